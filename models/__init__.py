@@ -1,0 +1,1 @@
+"""Plants. Import the public names from `sdre`."""

@@ -1,0 +1,1 @@
+"""Riccati equations, their solutions and the backends. Import the public names from `sdre`."""

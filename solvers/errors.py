@@ -1,0 +1,25 @@
+"""Why a Riccati equation was not solved."""
+
+import numpy as np
+
+from solvers.matrices.errors import InputError, SdreError
+
+__all__ = ["InputError", "RiccatiError", "SdreError", "StructureError"]
+
+
+class RiccatiError(SdreError, np.linalg.LinAlgError):
+    """No stabilising solution was found.
+
+    Attributes
+    ----------
+    eigenvalue
+        The mode at fault, or None where no single mode is.
+    """
+
+    def __init__(self, message: str, eigenvalue: complex | None = None) -> None:
+        super().__init__(message)
+        self.eigenvalue = eigenvalue
+
+
+class StructureError(RiccatiError):
+    """The equation lacks the structure that this backend needs. Another backend may solve it."""

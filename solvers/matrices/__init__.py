@@ -1,0 +1,1 @@
+"""Banded, low-rank and HSS matrices. Nothing here knows of Riccati equations."""
