@@ -1,0 +1,88 @@
+"""Decode a user's text file, however their editor or spreadsheet saved it."""
+
+import codecs
+import os
+import re
+
+from solvers.errors import InputError
+
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
+_BLOCK_BYTES = 1 << 20
+
+
+def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+    """Return the text of a file, with no byte-order mark and with ``\\n`` ending its lines.
+
+    UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is read as
+    Windows-1252, which agrees with the other code pages on digits, punctuation and ASCII letters.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is longer than `max_bytes`, or is not text.
+    """
+    data = _read_bytes(path, max_bytes)
+    encoding = _encoding_of(data)
+    try:
+        text = data.decode(encoding, "replace" if encoding == "cp1252" else "strict")
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path}: byte {error.start} is not valid {encoding.upper()}, so the file is damaged "
+            "or is not text. Save it again as UTF-8 text."
+        ) from None
+    # DOS tools end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if found := _CONTROL_CHARACTER.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the control character {found[0]!r} suggests that this is not "
+            "a text file. Save it as UTF-8 text."
+        )
+    return text
+
+
+def _read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytearray:
+    # In blocks, because read(max_bytes) reserves max_bytes however short the file is.
+    data = bytearray()
+    try:
+        with open(path, "rb") as file:
+            while len(data) <= max_bytes and (block := file.read(_BLOCK_BYTES)):
+                data += block
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read ({cause}). Check the path.") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: longer than the limit of {max_bytes:,} bytes for such a file.")
+    return data
+
+
+def _encoding_of(data: bytearray) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Mostly-ASCII text in a wide encoding shows its byte order by where the zero bytes fall.
+    head = data[:4096]
+    for encoding, width, low in (
+        ("utf-32-le", 4, 0),
+        ("utf-32-be", 4, 3),
+        ("utf-16-le", 2, 0),
+        ("utf-16-be", 2, 1),
+    ):
+        zeros = [head[place::width].count(0) for place in range(width)]
+        low_zeros = zeros.pop(low)
+        if min(zeros) > max(4 * low_zeros, len(head) // (8 * width)):
+            return encoding
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
