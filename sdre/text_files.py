@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
+_ASCII = re.compile(r"[\t\n\r -~]")
 _BLOCK_BYTES = 1 << 20
 
 
@@ -69,18 +70,13 @@ def _encoding_of(data: bytearray) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    # Mostly-ASCII text in a wide encoding shows its byte order by where the zero bytes fall.
+    # Text in a wide encoding has zero bytes, and its ASCII shows up in the right one alone.
     head = data[:4096]
-    for encoding, width, low in (
-        ("utf-32-le", 4, 0),
-        ("utf-32-be", 4, 3),
-        ("utf-16-le", 2, 0),
-        ("utf-16-be", 2, 1),
-    ):
-        zeros = [head[place::width].count(0) for place in range(width)]
-        low_zeros = zeros.pop(low)
-        if min(zeros) > max(4 * low_zeros, len(head) // (8 * width)):
-            return encoding
+    if 0 in head:
+        counts = {name: len(_ASCII.findall(head.decode(name, "replace"))) for _, name in _MARKS}
+        wide = max(("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"), key=counts.__getitem__)
+        if counts[wide] > counts["utf-8"] // 8:
+            return wide
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
