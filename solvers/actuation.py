@@ -1,0 +1,89 @@
+"""From B and R to the quadratic term F = B R⁻¹ Bᵀ and the gain R⁻¹ Bᵀ."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from solvers.errors import InputError, RiccatiError
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_dense
+from solvers.matrices.low_rank import LowRankMatrix
+from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.spectrum import exceeds, symmetric_lu
+
+# Up to this size, plain arrays are quicker than any structure.
+SMALL = 64
+
+
+class InputWeightError(InputError, RiccatiError):
+    """R is not positive definite, so the equation cannot be posed."""
+
+
+class Actuation:
+    """The input matrix B and its weight R ≻ 0, validated and factorised once."""
+
+    def __init__(self, B: Any, R: Any, size: int) -> None:
+        self.B = as_matrix(B, "B", size, square=False)
+        self.inputs: int = self.B.shape[1]
+        self.R = as_symmetric(R, "R", self.inputs)
+        weights = diagonal_of(self.R)
+        if weights is None:
+            self._divide = _inverse(self.R)
+        else:
+            if weights.min() <= 0:
+                raise _not_definite(float(weights.min()))
+            self._divide = lambda block: (block.T / weights).T
+        self._transposed = self.B.T
+        self.F = self._quadratic_term(weights)
+
+    def gain(self, vector: np.ndarray) -> np.ndarray:
+        """R⁻¹ Bᵀ times a vector or a block."""
+        return self._divide(self._transposed @ vector)
+
+    def _quadratic_term(self, weights: np.ndarray | None) -> Matrix:
+        size = self.B.shape[0]
+        if size > SMALL and weights is not None:
+            diagonal = diagonal_of(self.B)
+            if diagonal is not None:
+                return BandedMatrix.from_diagonal(diagonal**2 / weights)
+            if sp.issparse(self.B) and self.B.count_nonzero(axis=0).max() <= SMALL:
+                return symmetric_part(self.B @ sp.diags_array(1 / weights) @ self.B.T).tocsr()
+        if size > SMALL and 4 * self.inputs <= size and not sp.issparse(self.R):
+            B = to_dense(self.B)
+            return LowRankMatrix(B, self._divide(B.T).T)
+        if size <= SMALL or isinstance(self.B, np.ndarray) or isinstance(self.R, np.ndarray):
+            B = to_dense(self.B)
+            return symmetric_part(B @ self._divide(B.T))
+        return SymmetricOperator(size, lambda block: self.B @ self.gain(block))
+
+
+def _inverse(R: Matrix) -> Apply:
+    if R.shape[0] > SMALL and not isinstance(R, np.ndarray):
+        if isinstance(R, LinearOperator) and not hasattr(R, "solver"):
+            raise InputError("R must be a scalar, an array, a sparse or an HSS matrix")
+        if not exceeds(R, 0.0):
+            raise _not_definite(None)
+        return symmetric_lu(R).solve if sp.issparse(R) else R.solver()
+    R = to_dense(R)
+    if R.diagonal().min() > 0:
+        # Units differ between inputs, so judge R with its diagonal scaled to one.
+        scale = R.diagonal() ** -0.5
+        values, vectors = np.linalg.eigh(scale[:, None] * R * scale)
+        if values[0] > len(R) * EPS * values[-1]:
+            root = scale[:, None] * vectors / np.sqrt(values)
+            return lambda block: root @ (root.T @ block)
+    values = np.linalg.eigvalsh(R)
+    raise _not_definite(0.0 if values[0] > -len(R) * EPS * values[-1] else float(values[0]))
+
+
+def _not_definite(eigenvalue: float | None) -> InputWeightError:
+    if eigenvalue is None:
+        fault = "singular or indefinite"
+    else:
+        fault = f"{'singular' if eigenvalue == 0 else 'not definite'} (eigenvalue {eigenvalue:.3g})"
+    return InputWeightError(
+        f"R is {fault}; it must be positive definite, so give every input a positive weight",
+        eigenvalue,
+    )

@@ -1,0 +1,66 @@
+"""The size of AᵀX + XA − XFX + Q, and when it is small enough."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.equation import Equation
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import EPS, Matrix, norm
+
+PROBES = 16
+# Sixteen probes fall short of a Frobenius norm by more than this factor with a chance of 1e-3
+# if the matrix has rank one, and 1e-6 if it has rank two.
+PROBE_MARGIN = 2.0
+# A residual within this multiple of the equation's terms is rounding error.
+ROUNDING = 64 * EPS
+
+
+@dataclass(frozen=True)
+class Residual:
+    """Frobenius norms: of the residual, of its upper bound, of Q, and of the terms that cancel."""
+
+    value: float
+    bound: float
+    constant: float
+    terms: float
+
+    @property
+    def relative(self) -> float:
+        return self.value / (self.constant or self.terms or 1.0)
+
+    def meets(self, tol: float) -> bool:
+        scale = self.constant or self.terms
+        return self.bound <= tol * scale or self.value <= ROUNDING * self.terms
+
+    def require(self, tol: float) -> None:
+        if not self.meets(tol):
+            raise RiccatiError(
+                f"the residual is {self.relative:.1e}, which does not safely meet tol = {tol:g}; "
+                "loosen tol, rescale the states or try another solver"
+            )
+
+
+@functools.lru_cache(maxsize=2)
+def probes(size: int, count: int = PROBES) -> np.ndarray:
+    """A seeded block P with E‖MP‖_F² = ‖M‖_F²; the identity where that is no larger."""
+    if size <= count:
+        block = np.eye(size)
+    else:
+        block = np.random.default_rng(1).standard_normal((size, count)) / count**0.5
+    block.flags.writeable = False
+    return block
+
+
+def probe_residual(equation: Equation, X: Matrix, count: int = PROBES) -> Residual:
+    """Estimate the residual from products with Gaussian probes."""
+    A, F, Q = equation.A, equation.F, equation.Q
+    P = probes(equation.size, count)
+    AP, QP, XP = A @ P, Q @ P, X @ P
+    FXP = F @ XP
+    value = norm(A.T @ XP + X @ (AP - FXP) + QP)
+    # Rounding follows the sizes of the factors, however much of their product cancels.
+    terms = 2 * (norm(AP) + norm(FXP)) * norm(XP) / equation.size**0.5 + norm(QP)
+    margin = 1.0 if equation.size <= count else PROBE_MARGIN ** (PROBES / count)
+    return Residual(value, margin * value, norm(QP), terms)

@@ -1,0 +1,95 @@
+"""Three ways to a first X. Each raises `LinAlgError` where it breaks down."""
+
+import numpy as np
+import scipy.linalg
+
+from solvers.matrices.operator import EPS, norm, symmetric_part
+
+MAX_DOUBLINGS = 50
+CLOSED_FORM_REFINEMENTS = 4
+
+
+def has_closed_form(A: np.ndarray, F: np.ndarray) -> bool:
+    """Whether A is symmetric and F a positive multiple of I, to rounding."""
+    rounding = 1e-13
+    return bool(
+        F[0, 0] > 0
+        and norm(A - A.T) <= rounding * norm(A)
+        and norm(F - F[0, 0] * np.eye(len(F))) <= rounding * norm(F)
+    )
+
+
+def closed_form(A: np.ndarray, f: float, Q: np.ndarray, goal: float) -> np.ndarray:
+    """X = (A + √(A² + fQ)) / f, for a symmetric A and F = fI, to a residual norm of `goal`."""
+    if np.count_nonzero(Q) == len(Q) and Q[0, 0] > 0 and np.all(Q.diagonal() == Q[0, 0]):
+        values, vectors = np.linalg.eigh(A)
+        root = vectors * np.sqrt(scalar_solution(values, f * Q[0, 0]) / f)
+        return root @ root.T
+    squares, vectors = np.linalg.eigh(A @ A + f * Q)
+    if squares[0] <= EPS * squares[-1]:
+        raise np.linalg.LinAlgError("A² + fQ is not positive definite")
+    roots = np.sqrt(squares)
+    X = symmetric_part(A + (vectors * roots) @ vectors.T) / f
+    # Squaring A and cancelling it again loses digits. The closed loop is −√(A² + fQ), whose
+    # eigenvectors are at hand, so Newton steps win them back for a few products each.
+    for _ in range(CLOSED_FORM_REFINEMENTS):
+        R = symmetric_part((2 * A - f * X) @ X) + Q
+        if norm(R) <= goal:
+            break
+        step = (vectors.T @ R @ vectors) / np.add.outer(roots, roots)
+        X += symmetric_part(vectors @ step @ vectors.T)
+    return X
+
+
+def scalar_solution(a: np.ndarray, c: float | np.ndarray) -> np.ndarray:
+    """a + √(a² + c) for c > 0, without cancellation where a ≪ 0."""
+    total = np.abs(a) + np.sqrt(a * a + c)
+    return np.where(a > 0, total, c / total)
+
+
+def doubling(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, int]:
+    """The structure-preserving doubling algorithm (Chu, Fan and Lin). Returns X and the steps.
+
+    E tends to zero only if the limit stabilises. That needs (A, Q) detectable.
+    """
+    identity = np.eye(len(A))
+    # Somewhat under the root mean square of the closed-loop poles, and unlikely to hit one of A's.
+    shift = 0.577 * ((norm(A) ** 2 + abs(np.vdot(F, Q))) / len(A)) ** 0.5 or 1.0
+    shifted = A - shift * identity
+    inverse = np.linalg.inv(shifted)
+    reach = inverse @ F
+    W = 2 * shift * np.linalg.inv(shifted.T + Q @ reach)
+    E, G, X = identity + W.T, symmetric_part(reach @ W), symmetric_part(W @ Q @ inverse)
+    for step in range(1, MAX_DOUBLINGS + 1):
+        M = np.linalg.inv(identity + G @ X)
+        ME = M @ E
+        X = X + symmetric_part(ME.T @ (X @ E))
+        squared = E @ ME
+        remaining = norm(squared)
+        if remaining**2 <= EPS:
+            return X, step
+        if not remaining < 1 / EPS**2:
+            break
+        E, G = squared, G + symmetric_part(E @ (M @ G) @ E.T)
+    raise np.linalg.LinAlgError("doubling did not converge")
+
+
+def hamiltonian(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    return np.block([[A, -F], [-Q, -A.T]])
+
+
+def schur_method(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """Laub's method: X from the stable invariant subspace of the balanced Hamiltonian."""
+    size = len(A)
+    ratio = (norm(Q) / norm(F)) ** 0.5 if Q.any() and F.any() else 1.0
+    H = hamiltonian(A, F * ratio, Q / ratio)
+    off_diagonal = H - np.diag(H.diagonal())
+    scale = scipy.linalg.matrix_balance(off_diagonal, permute=False, separate=True)[1][0]
+    # Only a scaling diag(d, 1/d) keeps H Hamiltonian, and only powers of two are exact.
+    d = np.exp2(np.round(np.log2(scale[:size] / scale[size:]) / 2))
+    both = np.concatenate([d, 1 / d])
+    _, vectors, stable = scipy.linalg.schur(H * both / both[:, None], sort="lhp")
+    if stable != size:
+        raise np.linalg.LinAlgError("the Hamiltonian has eigenvalues on the imaginary axis")
+    X = np.linalg.solve(vectors[:size, :size].T, vectors[size:, :size].T)
+    return ratio * symmetric_part(X) / np.outer(d, d)

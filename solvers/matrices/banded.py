@@ -1,0 +1,218 @@
+"""Band matrices, multiplied as stacks of dense blocks so that BLAS does the work."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg import lapack
+
+from solvers.matrices.errors import SingularError
+from solvers.matrices.operator import Apply, Operator, norm
+
+# Up to this bandwidth, a pass over each diagonal beats packing blocks.
+NARROW = 1
+BLOCK_ROWS = 16
+
+
+class BandedMatrix(Operator):
+    """A square matrix stored by diagonals: ``diagonals[bandwidth + k, i]`` is entry (i, i + k).
+
+    Slots that fall outside the matrix hold zero. A matrix is never changed once built.
+    """
+
+    def __init__(self, diagonals: np.ndarray) -> None:
+        super().__init__(diagonals.shape[1])
+        self.diagonals = diagonals
+        self.bandwidth = diagonals.shape[0] // 2
+        self._packed: np.ndarray | None = None
+
+    @classmethod
+    def from_diagonal(cls, values: np.ndarray) -> "BandedMatrix":
+        return cls(np.array(values, dtype=float, ndmin=2))
+
+    @classmethod
+    def from_sparse(cls, matrix: Any) -> "BandedMatrix":
+        rows, columns, values = entries(matrix)
+        offsets = columns - rows
+        bandwidth = int(np.abs(offsets).max(initial=0))
+        diagonals = np.zeros((2 * bandwidth + 1, matrix.shape[0]))
+        diagonals[bandwidth + offsets, rows] = values
+        return cls(diagonals)
+
+    def tocsr(self) -> sp.csr_array:
+        return sp.dia_array((self.T.diagonals, -self._offsets()), shape=self.shape).tocsr()
+
+    def toarray(self) -> np.ndarray:
+        return np.diag(self.diagonals[0]) if self.bandwidth == 0 else self.tocsr().toarray()
+
+    def diagonal(self) -> np.ndarray:
+        return self.diagonals[self.bandwidth]
+
+    def norm(self) -> float:
+        """Frobenius norm."""
+        return norm(self.diagonals)
+
+    def inner(self, other: "BandedMatrix") -> float:
+        """Frobenius inner product."""
+        common = min(self.bandwidth, other.bandwidth)
+        return float(np.vdot(self.resized(common).diagonals, other.resized(common).diagonals))
+
+    def resized(self, bandwidth: int) -> "BandedMatrix":
+        """Cut the band, or pad it with zeros."""
+        extra = bandwidth - self.bandwidth
+        if extra <= 0:
+            return BandedMatrix(self.diagonals[-extra : 2 * bandwidth + 1 - extra])
+        diagonals = np.zeros((2 * bandwidth + 1, self.shape[0]))
+        diagonals[extra:-extra] = self.diagonals
+        return BandedMatrix(diagonals)
+
+    def tails(self) -> np.ndarray:
+        """For each s up to the bandwidth, the Frobenius norm of what lies outside band s."""
+        squares = np.einsum("ki,ki->k", self.diagonals, self.diagonals)
+        outside_in = (squares + squares[::-1])[: self.bandwidth]
+        return np.sqrt(np.append(np.cumsum(outside_in)[::-1], 0.0))
+
+    def truncated(self, error: float) -> "BandedMatrix":
+        """The narrowest band within `error` of this matrix, in the Frobenius norm."""
+        return self.resized(int(np.argmax(self.tails() <= error)))
+
+    def add_diagonal(self, values: Any) -> "BandedMatrix":
+        diagonals = self.diagonals.copy()
+        diagonals[self.bandwidth] += values
+        return BandedMatrix(diagonals)
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, BandedMatrix):
+            return super().__add__(other)
+        narrow, wide = sorted((self, other), key=lambda matrix: matrix.bandwidth)
+        total = BandedMatrix(wide.diagonals.copy())
+        total.resized(narrow.bandwidth).diagonals += narrow.diagonals
+        return total
+
+    def __neg__(self) -> "BandedMatrix":
+        return BandedMatrix(-self.diagonals)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.dot(other) if np.isscalar(other) else super().__rmul__(other)
+
+    def dot(self, other: Any) -> Any:
+        if isinstance(other, BandedMatrix) and other.shape == self.shape:
+            return self.multiply(other)
+        if np.isscalar(other) and np.isrealobj(other):
+            return BandedMatrix(other * self.diagonals)
+        return super().dot(other)
+
+    def multiply(self, other: "BandedMatrix", bandwidth: int | None = None) -> "BandedMatrix":
+        """The product, or only its diagonals up to `bandwidth`."""
+        size, left, right = self.shape[0], self.bandwidth, other.bandwidth
+        bandwidth = min(left + right, size - 1) if bandwidth is None else bandwidth
+        if min(left, right) <= NARROW:
+            return _multiply_by_diagonals(self, other).resized(bandwidth)
+        blocks = self._row_blocks() @ other._blocks(left, bandwidth)
+        by_block, by_row, by_column = blocks.strides
+        skewed = as_strided(
+            blocks,
+            (2 * bandwidth + 1, *blocks.shape[:2]),
+            (by_column, by_block, by_row + by_column),
+        )
+        return BandedMatrix(np.ascontiguousarray(skewed.reshape(2 * bandwidth + 1, -1)[:, :size]))
+
+    def is_positive_definite(self) -> bool:
+        """Whether the Cholesky factorisation of this symmetric matrix exists."""
+        return lapack.dpbtrf(self.diagonals[self.bandwidth :], lower=True)[1] == 0
+
+    def solver(self) -> Apply:
+        """Factorise once, and return the function that solves for blocks."""
+        width = self.bandwidth
+        with_fill = np.vstack([np.zeros((width, self.shape[0])), self.T.diagonals])
+        factors, pivots, failed = lapack.dgbtrf(with_fill, width, width)
+        if failed:
+            raise SingularError("the band matrix is singular")
+        return lambda block: lapack.dgbtrs(factors, width, width, block, pivots)[0]
+
+    def _offsets(self) -> np.ndarray:
+        return np.arange(-self.bandwidth, self.bandwidth + 1)
+
+    def _transpose(self) -> "BandedMatrix":
+        if self.bandwidth == 0:
+            return self
+        padded = _pad_columns(self.diagonals[::-1], self.bandwidth)
+        by_row, by_column = padded.strides
+        skewed = as_strided(padded, self.diagonals.shape, (by_row + by_column, by_column))
+        return BandedMatrix(skewed.copy())
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        size, width = self.shape[0], self.bandwidth
+        if width == 0:
+            return self.diagonals.T * block
+        if block.shape[1] == 1:
+            return np.einsum("ki,ki->i", self.diagonals, _shifts(block[:, 0], width))[:, None]
+        rows = self._row_blocks()
+        padded = np.zeros((len(rows) * BLOCK_ROWS + 2 * width, block.shape[1]))
+        padded[width : width + size] = block
+        windows = as_strided(
+            padded,
+            (len(rows), BLOCK_ROWS + 2 * width, block.shape[1]),
+            (BLOCK_ROWS * padded.strides[0], *padded.strides),
+        )
+        return (rows @ windows).reshape(len(rows) * BLOCK_ROWS, block.shape[1])[:size]
+
+    def _row_blocks(self) -> np.ndarray:
+        if self._packed is None:
+            self._packed = self._blocks(0, self.bandwidth)
+        return self._packed
+
+    def _blocks(self, extra_rows: int, extra_columns: int) -> np.ndarray:
+        """The blocks along the diagonal, each grown by so many rows and columns on both sides.
+
+        Each row of the band is stored with enough zeros after it that stepping down by one slot
+        less than a row gives ordinary dense blocks. They overlap, and share their memory.
+        """
+        size, width = self.shape[0], self.bandwidth
+        count = -(-size // BLOCK_ROWS)
+        rows, columns = BLOCK_ROWS + 2 * extra_rows, BLOCK_ROWS + 2 * extra_columns
+        pitch = 1 + max(width + BLOCK_ROWS + extra_rows + extra_columns, columns, 2 * width)
+        buffer = np.zeros((count * BLOCK_ROWS + 2 * extra_rows + 2, pitch))
+        buffer[1 + extra_rows : 1 + extra_rows + size, : 2 * width + 1] = self.diagonals.T
+        item = buffer.itemsize
+        return as_strided(
+            buffer.ravel()[pitch + width + extra_rows - extra_columns :],
+            (count, rows, columns),
+            (BLOCK_ROWS * pitch * item, (pitch - 1) * item, item),
+        )
+
+
+def entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows, columns and values of the non-zeros of a CSR matrix without duplicates."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    kept = matrix.data != 0
+    return rows[kept], matrix.indices[kept], matrix.data[kept]
+
+
+def _pad_columns(array: np.ndarray, width: int) -> np.ndarray:
+    padded = np.zeros((*array.shape[:-1], array.shape[-1] + 2 * width))
+    padded[..., width : width + array.shape[-1]] = array
+    return padded
+
+
+def _shifts(vector: np.ndarray, width: int) -> np.ndarray:
+    """Entry (width + k, i) is vector[i + k], or zero."""
+    padded = _pad_columns(vector, width)
+    return as_strided(padded, (2 * width + 1, len(vector)), padded.strides * 2)
+
+
+def _multiply_by_diagonals(left: BandedMatrix, right: BandedMatrix) -> BandedMatrix:
+    if left.bandwidth == 0:
+        return BandedMatrix(left.diagonals * right.diagonals)
+    size = left.shape[0]
+    product = np.zeros((2 * (left.bandwidth + right.bandwidth) + 1, size))
+    if left.bandwidth <= right.bandwidth:
+        padded = _pad_columns(right.diagonals, left.bandwidth)
+        for k, diagonal in enumerate(left.diagonals):
+            product[k : k + len(padded)] += diagonal * padded[:, k : k + size]
+    else:
+        for k, diagonal in enumerate(right.diagonals):
+            shifted = _shifts(diagonal, left.bandwidth)
+            product[k : k + len(shifted)] += left.diagonals * shifted
+    return BandedMatrix(product)

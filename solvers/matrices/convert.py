@@ -1,0 +1,141 @@
+"""Validate users' matrices, and move between formats."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from solvers.matrices.banded import BandedMatrix, entries
+from solvers.matrices.errors import InputError
+from solvers.matrices.operator import Matrix, norm, symmetric_part
+
+# Asymmetry up to this fraction of the matrix is taken for rounding.
+ASYMMETRY = 1e-9
+# A dense array counts as sparse up to this many non-zeros a row, on average.
+SPARSE_ROW = 256
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A finite real array of floats, of any shape."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, in rows of equal length") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex; sdre works with real matrices only")
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold numbers, not text or other objects")
+    array = array.astype(float, copy=False)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity; every entry must be a finite number")
+    return array
+
+
+def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = True) -> Matrix:
+    """Return `value` as a float array, a CSR array or an operator, with `size` rows.
+
+    A scalar stands for that multiple of the identity. Unless `square`, a vector is one column.
+    """
+    if isinstance(value, LinearOperator):
+        if np.dtype(value.dtype).kind == "c":
+            raise InputError(f"{name} is complex; sdre works with real matrices only")
+        matrix = value
+    elif not isinstance(value, np.ndarray) and sp.issparse(value):
+        matrix = _as_csr(value.reshape(-1, 1) if value.ndim == 1 else value, name)
+    else:
+        matrix = as_array(value, name)
+        if matrix.ndim == 0 and size is not None and size > 1:
+            return BandedMatrix(np.full((1, size), matrix))
+        if matrix.ndim == 0 or (matrix.ndim == 1 and (matrix.size == 1 or not square)):
+            matrix = matrix.reshape(-1, 1)
+    shape = matrix.shape
+    if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
+        hint = "; for a diagonal, use numpy.diag or scipy.sparse.diags" if len(shape) == 1 else ""
+        kind = "square matrix" if square else "matrix"
+        raise InputError(f"{name} must be a non-empty {kind}, but has shape {shape}{hint}")
+    if size is not None and shape[0] != size:
+        raise InputError(f"{name} must have {size} rows, but has shape {shape}")
+    return matrix
+
+
+def as_symmetric(value: Any, name: str, size: int) -> Matrix:
+    """As `as_matrix`, with asymmetry at the level of rounding removed and any more refused."""
+    matrix = as_matrix(value, name, size)
+    if isinstance(matrix, np.ndarray):
+        skew, scale = norm(matrix - matrix.T), norm(matrix)
+    elif sp.issparse(matrix):
+        skew, scale = norm((matrix - matrix.T).data), norm(matrix.data)
+    elif diagonal_of(matrix) is not None:
+        return matrix
+    else:
+        u, v = np.random.default_rng(0).standard_normal((2, size))
+        image = as_array(matrix @ v, name)
+        skew, scale = abs(u @ image - v @ (matrix @ u)), norm(image)
+    if skew > ASYMMETRY * scale:
+        raise InputError(
+            f"{name} must be symmetric, but differs from its transpose by {skew / scale:.1e} of "
+            f"its size; pass ({name} + {name}.T) / 2 if that is what you mean"
+        )
+    return matrix if skew == 0 or isinstance(matrix, LinearOperator) else symmetric_part(matrix)
+
+
+def to_dense(matrix: Matrix) -> np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix @ np.eye(matrix.shape[1])
+
+
+def to_sparse(matrix: Matrix) -> sp.csr_array | None:
+    """The matrix in CSR form, or None if it is an operator or a large and full array."""
+    if isinstance(matrix, BandedMatrix):
+        return matrix.tocsr()
+    if isinstance(matrix, LinearOperator):
+        return None
+    if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) > SPARSE_ROW * len(matrix):
+        return None
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+
+
+def bandwidth_of(matrix: Matrix) -> int | None:
+    """The largest |i − j| among the non-zeros, or None where `to_sparse` gives None."""
+    if isinstance(matrix, BandedMatrix):
+        return matrix.bandwidth
+    sparse = to_sparse(matrix)
+    if sparse is None:
+        return None
+    rows, columns, _ = entries(sparse)
+    return int(np.abs(rows - columns).max(initial=0))
+
+
+def to_banded(matrix: Matrix, max_bandwidth: int) -> BandedMatrix | None:
+    """The matrix in band form, or None if it has no band that narrow."""
+    if isinstance(matrix, BandedMatrix):
+        return matrix if matrix.bandwidth <= max_bandwidth else None
+    sparse = to_sparse(matrix)
+    bandwidth = None if sparse is None else bandwidth_of(sparse)
+    if bandwidth is None or bandwidth > max_bandwidth:
+        return None
+    return BandedMatrix.from_sparse(sparse)
+
+
+def diagonal_of(matrix: Matrix) -> np.ndarray | None:
+    """The diagonal of a diagonal matrix; None for any other."""
+    if isinstance(matrix, BandedMatrix):
+        return matrix.diagonal() if matrix.bandwidth == 0 else None
+    if isinstance(matrix, LinearOperator) or matrix.shape[0] != matrix.shape[1]:
+        return None
+    diagonal = matrix.diagonal()
+    stored = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    return diagonal if np.count_nonzero(stored) == np.count_nonzero(diagonal) else None
+
+
+def _as_csr(value: Any, name: str) -> sp.csr_array:
+    matrix = value if isinstance(value, sp.csr_array) else sp.csr_array(value)
+    data = as_array(matrix.data, name)
+    if data is not matrix.data or not matrix.has_canonical_format:
+        matrix = matrix.astype(float, copy=True)
+        matrix.sum_duplicates()
+    return matrix

@@ -1,0 +1,93 @@
+"""Matrices held as U Vᵀ, and the truncated factorisations that make them."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from solvers.matrices.errors import RankError
+from solvers.matrices.operator import Matrix, Operator, norm, symmetric_part
+
+SKETCH_COLUMNS = 16
+
+Factors = tuple[np.ndarray, np.ndarray]
+
+
+class LowRankMatrix(Operator):
+    """The square matrix U Vᵀ."""
+
+    def __init__(self, U: np.ndarray, V: np.ndarray) -> None:
+        super().__init__(len(U))
+        self.U, self.V = U, V
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        return self.U @ (self.V.T @ block)
+
+    def _transpose(self) -> "LowRankMatrix":
+        return LowRankMatrix(self.V, self.U)
+
+    def toarray(self) -> np.ndarray:
+        return self.U @ self.V.T
+
+
+def count_kept(weights: np.ndarray, error: float) -> int:
+    """How many of the falling `weights` to keep, so that the rest have 2-norm within `error`."""
+    return int(np.count_nonzero(np.cumsum(weights[::-1] ** 2) > error**2))
+
+
+def left_singular(matrix: np.ndarray) -> Factors:
+    """Left singular vectors and singular values."""
+    if matrix.shape[1] > matrix.shape[0] > 0:
+        matrix = np.linalg.qr(matrix.T, mode="r").T
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)[:2]
+    except np.linalg.LinAlgError:
+        # Divide and conquer fails on rare matrices that QR iteration handles.
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
+
+
+def eigen_factors(U: np.ndarray, V: np.ndarray, error: float) -> Factors:
+    """Orthonormal W and values d with W diag(d) Wᵀ within `error` of (U Vᵀ + V Uᵀ)/2."""
+    basis, triangle = np.linalg.qr(np.hstack([U, V]))
+    first, second = np.hsplit(triangle, 2)
+    values, vectors = np.linalg.eigh(symmetric_part(first @ second.T))
+    order = np.argsort(-np.abs(values))
+    kept = order[: count_kept(values[order], error)]
+    return basis @ vectors[:, kept], values[kept]
+
+
+def factorise(block: Matrix, error: float, max_rank: int | None = None) -> Factors:
+    """U and V with U Vᵀ within about `error` of a dense or sparse block, in the Frobenius norm."""
+    if sp.issparse(block):
+        return _factorise_sparse(sp.csr_array(block), max_rank)
+    rng = np.random.default_rng(0)
+    basis = np.zeros((len(block), 0))
+    while basis.shape[1] < min(block.shape):
+        columns = max(SKETCH_COLUMNS, basis.shape[1] // 2)
+        sketch = block @ rng.standard_normal((block.shape[1], columns))
+        rounding = 8 * np.finfo(float).eps * norm(sketch)
+        sketch -= basis @ (basis.T @ sketch)
+        if norm(sketch) <= max(error * columns**0.5 / 2, rounding):
+            break
+        check_rank(basis.shape[1], max_rank)
+        basis = np.linalg.qr(np.hstack([basis, sketch]))[0]
+    coefficients = basis.T @ block
+    vectors, values = left_singular(coefficients)
+    vectors = vectors[:, : count_kept(values, error / 2)]
+    check_rank(vectors.shape[1], max_rank)
+    return basis @ vectors, coefficients.T @ vectors
+
+
+def check_rank(rank: int, max_rank: int | None) -> None:
+    if max_rank is not None and rank > max_rank:
+        raise RankError(f"an off-diagonal block has a rank above {max_rank}")
+
+
+def _factorise_sparse(block: sp.csr_array, max_rank: int | None) -> Factors:
+    """Exact: one factor selects the rows or columns that are in use, whichever are fewer."""
+    rows, columns = (np.unique(index) for index in block.nonzero())
+    if len(columns) < len(rows):
+        return _factorise_sparse(block.T.tocsr(), max_rank)[::-1]
+    check_rank(len(rows), max_rank)
+    selection = np.zeros((block.shape[0], len(rows)))
+    selection[rows, np.arange(len(rows))] = 1.0
+    return selection, block[rows].T.toarray()

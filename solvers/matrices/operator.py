@@ -1,0 +1,63 @@
+"""What every matrix format shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+EPS = float(np.finfo(float).eps)
+
+# An array, a sparse array or a LinearOperator: anything with `@`, `.T` and `.shape`.
+Matrix = Any
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+class Operator(LinearOperator):
+    """A real square matrix, given by `_apply` on real blocks and by `_transpose`."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(np.float64, (size, size))
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _matmat(self, block: Any) -> np.ndarray:
+        block = block.toarray() if hasattr(block, "toarray") else np.asarray(block)
+        if block.dtype.kind == "c":
+            return self._matmat(block.real) + 1j * self._matmat(block.imag)
+        return self._apply(block.astype(float, copy=False))
+
+    def _matvec(self, vector: np.ndarray) -> np.ndarray:
+        return self._matmat(vector.reshape(-1, 1))
+
+    def _adjoint(self) -> "Operator":
+        return self._transpose()
+
+    def toarray(self) -> np.ndarray:
+        """Return the matrix as a dense array."""
+        return self._apply(np.eye(self.shape[0]))
+
+
+class SymmetricOperator(Operator):
+    """A symmetric matrix known only by its product with blocks."""
+
+    def __init__(self, size: int, apply: Apply) -> None:
+        super().__init__(size)
+        self._product = apply
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        return self._product(block)
+
+    def _transpose(self) -> "SymmetricOperator":
+        return self
+
+
+def norm(array: np.ndarray) -> float:
+    """Frobenius norm, without the overhead of `numpy.linalg.norm`."""
+    flat = array.ravel("K")
+    return float(flat.dot(flat)) ** 0.5
+
+
+def symmetric_part(array: np.ndarray) -> np.ndarray:
+    return (array + array.T) * 0.5

@@ -1,0 +1,88 @@
+"""Enclosures of the spectrum of a symmetric matrix, and tests of definiteness."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse.linalg import splu
+
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import to_banded
+from solvers.matrices.operator import EPS, Matrix, norm
+
+# The chance that an enclosure from `lanczos_bounds` misses an eigenvalue.
+RISK = 1e-6
+# Up to this bandwidth, LAPACK's band routines beat a general sparse factorisation.
+BAND_LIMIT = 32
+
+
+def gershgorin_bounds(matrix: Matrix) -> tuple[float, float]:
+    """An interval that holds the real part of every eigenvalue of an array, CSR or band matrix."""
+    if isinstance(matrix, BandedMatrix):
+        sums = np.abs(matrix.diagonals).sum(axis=0)
+    else:
+        sums = abs(matrix) @ np.ones(matrix.shape[0])
+    centres = matrix.diagonal()
+    radii = sums - np.abs(centres)
+    return float((centres - radii).min()), float((centres + radii).max())
+
+
+def lanczos_bounds(matrix: Matrix, steps: int) -> tuple[float, float]:
+    """An interval that holds the spectrum, from products alone.
+
+    The Ritz values are widened by the bound of Kuczyński and Woźniakowski for a random start.
+    """
+    size = matrix.shape[0]
+    vector = np.random.default_rng(0).standard_normal(size)
+    vector /= norm(vector)
+    previous = np.zeros(size)
+    diagonal, beside = [], [0.0]
+    for _ in range(steps):
+        image = matrix @ vector - beside[-1] * previous
+        diagonal.append(vector @ image)
+        image -= diagonal[-1] * vector
+        beside.append(norm(image))
+        if beside[-1] <= EPS * abs(diagonal[-1]):
+            break
+        previous, vector = vector, image / beside[-1]
+    ritz = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+    shortfall = (math.log(1.648 * math.sqrt(size) / RISK) / (2 * steps - 1)) ** 2
+    margin = (ritz[-1] - ritz[0]) * shortfall / (1 - 2 * shortfall)
+    return float(ritz[0] - margin), float(ritz[-1] + margin)
+
+
+def exceeds(matrix: Matrix, bound: float) -> bool:
+    """Whether every eigenvalue of a symmetric matrix is proved to lie above `bound`."""
+    if isinstance(matrix, np.ndarray):
+        try:
+            np.linalg.cholesky(matrix - bound * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            return False
+        return True
+    if sp.issparse(matrix):
+        banded = to_banded(matrix, BAND_LIMIT)
+        return _sparse_exceeds(matrix, bound) if banded is None else exceeds(banded, bound)
+    if not hasattr(matrix, "is_positive_definite"):
+        return False
+    return bool(matrix.add_diagonal(-bound).is_positive_definite())
+
+
+def symmetric_lu(matrix: sp.sparray) -> sp.linalg.SuperLU:
+    """LU with a symmetric ordering and no pivoting, as suits a definite matrix."""
+    return splu(
+        sp.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+
+
+def _sparse_exceeds(matrix: sp.csr_array, bound: float) -> bool:
+    if gershgorin_bounds(matrix)[0] > bound:
+        return True
+    try:
+        factors = symmetric_lu(matrix - bound * sp.eye_array(matrix.shape[0]))
+    except RuntimeError:
+        return False
+    return np.array_equal(factors.perm_r, factors.perm_c) and bool(factors.U.diagonal().min() > 0)

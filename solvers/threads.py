@@ -1,0 +1,60 @@
+"""Spend the cores well: BLAS threads slow small blocks down, so give them independent halves."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+class _Limit:
+    """The thread count is global, so overlapping limits share one record of the old value."""
+
+    lock = threading.Lock()
+    holders = 0
+    limiter: Any = None
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def available_threads() -> int:
+    """As many as BLAS may use now, so that OMP_NUM_THREADS and its like bind us too."""
+    return min((library.num_threads for library in _blas().lib_controllers), default=1)
+
+
+@contextmanager
+def single_threaded(when: bool = True) -> Iterator[None]:
+    """Hold BLAS to one thread, and restore it after."""
+    if not when:
+        yield
+        return
+    with _Limit.lock:
+        if _Limit.holders == 0:
+            _Limit.limiter = _blas().limit(limits=1)
+        _Limit.holders += 1
+    try:
+        yield
+    finally:
+        with _Limit.lock:
+            _Limit.holders -= 1
+            if _Limit.holders == 0:
+                _Limit.limiter.restore_original_limits()
+
+
+def run_both(first: Callable[[], T], second: Callable[[], T], stop: threading.Event) -> tuple[T, T]:
+    """Run two tasks side by side. If the first fails or is interrupted, `stop` is set."""
+    with single_threaded(), ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(second)
+        try:
+            return first(), pending.result()
+        except BaseException:
+            stop.set()
+            raise
