@@ -1,0 +1,119 @@
+"""Turn the text of a spreadsheet's cells into numbers, under one decimal mark for the file."""
+
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from solvers.errors import InputError
+
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"
+# Typeset minus signs, and Fortran's exponent.
+TO_PLAIN = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"})
+
+_SPACERS = " \u00a0\u2009\u202f'’"
+_OTHER_MARK = {".": ",", ",": "."}
+_NUMBER_WITH_MARK = {
+    mark: re.compile(
+        PLAIN_NUMBER.replace(r"\.", f"[{mark}]")
+        + rf"|[+-]?[1-9][0-9]{{0,2}}(?:[{other}{_SPACERS}][0-9]{{3}})+(?:[{mark}][0-9]+)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_FLOAT = {
+    mark: str.maketrans(mark, ".", other + _SPACERS) for mark, other in _OTHER_MARK.items()
+}
+# What stands where a number should: these are never taken for names.
+_NOT_A_NAME = re.compile(
+    r"nan|n/?a|n\.a\.|null|none|inf|infinity|true|false|pi|π|err:\d+|(?:sqrt|exp|log|sin|cos)\(\d.*"
+    r"|pi\s*[*/].*",
+    re.IGNORECASE,
+)
+_NAME = re.compile(r"(?:[(\[{<$°%\\]|#(?=[a-z]))*[^\W\d]|[(\[][-%1][)\]]$")
+
+
+class Row(NamedTuple):
+    """The cells of one line of a file."""
+
+    line: int
+    cells: list[str]
+
+
+def quoted(text: str) -> str:
+    """Quote a user's text for a message, shortened if it is long."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def is_name(cell: str) -> bool:
+    """Tell a heading or a label from a number, even a missing or mistyped one."""
+    return bool(_NAME.match(cell)) and not _NOT_A_NAME.fullmatch(cell)
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number under either decimal mark."""
+    return bool(_marks_of(cell))
+
+
+def to_numbers(path: Path, rows: list[Row], usual_mark: str | None) -> list[list[float]]:
+    """Read every cell.
+
+    `usual_mark` is the decimal mark that goes with the file's separator. It settles a cell such
+    as 1.234, whose mark could also set off thousands, when no other cell does.
+    """
+    # Matrices repeat their entries, zero above all, so each spelling is examined once.
+    first_lines: dict[str, int] = {}
+    for row in rows:
+        for cell in row.cells:
+            first_lines.setdefault(cell, row.line)
+    mark = _decimal_mark(path, first_lines, usual_mark)
+    values = {
+        cell: float(cell.translate(TO_PLAIN).translate(_TO_FLOAT[mark])) for cell in first_lines
+    }
+    for cell, value in values.items():
+        if math.isinf(value):
+            raise InputError(
+                f"{path}, line {first_lines[cell]}: {quoted(cell)} is too large for double "
+                "precision. Rescale the matrix."
+            )
+    return [[values[cell] for cell in row.cells] for row in rows]
+
+
+def _marks_of(cell: str) -> list[str]:
+    """List the decimal marks under which a cell is a number."""
+    plain = cell.translate(TO_PLAIN)
+    return [mark for mark, number in _NUMBER_WITH_MARK.items() if number.fullmatch(plain)]
+
+
+def _decimal_mark(path: Path, first_lines: dict[str, int], usual_mark: str | None) -> str:
+    witnesses: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    has_thousands = False
+    for cell, line in first_lines.items():
+        marks = _marks_of(cell)
+        if not marks:
+            raise InputError(
+                f"{path}, line {line}: {quoted(cell)} is not a real number. Write it like -1.5 or "
+                "2e-3, with no unit or formula, or delete the line if it is not part of the matrix."
+            )
+        if len(marks) == 1:
+            witnesses.setdefault(marks[0], cell)
+            has_thousands = has_thousands or _OTHER_MARK[marks[0]] in cell
+        elif "." in cell or "," in cell:
+            doubtful.setdefault("." if "." in cell else ",", cell)
+    if len(witnesses) == 2:
+        first, second = witnesses.values()
+        raise InputError(
+            f"{path}, line {first_lines[second]}: {quoted(second)} has another decimal mark than "
+            f"{quoted(first)} on line {first_lines[first]}. Use one of them throughout."
+        )
+    mark = next(iter(witnesses), usual_mark)
+    for own_mark, cell in doubtful.items():
+        if own_mark != mark and not has_thousands:
+            whole = cell.replace(own_mark, "")
+            raise InputError(
+                f"{path}, line {first_lines[cell]}: {quoted(cell)} may be {whole} or "
+                f"{cell.replace(',', '.')}. Write {whole}, or add a decimal place "
+                f"({cell.replace(own_mark, mark or own_mark)}0)."
+            )
+    return mark or "."
