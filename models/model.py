@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from models.arguments import as_vector
 from solvers.equation import Equation
-from solvers.errors import InputError
 
 
 class Reduction(NamedTuple):
@@ -74,11 +74,13 @@ class Model:
 
     def A(self, y: np.ndarray) -> Any:
         """Return A(y): by default the mean of the Jacobian of `f` on the segment from 0 to y."""
-        return self._checked_at(y).A
+        plant, y = _bind(self, y)
+        return plant.derive_A(np.zeros_like(y), y)
 
     def f(self, y: np.ndarray) -> Any:
         """Return the drift, y′ at u = 0: by default A(y) y."""
-        return self._checked_at(y).drift
+        plant, y = _bind(self, y)
+        return plant.at(y).A @ y
 
     def reduce(self, y: np.ndarray) -> Reduction | None:
         """Return a smaller or reordered equation that gives the same control at y, or None.
@@ -89,13 +91,12 @@ class Model:
         """
         return None
 
-    def _checked_at(self, y: np.ndarray) -> Any:
-        from models.plant import Plant, as_state
 
-        if not defines(self, "A") and not defines(self, "f"):
-            raise InputError(f"{type(self).__name__} must define A(y) or f(y).")
-        y = as_state(y, "y", self.state_size)
-        return Plant(self, y.size).at(y)
+def _bind(model: Model, y: Any) -> tuple[Any, np.ndarray]:
+    from models.plant import Plant  # which imports this module
+
+    y = as_vector(y, "y", model.state_size)
+    return Plant(model, y.size), y
 
 
 def is_function(member: Any) -> bool:

@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 
@@ -133,17 +137,29 @@ class Result(Trajectory):
             "seconds": self.seconds,
         }
 
-    def plot(self, *args: Any, **options: Any) -> Any:
-        """Draw the run."""
+    def plot(self) -> Figure:
+        """Draw the state, the control, the cost and the solver's work in one pyplot figure."""
         from sdre.plots import plot_result
 
-        return plot_result(self, *args, **options)
+        return plot_result(self)
 
-    def save(self, folder: str | PathLike[str], **options: Any) -> Any:
-        """Write the run to a folder that `sdre.load` reads back."""
-        from sdre.storage import save_result
+    def save(
+        self, folder: str | PathLike[str], *, overwrite: bool = False, plots: bool = True
+    ) -> Path:
+        """Write the run to a folder that `sdre.load` reads back, and return the folder.
 
-        return save_result(self, folder, **options)
+        Parameters
+        ----------
+        folder
+            Made if it is missing. Other files in it are left alone.
+        overwrite
+            Replace a run that was saved there before, instead of refusing.
+        plots
+            Write the plots too, as PNG files.
+        """
+        from sdre.storage import run_destination, save_result
+
+        return save_result(self, run_destination(folder, overwrite), plots=plots)
 
     def _over_history(self, statistic: Any, name: str) -> float | None:
         values = self.history.get(name, np.empty(0))

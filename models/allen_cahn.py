@@ -1,0 +1,115 @@
+"""The Allen–Cahn equation, controlled everywhere, in one and two dimensions."""
+
+from functools import reduce
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from models.arguments import as_positive
+from models.model import Model
+from solvers.errors import InputError
+from solvers.matrices.options import check_count
+from solvers.memory import require_memory
+
+# The matrices and the integrator's work arrays, without the solver or the samples.
+BYTES_PER_STATE = 1000
+
+
+class AllenCahn(Model):
+    """y′ = σΔy + y − y³ + u on [−L, L]ᵈ with Neumann walls, from a product of sin(πx)."""
+
+    dimensions: ClassVar[int]
+
+    def __init__(self, n: int, half_length: float, sigma: float, gamma: float) -> None:
+        check_count("n", n, 2)
+        half_length, gamma = as_positive(half_length, "half_length"), as_positive(gamma, "gamma")
+        sigma = as_positive(sigma, "sigma", or_zero=True)
+        self.state_size = int(n) ** self.dimensions
+        require_memory(BYTES_PER_STATE * self.state_size, f"n = {n}", "choose a smaller n")
+        spacing = 2 * half_length / (n - 1)
+        if not 1e-100 < spacing < 1e100:
+            raise InputError(f"half_length is out of range: it gives a grid spacing of {spacing:g}")
+
+        self.B, self.Q = 1.0, spacing**self.dimensions
+        self.R = gamma * self.Q
+        wave = np.sin(np.pi * np.linspace(-half_length, half_length, n))
+        self.y0 = reduce(np.kron, [wave] * self.dimensions)
+        extent = [-half_length, half_length] * self.dimensions
+        self.plot_layout = {"kind": "line", "extent": extent}
+        if self.dimensions == 2:
+            self.plot_layout = {"kind": "grid", "shape": [int(n), int(n)], "extent": extent}
+
+        self._diffusion = sp.csr_array(reduce(sp.kronsum, [_neumann(n)] * self.dimensions))
+        self._diffusion.eliminate_zeros()
+        self._diffusion.sum_duplicates()
+        self._diagonal = np.flatnonzero(self._diffusion.data < 0)
+        self._diffusion.data *= sigma / spacing**2
+
+    def A(self, y: np.ndarray) -> sp.csr_array:
+        """σΔ + I − diag(y²)."""
+        diffusion = self._diffusion
+        values = diffusion.data.copy()
+        values[self._diagonal] += 1 - np.square(y)
+        indices = diffusion.indices.copy(), diffusion.indptr.copy()
+        return sp.csr_array((values, *indices), shape=diffusion.shape)
+
+    def f(self, y: np.ndarray) -> np.ndarray:
+        """σΔy + y − y³."""
+        return self._diffusion @ y + (1 - np.square(y)) * y
+
+
+class AllenCahn1D(AllenCahn):
+    """The Allen–Cahn equation y′ = σ y_xx + y − y³ + u on [−L, L], with Neumann ends.
+
+    It starts from sin(πx), and its cost is the integral of y² + γu² over space and time.
+
+    Parameters
+    ----------
+    n
+        Grid points.
+    half_length
+        L. The equation is stiff where σ n² / L² is large.
+    sigma
+        The diffusion σ.
+    gamma
+        The weight γ of the control.
+    """
+
+    dimensions = 1
+
+    def __init__(
+        self, n: int = 500, *, half_length: float = 27.0, sigma: float = 1e-3, gamma: float = 0.1
+    ) -> None:
+        super().__init__(n, half_length, sigma, gamma)
+
+
+class AllenCahn2D(AllenCahn):
+    """The Allen–Cahn equation y′ = σΔy + y − y³ + u on [−L, L]², with Neumann walls.
+
+    It starts from sin(πx₁) sin(πx₂), and its cost is the integral of y² + γu² over space and time.
+
+    Parameters
+    ----------
+    n
+        Grid points a side, for n² states.
+    half_length
+        L.
+    sigma
+        The diffusion σ.
+    gamma
+        The weight γ of the control.
+    """
+
+    dimensions = 2
+
+    def __init__(
+        self, n: int = 32, *, half_length: float = 1.0, sigma: float = 1e-3, gamma: float = 0.1
+    ) -> None:
+        super().__init__(n, half_length, sigma, gamma)
+
+
+def _neumann(n: int) -> sp.csr_array:
+    """The symmetric second difference with no flux through the ends, for unit spacing."""
+    difference = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
+    return -(difference.T @ difference)

@@ -1,0 +1,49 @@
+"""The viscous Burgers equation, controlled everywhere."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from models.arguments import as_positive
+from models.model import Model
+from solvers.matrices.options import check_count
+from solvers.memory import require_memory
+
+BYTES_PER_STATE = 1000
+
+
+class Burgers(Model):
+    """The viscous Burgers equation y′ = ν y_xx − y y_x + u on [−1, 1], with y = 0 at the ends.
+
+    It starts from −sin(πx), which left alone steepens into a shock at 0. Its cost is the integral
+    of y² + γu² over space and time. A(y) is tridiagonal and not symmetric.
+
+    Parameters
+    ----------
+    n
+        Interior grid points.
+    viscosity
+        ν. The shock is resolved while the spacing 2 / (n + 1) is below 2ν.
+    gamma
+        The weight γ of the control.
+    """
+
+    def __init__(self, n: int = 100, *, viscosity: float = 0.01, gamma: float = 0.1) -> None:
+        check_count("n", n, 2)
+        require_memory(BYTES_PER_STATE * int(n), f"n = {n}", "choose a smaller n")
+        self.state_size = int(n)
+        self._spacing = 2 / (n + 1)
+        self._diffusion = as_positive(viscosity, "viscosity") / self._spacing**2
+        self.B, self.Q, self.R = 1.0, self._spacing, as_positive(gamma, "gamma") * self._spacing
+        edge = 1 - self._spacing
+        self.y0 = -np.sin(np.pi * np.linspace(-edge, edge, n))
+        self.plot_layout = {"kind": "line", "extent": [-edge, edge]}
+
+    def A(self, y: np.ndarray) -> sp.csr_array:
+        """νΔ plus advection, written as (y y_x + (y²)_x) / 3 so that it is skew-symmetric.
+
+        Advection then conserves energy on the grid, as it does in the equation.
+        """
+        advection = np.add(y[:-1], y[1:]) / (6 * self._spacing)
+        centre = np.full(len(y), -2 * self._diffusion)
+        diagonals = [self._diffusion + advection, centre, self._diffusion - advection]
+        return sp.diags_array(diagonals, offsets=[-1, 0, 1], format="csr")

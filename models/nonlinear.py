@@ -1,0 +1,45 @@
+"""A plant given by its right-hand side alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from models.model import Model, is_function
+from solvers.errors import InputError
+
+
+class NonlinearModel(Model):
+    """The plant y′ = f(y) + B(y) u, with A(y) derived from f.
+
+    A(y) is the mean of the Jacobian of f on the segment from the equilibrium to y. At every
+    state it is checked to reproduce f.
+
+    Parameters
+    ----------
+    f
+        The drift, a function of y. It must vanish at 0, unless a set-point is used.
+    B, Q, R
+        The input matrix and the weights, each a constant or a function of y.
+    jacobian
+        The exact Jacobian of f, as a function of y. By default, central differences.
+    sparsity
+        A matrix that is nonzero wherever the Jacobian can be. A(y) then keeps that pattern, and
+        takes a few evaluations of f rather than a few for each state.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[np.ndarray], Any],
+        B: Any,
+        Q: Any,
+        R: Any = 1.0,
+        *,
+        jacobian: Callable[[np.ndarray], Any] | None = None,
+        sparsity: Any = None,
+    ) -> None:
+        if not is_function(f):
+            raise InputError(f"f must be a function of y, not {type(f).__name__}")
+        self.f = f  # type: ignore[method-assign, assignment]
+        self.B, self.Q, self.R = B, Q, R
+        self.jacobian, self.sparsity = jacobian, sparsity

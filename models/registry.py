@@ -1,0 +1,19 @@
+"""The built-in plants, by the names that scenarios use."""
+
+from models.allen_cahn import AllenCahn1D, AllenCahn2D
+from models.burgers import Burgers
+from models.cart_pole import CartPole
+from models.cucker_smale import CuckerSmale
+from models.linear import LinearModel
+from models.model import Model
+from models.van_der_pol import VanDerPol
+
+MODELS: dict[str, type[Model]] = {
+    "allen_cahn_1d": AllenCahn1D,
+    "allen_cahn_2d": AllenCahn2D,
+    "cucker_smale": CuckerSmale,
+    "linear": LinearModel,
+    "cart_pole": CartPole,
+    "van_der_pol": VanDerPol,
+    "burgers": Burgers,
+}

@@ -1,0 +1,35 @@
+"""The forced Van der Pol oscillator."""
+
+import numpy as np
+
+from models.arguments import as_number, as_positive
+from models.model import Model
+
+
+class VanDerPol(Model):
+    """The Van der Pol oscillator x″ = μ (1 − x²) x′ − x + u, taken off its limit cycle.
+
+    The state is x and x′, and Q = I. It starts at rest at x = 3.
+
+    Parameters
+    ----------
+    mu
+        The nonlinear damping μ.
+    gamma
+        The weight R of the force.
+    """
+
+    state_size = 2
+    state_names = ("position", "velocity")
+    input_names = ("force",)
+    y0 = (3.0, 0.0)
+    B = (0.0, 1.0)
+    Q = 1.0
+
+    def __init__(self, *, mu: float = 2.0, gamma: float = 1.0) -> None:
+        self._mu = as_number(mu, "mu")
+        self.R = as_positive(gamma, "gamma")
+
+    def A(self, y: np.ndarray) -> np.ndarray:
+        """[[0, 1], [−1, μ (1 − x²)]]."""
+        return np.array([[0.0, 1.0], [-1.0, self._mu * (1 - y[0] ** 2)]])
