@@ -9,8 +9,8 @@ from solvers.errors import InputError
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"
-# Typeset minus signs, and Fortran's exponent.
-TO_PLAIN = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"})
+# Typeset minus signs, Fortran's exponent, and the full-width forms of East Asian keyboards.
+TO_PLAIN = str.maketrans("−–Dd０１２３４５６７８９．－＋", "--ee0123456789.-+")
 
 _SPACERS = " \u00a0\u2009\u202f'’"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -90,7 +90,7 @@ def _decimal_mark(path: Path, first_lines: dict[str, int], usual_mark: str | Non
     doubtful: dict[str, str] = {}
     has_thousands = False
     for cell, line in first_lines.items():
-        marks = _marks_of(cell)
+        marks, plain = _marks_of(cell), cell.translate(TO_PLAIN)
         if not marks:
             raise InputError(
                 f"{path}, line {line}: {quoted(cell)} is not a real number. Write it like -1.5 or "
@@ -98,9 +98,9 @@ def _decimal_mark(path: Path, first_lines: dict[str, int], usual_mark: str | Non
             )
         if len(marks) == 1:
             witnesses.setdefault(marks[0], cell)
-            has_thousands = has_thousands or _OTHER_MARK[marks[0]] in cell
-        elif "." in cell or "," in cell:
-            doubtful.setdefault("." if "." in cell else ",", cell)
+            has_thousands = has_thousands or _OTHER_MARK[marks[0]] in plain
+        elif "." in plain or "," in plain:
+            doubtful.setdefault("." if "." in plain else ",", cell)
     if len(witnesses) == 2:
         first, second = witnesses.values()
         raise InputError(

@@ -15,7 +15,7 @@ _DECLARATION = re.compile(r"\"?sep=(.)\"?[,;\t ]*", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(?:#|%+)(?:\s|$)")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _QUOTED = re.compile(r'"[^"]*"')
-_ENDS_IN_DIGIT = re.compile(r"(?:^|[\s,;|\"])[-+−.]*[0-9][-+0-9.eEdD]*[\s,;|\"]*$")
+_ENDS_IN_DIGIT = re.compile(r"(?:^|[\s,;|\"])[-+−.]*\d[-+\d.eEdD]*[\s,;|\"]*$")
 _SPACED_NUMBERS = re.compile(r"[0-9.] +[-+−.0-9]")
 _SPACED_THOUSANDS = re.compile(r"[-+−]?(?:0|[1-9][0-9]{0,2})(?: [0-9]{3})*(?:[.,][0-9]+)?")
 _COMMA_NUMBER = re.compile(
@@ -44,8 +44,12 @@ def read_csv(path: Path, role: str | None) -> np.ndarray:
     if declared:
         lines = lines[1:]
     separator = declared[1] if declared else _find_separator(path, lines, role)
-    rows = [row for line in lines if any((row := _split(path, line, separator)).cells)]
-    rows = _numeric_block(path, rows)
+    rows = _numeric_block(
+        path, [row for line in lines if (row := _split(path, line, separator)).cells]
+    )
+    # This is how CSV writers tell an empty cell from an empty row, where there is one column.
+    if len(rows[0].cells) == 1 and (gaps := [number for number, line in lines if line == '""']):
+        raise InputError(f"{path}, line {gaps[0]}: the cell is empty. Write 0, or delete the line.")
     if separator == "," and not declared:
         _refuse_split_numbers(path, rows)
     return np.array(to_numbers(path, rows, _USUAL_MARK.get(separator, ".")))
@@ -140,7 +144,10 @@ def _numeric_block(path: Path, rows: list[Row]) -> list[Row]:
         raise InputError(f"{path}: holds no numbers. Write one row of the matrix on each line.")
     if _is_counting_header(rows[start:]):
         start += 1
-    header, rows = rows[start - 1].cells if start else [], rows[start:]
+    header_line, header = rows[start - 1] if start else Row(0, [])
+    rows = rows[start:]
+    if start and _is_text(header):
+        _check_header(path, Row(header_line, header), rows[0])
 
     margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
     first_column = [row.cells[margin] for row in rows]
@@ -160,7 +167,26 @@ def _numeric_block(path: Path, rows: list[Row]) -> list[Row]:
 
 
 def _is_text(cells: list[str]) -> bool:
-    return all(is_name(cell) for cell in cells if cell)
+    # In a row of units, a dash stands for none.
+    return any(map(is_name, cells)) and all(is_name(cell) or cell in ("", "-") for cell in cells)
+
+
+def _check_header(path: Path, header: Row, first: Row) -> None:
+    """Refuse a header that may be a row of annotated numbers, or that names an empty column."""
+    names = [cell for cell in header.cells if cell]
+    width = sum(map(bool, first.cells))
+    numbers = [word for name in names for word in re.split(r"[\s=:]+", name) if is_number(word)]
+    is_numbered = numbers == [str(count + 1) for count in range(width)]
+    if len(names) == len(numbers) == width and not is_numbered:
+        raise InputError(
+            f"{path}, line {header.line}: {quoted(names[0])} may be a heading or an entry. "
+            "Leave the number alone in its cell, or delete the line."
+        )
+    if len(names) > width > 1 and "" not in first.cells[1:]:
+        raise InputError(
+            f"{path}, line {first.line}: has {width} entries under the {len(names)} headings of "
+            f"line {header.line}. Write 0 in empty cells, or delete the headings."
+        )
 
 
 def _counts(cells: list[str]) -> bool:
