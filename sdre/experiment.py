@@ -121,7 +121,7 @@ def _settings(
             f"rtol must be at least {SMALLEST_RTOL:.2g}, the limit of double precision"
         )
     if atol is None:
-        atol = rtol / 100 * (min(np.abs(y0).max(), 1.0) or 1.0)
+        atol = rtol * (min(np.abs(y0).max(), 1.0) or 1.0)
     if max_step is None:
         # An integrator at rest takes long strides, and would step over a short pulse.
         max_step = t_final / (samples - 1) if disturbed else math.inf

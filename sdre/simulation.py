@@ -32,7 +32,7 @@ def simulate(
     solver: str | Solver = "auto",
     *,
     method: str | None = None,
-    rtol: float = 1e-6,
+    rtol: float = 1e-7,
     atol: float | None = None,
     max_step: float | None = None,
     samples: int = 101,
@@ -64,7 +64,7 @@ def simulate(
     rtol
         The integrator's relative tolerance.
     atol
-        Its absolute tolerance on the state. By default rtol / 100, and less for a small y0.
+        Its absolute tolerance on the state. By default rtol, times max |y0| if that is below 1.
     max_step
         Its longest step. By default unlimited, or under a disturbance the time between samples.
     samples
