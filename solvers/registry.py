@@ -11,8 +11,9 @@ from solvers.errors import InputError
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.options import check_choice, check_tolerance
 from solvers.solution import Solution
+from solvers.tink import TinkSolver
 
-SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (DenseSolver,)}
+SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (DenseSolver, TinkSolver)}
 
 
 def get_solver(solver: str | Solver, tol: float | None = None) -> Solver:

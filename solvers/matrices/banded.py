@@ -40,6 +40,24 @@ class BandedMatrix(Operator):
         diagonals[bandwidth + offsets, rows] = values
         return cls(diagonals)
 
+    @classmethod
+    def from_upper(cls, upper: np.ndarray) -> "BandedMatrix":
+        """The symmetric matrix with this main diagonal and these above it."""
+        bandwidth, size = len(upper) - 1, upper.shape[1]
+        diagonals = np.zeros((2 * bandwidth + 1, size))
+        diagonals[bandwidth:] = upper
+        for k in range(1, min(bandwidth + 1, size)):
+            diagonals[bandwidth - k, k:] = upper[k, :-k]
+        return cls(diagonals)
+
+    def folded(self) -> np.ndarray:
+        """The main and upper diagonals of M + Mᵀ."""
+        upper = self.diagonals[self.bandwidth :].copy()
+        upper[0] *= 2
+        for k in range(1, min(self.bandwidth + 1, self.shape[0])):
+            upper[k, :-k] += self.diagonals[self.bandwidth - k, k:]
+        return upper
+
     def tocsr(self) -> sp.csr_array:
         return sp.dia_array((self.T.diagonals, -self._offsets()), shape=self.shape).tocsr()
 

@@ -17,8 +17,13 @@ RISK = 1e-6
 BAND_LIMIT = 32
 
 
+def has_entries(matrix: Matrix) -> bool:
+    """Whether the matrix is stored entry by entry, as `gershgorin_bounds` needs."""
+    return isinstance(matrix, np.ndarray | BandedMatrix) or sp.issparse(matrix)
+
+
 def gershgorin_bounds(matrix: Matrix) -> tuple[float, float]:
-    """An interval that holds the real part of every eigenvalue of an array, CSR or band matrix."""
+    """An interval that holds the real part of every eigenvalue (Gershgorin's discs)."""
     if isinstance(matrix, BandedMatrix):
         sums = np.abs(matrix.diagonals).sum(axis=0)
     else:
@@ -66,6 +71,25 @@ def exceeds(matrix: Matrix, bound: float) -> bool:
     if not hasattr(matrix, "is_positive_definite"):
         return False
     return bool(matrix.add_diagonal(-bound).is_positive_definite())
+
+
+def eigenvalue_floor(matrix: Matrix) -> float:
+    """A positive number under the spectrum and within a factor of 4 of it; zero if there is none."""
+    if has_entries(matrix):
+        top = float(matrix.diagonal().min())
+        low = gershgorin_bounds(matrix)[0]
+        if low >= top / 4:
+            return max(low, 0.0)
+    else:
+        top = lanczos_bounds(matrix, 20)[1]
+    # Bisect on the exponent, between the top and what rounding can tell from zero.
+    fails, holds = 0, 24
+    if top <= 0 or not exceeds(matrix, top / 4**holds):
+        return 0.0
+    while holds - fails > 1:
+        middle = (fails + holds) // 2
+        fails, holds = (fails, middle) if exceeds(matrix, top / 4**middle) else (middle, holds)
+    return top / 4**holds
 
 
 def symmetric_lu(matrix: sp.sparray) -> sp.linalg.SuperLU:

@@ -1,0 +1,59 @@
+"""The equations of Massei and Saluzzi's experiments, as (A, F, Q). The tests use them too."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from solvers.matrices.operator import Matrix, symmetric_part
+
+Problem = tuple[Matrix, Matrix, Matrix]
+
+
+def tridiagonal(n: int, below: float, on: float, above: float) -> sp.csr_array:
+    return sp.diags_array([below, on, above], offsets=[-1, 0, 1], shape=(n, n), dtype=float).tocsr()
+
+
+def banded_test(n: int, condition: float = 1.0) -> Problem:
+    """The second difference, a diagonal F of the given condition number and a tridiagonal Q."""
+    F = sp.diags_array(np.geomspace(condition**-0.5, condition**0.5, n)).tocsr()
+    return tridiagonal(n, 1, -2, 1), F, tridiagonal(n, 0.1, 1, 0.1)
+
+
+def line_search_test(n: int) -> Problem:
+    L = tridiagonal(n, 0, 1, 0.1)
+    return tridiagonal(n, 1, -2, 1), L @ L.T, tridiagonal(n, 0.48, 1, 0.48)
+
+
+def quasiseparable_test(number: int, n: int, order: int = 2, seed: int = 0) -> Problem:
+    """Tests 1 to 5, as dense arrays. `order` is the number of subdiagonals in test 5."""
+    rng = np.random.default_rng(seed)
+
+    def orthogonal(subdiagonals: int | None = None) -> np.ndarray:
+        random = rng.standard_normal((n, n))
+        if subdiagonals is None:
+            return np.linalg.qr(scipy.linalg.hessenberg(random))[0]
+        return np.linalg.qr(np.triu(random, -subdiagonals))[0]
+
+    def with_spectrum(values: np.ndarray, subdiagonals: int | None = None) -> np.ndarray:
+        W = orthogonal(subdiagonals)
+        return symmetric_part((W * values) @ W.T)
+
+    if number in (2, 4):
+        A = orthogonal() - (2 if number == 2 else 1 + 1 / np.log(n)) * np.eye(n)
+    else:
+        slowest = n**-2.0 if number == 3 else 1e-3
+        A = with_spectrum(-np.geomspace(slowest, 1, n), order if number == 5 else None)
+    return A, with_spectrum(np.geomspace(0.01, 100, n)), with_spectrum(np.linspace(0, 1, n))
+
+
+def laplacian_test(n: int) -> Problem:
+    """The Dirichlet Laplacian on an n × n grid, with F = Q = I."""
+    line = (n + 1) ** 2 * tridiagonal(n, 1, -2, 1)
+    identity = sp.eye_array(n * n, format="csr")
+    return sp.csr_array(sp.kronsum(line, line)), identity, identity
+
+
+def unstructured_test(n: int, seed: int = 0) -> Problem:
+    """A non-symmetric unstable A and a full-rank F, all dense."""
+    A, B = np.random.default_rng(seed).standard_normal((2, n, n)) / n**0.5
+    return A, B @ B.T + 0.1 * np.eye(n), np.eye(n)

@@ -1,0 +1,46 @@
+"""The equation in band form."""
+
+from dataclasses import dataclass
+
+from solvers.equation import Equation
+from solvers.errors import StructureError
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import to_banded
+from solvers.matrices.operator import Matrix
+from solvers.matrices.spectrum import eigenvalue_floor
+
+
+@dataclass(frozen=True)
+class BandedEquation:
+    """The coefficients, and a lower bound on the eigenvalues of Q (zero unless Q ≻ 0)."""
+
+    A: BandedMatrix
+    F: BandedMatrix
+    Q: BandedMatrix
+    least_weight: float
+
+    @classmethod
+    def convert(cls, equation: Equation, max_bandwidth: int) -> "BandedEquation":
+        def banded(name: str, matrix: Matrix) -> BandedMatrix:
+            converted = to_banded(matrix, max_bandwidth)
+            if converted is None:
+                raise StructureError(
+                    f"tink needs banded matrices, but {name} is not stored within max_bandwidth = "
+                    f"{max_bandwidth}; renumber the states or use solver 'hss'"
+                )
+            return converted
+
+        def weights() -> tuple[BandedMatrix, BandedMatrix, float]:
+            Q = banded("Q", equation.Q)
+            return banded("F", equation.F), Q, eigenvalue_floor(Q)
+
+        A = banded("A", equation.A)
+        return cls(A, *equation._from_weights(("banded", max_bandwidth), weights))
+
+    def residual(self, X: BandedMatrix, FX: BandedMatrix) -> BandedMatrix:
+        """AᵀX + XA − XFX + Q, symmetric to the last bit."""
+        return plus_transpose(X @ (self.A - 0.5 * FX)) + self.Q
+
+
+def plus_transpose(matrix: BandedMatrix) -> BandedMatrix:
+    return matrix + matrix.T

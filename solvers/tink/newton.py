@@ -1,0 +1,135 @@
+"""The outer iteration: inexact Newton–Kleinman steps on bands that follow the residual."""
+
+import math
+from dataclasses import dataclass
+
+from solvers.errors import RiccatiError, StructureError
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.operator import EPS
+from solvers.matrices.spectrum import gershgorin_bounds
+from solvers.tink.equation import BandedEquation, plus_transpose
+from solvers.tink.line_search import step_length
+from solvers.tink.lyapunov import MAX_ITERATIONS, solve_in_band
+
+# Each step leaves between these fractions of the residual to the next one. Asking for less than
+# the second would cost a wider closed loop in every inner product.
+LOOSEST, TIGHTEST = 0.1, 1e-3
+MAX_PASSES = 20
+# The band that X will need is forecast once it is this wide, and may be off by this factor.
+FORECAST_FROM, FORECAST_SLACK = 16, 1.25
+
+
+@dataclass
+class Newton:
+    """One solve: the options, and the counts so far."""
+
+    line_search: str
+    truncate: bool
+    max_bandwidth: int
+    max_iterations: int
+    iterations: int = 0
+    inner_iterations: int = 0
+    widest: int = 0
+    inner_solver: str = "none"
+
+    def converge(self, equation: BandedEquation, X: BandedMatrix, tol: float) -> BandedMatrix:
+        """Iterate from a stabilising X until the relative residual is within `tol`."""
+        constant = equation.Q.norm()
+        for step in range(self.max_iterations + 1):
+            FX = equation.F @ X
+            R = equation.residual(X, FX)
+            size = R.norm()
+            terms = (equation.A.norm() + FX.norm()) * X.norm() / X.shape[0] ** 0.5 + constant
+            goal = max(tol * (constant or terms), 32 * EPS * terms)
+            if size <= goal:
+                return X
+            if step == self.max_iterations or not math.isfinite(size):
+                break
+            # Without Q ≻ 0 nothing says how inexact a step may be and still stabilise.
+            loosest = LOOSEST if equation.least_weight else TIGHTEST
+            forcing = min(loosest, max(TIGHTEST, size / (constant or terms) / 4))
+            allowed = max(forcing * size, goal / 2)
+
+            D, L = self._correction(equation, FX, R, allowed)
+            if self.line_search == "every" or (self.line_search == "first" and step == 0):
+                D = self._shortened(equation.F, D, R, L, allowed)
+            X = self._truncated(equation, X + D, FX, allowed, goal)
+            self.iterations += 1
+        raise RiccatiError(
+            f"tink reached a residual of {size / (constant or terms):.1e} in {step} Newton steps; "
+            "raise max_iterations, or use solver 'hss' or 'dense'"
+        )
+
+    def _correction(
+        self, equation: BandedEquation, FX: BandedMatrix, R: BandedMatrix, allowed: float
+    ) -> tuple[BandedMatrix, BandedMatrix]:
+        """D with L = A_clᵀD + DA_cl + R small, in a band that widens until it is; and L."""
+        closed_loop = equation.A - FX
+        D, L, bandwidth = 0.0 * R.resized(0), R, 0
+        for _ in range(MAX_PASSES):
+            C = equation.A - self._cut(FX, 0.1 * FX.norm() * allowed / L.norm())
+            # Asymmetry this slight is within what the next pass or step corrects anyway.
+            symmetric = (C - C.T).norm() <= 1e-8 * C.norm()
+            self.inner_solver = "cg" if symmetric else "gmres"
+            needed = self._cut(L, allowed / 4).bandwidth
+            if needed > bandwidth or bandwidth == 0:
+                bandwidth = self._widened(bandwidth, needed, D.shape[0])
+            more, count = solve_in_band(C, L, bandwidth, 0.7 * allowed, symmetric)
+            self.inner_iterations += count
+            D = D + more
+            before, L = L.norm(), plus_transpose(D @ closed_loop) + R
+            if L.norm() <= allowed:
+                # L ≺ Q keeps the next closed loop stable (Feitzinger, Hylla and Sachs).
+                if not 0 < equation.least_weight <= gershgorin_bounds(L)[1]:
+                    return D, L
+                allowed = L.norm() / 4
+            elif count >= MAX_ITERATIONS and not L.norm() < before / 2:
+                break
+        raise StructureError(
+            "tink's inner solver stalls: the closed loop is too stiff or too lightly damped for a "
+            "banded iteration; use solver 'hss'"
+        )
+
+    def _widened(self, bandwidth: int, needed: int, size: int) -> int:
+        if bandwidth >= self.max_bandwidth:
+            raise self._too_wide()
+        wider = max(needed + 2, math.ceil(1.5 * bandwidth))
+        bandwidth = min(wider, self.max_bandwidth, size - 1)
+        self.widest = max(self.widest, bandwidth)
+        return bandwidth
+
+    def _shortened(
+        self, F: BandedMatrix, D: BandedMatrix, R: BandedMatrix, L: BandedMatrix, allowed: float
+    ) -> BandedMatrix:
+        V = D @ (F @ D)
+        return D if V.norm() <= allowed else step_length(R, L, V) * D
+
+    def _truncated(
+        self,
+        equation: BandedEquation,
+        X: BandedMatrix,
+        FX: BandedMatrix,
+        allowed: float,
+        goal: float,
+    ) -> BandedMatrix:
+        """Cut as much as adds a small share to the residual allowed, and keeps it below Q."""
+        sensitivity = 2 * max(map(abs, gershgorin_bounds(equation.A - FX)))
+        X = self._cut(X, min(allowed, equation.least_weight or allowed) / (2 * sensitivity))
+        if X.bandwidth >= FORECAST_FROM and X.shape[0] > self.max_bandwidth + 1:
+            quarter = X.bandwidth // 4
+            near, far = X.tails()[[quarter, 2 * quarter]]
+            # The entries decay exponentially; what matters is where that meets the final goal.
+            to_go = math.log(max(far * sensitivity / goal, 1.0))
+            room = FORECAST_SLACK * self.max_bandwidth - 2 * quarter
+            if to_go * quarter > room * math.log(near / far):
+                raise self._too_wide()
+        return X
+
+    def _cut(self, matrix: BandedMatrix, error: float) -> BandedMatrix:
+        return matrix.truncated(error if self.truncate else EPS * matrix.norm())
+
+    def _too_wide(self) -> StructureError:
+        return StructureError(
+            f"the band of X outgrows max_bandwidth = {self.max_bandwidth}, so X is not banded "
+            "enough for tink; use solver 'hss', or raise max_bandwidth"
+        )

@@ -1,0 +1,90 @@
+"""Options, warm starts and the final check of the banded solver."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from solvers.base import Checked, Solver
+from solvers.checks import verify
+from solvers.checks.stability import Resolvent
+from solvers.equation import Equation
+from solvers.errors import InputError, RiccatiError
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import to_banded
+from solvers.matrices.options import check_choice, check_count
+from solvers.solution import Solution
+from solvers.threads import single_threaded
+from solvers.tink.equation import BandedEquation, plus_transpose
+from solvers.tink.newton import Newton
+from solvers.tink.start import stabilising_start
+
+# Aim this far under tol, since the final check only estimates the residual.
+MARGIN = 3.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class TinkSolver(Solver):
+    """Truncated inexact Newton–Kleinman (Massei and Saluzzi), in O(n · bandwidth²).
+
+    For banded A, F and Q whose X is nearly banded too, which holds when the closed loop is not
+    stiff. A may be non-symmetric and unstable.
+
+    Parameters
+    ----------
+    tol
+        The largest relative residual accepted.
+    line_search
+        When to minimise the residual along the step: "never", at the "first" step or at "every".
+    truncate
+        Whether to cut the iterates to the band that the residual calls for. If not, only
+        diagonals below rounding error are dropped.
+    max_bandwidth
+        Give up when the band outgrows this, or is forecast to.
+    max_iterations
+        Give up after this many Newton steps.
+    """
+
+    name: ClassVar[str] = "tink"
+    line_search: str = "first"
+    truncate: bool = True
+    max_bandwidth: int = 256
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("line_search", self.line_search, ("never", "first", "every"))
+        if not isinstance(self.truncate, bool):
+            raise InputError(f"truncate must be true or false, not {self.truncate!r}")
+        check_count("max_bandwidth", self.max_bandwidth)
+        check_count("max_iterations", self.max_iterations)
+
+    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+        banded = BandedEquation.convert(equation, self.max_bandwidth)
+        newton = Newton(self.line_search, self.truncate, self.max_bandwidth, self.max_iterations)
+        with single_threaded(), np.errstate(all="ignore"):
+            start = self._warm_start(guess)
+            if start is not None:
+                # A guess that does not stabilise leads elsewhere, and the check then refuses it.
+                with suppress(RiccatiError):
+                    return self._solve_from(start, equation, banded, newton)
+            return self._solve_from(stabilising_start(banded, newton), equation, banded, newton)
+
+    def _warm_start(self, guess: Solution | None) -> BandedMatrix | None:
+        X = None if guess is None else to_banded(guess.X, self.max_bandwidth)
+        return None if X is None else 0.5 * plus_transpose(X)
+
+    def _solve_from(
+        self, start: BandedMatrix, equation: Equation, banded: BandedEquation, newton: Newton
+    ) -> Checked:
+        X = newton.converge(banded, start, self.tol / MARGIN)
+        resolvent = Resolvent(lambda shift: (banded.A - banded.F @ X).add_diagonal(-shift).solver())
+        stats = {
+            "iterations": newton.iterations,
+            "inner_iterations": newton.inner_iterations,
+            "inner_solver": newton.inner_solver,
+            "bandwidth": X.bandwidth,
+            "widest_band": max(newton.widest, X.bandwidth),
+        }
+        return Checked(X, verify(equation, X, self.tol, resolvent), stats)
