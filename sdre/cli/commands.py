@@ -1,0 +1,182 @@
+"""What each command does with its flags."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+from sdre.cli.listing import listing
+from sdre.cli.report import DONE, FAILED, INTERRUPTED, Report
+from sdre.cli.starter import write_starter
+from sdre.cli.summaries import check_text, run_text
+from sdre.folders import DEFAULT_PARENT, Destination, default_folder, safe_name, write_json
+from sdre.result import FORMAT_VERSION
+from sdre.running import execute_and_save
+from sdre.scenario import yaml_text
+from sdre.scenario.building import build, located
+from sdre.scenario.resolving import override, resolve
+from sdre.scenario.source import Scenario, read_scenario
+from sdre.simulation import check, initial_equation
+from sdre.storage import load
+from sdre.studies.comparing import compare
+from sdre.studies.study import Study, as_json
+from sdre.studies.sweeping import sweep
+from solvers.errors import InputError
+
+
+def _run(options: Namespace) -> Report:
+    scenario = _resolved(options)
+    out = options.out or default_folder(scenario.name)
+    outcome = execute_and_save(
+        scenario, out, options.overwrite, options.plots, options.animate, progress=True
+    )
+    summary = outcome.result.summary() | {"folder": str(outcome.folder)}
+    if outcome.stop is None:
+        return Report(run_text(outcome.result, summary), summary)
+    status = INTERRUPTED if isinstance(outcome.stop, KeyboardInterrupt) else FAILED
+    return Report(run_text(outcome.result, summary), summary, status, str(outcome.stop))
+
+
+def _check(options: Namespace) -> Report:
+    from solvers.structure import describe
+
+    scenario = _resolved(options)
+    arguments = build(scenario)
+    with located(scenario, "simulation", "model"):
+        checked = check(**arguments)
+    findings = {
+        "format_version": FORMAT_VERSION,
+        "model": type(arguments["model"]).__name__,
+        "states": checked.states,
+        "inputs": checked.inputs,
+        "structure": describe(checked.equation),
+        "solver": checked.solution.solver,
+        "solver_reason": checked.solution.stats.get("reason"),
+        "residual": float(checked.solution.residual),
+    }
+    return Report(check_text(findings), findings)
+
+
+def _list(options: Namespace) -> Report:
+    return Report(listing(options.topic))
+
+
+def _new(options: Namespace) -> Report:
+    return Report(write_starter(options.name))
+
+
+def _plot(options: Namespace) -> Report:
+    from sdre.plots import write_pictures
+
+    folder = Path(options.folder).expanduser()
+    write_pictures(load(folder), folder, plots=True, animate=options.animate)
+    return Report(f"Redrew the plots in {folder}")
+
+
+def _structure(options: Namespace) -> Report:
+    from sdre.analysis import structure
+
+    scenario = _resolved(options)
+    out = Path(options.out or default_folder(f"{scenario.name}-structure")).expanduser()
+    destination = Destination(out, ("structure.json", "structure.png"), options.overwrite)
+    destination.check()
+    arguments = build(scenario)
+    with located(scenario, "simulation", "model"):
+        equation = initial_equation(arguments["model"], *map(arguments.get, ("y0", "set_point")))
+    found = structure(equation)
+    summary = {"format_version": FORMAT_VERSION} | found.summary()
+
+    def write(folder: Path) -> None:
+        write_json(folder / "structure.json", summary)
+        if options.plots:
+            from matplotlib import pyplot
+
+            from sdre.plots.drawing import save_figure
+
+            pyplot.switch_backend("agg")  # A file needs no window.
+            figure = found.plot()
+            save_figure(figure, folder / "structure.png")
+            pyplot.close(figure)
+
+    folder = destination.publish(write)
+    return Report(f"{found.text()}\n\nSaved in {folder}", summary | {"folder": str(folder)})
+
+
+def _compare(options: Namespace) -> Report:
+    out = options.out or default_folder(f"{read_scenario(options.scenario).name}-compare")
+    solvers = None if options.solvers is None else _values(options.solvers, "--solvers")
+    sizes = None if options.sizes is None else _values(options.sizes, "--sizes")
+    study = _study(compare, options, out, solvers=solvers, sizes=sizes, overwrite=options.overwrite)
+    # A backend that does not apply is a finding, not a failure.
+    finished = any(row["complete"] for row in study.rows)
+    return _study_report(study, out, "" if finished else "no case finished; see the notes")
+
+
+def _sweep(options: Namespace) -> Report:
+    grid = _assignments(options.grid, "--grid", _values)
+    # The same command must come to the same folder, to resume there.
+    varied = [key.rpartition(".")[2] for key in grid] + ["seeds"] * (options.seeds is not None)
+    name = "-".join([read_scenario(options.scenario).name, "sweep", *varied])
+    out = options.out or DEFAULT_PARENT / safe_name(name)
+    how = {"workers": options.workers, "scheduler": options.scheduler}
+    study = _study(sweep, options, out, grid=grid, seeds=options.seeds, **how)
+    failed = sum(not row["complete"] for row in study.rows)
+    problem = f"{failed} of {len(study.rows)} cases failed; the same command tries them again"
+    return _study_report(study, out, problem if failed else "")
+
+
+def _study(function: Callable[..., Study], options: Namespace, out: Path, **more: Any) -> Study:
+    common = {"overrides": _overrides(options), "plots": options.plots, "progress": True}
+    try:
+        return function(options.scenario, out=out, **common, **more)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"interrupted; any finished cases are in {out}") from None
+
+
+def _study_report(study: Study, out: Path, problem: str) -> Report:
+    data = as_json(study) | {"folder": str(out)}
+    return Report(f"{study}\n\nSaved in {out}", data, FAILED if problem else DONE, problem)
+
+
+def _resolved(options: Namespace) -> Scenario:
+    return resolve(override(read_scenario(options.scenario), _overrides(options), "--set"))
+
+
+def _overrides(options: Namespace) -> dict[str, Any]:
+    return _assignments(options.set, "--set", _value)
+
+
+def _assignments(items: list[str], flag: str, read: Callable[[str, str], Any]) -> dict[str, Any]:
+    values = {}
+    for item in items:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not (key and equals and text):
+            raise InputError(f"{flag} takes KEY=VALUE, as in model.gamma=0.1, not {item!r}")
+        if key in values:
+            raise InputError(f"{flag} gives {key} twice; keep one")
+        values[key] = read(text, f"{flag} {key}")
+    return values
+
+
+def _value(text: str, place: str) -> Any:
+    # Only brackets and quotes make it YAML, so that a file's name may hold any other sign.
+    if text.startswith(("[", "{", "'", '"')):
+        return yaml_text.parse(text, place).value
+    return yaml_text.scalar(text)
+
+
+def _values(text: str, place: str) -> list[Any]:
+    return yaml_text.parse(f"[{text}]", place).value
+
+
+COMMANDS = {
+    "run": _run,
+    "check": _check,
+    "list": _list,
+    "new": _new,
+    "plot": _plot,
+    "structure": _structure,
+    "compare": _compare,
+    "sweep": _sweep,
+}

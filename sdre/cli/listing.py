@@ -1,0 +1,70 @@
+"""`sdre list`: the models, solvers, simulation keys and scenarios, from the code itself."""
+
+import inspect
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from sdre.scenario.hints import quote, suggest
+from sdre.scenario.options import REQUIRED, Option, options_of
+from sdre.scenario.resolving import BUILT_IN, simulation_options
+from sdre.scenario.source import shipped_scenarios
+from solvers.errors import InputError
+
+_WIDTH = 100
+_KEY_WIDTH = 28
+
+
+def listing(topic: str | None) -> str:
+    """Everything, one group, or the entries of one name. A scenario by name is shown whole."""
+    scenarios = shipped_scenarios()
+    groups = {
+        f"{section}s": {name: _entry(name, factory) for name, factory in known.items()}
+        for section, known in BUILT_IN.items()
+    }
+    groups["simulation"] = {"simulation": _options(simulation_options())}
+    groups["scenarios"] = {name: _scenario(name, path) for name, path in scenarios.items()}
+    if topic is None or topic in groups:
+        return "\n\n".join(
+            "\n".join([title.upper(), *entries.values()])
+            for title, entries in groups.items()
+            if topic in (None, title)
+        )
+    found = [groups[title][topic] for title in ("models", "solvers") if topic in groups[title]]
+    if topic in scenarios:
+        # As comments, so that the output can be saved as a scenario of one's own.
+        notes = [textwrap.indent(entry, "#") for entry in found]
+        found = [scenarios[topic].read_text(encoding="utf-8").rstrip(), *notes]
+    if not found:
+        names = dict.fromkeys([*groups, *(name for group in groups.values() for name in group)])
+        raise InputError(f"nothing is called {quote(topic)}; {suggest(topic, names)}")
+    return "\n\n".join(found)
+
+
+def _entry(name: str, factory: Any) -> str:
+    summary = " ".join((inspect.getdoc(factory) or "").partition("\n\n")[0].split())
+    return f"{_wrapped(f'  {name}', summary)}\n{_options(options_of(factory))}"
+
+
+def _options(options: dict[str, Option]) -> str:
+    lines = []
+    for name, option in options.items():
+        if option.default is REQUIRED:
+            name += " (required)"
+        elif option.default is not None:
+            name += (
+                f": {option.default if isinstance(option.default, str) else quote(option.default)}"
+            )
+        lines.append(_wrapped(f"    {name}", option.description))
+    return "\n".join(lines)
+
+
+def _scenario(name: str, path: Path) -> str:
+    comment = path.read_text(encoding="utf-8").partition("\n")[0]
+    return _wrapped(f"  {name}", comment.removeprefix("# "))
+
+
+def _wrapped(key: str, text: str) -> str:
+    first, rest = f"{key} ".ljust(_KEY_WIDTH), " " * _KEY_WIDTH
+    text = text.replace("`", "")
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest) or key

@@ -1,0 +1,121 @@
+"""The commands and their flags. Nothing heavy is imported here, so that `--help` is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+from sdre.cli.report import BAD_INPUT
+from sdre.scenario.hints import suggest
+from sdre.tables import as_text
+
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "scenario": {"metavar": "SCENARIO", "help": "a YAML file, or the name of a shipped scenario"},
+    "folder": {"metavar": "DIR", "help": "the folder of a saved run"},
+    "name": {"metavar": "NAME", "help": "the name of the two files, without an ending"},
+    "topic": {
+        "metavar": "TOPIC",
+        "nargs": "?",
+        "help": "models, solvers, simulation or scenarios; or the name of one of them",
+    },
+    "--set": {
+        "metavar": "KEY=VALUE",
+        "action": "append",
+        "default": [],
+        "help": "change a key of the scenario, as in model.n=2000; may be repeated",
+    },
+    "--solvers": {"metavar": "A,B,...", "help": "the backends to compare (default: all)"},
+    "--sizes": {"metavar": "N,N,...", "help": "values for the plant's n, agents or size"},
+    "--grid": {
+        "metavar": "KEY=A,B,...",
+        "action": "append",
+        "default": [],
+        "help": "the values that a key takes; repeat it to run every combination",
+    },
+    "--seeds": {"metavar": "N", "type": int, "help": "repeat each case with model.seed 0 to N-1"},
+    "--workers": {"metavar": "N", "type": int, "help": "local processes (default: one a core)"},
+    "--scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},
+    "--out": {"metavar": "DIR", "help": "the folder to write to (default: under runs/)"},
+    "--overwrite": {"action": "store_true", "help": "replace earlier output in the --out folder"},
+    "--json": {"action": "store_true", "help": "print only JSON on standard output"},
+    "--no-plots": {"action": "store_false", "dest": "plots", "help": "draw no plots"},
+    "--animate": {"action": "store_true", "help": "write a GIF of the state too"},
+}
+COMMAND_LINES = {
+    "run": (
+        "simulate a scenario, print its costs and save the run",
+        "scenario --set --out --overwrite --json --no-plots --animate",
+    ),
+    "check": ("validate a scenario without simulating it", "scenario --set --json"),
+    "list": ("show the models, solvers and scenarios, with their options", "topic"),
+    "new": ("write a plant file and a scenario to start from", "name"),
+    "plot": ("redraw a saved run", "folder --animate"),
+    "structure": (
+        "measure the structure of X, to see how a plant will scale",
+        "scenario --set --out --overwrite --json --no-plots",
+    ),
+    "compare": (
+        "tabulate time and cost over backends and sizes",
+        "scenario --solvers --sizes --set --out --overwrite --json --no-plots",
+    ),
+    "sweep": (
+        "run a grid of values or an ensemble of seeds; start it again to resume",
+        "scenario --grid --seeds --set --workers --scheduler --out --json --no-plots",
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    """Errors are one line, with the nearest right word."""
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        options, unknown = self.parse_known_args(args, namespace)
+        if options.command is None and not unknown:
+            self.print_help()
+            self.exit(BAD_INPUT)
+        if unknown:
+            word = unknown[0].partition("=")[0]
+            if options.command and word.startswith("-"):
+                flags = [flag for flag in COMMAND_LINES[options.command][1].split() if "--" in flag]
+                self.error(f"{options.command} has no flag {word}; {suggest(word, flags)}")
+            advice = "; give each KEY=VALUE its own --set or --grid" if "=" in unknown[0] else ""
+            self.error(f"unexpected argument {unknown[0]!r}{advice}")
+        if getattr(options, "out", None) == "":
+            self.error("--out is empty; name a folder")
+        if getattr(options, "overwrite", False) and options.out is None:
+            self.error("--overwrite needs --out; without it, a new folder is made each time")
+        return options
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            self.error(f"unknown command {value!r}; {suggest(value, action.choices)}")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"sdre: error: {as_text(message)}\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *ignored: Any, **also: Any) -> None:
+        from importlib import metadata
+
+        try:
+            print("sdre", metadata.version("sdre-control"))
+        except metadata.PackageNotFoundError:
+            print("sdre, from a checkout that is not installed")
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    parser = _Parser(
+        prog="sdre",
+        description="Closed-loop control by State-Dependent Riccati Equations. "
+        "Try: sdre run allen_cahn",
+        epilog="Exit status: 0 done, 1 numerical failure, 2 bad input, 130 interrupted.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, (purpose, arguments) in COMMAND_LINES.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for argument in arguments.split():
+            command.add_argument(argument, **_ARGUMENTS[argument])
+    return parser

@@ -1,0 +1,103 @@
+"""A resolved scenario as plain data again: to save it, to send it, or to see that it changed."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+from sdre.folders import safe_name
+from sdre.scenario import yaml_text
+from sdre.scenario.references import FileReference, ModuleReference, Reference
+from sdre.scenario.source import Scenario
+from sdre.scenario.user_code import read_bytes, search_folders
+
+SCENARIO_FILE = "scenario.yaml"
+INPUTS = "inputs"
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A scenario with copies of the files that it needs, by their names relative to it."""
+
+    settings: dict[str, Any]
+    files: dict[str, bytes]
+
+    def write(self, folder: Path) -> Path:
+        """Unpack into a folder, and return the scenario file."""
+        text = yaml_text.dump(self.settings).encode()
+        for name, contents in (self.files | {SCENARIO_FILE: text}).items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(contents)
+        return folder / SCENARIO_FILE
+
+
+def bundle(scenario: Scenario) -> Bundle:
+    """The scenario and its files as they are now."""
+    settings, files = portable(scenario)
+    return Bundle(settings, {name: read_bytes(path) for name, path in files.items()})
+
+
+def as_data(scenario: Scenario) -> dict[str, Any]:
+    """The scenario's sections, with files named by their full paths."""
+    return _written(scenario.settings, str)
+
+
+def portable(scenario: Scenario) -> tuple[dict[str, Any], dict[str, Path]]:
+    """The sections with files named under inputs/, and the file that each such name stands for.
+
+    The files keep their places relative to each other, so that a plant finds its neighbours.
+    """
+    references = [item for item in _references(scenario) if isinstance(item, FileReference)]
+    paths = [path for reference in references for path in reference.files()]
+    homes = [search_folders(path)[-1] if path.suffix == ".py" else path.parent for path in paths]
+    levels = zip(*(home.parts for home in homes), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+
+    def rename(path: Path) -> str:
+        parts = path.parts[shared:] if shared else (safe_name(path.anchor), *path.parts[1:])
+        return "/".join([INPUTS, *parts])
+
+    return _written(scenario.settings, rename), {rename(path): path for path in paths}
+
+
+def fingerprint(scenario: Scenario) -> str:
+    """A digest of every value, and of the contents of every file, that the scenario uses."""
+    settings, files = portable(scenario)
+    for reference in _references(scenario):
+        if isinstance(reference, ModuleReference) and (source := reference.source()):
+            files[reference.module] = source
+    digests = {name: _digest(path, _stamp(path)) for name, path in files.items()}
+    return hashlib.sha256(json.dumps([settings, digests], sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None  # Reading it will say what is wrong.
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+@lru_cache(maxsize=256)
+def _digest(path: Path, stamp: tuple[int, ...] | None) -> str:
+    # Every case of a sweep asks, and a matrix file may be large. The stamp expires the cache.
+    return hashlib.sha256(read_bytes(path)).hexdigest()
+
+
+def _references(scenario: Scenario) -> list[Reference]:
+    sections = (s.values() if isinstance(s, dict) else s for s in scenario.settings.values())
+    return [value for section in sections for value in section if isinstance(value, Reference)]
+
+
+def _written(value: Any, rename: Callable[[Path], str]) -> Any:
+    if isinstance(value, FileReference):
+        return rename(value.path) + (f":{value.member}" if value.member else "")
+    if isinstance(value, ModuleReference):
+        return f"{value.module}:{value.member}"
+    if isinstance(value, dict):
+        return {key: _written(item, rename) for key, item in value.items()}
+    return [_written(item, rename) for item in value] if isinstance(value, list) else value

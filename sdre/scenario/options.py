@@ -1,0 +1,219 @@
+"""The keys of a scenario, read from the signatures and docstrings of what they are passed to."""
+
+import collections.abc
+import inspect
+import math
+import re
+import sys
+import types
+import typing
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from sdre.scenario.hints import quote, suggest
+from sdre.scenario.references import FileReference, code_reference, find_file, matrix_reference
+from sdre.tables import is_number
+from solvers.errors import InputError
+
+REQUIRED = inspect.Parameter.empty
+_WANTED = {
+    "flag": "true or false",
+    "integer": "a whole number",
+    "number": "a number",
+    "text": "text",
+    "list": "a list",
+    "mapping": "keys with values",
+    "matrix": "a number, a list of numbers, or a .mat, .npz, .npy, .mtx or .csv file",
+    "function": "a function named as file.py:name",
+    "file": "the name of a file",
+}
+_KINDS: dict[Any, str] = {
+    bool: "flag",
+    int: "integer",
+    float: "number",
+    str: "text",
+    type(None): "nothing",
+    Path: "file",
+    collections.abc.Callable: "function",
+    **dict.fromkeys([list, tuple, collections.abc.Sequence], "list"),
+    **dict.fromkeys([dict, collections.abc.Mapping], "mapping"),
+}
+_MATRIX_ANNOTATION = re.compile(r"ArrayLike|_SupportsArray|ndarray|NDArray")
+_LARGEST_EXACT = 2**53
+
+
+@dataclass(frozen=True)
+class Option:
+    """One keyword argument: the kinds of value that it takes (any, if none), and its default."""
+
+    name: str
+    kinds: frozenset[str] = frozenset()
+    choices: tuple[Any, ...] = ()
+    default: Any = REQUIRED
+    description: str = ""
+
+    def convert(self, value: Any, folders: Sequence[Path]) -> Any:
+        """Check a scenario's value. Names of files, looked for in `folders`, become references."""
+        _refuse_nan(value)
+        if value is None and self.default is None:
+            return None
+        if any(value == choice and type(value) is type(choice) for choice in self.choices):
+            return value
+        if not self.kinds and not self.choices:
+            if isinstance(value, str):
+                return matrix_reference(value, folders) or _function(value, folders) or value
+            return value
+        converted: Any
+        if is_number(value):
+            converted = self._number(value)
+        elif isinstance(value, str):
+            converted = self._text(value, folders)
+        elif isinstance(value, list) and "matrix" in self.kinds and "list" not in self.kinds:
+            converted = _checked_matrix(value)
+        else:
+            converted = value if _KINDS.get(type(value)) in self.kinds else None
+        if converted is None and not (value is None and "nothing" in self.kinds):
+            raise InputError(f"expected {self._wanted()}, got {quote(value)}{self._advice(value)}")
+        return converted
+
+    def _number(self, value: float) -> float | None:
+        if "integer" in self.kinds and isinstance(value, int):
+            return value
+        if "number" in self.kinds and (math.isfinite(value) or value == self.default):
+            return float(value)
+        if "matrix" in self.kinds:
+            return value
+        if "integer" in self.kinds and abs(value) < _LARGEST_EXACT and value == int(value):
+            return int(value)  # As in n: 1e6.
+        return None
+
+    def _text(self, text: str, folders: Sequence[Path]) -> Any:
+        if "function" in self.kinds and (function := code_reference(text, folders)):
+            return function
+        if "matrix" in self.kinds and (matrix := matrix_reference(text, folders)):
+            return matrix
+        if "file" in self.kinds:
+            return FileReference(find_file(text, folders))
+        return text if "text" in self.kinds else None
+
+    def _wanted(self) -> str:
+        kinds = self.kinds - {"number", "integer"} if "matrix" in self.kinds else self.kinds
+        wanted = [text for kind, text in _WANTED.items() if kind in kinds]
+        return " or ".join([*wanted, *map(quote, self.choices)])
+
+    def _advice(self, value: Any) -> str:
+        if isinstance(value, float) and math.isinf(value):
+            return "; it must be finite"
+        if not isinstance(value, str):
+            return ""
+        if self.choices:
+            hint = suggest(value, map(str, self.choices))
+            return f"; {hint}" if hint.endswith("?") else ""
+        if re.fullmatch(r"[-+]?[\d., ']+([eE][-+]?\d+)?", value):
+            return "; write a number without quotes or separators, and with a decimal point"
+        return ""
+
+
+def options_of(function: Callable[..., Any]) -> dict[str, Option]:
+    """The keyword arguments of a function or of a class's constructor.
+
+    Where a constructor passes `**options` on, those of its base class count too.
+    """
+    options: dict[str, Option] = {}
+    for owner in _constructors(function):
+        descriptions = _descriptions(owner)
+        parameters = inspect.signature(owner).parameters.values()
+        for parameter in parameters:
+            if parameter.kind in (parameter.KEYWORD_ONLY, parameter.POSITIONAL_OR_KEYWORD):
+                kinds, choices = _accepted(parameter, owner)
+                name, text = parameter.name, descriptions.get(parameter.name, "")
+                options.setdefault(name, Option(name, kinds, choices, parameter.default, text))
+        if not _takes_more(owner):
+            break
+    return options
+
+
+def takes_any_key(function: Callable[..., Any]) -> bool:
+    """Whether it ends in `**options` that no base class spells out."""
+    return all(map(_takes_more, _constructors(function)))
+
+
+def _constructors(function: Callable[..., Any]) -> list[Any]:
+    if not isinstance(function, type):
+        return [function]
+    return [function, *(base for base in function.__mro__[1:-1] if "__init__" in vars(base))]
+
+
+def _takes_more(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
+
+
+def _accepted(parameter: inspect.Parameter, owner: Any) -> tuple[frozenset[str], tuple[Any, ...]]:
+    annotation = parameter.annotation
+    if annotation is parameter.empty:
+        # A default of 1 does not mean that 1.5 is wrong, nor that a list of weights is.
+        implied = {bool: {"flag"}, str: {"text"}, int: {"matrix"}, float: {"matrix"}}
+        return frozenset(implied.get(type(parameter.default), ())), ()
+    if isinstance(annotation, str):
+        try:
+            annotation = eval(annotation, vars(sys.modules[owner.__module__]))
+        except Exception:  # It names something imported for type checkers only.
+            return frozenset(["matrix"] if _MATRIX_ANNOTATION.search(annotation) else []), ()
+    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    kinds: set[str] = set()
+    choices: list[Any] = []
+    for member in typing.get_args(annotation) if is_union else [annotation]:
+        origin = typing.get_origin(member) or member
+        if origin is Literal:
+            choices += typing.get_args(member)
+        elif origin in _KINDS:
+            kinds.add(_KINDS[origin])
+        elif _MATRIX_ANNOTATION.search(repr(member)):
+            kinds.add("matrix")
+    if "matrix" in kinds:
+        kinds -= {"text", "flag"}  # NumPy's ArrayLike has them among its members.
+    return frozenset(kinds if choices or kinds != {"nothing"} else ()), tuple(choices)
+
+
+def _descriptions(owner: Any) -> dict[str, str]:
+    """The entries under "Parameters" in NumPy-style docstrings, those of base classes included."""
+    found: dict[str, str] = {}
+    for documented in reversed(owner.__mro__) if isinstance(owner, type) else [owner]:
+        text = inspect.cleandoc(documented.__doc__ or "")
+        if section := re.search(r"(?ms)^Parameters\n-+\n(.*?)(?=^\S[^\n]*\n-+$|\Z)", text):
+            for names, body in re.findall(r"(?m)^(\w[\w, ]*).*\n((?: +.*\n?)+)", section[1]):
+                found |= {name.strip(): " ".join(body.split()) for name in names.split(",")}
+    return found
+
+
+def _function(text: str, folders: Sequence[Path]) -> Any:
+    return code_reference(text, folders) if ".py:" in text else None
+
+
+def _refuse_nan(value: Any) -> None:
+    if isinstance(value, float) and math.isnan(value):
+        raise InputError("NaN is not a usable value; give a number")
+    if isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            _refuse_nan(item)
+
+
+def _checked_matrix(value: list[Any]) -> list[Any]:
+    nested = any(isinstance(row, list) for row in value)
+    rows = value if nested else [value]
+    for number, row in enumerate(rows, 1):
+        if not isinstance(row, list):
+            raise InputError(f"row {number} is {quote(row)}; write every row as [a, b, ...]")
+        place = f"row {number}" if nested else "the list"
+        if not row:
+            raise InputError(f"{place} is empty")
+        if wrong := [entry for entry in row if not is_number(entry)]:
+            raise InputError(
+                f"{place} holds {quote(wrong[0])}, which is not a number; "
+                "give plain numbers with commas between them"
+            )
+        if len(row) != len(rows[0]):
+            raise InputError(f"row {number} has {len(row)} entries, and row 1 has {len(rows[0])}")
+    return value

@@ -1,0 +1,135 @@
+"""Values that point outside the scenario: a matrix file, a Python object, a plain file."""
+
+import importlib
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from scipy.sparse import issparse
+
+from sdre._imports import PACKAGES
+from sdre.matrix_files import SUFFIXES, read_matrix
+from sdre.scenario.hints import quote, suggest
+from sdre.scenario.user_code import blaming, import_file, source_files
+from solvers.errors import InputError
+
+_MATRIX_FILE = re.compile(rf"(?is)(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:/\\]+))?")
+_VECTORS = ("y0", "set_point", "disturbance", "limits")
+_CODE_FILE = re.compile(r"(?s)(.+\.py):(\w+)")
+_CODE_MODULE = re.compile(r"(\w+(?:\.\w+)*):(\w+)")
+
+
+@dataclass(frozen=True)
+class FileReference:
+    """A file that the plant opens itself; the subclasses name something inside one."""
+
+    path: Path
+    member: str | None = None
+
+    def files(self) -> list[Path]:
+        """What must travel with the scenario."""
+        return [self.path]
+
+    def load(self, key: str) -> Any:
+        """The value to pass as the argument `key`."""
+        return self.path
+
+
+class MatrixReference(FileReference):
+    """`plant.mat` or `plant.mat:variable`."""
+
+    def load(self, key: str) -> Any:
+        matrix = read_matrix(self.path, self.member, default_key=key)
+        # Most formats hold only two-dimensional arrays, whether or not that is what was meant.
+        if key in _VECTORS or (matrix.shape == (1, 1) and key != "A"):
+            dense = (matrix.toarray() if issparse(matrix) else matrix).squeeze()
+            return dense if dense.ndim else float(dense)
+        return matrix
+
+
+class CodeReference(FileReference):
+    """`my_plant.py:Name`."""
+
+    def files(self) -> list[Path]:
+        return source_files(self.path)
+
+    def load(self, key: str) -> Any:
+        return _member(import_file(self.path), str(self.member), self.path.name)
+
+
+@dataclass(frozen=True)
+class ModuleReference:
+    """`package.module:Name`, where the package is installed."""
+
+    module: str
+    member: str
+
+    def load(self, key: str) -> Any:
+        """The object named."""
+        with blaming(f"importing {self.module}"):
+            module = importlib.import_module(self.module)
+        return _member(module, self.member, self.module)
+
+    def source(self) -> Path | None:
+        """The module's file, if it has one."""
+        self.load(self.member)
+        path = getattr(sys.modules[self.module], "__file__", None)
+        return Path(path) if path else None
+
+
+Reference = FileReference | ModuleReference
+
+
+def find_file(name: str, folders: Sequence[Path]) -> Path:
+    """The file `name`, in the first of the folders that has it."""
+    try:
+        # A scenario written on Windows runs elsewhere too.
+        spellings = [Path(text).expanduser() for text in (name, name.replace("\\", "/"))]
+        for path in (folder / spelling for folder in folders for spelling in spellings):
+            if path.is_file():
+                return path.parent.resolve() / path.name
+        wanted = folders[0] / spellings[-1]
+        beside = sorted(path.name for path in wanted.parent.glob("*") if path.is_file())
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"cannot look for the file {quote(name)}: {error}") from error
+    hint = suggest(wanted.name, beside)
+    raise InputError(f"there is no file {wanted}" + (f"; {hint}" if hint.endswith("?") else ""))
+
+
+def matrix_reference(text: str, folders: Sequence[Path]) -> MatrixReference | None:
+    """What the text points to, or None if it is not the name of a matrix file."""
+    match = _MATRIX_FILE.fullmatch(text)
+    return MatrixReference(find_file(match[1], folders), match[2]) if match else None
+
+
+def code_reference(text: str, folders: Sequence[Path]) -> Reference | None:
+    """What the text points to, or None if it is not `file.py:Name` or `package.module:Name`."""
+    if match := _CODE_FILE.fullmatch(text):
+        return CodeReference(find_file(match[1], folders), match[2])
+    if text.endswith(".py"):
+        raise InputError(f"say what to take from the file, as in {text}:Name")
+    if not (match := _CODE_MODULE.fullmatch(text)):
+        return None
+    for folder in folders:
+        stem = folder.joinpath(*match[1].split("."))
+        for path in (stem / "__init__.py", stem.with_suffix(".py")):
+            if path.is_file() and not _is_ours(path, match[1]):
+                return CodeReference(path.resolve(), match[2])
+    return ModuleReference(match[1], match[2])
+
+
+def _is_ours(path: Path, module: str) -> bool:
+    package = module.partition(".")[0]
+    if package not in ("sdre", *PACKAGES):
+        return False
+    return path.resolve().is_relative_to(Path(sys.modules[package].__path__[0]).resolve())
+
+
+def _member(module: object, name: str, where: str) -> Any:
+    if not hasattr(module, name):
+        public = [key for key, value in vars(module).items() if key[0] != "_" and callable(value)]
+        raise InputError(f"{where} defines no '{name}'; {suggest(name, public)}")
+    return getattr(module, name)

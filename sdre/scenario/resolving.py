@@ -1,0 +1,163 @@
+"""Check a scenario's keys against the plant, the backend and the simulation that it names."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+from models.model import Model
+from models.registry import MODELS
+from sdre.scenario.hints import quote, suggest
+from sdre.scenario.options import REQUIRED, Option, options_of, takes_any_key
+from sdre.scenario.references import code_reference
+from sdre.scenario.source import NAMED_SECTIONS, Scenario, plain
+from sdre.simulation import simulate
+from solvers.base import Solver
+from solvers.errors import InputError
+from solvers.registry import SOLVERS
+
+SECTIONS = ("model", "solver", "simulation", "files")
+BUILT_IN: dict[str, Mapping[str, Any]] = {"model": MODELS, "solver": SOLVERS}
+BASES = {"model": Model, "solver": Solver}
+_FILE = Option("files", frozenset(["file"]))
+
+
+def simulation_options() -> dict[str, Option]:
+    """The keys of the `simulation` section."""
+    elsewhere = ("model", "solver", "progress")
+    return {key: option for key, option in options_of(simulate).items() if key not in elsewhere}
+
+
+def override(
+    scenario: Scenario, changes: Mapping[str, Any] | None, place: str, rivals: Iterable[Any] = ()
+) -> Scenario:
+    """Set dotted keys. A new backend sheds the options that only the old one, or a rival, has."""
+    if not isinstance(changes, Mapping | None):
+        raise InputError(f"{place} must map keys to values, as in {{'model.n': 100}}")
+    values = {long_form(key, value): value for key, value in plain(changes or {}).items()}
+    if "solver.name" in values:
+        scenario = _change_backend(scenario, values["solver.name"], place, rivals)
+    for key, value in values.items():
+        scenario = scenario.with_value(key, value, place)
+    return scenario
+
+
+def long_form(key: str, value: Any) -> str:
+    """The key that is meant: `solver=hss` is short for `solver.name=hss`."""
+    return f"{key}.name" if key in NAMED_SECTIONS and isinstance(value, str) else key
+
+
+def resolve(scenario: Scenario) -> Scenario:
+    """Check every key and value, fill in the defaults, and turn file names into references."""
+    for key in scenario.settings:
+        if key not in SECTIONS:
+            raise scenario.error(key, f"unknown section {quote(key)}; {_section_hint(key)}")
+    settings: dict[str, Any] = {}
+    for section in NAMED_SECTIONS:
+        name, factory = find_factory(scenario, section)
+        given = {key: value for key, value in scenario.section(section).items() if key != "name"}
+        is_made = isinstance(factory, BASES[section])
+        options = {} if is_made else options_of(factory)
+        if not is_made and takes_any_key(factory):
+            options = {key: Option(key) for key in given} | options
+        settings[section] = {"name": name} | _resolve_section(scenario, section, given, options)
+    given = scenario.section("simulation")
+    settings["simulation"] = _resolve_section(scenario, "simulation", given, simulation_options())
+    if (files := scenario.settings.get("files")) is not None:
+        names = files if isinstance(files, list) else [files]
+        with at_key(scenario, "files"):
+            settings["files"] = [_FILE.convert(n, scenario.origin("files").folders) for n in names]
+    return replace(scenario, settings=settings)
+
+
+def find_factory(scenario: Scenario, section: str) -> tuple[Any, Any]:
+    """The name of a section's plant or backend, resolved, and what it stands for."""
+    key, built_in, given = f"{section}.name", BUILT_IN[section], scenario.section(section)
+    if section == "solver" and "name" not in given:
+        return "auto", built_in["auto"]
+    name = given.get("name")
+    if not isinstance(name, str):
+        for typo in (word for word in given if word != "name" and "?" in suggest(word, ["name"])):
+            message = f"unknown key '{section}.{typo}'; did you mean 'name'?"
+            raise scenario.error(f"{section}.{typo}", message)
+        wanted = f"one of {', '.join(built_in)}, or file.py:Class"
+        raise scenario.error(key, f"{key}: expected {wanted}, got {quote(name)}")
+    if name in built_in:
+        return name, built_in[name]
+    with at_key(scenario, key):
+        reference = code_reference(name, scenario.origin(key).folders)
+        if reference is None:
+            raise InputError(f"unknown {section} {quote(name)}; {suggest(name, built_in)}")
+        factory, base = reference.load("name"), BASES[section]
+        if isinstance(factory, type):
+            usable = issubclass(factory, base)
+        else:
+            usable = isinstance(factory, base) or callable(factory)
+        if not usable:
+            raise InputError(f"{name} must be a subclass of sdre.{base.__name__}")
+    return reference, factory
+
+
+@contextmanager
+def at_key(scenario: Scenario, key: str) -> Iterator[None]:
+    """Put the place of a key, and its name, before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise scenario.error(key, f"{key}: {error}") from error.__cause__
+
+
+def _resolve_section(
+    scenario: Scenario, section: str, given: dict[str, Any], options: dict[str, Option]
+) -> dict[str, Any]:
+    for name in given:
+        if name not in options:
+            key, hint = f"{section}.{name}", _key_hint(scenario, section, name, options)
+            raise scenario.error(key, f"unknown key {quote(key)}; {hint}")
+    values = {}
+    for name, option in options.items():
+        key = f"{section}.{name}"
+        if name in given:
+            with at_key(scenario, key):
+                values[name] = option.convert(given[name], scenario.origin(key).folders)
+        elif option.default is REQUIRED:
+            raise scenario.error(section, f"{key} is missing, and has no default")
+        elif type(option.default) in (bool, int, float, str):
+            # Written out, so that a saved scenario outlives a change of defaults.
+            with suppress(InputError):
+                if option.convert(option.default, scenario.origin(key).folders) == option.default:
+                    values[name] = option.default
+    return values
+
+
+def _change_backend(scenario: Scenario, name: Any, place: str, rivals: Iterable[Any]) -> Scenario:
+    def keys(candidate: Scenario) -> set[str]:
+        with suppress(InputError):  # A wrong name is reported when the scenario is resolved.
+            return set(options_of(find_factory(candidate, "solver")[1]))
+        return set()
+
+    changed = scenario.with_value("solver.name", name, place)
+    others = [scenario.with_value("solver.name", rival, place) for rival in rivals]
+    shed = keys(scenario).union(*map(keys, others)) - keys(changed)
+    kept = {key: value for key, value in changed.section("solver").items() if key not in shed}
+    return replace(changed, settings=changed.settings | {"solver": kept})
+
+
+def _section_hint(key: str) -> str:
+    if key in simulation_options() or key == "control":
+        return "the options of the run and of the control go under 'simulation'"
+    hint = suggest(key, SECTIONS)
+    return hint if hint.endswith("?") else f"{hint}, and indent other keys below one of them"
+
+
+def _key_hint(scenario: Scenario, section: str, name: str, options: dict[str, Option]) -> str:
+    if name in SECTIONS:
+        return f"'{name}' is a section of its own, and is not indented"
+    if section != "simulation" and name in simulation_options():
+        return "it goes under 'simulation'"
+    if section == "solver":
+        owners = [backend for backend, solver in SOLVERS.items() if name in options_of(solver)]
+        if owners:
+            backend = scenario.section(section).get("name", "auto")
+            return f"it is an option of {', '.join(owners)}, not of {backend}"
+    return suggest(name, ["name", *options] if section in NAMED_SECTIONS else options)

@@ -1,0 +1,136 @@
+"""A scenario as it was written: found, read and overridden, but not yet checked."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from sdre._imports import ROOT
+from sdre.folders import PathLike
+from sdre.scenario import yaml_text
+from sdre.scenario.hints import quote, suggest
+from sdre.text_files import read_text
+from solvers.errors import InputError
+
+ScenarioLike = PathLike | Mapping[str, Any]
+NAMED_SECTIONS = ("model", "solver")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a value was given, and the folders in which the files that it names are sought."""
+
+    place: str
+    folders: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Sections of plain values, with the origin of each dotted key ("" for the whole)."""
+
+    name: str
+    settings: dict[str, Any]
+    origins: dict[str, Origin]
+
+    def origin(self, key: str) -> Origin:
+        """The origin of a key, or of the nearest section around it that was given."""
+        while key not in self.origins:
+            key = key.rpartition(".")[0]
+        return self.origins[key]
+
+    def error(self, key: str, message: str) -> InputError:
+        """An error that points at a key."""
+        return InputError(f"{self.origin(key).place}: {message}")
+
+    def section(self, name: str) -> dict[str, Any]:
+        """A copy of one section. `solver: tink` is short for `solver: {name: tink}`."""
+        value = self.settings.get(name)
+        if isinstance(value, str) and name in NAMED_SECTIONS:
+            return {"name": value}
+        if not isinstance(value, dict | None):
+            raise self.error(name, f"{name}: expected indented keys below it, got {quote(value)}")
+        return dict(value or {})
+
+    def placed(self, place: str) -> "Scenario":
+        """A copy whose messages give one place, for a file that the user has never seen."""
+        return replace(self, origins={"": replace(self.origins[""], place=place)})
+
+    def with_value(self, key: str, value: Any, place: str) -> "Scenario":
+        """A copy with one dotted key set. Files that it names are sought from here first."""
+        origin = Origin(place, (Path.cwd(), *self.origins[""].folders))
+        origins = {k: v for k, v in self.origins.items() if not k.startswith(f"{key}.")}
+        section, *inner = key.split(".")
+        origins = {section: origin} | origins | {key: origin}
+        if inner:
+            value = _nested(self.section(section), inner, value)
+        return replace(self, settings=self.settings | {section: value}, origins=origins)
+
+
+def read_scenario(source: ScenarioLike) -> Scenario:
+    """Read a file, a shipped scenario by its name, or a mapping of the same sections."""
+    if isinstance(source, Mapping):
+        return Scenario("scenario", plain(source), {"": Origin("scenario", (Path.cwd(),))})
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"scenario must be a name, a path or a mapping, not {quote(source)}")
+    path = _find(os.fspath(source))
+    label = path.name if path.parent == _shipped_folder() else str(path)
+    document = yaml_text.parse(read_text(path, yaml_text.MAX_BYTES), label)
+    if not isinstance(document.value, dict):
+        raise InputError(
+            f"{label}: a scenario has the sections model, solver and simulation, but this file "
+            f"holds {quote(document.value)}; `sdre new NAME` writes an example"
+        )
+    folders = (path.parent.resolve(),)
+    origins = {key: Origin(f"{label}, line {n}", folders) for key, n in document.lines.items()}
+    return Scenario(path.stem, document.value, origins | {"": Origin(label, folders)})
+
+
+def shipped_scenarios() -> dict[str, Path]:
+    """The scenarios that come with the package, by name."""
+    return {path.stem: path for path in sorted(_shipped_folder().glob("*.yaml"))}
+
+
+def plain(value: Any) -> Any:
+    """A value given in Python, as the plain data that a scenario file could hold."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, str | int | float | None):
+        return value
+    raise InputError(
+        f"a scenario holds numbers, text and lists, not {quote(value)}; name a Python object as "
+        "file.py:name, or pass it to sdre.simulate"
+    )
+
+
+def _shipped_folder() -> Path:
+    installed = ROOT / "sdre" / "_scenarios"
+    return installed if installed.is_dir() else ROOT / "scenarios"
+
+
+def _find(name: str) -> Path:
+    shipped = shipped_scenarios()
+    for path in (os.path.expanduser(name + suffix) for suffix in ("", ".yaml", ".yml")):
+        if os.path.exists(path) and not os.path.isdir(path):
+            return Path(path)
+    if name in shipped:
+        return shipped[name]
+    if os.path.isfile(inside := os.path.join(name, "scenario.yaml")):
+        raise InputError(f"{name} is a folder; did you mean '{inside}'?")
+    folder = os.path.dirname(name)
+    beside = Path(folder).glob("*.y*ml") if os.path.isdir(folder or ".") else []
+    choices = [*sorted(map(str, beside)), *shipped]
+    hint = suggest(Path(name).stem if Path(name).stem in shipped else name, choices)
+    raise InputError(f"no scenario file or shipped scenario is called {name!r}; {hint}")
+
+
+def _nested(mapping: Any, keys: list[str], value: Any) -> dict[str, Any]:
+    mapping = mapping if isinstance(mapping, dict) else {}
+    first, *rest = keys
+    return mapping | {first: _nested(mapping.get(first), rest, value) if rest else value}

@@ -1,0 +1,1 @@
+"""Many runs of one scenario: comparisons of backends, and sweeps over keys."""

@@ -1,0 +1,163 @@
+"""The cases of a study: make them from a grid, and record each one as it ends."""
+
+import itertools
+import math
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from sdre.folders import safe_name, write_json
+from sdre.result import Result
+from sdre.running import execute
+from sdre.scenario.export import fingerprint
+from sdre.scenario.hints import quote
+from sdre.scenario.resolving import long_form, override, resolve
+from sdre.scenario.source import Scenario, plain
+from sdre.storage import read_summary, run_destination, save_result
+from sdre.studies.study import CASES, FIGURES, NAMES, Study, as_json, write_study
+from solvers.errors import InputError, SdreError
+
+MAX_CASES = 10_000
+NOT_RUN = "not run: the study was stopped"
+
+
+@dataclass(frozen=True)
+class Case:
+    """One point of a grid: the values that set it apart, its scenario, and a digest of that."""
+
+    values: dict[str, Any]
+    scenario: Scenario
+    fingerprint: str
+
+
+Ending = Result | str  # A run, complete or not, or why there is none.
+Runner = Callable[[list[Case]], Generator[tuple[Case, Ending], None, None]]
+
+
+def make_cases(
+    scenario: Scenario, grid: Mapping[str, Any], overrides: Mapping[str, Any] | None, place: str
+) -> list[Case]:
+    """Every combination of the grid's values, the last key varying fastest. All are checked."""
+    axes = {}
+    for key, given in grid.items():
+        values = _axis(key, given)
+        axes[long_form(key, values[0])] = values
+    if (count := math.prod(map(len, axes.values()))) > MAX_CASES:
+        raise InputError(f"{count:,} cases are more than the limit of {MAX_CASES:,}; split them up")
+    scenario = override(scenario, overrides, "overrides")
+    for key, value in (overrides or {}).items():
+        if long_form(key, value) in axes:
+            raise InputError(f"{key} is both varied and set to one value; do one or the other")
+    cases = []
+    for combination in itertools.product(*axes.values()):
+        point = dict(zip(axes, combination, strict=True))
+        resolved = resolve(override(scenario, point, place, axes.get("solver.name", ())))
+        cases.append(Case(point, resolved, fingerprint(resolved)))
+    return cases
+
+
+def attempt(scenario: Scenario, progress: bool = False) -> Ending:
+    """Run one case. Whatever goes wrong with it must not stop the others."""
+    try:
+        outcome = execute(scenario, progress)
+    except SdreError as error:
+        return str(error)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    if isinstance(outcome.stop, KeyboardInterrupt):
+        raise outcome.stop
+    return outcome.result
+
+
+def conduct(
+    cases: list[Case],
+    runner: Runner,
+    folder: Path | None,
+    plots: bool,
+    progress: bool,
+    resume: bool,
+) -> Study:
+    """Run the cases, and save each as soon as it ends. To resume is to skip the finished ones."""
+    saved = {} if folder is None else _saved_folders(folder)
+    records = _finished(cases, saved) if resume else {}
+    # Two points of a grid may come to the same scenario, which is then run once.
+    pending = {case.fingerprint: case for case in cases if case.fingerprint not in records}
+
+    def study() -> Study:
+        rows = [c.values | records.get(c.fingerprint, _record({"cause": NOT_RUN})) for c in cases]
+        return Study(list(cases[0].values), rows)
+
+    total = len(records) + len(pending)
+    bar = tqdm(total=total, initial=len(records), unit="case", disable=not progress)
+    try:
+        with bar, closing(runner(list(pending.values()))) as endings:
+            for case, ending in endings if pending else ():
+                if isinstance(ending, str):
+                    records[case.fingerprint] = _record({"cause": ending})
+                elif folder is None:
+                    records[case.fingerprint] = _record(ending.summary())
+                else:
+                    if not (folder / NAMES[0]).exists():
+                        write_json(folder / NAMES[0], as_json(study()))  # Marks it as a study's.
+                    home = saved.get(case.fingerprint) or folder / CASES / _folder_name(case)
+                    home = save_result(ending, run_destination(home, True), plots=False)
+                    records[case.fingerprint] = _record(ending.summary(), home)
+                bar.update()
+    except KeyboardInterrupt:
+        if folder is not None:
+            write_study(study(), folder, plots=False)
+        raise
+    if folder is not None:
+        write_study(study(), folder, plots)
+    return study()
+
+
+def _axis(key: str, given: Any) -> list[Any]:
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        raise InputError(f"the values of {key} must be a list, not {quote(given)}")
+    values = plain(list(itertools.islice(given, MAX_CASES + 1)))
+    if not values:
+        raise InputError(f"{key} has no values; give at least one")
+    return values
+
+
+def _folder_name(case: Case) -> str:
+    label = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in case.values.items())
+    return f"{safe_name(label)}-{case.fingerprint}"
+
+
+def _saved_folders(folder: Path) -> dict[str, Path]:
+    # By fingerprint alone, so that a grid may be widened or reordered.
+    return {path.name.rpartition("-")[2]: path for path in (folder / CASES).glob("[!.]*-*")}
+
+
+def _finished(cases: list[Case], saved: dict[str, Path]) -> dict[str, dict[str, Any]]:
+    records = {}
+    for digest in {case.fingerprint for case in cases} & set(saved):
+        try:
+            summary = read_summary(saved[digest])
+        except InputError:
+            continue
+        if summary.get("complete"):
+            records[digest] = _record(summary, saved[digest])
+    return records
+
+
+def _record(summary: dict[str, Any], home: Path | None = None) -> dict[str, Any]:
+    """A row's entries. The cost of part of a run must not stand in a column of total costs."""
+    record: dict[str, Any] = dict.fromkeys(figure.key for figure in FIGURES)
+    record["folder"] = home and f"{CASES}/{home.name}"
+    if not summary.get("complete"):
+        return record | {"complete": False, "note": summary["cause"]}
+    notes = [
+        f"{name} run: {cause}"
+        for name in ("uncontrolled", "baseline")
+        if (cause := summary[f"{name}_cause"])
+    ]
+    if summary["held_gains"]:
+        notes.append(f"the last good gain was held {summary['held_gains']} times")
+    return record | summary | {"note": "; ".join(notes) or None}

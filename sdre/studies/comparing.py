@@ -1,0 +1,81 @@
+"""One scenario on several backends and at several sizes."""
+
+from collections.abc import Generator, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from sdre.folders import Destination, PathLike
+from sdre.scenario.options import options_of
+from sdre.scenario.resolving import find_factory, override
+from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
+from sdre.studies.cases import Case, Ending, attempt, conduct, make_cases
+from sdre.studies.study import NAMES, Study
+from solvers.errors import InputError
+from solvers.registry import SOLVERS
+
+_SIZE_KEYS = ("n", "agents", "size")
+
+
+def compare(
+    scenario: ScenarioLike,
+    solvers: Iterable[str] | None = None,
+    sizes: Iterable[int] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    plots: bool = True,
+    progress: bool = False,
+) -> Study:
+    """Tabulate the time per control and the cost of each backend, as `sdre compare` does.
+
+    The cases run one after another, so that each has the machine to itself. A backend that does
+    not apply gets its reason in its row.
+
+    Parameters
+    ----------
+    scenario
+        A YAML file, the name of a shipped scenario, or a mapping with the same sections.
+    solvers
+        The backends' names, by default all of them.
+    sizes
+        Values for the plant's key `n`, `agents` or `size`. By default, the scenario's own.
+    overrides
+        Values for dotted keys that are the same in every case. A solver option goes to the
+        backends that have it.
+    out
+        The folder for the tables and for every case's run. Without it, nothing is written.
+    overwrite
+        Replace a study that was saved in `out` before, instead of refusing.
+    plots
+        Write the plot to `out`.
+    progress
+        Show progress bars on standard error.
+    """
+    source = read_scenario(scenario)
+    grid: dict[str, Any] = {}
+    if sizes is not None:
+        grid[_size_key(override(source, overrides, "overrides"))] = sizes
+    grid["solver.name"] = list(SOLVERS) if solvers is None else solvers
+    cases = make_cases(source, grid, overrides, "compare")
+    folder = None if out is None else Path(out).expanduser()
+    if folder is not None:
+        Destination(folder, NAMES, overwrite).check()
+
+    def run_here(pending: list[Case]) -> Generator[tuple[Case, Ending], None, None]:
+        return ((case, attempt(case.scenario, progress)) for case in pending)
+
+    # Times from another day do not compare, so no saved case is reused.
+    return conduct(cases, run_here, folder, plots, progress, resume=False)
+
+
+def _size_key(scenario: Scenario) -> str:
+    factory = find_factory(scenario, "model")[1]
+    options = options_of(factory) if callable(factory) else {}
+    for name in _SIZE_KEYS:
+        if name in options:
+            return f"model.{name}"
+    raise InputError(
+        f"sizes needs a plant with one of the keys {', '.join(_SIZE_KEYS)}; "
+        "to vary another key, use sweep"
+    )

@@ -1,0 +1,129 @@
+"""What a comparison or a sweep returns, and the files of its folder."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sdre.folders import replacing, uninterrupted, write_json
+from sdre.result import FORMAT_VERSION
+from sdre.tables import Column, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CASES = "cases"
+SEED_KEY = "model.seed"
+_FORMATS = {"csv": Table.csv, "md": Table.markdown, "tex": Table.latex}
+_TABLES = tuple(f"{name}.{ending}" for name in ("table", "ensemble") for ending in _FORMATS)
+NAMES = ("study.json", CASES, "study.png", *_TABLES)
+_COST_STYLE = "#.8g"
+FIGURES = (
+    Column("solver", "Backend"),
+    Column("seconds_per_control", "Seconds per control", ".2e"),
+    Column("cost", "Cost", _COST_STYLE),
+    Column("uncontrolled_cost", "Uncontrolled cost", _COST_STYLE),
+    Column("baseline_cost", "Fixed-gain cost", _COST_STYLE),
+    Column("mean_bandwidth", "Mean bandwidth", ".1f"),
+    Column("mean_rank", "Mean rank", ".1f"),
+    Column("max_residual", "Max residual", ".1e"),
+    Column("note", "Note"),
+)
+_STATISTICS: dict[str, Any] = {
+    "mean": statistics.fmean,
+    "std": statistics.stdev,
+    "min": min,
+    "max": max,
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """The cases of a comparison or a sweep. Printing it gives the table.
+
+    Attributes
+    ----------
+    keys
+        The scenario keys that vary.
+    rows
+        One dict for each case: the value of each key, the summary of its run, a `note` on
+        anything that went wrong, and the `folder` of its run within the study's. A case that did
+        not finish has `complete` false, and None in place of its figures.
+    """
+
+    keys: Sequence[str]
+    rows: Sequence[dict[str, Any]]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table.text() for table in _tables(self).values())
+
+    def plot(self) -> Figure:
+        """Draw the cost and the time per control against the first key, in a pyplot figure."""
+        from matplotlib import pyplot
+
+        from sdre.plots.studies import FIGURE_OPTIONS, draw_study
+
+        return draw_study(pyplot.figure(**FIGURE_OPTIONS), self)
+
+
+def as_json(study: Study) -> dict[str, Any]:
+    """The contents of study.json."""
+    return {"format_version": FORMAT_VERSION, "keys": list(study.keys), "rows": list(study.rows)}
+
+
+def write_study(study: Study, folder: Path, plots: bool) -> None:
+    """Write the tables, and the plot, in place of those of an earlier start."""
+    written = {
+        f"{name}.{ending}": render(table)
+        for name, table in _tables(study).items()
+        for ending, render in _FORMATS.items()
+    }
+    with uninterrupted():
+        write_json(folder / NAMES[0], as_json(study))
+        for name in {"study.png", *_TABLES} - set(written):
+            (folder / name).unlink(missing_ok=True)
+        for name, text in written.items():
+            # Without a mark, Excel takes UTF-8 for the local code page.
+            encoding = "utf-8-sig" if name.endswith(".csv") and not text.isascii() else "utf-8"
+            with replacing(folder / name) as temporary:
+                temporary.write_text(text, encoding=encoding)
+    if plots and any(row["complete"] for row in study.rows):
+        from sdre.plots.studies import write_study_plot
+
+        write_study_plot(study, folder / "study.png")
+
+
+def _tables(study: Study) -> dict[str, Table]:
+    # A figure is shown unless every case lacks it, or a key's column already says the same.
+    figures = [
+        figure
+        for figure in FIGURES
+        if any(row[figure.key] not in (None, row.get(f"{figure.key}.name")) for row in study.rows)
+    ]
+    tables = {"table": Table([*(Column(key, key) for key in study.keys), *figures], study.rows)}
+    if SEED_KEY in study.keys:
+        tables["ensemble"] = _ensemble(study)
+    return tables
+
+
+def _ensemble(study: Study) -> Table:
+    """Statistics of the cost over the seeds, for each combination of the other keys."""
+    keys = [key for key in study.keys if key != SEED_KEY]
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for row in study.rows:
+        groups.setdefault(repr([row[key] for key in keys]), []).append(row)
+    rows = []
+    for members in groups.values():
+        costs = [row["cost"] for row in members if row["complete"]]
+        row = {key: members[0][key] for key in keys}
+        row |= {"seeds": len(members), "finished": len(costs)}
+        for name, statistic in _STATISTICS.items():
+            row[f"{name}_cost"] = statistic(costs) if len(costs) > (name == "std") else None
+        rows.append(row)
+    columns = [*(Column(key, key) for key in keys), Column("seeds", "Seeds")]
+    columns.append(Column("finished", "Finished"))
+    columns += [Column(f"{n}_cost", f"{n.capitalize()} cost", _COST_STYLE) for n in _STATISTICS]
+    return Table(columns, rows)

@@ -1,0 +1,83 @@
+"""A grid over scenario keys, or an ensemble of seeds."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from sdre.folders import Destination, PathLike
+from sdre.scenario.source import ScenarioLike, read_scenario
+from sdre.studies.cases import Runner, conduct, make_cases
+from sdre.studies.cluster import run_on_cluster
+from sdre.studies.processes import available_cores, run_in_processes
+from sdre.studies.study import NAMES, SEED_KEY, Study
+from solvers.errors import InputError
+from solvers.matrices.options import check_count
+
+
+def sweep(
+    scenario: ScenarioLike,
+    grid: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    seeds: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: PathLike | None = None,
+    plots: bool = True,
+    progress: bool = False,
+) -> Study:
+    """Run a scenario at every combination of some values, as `sdre sweep` does.
+
+    A case that fails gets its cause in its row, and the others go on.
+
+    Parameters
+    ----------
+    scenario
+        A YAML file, the name of a shipped scenario, or a mapping with the same sections.
+    grid
+        The values of each dotted key, such as ``{"model.gamma": [0.01, 0.1, 1]}``.
+    seeds
+        Repeat each case with `model.seed` from 0 to ``seeds - 1``.
+    overrides
+        Values for dotted keys that are the same in every case.
+    workers
+        The number of local processes, by default one for each core. Each has one BLAS thread.
+    scheduler
+        The address of a Dask scheduler, to run the cases on its workers instead.
+    out
+        The folder for the tables and for every case's run. A case that is already finished
+        there, from the same values and files, is not run again. Without it, nothing is written.
+    plots
+        Write the plot to `out`.
+    progress
+        Show a progress bar on standard error.
+    """
+    if not isinstance(grid, Mapping | None):
+        raise InputError("grid must map keys to lists, as in {'model.gamma': [0.1, 1]}")
+    axes = dict(grid or {})
+    if seeds is not None:
+        check_count("seeds", seeds)
+        if SEED_KEY in axes:
+            raise InputError(f"give either seeds or values for {SEED_KEY}, not both")
+        axes[SEED_KEY] = range(seeds)
+    if not axes:
+        raise InputError("nothing varies; give a grid (--grid KEY=A,B) or seeds (--seeds N)")
+    runner = _runner(workers, scheduler)
+    cases = make_cases(read_scenario(scenario), axes, overrides, "grid")
+    folder = None if out is None else Path(out).expanduser()
+    if folder is not None:
+        Destination(folder, NAMES, overwrite=True).check()
+    return conduct(cases, runner, folder, plots, progress, resume=True)
+
+
+def _runner(workers: int | None, scheduler: str | None) -> Runner:
+    if scheduler is None:
+        count = available_cores() if workers is None else workers
+        check_count("workers", count)
+        return partial(run_in_processes, count=count)
+    if workers is not None:
+        raise InputError("workers counts local processes; leave it out when there is a scheduler")
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(f"scheduler must be an address, tcp://HOST:PORT, not {scheduler!r}")
+    return partial(run_on_cluster, address=scheduler)

@@ -1,0 +1,135 @@
+"""One table, written for the terminal, CSV, Markdown and LaTeX. Text stays text in each."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "[]*"},  # These would extend a \\ above.
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # Signs that our own messages use, and that pdfLaTeX does not know.
+    "−": "$-$",
+    "‖": r"$\|$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "≻": r"$\succ$",
+    "≈": r"$\approx$",
+    "≠": r"$\ne$",
+    "ᵀ": "$^T$",
+    "⁻": "$^-$",
+    "₀": "$_0$",
+}
+_GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON)([A-Z]+)")
+_LAST_LATIN = "\u017f"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A key of the rows, its heading for readers, and the format of its floats."""
+
+    key: str
+    heading: str
+    style: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of plain values. A missing value or None is an empty cell."""
+
+    columns: Sequence[Column]
+    rows: Sequence[dict[str, Any]]
+
+    def text(self) -> str:
+        """Aligned columns for the terminal."""
+        cells = self._cells(str)
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * width for width in widths])
+        pads = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
+        return "\n".join(
+            "  ".join(
+                pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)
+            ).rstrip()
+            for row in cells
+        )
+
+    def csv(self) -> str:
+        """Numbers at full precision, under the keys as headings."""
+        output = io.StringIO()
+        keys = [column.key for column in self.columns]
+        rows = [keys, *([row.get(key) for key in keys] for row in self.rows)]
+        csv.writer(output, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
+        return output.getvalue()
+
+    def markdown(self) -> str:
+        """A pipe table."""
+        cells = self._cells(_markdown_text)
+        cells.insert(1, ["---:" if numeric else "---" for numeric in self._numeric()])
+        return "".join(f"| {' | '.join(row)} |\n" for row in cells)
+
+    def latex(self) -> str:
+        """A `tabular` that needs no package."""
+        heading, *rows = (" & ".join(row) + r" \\" for row in self._cells(_latex_text))
+        alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
+        lines = [rf"\begin{{tabular}}{{{alignment}}}", heading, r"\hline", *rows, r"\end{tabular}"]
+        return "\n".join(lines) + "\n"
+
+    def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
+        def cell(value: Any, style: str = "") -> str:
+            if is_number(value):
+                return format(value, style if isinstance(value, float) else "")
+            return escape(as_text(value))
+
+        return [
+            [cell(column.heading) for column in self.columns],
+            *([cell(row.get(c.key), c.style) for c in self.columns] for row in self.rows),
+        ]
+
+    def _numeric(self) -> list[bool]:
+        return [any(is_number(row.get(c.key)) for row in self.rows) for c in self.columns]
+
+
+def as_text(value: Any) -> str:
+    """A value as one line of printable characters, so that it cannot steer a terminal."""
+    text = "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+
+
+def is_number(value: Any) -> bool:
+    """Whether a plain value is a number. To Python, true and false are too."""
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _csv_cell(value: Any) -> Any:
+    if is_number(value):
+        return value
+    # A spreadsheet set to semicolons starts a new cell after each one.
+    text = re.sub(r";(?=\s*[=+@-])", ";'", as_text(value))
+    return "'" + text if text.startswith(_FORMULA_STARTS) else text
+
+
+def _markdown_text(text: str) -> str:
+    # An underscore inside a word marks nothing, and is left readable.
+    return re.sub(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
+
+
+def _latex_text(text: str) -> str:
+    return "".join(map(_latex_character, text)).replace("--", "-{}-")
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    if character > _LAST_LATIN and (greek := _GREEK.fullmatch(unicodedata.name(character, ""))):
+        return "$\\" + greek[1].lower().replace("lamda", "lambda") + "$"
+    return character
