@@ -13,7 +13,7 @@ from solvers.errors import InputError
 
 __all__ = ["SUFFIXES", "read_matrix"]
 
-SUFFIXES = (".mat", ".npz", ".npy", ".mtx", ".csv", ".tsv", ".txt")
+SUFFIXES = (".mat", ".npz", ".npy", ".mtx", ".csv")
 
 
 def read_matrix(

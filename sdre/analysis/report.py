@@ -1,0 +1,117 @@
+"""The outcome of a structure analysis, as data, text and a figure."""
+
+import textwrap
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CURVES = ("entries", "entry_bound", "singular_values", "singular_value_bounds")
+_TEXT_WIDTH = 96
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Structure:
+    """What `structure` measured of X, beside the bounds whose assumptions hold.
+
+    Attributes
+    ----------
+    size, tol, residual
+        The number of states, the threshold asked for, and the residual of the X analysed.
+    solver, verdict
+        The backend to scale with, and the answer to "will it scale?" in words.
+    backends
+        For each structured backend, whether it suits and why. Empty if n is too small to tell.
+    bandwidths, ranks
+        The bandwidths and quasiseparable ranks of "A", "F" and "Q", and those of "X" at `tol`.
+    every_cut
+        False if a rank was so high that only some of the off-diagonal blocks were measured.
+    norm, norm_bound
+        ‖X‖₂, and a bound on it from A, F and Q alone, or None.
+    entries, entry_bound
+        The largest |X[i, j]| at each distance |i − j| = 0, 1, ..., over the largest of all, and
+        its bound or None. The bound is infinite within the band of A.
+    singular_values, singular_value_bounds
+        The largest ℓ-th singular value of an off-diagonal block over ‖X‖₂, for ℓ = 1, 2, ... down
+        to tol / 1000, and each bound that applies, by name, for ℓ up to n // 2.
+    tensor_train_rank, tensor_train_bound
+        A rank that suffices for a tensor train within tol ‖X‖₂ ‖y‖² of the value function yᵀXy:
+        from the measured singular values, and from the best of their bounds, or None.
+    not_applicable
+        For each bound that is left out, the reason.
+    """
+
+    size: int
+    tol: float
+    residual: float
+    solver: str
+    verdict: str
+    backends: dict[str, str]
+    bandwidths: dict[str, int]
+    ranks: dict[str, int]
+    every_cut: bool
+    norm: float
+    norm_bound: float | None
+    entries: np.ndarray
+    entry_bound: np.ndarray | None
+    singular_values: np.ndarray
+    singular_value_bounds: dict[str, np.ndarray]
+    tensor_train_rank: int
+    tensor_train_bound: int | None
+    not_applicable: dict[str, str]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Structure at n = {self.size}: X has bandwidth {self.bandwidths['X']} and rank "
+            f"{self.ranks['X']}; use {self.solver}>"
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Return every attribute but the curves, ready for JSON.
+
+        "rank_bounds" is added: the rank of X at `tol` that each bound guarantees.
+        """
+        names = [field.name for field in fields(self) if field.name not in _CURVES]
+        return {name: getattr(self, name) for name in names} | {"rank_bounds": self._rank_bounds()}
+
+    def text(self) -> str:
+        """Return the report for a terminal."""
+        lines = textwrap.wrap(f"Will it scale? {self.verdict}", _TEXT_WIDTH)
+        lines += [f"  {name:<13}{finding}" for name, finding in self.backends.items()]
+        lines += ["", f"n = {self.size}; X counted down to {self.tol:g}"]
+        lines.append(" " * 22 + "".join(f"{name:>7}" for name in self.ranks))
+        for label, values in (("bandwidth", self.bandwidths), ("quasiseparable rank", self.ranks)):
+            lines.append(f"  {label:<20}" + "".join(f"{value:>7}" for value in values.values()))
+        if not self.every_cut:
+            lines.append("  High ranks were measured on a sample of the blocks, and may be higher.")
+
+        lines += ["", " " * 22 + f"{'measured':>11}{'bound':>11}"]
+        rows = [
+            ("norm of X", self.norm, self.norm_bound),
+            ("tensor-train rank", self.tensor_train_rank, self.tensor_train_bound),
+        ]
+        rows += [
+            (f"rank: {name}", self.ranks["X"], rank) for name, rank in self._rank_bounds().items()
+        ]
+        for label, measured, bound in rows:
+            shown = "none" if bound is None else f"{bound:.4g}"
+            lines.append(f"  {label:<20}{measured:>11.4g}{shown:>11}")
+
+        lines += ["", "Bounds left out"]
+        lines += [f"  {name:<13}{reason}" for name, reason in self.not_applicable.items()]
+        return "\n".join(lines)
+
+    def plot(self) -> "Figure":
+        """Plot the decay of X's entries and off-diagonal singular values, beside their bounds."""
+        from sdre.analysis.figure import draw
+
+        return draw(self)
+
+    def _rank_bounds(self) -> dict[str, int]:
+        return {
+            name: int(np.count_nonzero(curve > self.tol))
+            for name, curve in self.singular_value_bounds.items()
+        }
