@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from solvers.errors import InputError, RiccatiError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_dense
+from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, symmetric_part
 from solvers.matrices.spectrum import exceeds, symmetric_lu
@@ -61,11 +61,13 @@ class Actuation:
 
 def _inverse(R: Matrix) -> Apply:
     if R.shape[0] > SMALL and not isinstance(R, np.ndarray):
-        if isinstance(R, LinearOperator) and not hasattr(R, "solver"):
+        if isinstance(R, BandedMatrix):
+            R = R.tocsr()
+        if not (sp.issparse(R) or isinstance(R, HSSMatrix)):
             raise InputError("R must be a scalar, an array, a sparse or an HSS matrix")
         if not exceeds(R, 0.0):
             raise _not_definite(None)
-        return symmetric_lu(R).solve if sp.issparse(R) else R.solver()
+        return symmetric_lu(R).solve if sp.issparse(R) else R.ulv().solve
     R = to_dense(R)
     if R.diagonal().min() > 0:
         # Units differ between inputs, so judge R with its diagonal scaled to one.

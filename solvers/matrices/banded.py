@@ -108,12 +108,6 @@ class BandedMatrix(Operator):
         total.resized(narrow.bandwidth).diagonals += narrow.diagonals
         return total
 
-    def __neg__(self) -> "BandedMatrix":
-        return BandedMatrix(-self.diagonals)
-
-    def __rmul__(self, other: Any) -> Any:
-        return self.dot(other) if np.isscalar(other) else super().__rmul__(other)
-
     def dot(self, other: Any) -> Any:
         if isinstance(other, BandedMatrix) and other.shape == self.shape:
             return self.multiply(other)

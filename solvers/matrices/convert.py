@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from solvers.matrices.banded import BandedMatrix, entries
 from solvers.matrices.errors import InputError
-from solvers.matrices.operator import Matrix, norm, symmetric_part
+from solvers.matrices.operator import Matrix, Operator, SymmetricOperator, norm, symmetric_part
 
 # Asymmetry up to this fraction of the matrix is taken for rounding.
 ASYMMETRY = 1e-9
@@ -42,7 +42,7 @@ def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = 
     if isinstance(value, LinearOperator):
         if np.dtype(value.dtype).kind == "c":
             raise InputError(f"{name} is complex; sdre works with real matrices only")
-        matrix = value
+        matrix = _with_transpose(value, name) if value.shape[0] == value.shape[1] else value
     elif not isinstance(value, np.ndarray) and sp.issparse(value):
         matrix = _as_csr(value.reshape(-1, 1) if value.ndim == 1 else value, name)
     else:
@@ -71,15 +71,36 @@ def as_symmetric(value: Any, name: str, size: int) -> Matrix:
     elif diagonal_of(matrix) is not None:
         return matrix
     else:
-        u, v = np.random.default_rng(0).standard_normal((2, size))
-        image = as_array(matrix @ v, name)
-        skew, scale = abs(u @ image - v @ (matrix @ u)), norm(image)
+        skew, scale = asymmetry(matrix)
+        as_array(scale, name)
     if skew > ASYMMETRY * scale:
         raise InputError(
             f"{name} must be symmetric, but differs from its transpose by {skew / scale:.1e} of "
             f"its size; pass ({name} + {name}.T) / 2 if that is what you mean"
         )
     return matrix if skew == 0 or isinstance(matrix, LinearOperator) else symmetric_part(matrix)
+
+
+def _with_transpose(matrix: Matrix, name: str) -> Matrix:
+    """The matrix, able to multiply by its transpose. A symmetric operator needs no `rmatvec`."""
+    if not isinstance(matrix, LinearOperator) or isinstance(matrix, Operator):
+        return matrix
+    try:
+        matrix.T @ np.zeros((matrix.shape[0], 2))
+    except (NotImplementedError, TypeError):
+        skew, scale = asymmetry(matrix)
+        if not skew <= ASYMMETRY * scale:
+            raise InputError(f"{name} is not symmetric, so it needs rmatvec too") from None
+        return SymmetricOperator(matrix.shape[0], matrix.matmat)
+    return matrix
+
+
+def asymmetry(matrix: Matrix) -> tuple[float, float]:
+    """Estimates of ‖M − Mᵀ‖_F and ‖M‖_F, from products with M alone."""
+    block = np.random.default_rng(0).standard_normal((matrix.shape[0], 3))
+    image = matrix @ block
+    pairs = block.T @ image
+    return norm(pairs - pairs.T) / 6**0.5, norm(image) / 3**0.5
 
 
 def to_dense(matrix: Matrix) -> np.ndarray:

@@ -34,6 +34,16 @@ class Operator(LinearOperator):
     def _adjoint(self) -> "Operator":
         return self._transpose()
 
+    # A format whose `dot` keeps it under scalar multiples is kept by these too.
+    def __neg__(self) -> Any:
+        return self.dot(-1.0)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.dot(other) if np.isscalar(other) else super().__rmul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self.dot(1 / other) if np.isscalar(other) else super().__truediv__(other)
+
     def toarray(self) -> np.ndarray:
         """Return the matrix as a dense array."""
         return self._apply(np.eye(self.shape[0]))

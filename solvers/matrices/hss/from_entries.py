@@ -1,0 +1,47 @@
+"""An HSS tree from a dense or sparse matrix: factorise the off-diagonal blocks from the top."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.matrices.convert import to_dense
+from solvers.matrices.hss.compress import compress
+from solvers.matrices.hss.node import Node, couplings, half
+from solvers.matrices.low_rank import factorise
+from solvers.matrices.operator import Matrix, norm
+
+
+def from_entries(matrix: Matrix, leaf_size: int, tol: float, max_rank: int | None) -> Node:
+    size = matrix.shape[0]
+    error = tol * norm(matrix if isinstance(matrix, np.ndarray) else matrix.data) / 2
+    builder = _Builder(leaf_size, error / (4 * size / leaf_size) ** 0.5, max_rank)
+    root = builder.build(matrix, np.zeros((size, 0)), np.zeros((size, 0)))
+    return compress(root, absolute=error)
+
+
+@dataclass
+class _Builder:
+    leaf_size: int
+    error: float
+    max_rank: int | None
+
+    def build(self, block: Matrix, U: np.ndarray, V: np.ndarray) -> Node:
+        """The node for a diagonal block whose bases, written out, are U and V."""
+        size, k = block.shape[0], half(block.shape[0])
+        if size <= self.leaf_size:
+            return Node(size, np.array(to_dense(block)), U, V)
+        upper = factorise(block[:k, k:], self.error, self.max_rank)
+        lower = factorise(block[k:, :k], self.error, self.max_rank)
+        (U1, T1, S1), (U2, T2, S2) = _extend(U[:k], upper[0]), _extend(U[k:], lower[0])
+        (V1, W1, Z1), (V2, W2, Z2) = _extend(V[:k], lower[1]), _extend(V[k:], upper[1])
+        children = self.build(block[:k, :k], U1, V1), self.build(block[k:, k:], U2, V2)
+        D = couplings(S1 @ Z2.T, S2 @ Z1.T)
+        return Node(size, D, np.vstack([T1, T2]), np.vstack([W1, W2]), children)
+
+
+def _extend(inherited: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A child's basis, and the coordinates in it of the parent's basis and of its own factor."""
+    both = np.hstack([inherited, own])
+    used = both.any(axis=0)
+    coordinates = np.eye(len(used))[used]
+    return both[:, used], *np.hsplit(coordinates, [inherited.shape[1]])

@@ -1,0 +1,230 @@
+"""The public face of the HSS format."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import as_array, as_matrix
+from solvers.matrices.errors import InputError
+from solvers.matrices.hss import arithmetic
+from solvers.matrices.hss.compress import compress
+from solvers.matrices.hss.from_entries import from_entries
+from solvers.matrices.hss.from_products import from_products
+from solvers.matrices.hss.node import (
+    Node,
+    as_root,
+    even_partition,
+    multiply_block,
+    row_basis,
+    transpose,
+)
+from solvers.matrices.hss.ulv import ULV, is_positive_definite
+from solvers.matrices.low_rank import Factors
+from solvers.matrices.operator import Operator
+from solvers.matrices.options import check_count, check_tolerance
+
+LEAF_SIZE = 128
+TOL = 1e-12
+# For moving a matrix to another's partition, which should lose nothing but rounding.
+FINEST = 1e-14
+
+
+class HSSMatrix(Operator):
+    """A real square matrix whose off-diagonal blocks have low rank and nested bases.
+
+    With HSS rank r, storage and products take O(nr) and a factorisation O(nr²). It is a SciPy
+    `LinearOperator`, and is never changed once built. Sums, products and multiples of HSS
+    matrices are exact HSS matrices whose ranks add up; `compress` brings them down again.
+
+    Build one with a `from_` method. There, `tol` bounds the error relative to the matrix in the
+    Frobenius norm, `leaf_size` is the largest dense diagonal block, and an off-diagonal block of
+    rank above `max_rank` raises a `numpy.linalg.LinAlgError`.
+    """
+
+    def __init__(self, _root: Node) -> None:
+        if not isinstance(_root, Node):
+            raise InputError("build an HSSMatrix with from_dense, from_sparse or from_products")
+        super().__init__(_root.size)
+        self._root = _root
+
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: Any,
+        *,
+        tol: float = TOL,
+        leaf_size: int = LEAF_SIZE,
+        max_rank: int | None = None,
+    ) -> "HSSMatrix":
+        """Compress an array, in O(n²r)."""
+        _check_options(tol, leaf_size, max_rank)
+        matrix = as_matrix(matrix, "matrix")
+        if isinstance(matrix, BandedMatrix):
+            matrix = matrix.tocsr()
+        if isinstance(matrix, LinearOperator):
+            raise InputError("matrix is an operator without entries; use HSSMatrix.from_products")
+        return cls(from_entries(matrix, leaf_size, tol, max_rank))
+
+    @classmethod
+    def from_sparse(
+        cls,
+        matrix: Any,
+        *,
+        tol: float = TOL,
+        leaf_size: int = LEAF_SIZE,
+        max_rank: int | None = None,
+    ) -> "HSSMatrix":
+        """Compress a sparse matrix, or the banded X of `tink`, without making it dense."""
+        return cls.from_dense(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
+
+    @classmethod
+    def from_banded(
+        cls, bands: Any, lower: int, upper: int, *, leaf_size: int = LEAF_SIZE
+    ) -> "HSSMatrix":
+        """From the layout of `scipy.linalg.solve_banded`: (i, j) is ``bands[upper + i - j, j]``."""
+        check_count("lower", lower, 0)
+        check_count("upper", upper, 0)
+        bands = as_array(bands, "bands")
+        if bands.ndim != 2 or len(bands) != lower + upper + 1:
+            raise InputError(f"bands must have {lower + upper + 1} rows, not shape {bands.shape}")
+        offsets = np.arange(upper, -lower - 1, -1)
+        matrix = sp.dia_array((bands, offsets), shape=(bands.shape[1],) * 2)
+        return cls.from_sparse(matrix, tol=FINEST, leaf_size=leaf_size)
+
+    @classmethod
+    def from_low_rank(
+        cls, U: Any, V: Any, *, diagonal: Any = 0.0, leaf_size: int = LEAF_SIZE
+    ) -> "HSSMatrix":
+        """diag(`diagonal`) + U Vᵀ, exactly."""
+        size = len(np.atleast_1d(as_array(U, "U")))
+        zero = cls.from_sparse(sp.csr_array((size, size)), leaf_size=leaf_size)
+        return zero.add_low_rank(U, V).add_diagonal(diagonal)
+
+    @classmethod
+    def from_products(
+        cls,
+        operator: Any,
+        *,
+        tol: float = TOL,
+        leaf_size: int = LEAF_SIZE,
+        max_rank: int | None = None,
+        seed: int = 0,
+    ) -> "HSSMatrix":
+        """Compress a `LinearOperator` from O(leaf_size + r) products with it and its transpose."""
+        _check_options(tol, leaf_size, max_rank)
+        check_count("seed", seed, 0)
+        operator = as_matrix(operator, "operator")
+        partition = even_partition(operator.shape[0], leaf_size)
+        return cls(from_products(operator, partition, tol=tol, max_rank=max_rank, seed=seed))
+
+    @classmethod
+    def block_diag(cls, first: "HSSMatrix", second: "HSSMatrix") -> "HSSMatrix":
+        """[[first, 0], [0, second]]."""
+        if not (isinstance(first, HSSMatrix) and isinstance(second, HSSMatrix)):
+            raise InputError("block_diag joins two HSS matrices; convert with from_dense first")
+        return cls(arithmetic.join(first._root, second._root))
+
+    @property
+    def rank(self) -> int:
+        """The HSS rank: the most columns in any basis."""
+        return max(max(node.U.shape[1], node.V.shape[1]) for node in self._root.walk())
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the generators take."""
+        arrays = {id(a): a for node in self._root.walk() for a in (node.D, node.U, node.V)}
+        return sum(array.nbytes for array in arrays.values())
+
+    def toarray(self) -> np.ndarray:
+        return super().toarray() if self._root.children else self._root.D.copy()
+
+    def split(self) -> tuple["HSSMatrix", "HSSMatrix", Factors, Factors]:
+        """The two diagonal blocks, then the upper and lower blocks as pairs (U, V) of U Vᵀ."""
+        root = self._root
+        if not root.children:
+            if root.size == 1:
+                raise InputError("a 1 × 1 matrix cannot be split")
+            return self.from_dense(root.D, tol=FINEST, leaf_size=root.size - 1).split()
+        (first, top, left), (second, bottom, right) = root.halves()
+
+        def factors(rows: Node, coupling: np.ndarray, columns: Node) -> Factors:
+            identity = np.eye(coupling.shape[1])
+            return row_basis(rows, coupling), row_basis(transpose(columns), identity)
+
+        upper = factors(first, root.D[top, right], second)
+        lower = factors(second, root.D[bottom, left], first)
+        return HSSMatrix(as_root(first)), HSSMatrix(as_root(second)), upper, lower
+
+    def compress(self, tol: float = TOL) -> "HSSMatrix":
+        """The matrix with the ranks it needs for a relative error `tol` in the Frobenius norm."""
+        check_tolerance("tol", tol)
+        return HSSMatrix(compress(self._root, relative=tol))
+
+    def add_diagonal(self, values: Any) -> "HSSMatrix":
+        """M + diag(values); a scalar is a shift."""
+        values = as_array(values, "the diagonal")
+        if values.shape not in ((), self.shape[:1]):
+            raise InputError(f"the diagonal must have {self.shape[0]} entries, not {values.shape}")
+        return HSSMatrix(
+            arithmetic.add_diagonal(self._root, np.broadcast_to(values, self.shape[0]))
+        )
+
+    def add_low_rank(self, U: Any, V: Any) -> "HSSMatrix":
+        """M + U Vᵀ."""
+        U, V = (a[:, None] if a.ndim == 1 else a for a in (as_array(U, "U"), as_array(V, "V")))
+        if U.ndim != 2 or U.shape != V.shape or len(U) != self.shape[0]:
+            raise InputError(
+                f"U and V must have {self.shape[0]} rows and equally many columns, but have "
+                f"shapes {U.shape} and {V.shape}"
+            )
+        update = arithmetic.low_rank_like(self._root, U, np.ones(U.shape[1]), V)
+        return HSSMatrix(arithmetic.add(self._root, update))
+
+    def ulv(self) -> ULV:
+        """Factorise once; the result has ``solve(b, transpose=False)``."""
+        return ULV(self._root)
+
+    def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
+        """Solve Mx = b, or Mᵀx = b. For repeated solves, keep the result of `ulv`."""
+        return self.ulv().solve(b, transpose=transpose)
+
+    def is_positive_definite(self) -> bool:
+        """Whether xᵀMx > 0 for every x ≠ 0."""
+        root = self._root
+        return is_positive_definite(root if root.symmetric else arithmetic.symmetrise(root))
+
+    def dot(self, other: Any) -> Any:
+        if isinstance(other, HSSMatrix):
+            return HSSMatrix(arithmetic.multiply(self._root, self._aligned(other)))
+        if np.isscalar(other) and np.isrealobj(other):
+            return HSSMatrix(arithmetic.scale(self._root, float(as_array(other, "the factor"))))
+        return super().dot(other)
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, HSSMatrix):
+            return HSSMatrix(arithmetic.add(self._root, self._aligned(other)))
+        return super().__add__(other)
+
+    def _aligned(self, other: "HSSMatrix") -> Node:
+        if other.shape != self.shape:
+            raise InputError(f"the shapes {self.shape} and {other.shape} do not match")
+        partition = self._root.partition()
+        if other._root.partition() == partition:
+            return other._root
+        return from_products(other, partition, tol=FINEST)
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        return multiply_block(self._root, block)
+
+    def _transpose(self) -> "HSSMatrix":
+        return HSSMatrix(transpose(self._root))
+
+
+def _check_options(tol: float, leaf_size: int, max_rank: int | None) -> None:
+    check_tolerance("tol", tol)
+    check_count("leaf_size", leaf_size)
+    if max_rank is not None:
+        check_count("max_rank", max_rank, 0)

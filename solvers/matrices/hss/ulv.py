@@ -1,0 +1,153 @@
+"""The ULV factorisation (Chandrasekaran, Gu and Pals), and its symmetric cousin as a test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from solvers.matrices.convert import as_array
+from solvers.matrices.errors import InputError, SingularError
+from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks
+from solvers.matrices.operator import EPS, norm
+
+
+@dataclass
+class _Step:
+    """One node's elimination.
+
+    Q turns the block's equations so that all but the first `kept` involve no outside unknown.
+    P turns its unknowns so that those equations form the lower triangle L.
+    """
+
+    node: Node
+    below: list["_Step"]
+    kept: int
+    Q: np.ndarray
+    P: np.ndarray
+    L: np.ndarray
+    # The effect of the eliminated unknowns on the kept equations, and on the outside.
+    on_kept: np.ndarray
+    on_outside: np.ndarray
+    # The effect of the children's eliminated unknowns on each other's kept equations.
+    between: np.ndarray
+
+
+class ULV:
+    """A factorised HSS matrix. Orthogonal transformations make it stable without pivoting."""
+
+    def __init__(self, root: Node) -> None:
+        scales: list[tuple[float, float]] = []
+        self._root = _factorise(root, scales)[0]
+        least, largest = np.min(scales, axis=0)[0], np.max(scales, axis=0)[1]
+        if not least > 4 * EPS * largest:
+            raise SingularError("the HSS matrix is singular to working precision")
+
+    def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
+        """Solve Mx = b, or Mᵀx = b, for a vector or a block."""
+        b = as_array(b, "b")
+        size = self._root.node.size
+        if b.ndim not in (1, 2) or len(b) != size:
+            raise InputError(f"b must have {size} rows, but has shape {b.shape}")
+        block = b[:, None] if b.ndim == 1 else b
+        nothing = block[:0]
+        if transpose:
+            x = _finish_transposed(
+                self._root, _start_transposed(self._root, block)[1], nothing, nothing
+            )
+        else:
+            x = _substitute(self._root, _eliminate(self._root, block)[2], nothing)
+        return x.reshape(b.shape)
+
+
+def _factorise(
+    node: Node, scales: list[tuple[float, float]]
+) -> tuple[_Step, np.ndarray, np.ndarray, np.ndarray]:
+    """The step, and the D, U and V of the unknowns that it keeps."""
+    below = [_factorise(child, scales) for child in node.children]
+    rows, columns = [entry[2] for entry in below], [entry[3] for entry in below]
+    between = times_blocks(rows, node.D)
+    D = times_blocks(columns, between.T).T
+    if below:
+        D = D + block_diagonal([entry[1] for entry in below])
+    V = times_blocks(columns, node.V)
+
+    Q, U = np.linalg.qr(times_blocks(rows, node.U), mode="complete")
+    kept = min(U.shape)
+    gone = len(D) - kept
+    turned = Q.T @ D
+    P, triangle = np.linalg.qr(turned[kept:].T, mode="complete")
+    L, remaining, V = triangle[:gone].T, turned[:kept] @ P, P.T @ V
+    if gone:
+        scales.append((lapack.dtrcon(L, uplo="L")[0] * np.linalg.norm(L, 1), norm(D)))
+    steps = [entry[0] for entry in below]
+    step = _Step(node, steps, kept, Q, P, L, remaining[:, :gone], V[:gone].T, between)
+    return step, remaining[:, gone:], U[:kept], V[gone:]
+
+
+def _by_child(step: _Step, block: np.ndarray) -> list[np.ndarray]:
+    return np.split(block, [step.node.children[0].size])
+
+
+def _eliminate(step: _Step, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The kept right side, the eliminated unknowns' effect outside, and those unknowns."""
+    outward: Any = 0.0
+    below = []
+    if step.below:
+        below = list(map(_eliminate, step.below, _by_child(step, b)))
+        known = np.vstack([entry[1] for entry in below])
+        b = np.vstack([entry[0] for entry in below]) - step.between @ known
+        outward = step.node.V.T @ known
+    b = step.Q.T @ b
+    z = solve_triangular(step.L, b[step.kept :], lower=True, check_finite=False)
+    found = z, [entry[2] for entry in below]
+    return b[: step.kept] - step.on_kept @ z, outward + step.on_outside @ z, found
+
+
+def _substitute(step: _Step, found: Any, kept: np.ndarray) -> np.ndarray:
+    x = step.P @ np.vstack([found[0], kept])
+    if not step.below:
+        return x
+    return np.vstack(
+        list(map(_substitute, step.below, found[1], np.split(x, [step.below[0].kept])))
+    )
+
+
+def _start_transposed(step: _Step, b: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The adjoint of `_substitute`."""
+    below = []
+    if step.below:
+        below = list(map(_start_transposed, step.below, _by_child(step, b)))
+        b = np.vstack([entry[0] for entry in below])
+    b = step.P.T @ b
+    return b[len(step.L) :], (b[: len(step.L)], [entry[1] for entry in below])
+
+
+def _finish_transposed(step: _Step, found: Any, kept: np.ndarray, inward: np.ndarray) -> np.ndarray:
+    """The adjoint of `_eliminate`."""
+    z = found[0] - step.on_kept.T @ kept + step.on_outside.T @ inward
+    z = solve_triangular(step.L, z, lower=True, trans="T", check_finite=False)
+    x = step.Q @ np.vstack([kept, z])
+    if not step.below:
+        return x
+    known = np.split(step.node.V @ inward - step.between.T @ x, [step.node.children[0].V.shape[1]])
+    parts = np.split(x, [step.below[0].kept])
+    return np.vstack(list(map(_finish_transposed, step.below, found[1], parts, known)))
+
+
+def is_positive_definite(root: Node) -> bool:
+    """Whether a symmetric tree has a Cholesky factorisation."""
+    try:
+        _reduce_to_identity(root)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _reduce_to_identity(node: Node) -> np.ndarray:
+    """A congruence turns the block into I; return the triangle that is left of its basis."""
+    below = [_reduce_to_identity(child) for child in node.children]
+    D = change_bases(node, below, below)
+    L = np.linalg.cholesky(D + np.eye(len(D)) if below else D)
+    basis = solve_triangular(L, times_blocks(below, node.U), lower=True, check_finite=False)
+    return np.linalg.qr(basis, mode="r")
