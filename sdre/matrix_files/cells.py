@@ -2,8 +2,11 @@
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from solvers.errors import InputError
 
@@ -12,6 +15,7 @@ PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"
 # Typeset minus signs, Fortran's exponent, and the full-width forms of East Asian keyboards.
 TO_PLAIN = str.maketrans("−–Dd０１２３４５６７８９．－＋", "--ee0123456789.-+")
 
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 _SPACERS = " \u00a0\u2009\u202f'’"
 _OTHER_MARK = {".": ",", ",": "."}
 _NUMBER_WITH_MARK = {
@@ -55,12 +59,18 @@ def is_number(cell: str) -> bool:
     return bool(_marks_of(cell))
 
 
-def to_numbers(path: Path, rows: list[Row], usual_mark: str | None) -> list[list[float]]:
+def to_numbers(path: Path, rows: list[Row], usual_mark: str) -> np.ndarray:
     """Read every cell.
 
     `usual_mark` is the decimal mark that goes with the file's separator. It settles a cell such
     as 1.234, whose mark could also set off thousands, when no other cell does.
     """
+    # Files that programs write are large and plain, and need none of the care below.
+    if usual_mark == "." and not any(_NOT_PLAIN.search("".join(row.cells)) for row in rows):
+        with suppress(ValueError):
+            matrix = np.array([row.cells for row in rows], dtype=float)
+            if np.isfinite(matrix).all():
+                return matrix
     # Matrices repeat their entries, zero above all, so each spelling is examined once.
     first_lines: dict[str, int] = {}
     for row in rows:
@@ -76,7 +86,7 @@ def to_numbers(path: Path, rows: list[Row], usual_mark: str | None) -> list[list
                 f"{path}, line {first_lines[cell]}: {quoted(cell)} is too large for double "
                 "precision. Rescale the matrix."
             )
-    return [[values[cell] for cell in row.cells] for row in rows]
+    return np.array([[values[cell] for cell in row.cells] for row in rows])
 
 
 def _marks_of(cell: str) -> list[str]:
@@ -85,7 +95,7 @@ def _marks_of(cell: str) -> list[str]:
     return [mark for mark, number in _NUMBER_WITH_MARK.items() if number.fullmatch(plain)]
 
 
-def _decimal_mark(path: Path, first_lines: dict[str, int], usual_mark: str | None) -> str:
+def _decimal_mark(path: Path, first_lines: dict[str, int], usual_mark: str) -> str:
     witnesses: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     has_thousands = False
@@ -114,6 +124,6 @@ def _decimal_mark(path: Path, first_lines: dict[str, int], usual_mark: str | Non
             raise InputError(
                 f"{path}, line {first_lines[cell]}: {quoted(cell)} may be {whole} or "
                 f"{cell.replace(',', '.')}. Write {whole}, or add a decimal place "
-                f"({cell.replace(own_mark, mark or own_mark)}0)."
+                f"({cell.replace(own_mark, mark)}0)."
             )
-    return mark or "."
+    return mark

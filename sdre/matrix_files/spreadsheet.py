@@ -22,7 +22,7 @@ _COMMA_NUMBER = re.compile(
     r"[-+−]?(?:[0-9]+(?:\.[0-9]{3})+,[0-9]{2,}|[0-9]+(?:,[0-9]+)?)(?:E[-+][0-9]+)?", re.I
 )
 _LEADING_ZERO = re.compile(r"0[0-9]+(?:\.[0-9]+|[eE][-+]?[0-9]+)?")
-_USUAL_MARK = {";": ","}
+_TOTALS = ("total", "sum", "mean", "average")
 _SQUARE_ROLES = ("A", "F", "Q", "R")
 _DECLARE = "Add the first line 'sep=,' if commas separate columns, or 'sep=;' if they do not."
 
@@ -52,7 +52,7 @@ def read_csv(path: Path, role: str | None) -> np.ndarray:
         raise InputError(f"{path}, line {gaps[0]}: the cell is empty. Write 0, or delete the line.")
     if separator == "," and not declared:
         _refuse_split_numbers(path, rows)
-    return np.array(to_numbers(path, rows, _USUAL_MARK.get(separator, ".")))
+    return to_numbers(path, rows, "," if separator == ";" else ".")
 
 
 def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
@@ -151,6 +151,13 @@ def _numeric_block(path: Path, rows: list[Row]) -> list[Row]:
 
     margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
     first_column = [row.cells[margin] for row in rows]
+    for line, label in [(header_line, cell) for cell in header[1:]] + [
+        (row.line, row.cells[margin]) for row in rows
+    ]:
+        if label.lower().rstrip("s:") in _TOTALS:
+            raise InputError(
+                f"{path}, line {line}: {quoted(label)} is no part of a matrix. Delete that row or column."
+            )
     has_blank_corner = len(header) == len(rows[0].cells) > margin + 1 and not header[margin]
     if all(map(is_name, first_column)) or (has_blank_corner and _counts(first_column)):
         margin += 1
