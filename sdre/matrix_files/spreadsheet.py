@@ -151,13 +151,8 @@ def _numeric_block(path: Path, rows: list[Row]) -> list[Row]:
 
     margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
     first_column = [row.cells[margin] for row in rows]
-    for line, label in [(header_line, cell) for cell in header[1:]] + [
-        (row.line, row.cells[margin]) for row in rows
-    ]:
-        if label.lower().rstrip("s:") in _TOTALS:
-            raise InputError(
-                f"{path}, line {line}: {quoted(label)} is no part of a matrix. Delete that row or column."
-            )
+    _refuse_totals(path, [(header_line, cell) for cell in header[1:]])
+    _refuse_totals(path, [(row.line, row.cells[margin]) for row in rows])
     has_blank_corner = len(header) == len(rows[0].cells) > margin + 1 and not header[margin]
     if all(map(is_name, first_column)) or (has_blank_corner and _counts(first_column)):
         margin += 1
@@ -171,6 +166,15 @@ def _numeric_block(path: Path, rows: list[Row]) -> list[Row]:
     for row in rows:
         _require_full(path, row, rows[0])
     return rows
+
+
+def _refuse_totals(path: Path, labels: list[Line]) -> None:
+    for line, label in labels:
+        if label.lower().rstrip("s:") in _TOTALS:
+            raise InputError(
+                f"{path}, line {line}: {quoted(label)} is no part of a matrix. "
+                "Delete that row or column."
+            )
 
 
 def _is_text(cells: list[str]) -> bool:
