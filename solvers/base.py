@@ -48,9 +48,7 @@ class Solver:
     def solve(self, equation: Equation, guess: Any = None) -> Solution:
         """Return the stabilising solution. `guess` is a nearby solution, or its X."""
         started = time.perf_counter()
-        if not isinstance(equation, Equation):
-            raise InputError("solve takes an sdre.Equation; for matrices, call sdre.solve_care")
-        found = self._solve(equation, _as_guess(guess, equation.size))
+        found = self._solve(equation, check_arguments(equation, guess))
         if not isinstance(found, Checked):
             found = self._check(equation, found)
         stats = {**found.stats, "seconds": time.perf_counter() - started}
@@ -67,7 +65,11 @@ class Solver:
         return Checked(X, verify(equation, X, self.tol))
 
 
-def _as_guess(guess: Any, size: int) -> Solution | None:
+def check_arguments(equation: Equation, guess: Any) -> Solution | None:
+    """Validate the arguments of `solve`, and return the guess as a solution."""
+    if not isinstance(equation, Equation):
+        raise InputError("solve takes an sdre.Equation; for matrices, call sdre.solve_care")
+    size = equation.size
     if guess is None:
         return None
     if not isinstance(guess, Solution):

@@ -4,16 +4,15 @@ import copy
 from typing import Any
 
 from solvers.actuation import Actuation
+from solvers.auto import BACKENDS, AutoSolver
 from solvers.base import Solver
-from solvers.dense import DenseSolver
 from solvers.equation import Equation
 from solvers.errors import InputError
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.options import check_choice, check_tolerance
 from solvers.solution import Solution
-from solvers.tink import TinkSolver
 
-SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (DenseSolver, TinkSolver)}
+SOLVERS: dict[str, type[Solver]] = {**BACKENDS, AutoSolver.name: AutoSolver}
 
 
 def get_solver(solver: str | Solver, tol: float | None = None) -> Solver:

@@ -50,7 +50,10 @@ def single_threaded(when: bool = True) -> Iterator[None]:
 
 
 def run_both(first: Callable[[], T], second: Callable[[], T], stop: threading.Event) -> tuple[T, T]:
-    """Run two tasks side by side. If the first fails or is interrupted, `stop` is set."""
+    """Run two tasks side by side. If the first fails or is interrupted, `stop` is set.
+
+    A task that sees `stop` should end by raising.
+    """
     with single_threaded(), ThreadPoolExecutor(1) as pool:
         pending = pool.submit(second)
         try:

@@ -6,8 +6,6 @@ from scipy.linalg import lapack
 from solvers.matrices.operator import EPS, norm, symmetric_part
 
 MAX_STEPS = 12
-# The residual to stop at, as a fraction of the equation's terms, even if tol asks for less.
-ACCURACY = 1e-11
 # Above this size, products beat the Schur form in a Lyapunov equation.
 SMITH_SIZE = 48
 SMITH_STEPS = 16
@@ -22,11 +20,9 @@ def residual_of(
 
 
 def refine(
-    A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, tol: float
+    A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, goal: float
 ) -> tuple[np.ndarray, int]:
-    """Return the iterate with the least residual, and the number of steps taken."""
-    constant = norm(Q)
-    goal = min(tol * constant / 2, ACCURACY * constant) or ACCURACY * norm(X @ A)
+    """Step until the residual norm is `goal` or stalls. Returns the best iterate and the steps."""
     best, least = X, np.inf
     for step in range(MAX_STEPS + 1):
         R, closed_loop = residual_of(A, F, Q, X)

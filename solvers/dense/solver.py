@@ -11,7 +11,7 @@ from solvers.base import Checked, Solver
 from solvers.checks.dense import verify_array
 from solvers.dense.diagnosis import diagnose
 from solvers.dense.direct import closed_form, doubling, has_closed_form, schur_method
-from solvers.dense.newton import ACCURACY, refine, residual_of
+from solvers.dense.newton import refine, residual_of
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.convert import to_dense
@@ -20,6 +20,8 @@ from solvers.memory import require_memory
 from solvers.solution import Solution
 from solvers.threads import single_threaded
 
+# The relative residual to refine to, even if tol asks for less.
+ACCURACY = 1e-11
 # How many n×n arrays are alive at the peak.
 WORKSPACE = 16
 # BLAS starts no threads below this range, and gains from them above it.
@@ -60,10 +62,11 @@ def solve_dense(
 ) -> Checked:
     """The verified stabilising solution, or a `RiccatiError` that says why there is none."""
     verdict = None
+    goal = min(tol / 2, ACCURACY) * norm(Q)
     with np.errstate(all="ignore"):
-        for method, X, steps in candidates(A, F, Q, tol, guess):
+        for method, X, steps in candidates(A, F, Q, goal, guess):
             try:
-                X, refinements = refine(A, F, Q, X, tol)
+                X, refinements = refine(A, F, Q, X, goal)
                 residual = verify_array(A, F, Q, X, tol)
             except RiccatiError as error:
                 verdict = error
@@ -75,14 +78,14 @@ def solve_dense(
 
 
 def candidates(
-    A: np.ndarray, F: np.ndarray, Q: np.ndarray, tol: float, guess: np.ndarray | None = None
+    A: np.ndarray, F: np.ndarray, Q: np.ndarray, goal: float, guess: np.ndarray | None = None
 ) -> Iterator[tuple[str, np.ndarray, int]]:
     """Unchecked approximations, each with its method and the steps that it took."""
     if guess is not None and len(A) <= WARM_SIZE:
         yield "newton", symmetric_part(guess), 0
     if has_closed_form(A, F):
         with suppress(np.linalg.LinAlgError):
-            yield "closed form", closed_form(A, F[0, 0], Q, min(tol, ACCURACY) * norm(Q) / 2), 0
+            yield "closed form", closed_form(A, F[0, 0], Q, goal), 0
     if guess is not None and len(A) > WARM_SIZE:
         guess = symmetric_part(guess)
         if norm(residual_of(A, F, Q, guess)[0]) <= WARM_RESIDUAL * norm(Q):

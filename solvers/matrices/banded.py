@@ -7,8 +7,7 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
-from solvers.matrices.errors import SingularError
-from solvers.matrices.operator import Apply, Operator, norm
+from solvers.matrices.operator import Operator, norm
 
 # Up to this bandwidth, a pass over each diagonal beats packing blocks.
 NARROW = 1
@@ -59,7 +58,8 @@ class BandedMatrix(Operator):
         return upper
 
     def tocsr(self) -> sp.csr_array:
-        return sp.dia_array((self.T.diagonals, -self._offsets()), shape=self.shape).tocsr()
+        offsets = np.arange(self.bandwidth, -self.bandwidth - 1, -1)
+        return sp.dia_array((self.T.diagonals, offsets), shape=self.shape).tocsr()
 
     def toarray(self) -> np.ndarray:
         return np.diag(self.diagonals[0]) if self.bandwidth == 0 else self.tocsr().toarray()
@@ -133,18 +133,6 @@ class BandedMatrix(Operator):
     def is_positive_definite(self) -> bool:
         """Whether the Cholesky factorisation of this symmetric matrix exists."""
         return lapack.dpbtrf(self.diagonals[self.bandwidth :], lower=True)[1] == 0
-
-    def solver(self) -> Apply:
-        """Factorise once, and return the function that solves for blocks."""
-        width = self.bandwidth
-        with_fill = np.vstack([np.zeros((width, self.shape[0])), self.T.diagonals])
-        factors, pivots, failed = lapack.dgbtrf(with_fill, width, width)
-        if failed:
-            raise SingularError("the band matrix is singular")
-        return lambda block: lapack.dgbtrs(factors, width, width, block, pivots)[0]
-
-    def _offsets(self) -> np.ndarray:
-        return np.arange(-self.bandwidth, self.bandwidth + 1)
 
     def _transpose(self) -> "BandedMatrix":
         if self.bandwidth == 0:

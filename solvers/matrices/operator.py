@@ -1,6 +1,6 @@
 """What every matrix format shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,19 @@ class SymmetricOperator(Operator):
 
     def _transpose(self) -> "SymmetricOperator":
         return self
+
+
+def by_blocks(blocks: Sequence[tuple[int, Apply]]) -> Apply:
+    """The block-diagonal map with these sizes and maps."""
+
+    def apply(block: np.ndarray) -> np.ndarray:
+        image, start = np.empty(block.shape), 0
+        for size, part in blocks:
+            image[start : start + size] = part(block[start : start + size])
+            start += size
+        return image
+
+    return apply
 
 
 def norm(array: np.ndarray) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 
 from solvers.base import Checked, Solver
 from solvers.checks import verify
-from solvers.checks.stability import Resolvent
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
 from solvers.matrices.banded import BandedMatrix
@@ -79,7 +78,6 @@ class TinkSolver(Solver):
         self, start: BandedMatrix, equation: Equation, banded: BandedEquation, newton: Newton
     ) -> Checked:
         X = newton.converge(banded, start, self.tol / MARGIN)
-        resolvent = Resolvent(lambda shift: (banded.A - banded.F @ X).add_diagonal(-shift).solver())
         stats = {
             "iterations": newton.iterations,
             "inner_iterations": newton.inner_iterations,
@@ -87,4 +85,4 @@ class TinkSolver(Solver):
             "bandwidth": X.bandwidth,
             "widest_band": max(newton.widest, X.bandwidth),
         }
-        return Checked(X, verify(equation, X, self.tol, resolvent), stats)
+        return Checked(X, verify(equation, X, self.tol), stats)

@@ -1,0 +1,1 @@
+"""What `hss` and `dissection` share: solve the parts alone, then add their coupling's effect."""

@@ -1,0 +1,83 @@
+"""Run a divide-and-conquer solve: share out the tolerance, check the result, tighten if needed."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from solvers.base import Checked
+from solvers.checks.decay import Resolvent
+from solvers.checks.residual import probe_residual, probes
+from solvers.checks.stability import certify
+from solvers.correction.parts import Context, Part
+from solvers.equation import Equation
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import norm
+from solvers.solution import Solution
+from solvers.threads import available_threads, single_threaded
+
+# The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.
+GOALS = (1 / 2.5, 1 / 60)
+# Up to this size, the checks run faster on one thread.
+ONE_THREAD_SIZE = 20_000
+
+
+def still_solves(equation: Equation, guess: Solution, tol: float) -> Checked | None:
+    """The guess, if it solves this equation too, as happens near an equilibrium."""
+    with single_threaded():
+        residual = probe_residual(equation, guess.X)
+        if not residual.meets(tol):
+            return None
+        try:
+            certify(equation, guess.X, residual.bound)
+        except RiccatiError:
+            return None
+    return Checked(guess.X, residual.relative, {**guess.stats, "phases": {}}, guess._memo)
+
+
+def solve_checked(
+    equation: Equation,
+    tol: float,
+    leaf_size: int,
+    solve: Callable[[Context], Part],
+    max_rank: int | None = None,
+    compressed: Equation | None = None,
+) -> Checked:
+    """The verified X, with the seconds that each phase took, summed over threads.
+
+    `compressed` is the equation in formats that are quicker to work with. The residual is always
+    that of the equation as it was given.
+    """
+    compressed = compressed or equation
+    constant, shift = _scales(compressed)
+    levels = max(math.ceil(math.log2(equation.size / leaf_size)), 1)
+    seconds: dict[str, float] = {}
+    for fraction in GOALS:
+        goal = fraction * tol * constant
+        context = Context(
+            equation.size, goal, levels, shift, available_threads(), max_rank, seconds
+        )
+        with np.errstate(all="ignore"):
+            root = solve(context)
+        with context.phase("check"), single_threaded(equation.size <= ONE_THREAD_SIZE):
+            residual = probe_residual(equation, root.X)
+            if residual.meets(tol) or fraction == GOALS[-1]:
+                residual.require(tol)
+                certify(compressed, root.X, residual.bound, Resolvent.tied_to(shift, root.solve))
+                break
+        del root
+    return Checked(root.X, residual.relative, {"phases": seconds})
+
+
+def _scales(equation: Equation) -> tuple[float, float]:
+    """‖Q‖_F, and the pole σ of the Krylov spaces.
+
+    The closed-loop poles are about −√(a² + fq). For poles in [−b, −a], alternating products with
+    solves converges fastest near σ = ∛(a²b); the usual σ = 0 would also fail on a singular loop.
+    """
+    with single_threaded():
+        P = probes(equation.size)
+        a, f, q = (norm(M @ P) / equation.size**0.5 for M in (equation.A, equation.F, equation.Q))
+    fastest = math.sqrt(a * a + f * q) or 1.0
+    slowest = max(math.sqrt(f * q) / 2, 1e-6 * fastest) if f * q else fastest / 30
+    return q * equation.size**0.5, (slowest**2 * fastest) ** (1 / 3)

@@ -1,0 +1,110 @@
+"""The extended Krylov method for K δX + δX Kᵀ − δX F δX + W diag(d) Wᵀ = 0, d of any sign."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from solvers.correction.subspace import Subspace, principal_directions
+from solvers.dense.newton import refine, residual_of
+from solvers.dense.solver import candidates
+from solvers.errors import RiccatiError, StructureError
+from solvers.matrices.low_rank import Factors, count_kept
+from solvers.matrices.operator import EPS, Apply, Matrix, norm
+
+# Shares of the error allowed: the Galerkin residual, and the truncation of its solution.
+GALERKIN, TRUNCATION = 0.7, 0.5
+# Residual directions that together weigh less than this share are not followed.
+IGNORED = 0.25
+MAX_STEPS_UNCHECKED = 3
+# So many checks in a row without a projected solution, or without progress, end the search.
+PATIENCE = 10
+OVERSAMPLING = 12
+
+
+def solve_low_rank(
+    K: Apply, solve: Apply, F: Matrix, right_side: Factors, error: float, max_basis: int
+) -> Factors:
+    """The stabilising δX as (W, d), to a residual norm of `error`.
+
+    K is the transposed closed loop, and `solve` inverts K − σI for some σ. The space grows by
+    products and solves in turn. Only `K` enters the residual, so an inexact or nearly singular
+    `solve` costs steps but no accuracy.
+    """
+    W, d = right_side
+    if not len(d):
+        return right_side
+    rng = np.random.default_rng(0)
+    space = Subspace(K, F)
+    directions = space.outside(space.extend(W))
+    start = space.V.T @ W
+    constant = (start * d) @ start.T
+    least, unchecked, fruitless, previous = math.inf, 0, 0, None
+
+    while fruitless < PATIENCE and len(space) <= max_basis:
+        for _ in range(unchecked):
+            space.extend(solve(directions))
+            directions = space.outside(space.extend(directions))
+        Y, inside = _solve_projected(space, constant, error)
+        fruitless, steps, unchecked = fruitless + 1, unchecked, 1
+        if Y is None:
+            # A larger space may hold the inputs' way to a mode that this one cannot stabilise.
+            if not directions.shape[1]:
+                break
+            continue
+
+        # Outside the space, the residual is EYVᵀ and its transpose, where E = KV − VT.
+        width = min(len(space), math.ceil(1.2 * len(d)) + OVERSAMPLING)
+        probes = rng.standard_normal((len(space), width)) / width**0.5
+        sketch = 2**0.5 * space.escape(Y @ probes if width < len(space) else Y)
+        residual = math.hypot(norm(sketch), inside)
+        floor = 4 * EPS * norm(space.T) * norm(Y) / len(space) ** 0.5
+        if residual <= max(GALERKIN * error, floor):
+            return _truncated(space, Y, TRUNCATION * error)
+
+        directions, weights = principal_directions(sketch, 0.0)
+        directions = directions[:, : count_kept(weights, IGNORED * error)]
+        if residual < 0.8 * least:
+            least, fruitless = residual, 0
+        if previous is not None and residual < previous:
+            to_go = steps * math.log(residual / error) / math.log(previous / residual)
+            unchecked = min(max(round(to_go / 2), 1), MAX_STEPS_UNCHECKED)
+        previous = residual
+
+    if len(space) > max_basis:
+        raise StructureError(
+            f"the coupling between two parts needs a Krylov space above {max_basis} columns, so X "
+            "has too little low-rank structure; raise max_rank, or use solver 'dense'"
+        )
+    raise RiccatiError(
+        "the equation for the coupling between two parts has no stabilising solution that the "
+        "Krylov method can find; solver 'dense' can tell whether the plant is stabilisable"
+    )
+
+
+def _solve_projected(
+    space: Subspace, constant: np.ndarray, error: float
+) -> tuple[np.ndarray | None, float]:
+    """The solution of the projected equation and its residual norm, or None if it has none."""
+    A, F = space.projected()
+    Q = np.pad(constant, (0, len(space) - len(constant)))
+    goal = error / 4
+    for _, Y, _ in candidates(A, F, Q, goal):
+        with suppress(np.linalg.LinAlgError):
+            size = norm(residual_of(A, F, Q, Y)[0])
+            if not size <= goal:
+                Y = refine(A, F, Q, Y, goal)[0]
+                size = norm(residual_of(A, F, Q, Y)[0])
+            if size <= max(goal, 1e-10 * norm(Q)):
+                return Y, min(size, goal)
+    return None, math.inf
+
+
+def _truncated(space: Subspace, Y: np.ndarray, error: float) -> Factors:
+    """Drop the eigenpairs of VYVᵀ that the residual misses least."""
+    values, vectors = np.linalg.eigh(Y)
+    closed_loop = space.T - Y @ space.F
+    effects = 2 * np.abs(values) * np.linalg.norm(closed_loop @ vectors, axis=0)
+    order = np.argsort(-effects)
+    kept = order[: count_kept(effects[order], error)]
+    return space.V @ vectors[:, kept], values[kept]

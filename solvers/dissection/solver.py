@@ -1,0 +1,103 @@
+"""Options, input checks and reordering of the nested-dissection solver."""
+
+import time
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from solvers.base import Checked, Solver
+from solvers.correction.driver import solve_checked, still_solves
+from solvers.correction.parts import Context, Part
+from solvers.dissection.ordering import Ordering
+from solvers.dissection.recursion import dissect
+from solvers.equation import Equation
+from solvers.errors import StructureError
+from solvers.matrices.convert import diagonal_of, to_sparse
+from solvers.matrices.operator import Apply, SymmetricOperator
+from solvers.matrices.options import check_count
+from solvers.memory import require_memory
+from solvers.solution import Solution
+
+# The peak memory, in columns of n numbers for each state on the top separator.
+WORKSPACE = 60
+
+
+@dataclass(frozen=True, kw_only=True)
+class DissectionSolver(Solver):
+    """Nested dissection (Massei and Saluzzi), in about O(n²) time and O(n^1.5) memory.
+
+    For a sparse A whose graph is a mesh in the plane, of any shape and numbering, with diagonal F
+    and Q. A may be non-symmetric and unstable.
+
+    Parameters
+    ----------
+    tol
+        The largest relative residual accepted.
+    depth
+        Levels of separators below the first; `hss` solves the parts that remain. By default, as
+        many as make every part a leaf, which is the fastest.
+    leaf_size
+        Parts up to this size are solved densely.
+    """
+
+    name: ClassVar[str] = "dissection"
+    depth: int | None = None
+    leaf_size: int = 400
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("leaf_size", self.leaf_size)
+        if self.depth is not None:
+            check_count("depth", self.depth, 0)
+
+    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+        started = time.perf_counter()
+        A = to_sparse(equation.A)
+        if A is None:
+            raise StructureError("dissection needs a sparse A; use solver 'hss' or 'dense'")
+        f, q = _diagonal(equation, "F"), _diagonal(equation, "Q")
+        ordering = None if guess is None else guess._memo
+        if guess is not None and guess.solver == self.name:
+            unchanged = still_solves(equation, guess, self.tol)
+            if unchanged is not None:
+                return unchanged
+        if not (isinstance(ordering, Ordering) and ordering.fits(A, self.depth, self.leaf_size)):
+            ordering = Ordering.find(A, self.depth, self.leaf_size)
+        order, region = ordering.permutation, ordering.root
+        require_memory(
+            WORKSPACE * 8 * equation.size * region.separator,
+            f"solver 'dissection' at n = {equation.size}",
+            "use a coarser mesh, or solver 'matrix_free' if the plant is self-adjoint",
+        )
+        A = A[order][:, order]
+        seconds, rank = time.perf_counter() - started, 0
+
+        def solve(context: Context) -> Part:
+            nonlocal rank
+            root = dissect(A, f[order], q[order], region, self.leaf_size, context)
+            rank = root.X.rank
+            root.X = SymmetricOperator(equation.size, _unpermuted(root.X.__matmul__, order))
+            root.solve = _unpermuted(root.solve, order)
+            return root
+
+        found = solve_checked(equation, self.tol, self.leaf_size, solve)
+        found.stats["phases"]["ordering"] = seconds
+        found.stats.update(rank=rank, depth=max(region.depth, 0), separator=region.separator)
+        found.memo = ordering
+        return found
+
+
+def _diagonal(equation: Equation, name: str) -> np.ndarray:
+    diagonal = diagonal_of(getattr(equation, name))
+    if diagonal is None:
+        raise StructureError(
+            f"dissection needs a diagonal {name}, stored as a scalar, an array or a sparse "
+            "matrix; use solver 'hss' or 'dense'"
+        )
+    return diagonal
+
+
+def _unpermuted(apply: Apply, order: np.ndarray) -> Apply:
+    inverse = np.argsort(order)
+    return lambda block: apply(block[order])[inverse]

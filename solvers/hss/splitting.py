@@ -1,0 +1,73 @@
+"""Write a matrix of any format as two diagonal blocks plus a low-rank coupling."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.errors import StructureError
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
+from solvers.matrices.errors import RankError
+from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.hss.node import Node, block_diagonal, couplings, half
+from solvers.matrices.low_rank import Factors, LowRankMatrix, factorise
+from solvers.matrices.operator import Matrix, norm
+
+# A dense array with at most this many non-zeros a row is quicker to use as a sparse one.
+SPARSE_ROW = 16
+# Dense blocks inside an HSS leaf are split to this relative error.
+FINEST = 1e-14
+
+
+def splittable(matrix: Matrix, name: str, tol: float, leaf_size: int, max_rank: int) -> Matrix:
+    """The matrix in a form that `split` takes. Sparse matrices are cheapest as they are."""
+    size = matrix.shape[0]
+    diagonal = diagonal_of(matrix)
+    if diagonal is not None:
+        return BandedMatrix.from_diagonal(diagonal)
+    if size <= leaf_size or (isinstance(matrix, HSSMatrix) and _halves_evenly(matrix._root)):
+        return matrix
+    if isinstance(matrix, LowRankMatrix) and 2 * matrix.U.shape[1] <= max_rank:
+        return matrix
+    try:
+        if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) > SPARSE_ROW * size:
+            return HSSMatrix.from_dense(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
+        sparse = to_sparse(matrix)
+        if sparse is None:
+            return HSSMatrix.from_products(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
+        # The top block tells at once, before any half is solved in vain.
+        split(sparse, max_rank)
+    except RankError as error:
+        raise no_structure(name, error) from None
+    return sparse
+
+
+def no_structure(name: str, error: RankError) -> StructureError:
+    return StructureError(
+        f"hss needs quasiseparable matrices, but {name} has no such structure: {error}; number "
+        "coupled states close together, raise max_rank, or use solver 'dissection' or 'dense'"
+    )
+
+
+def split(matrix: Matrix, max_rank: int | None) -> tuple[Matrix, Matrix, Factors]:
+    """The halves, and (U, V) such that the matrix is their block diagonal plus U Vᵀ."""
+    size, k = matrix.shape[0], half(matrix.shape[0])
+    if isinstance(matrix, BandedMatrix):
+        first, second = map(BandedMatrix, np.hsplit(matrix.diagonals, [k]))
+        return first, second, (np.zeros((size, 0)), np.zeros((size, 0)))
+    if isinstance(matrix, LowRankMatrix):
+        U, V = matrix.U, matrix.V
+        first, second = LowRankMatrix(U[:k], V[:k]), LowRankMatrix(U[k:], V[k:])
+        upper, lower = (U[:k], V[k:]), (U[k:], V[:k])
+    elif isinstance(matrix, HSSMatrix) and matrix._root.children:
+        first, second, upper, lower = matrix.split()
+    else:
+        matrix = matrix if sp.issparse(matrix) else to_dense(matrix)
+        error = 0.0 if sp.issparse(matrix) else FINEST * norm(matrix)
+        first, second = matrix[:k, :k], matrix[k:, k:]
+        upper, lower = (factorise(b, error, max_rank) for b in (matrix[:k, k:], matrix[k:, :k]))
+    U = block_diagonal([upper[0], lower[0]])
+    return first, second, (U, couplings(lower[1], upper[1]))
+
+
+def _halves_evenly(root: Node) -> bool:
+    return all(node.children[0].size == half(node.size) for node in root.walk() if node.children)

@@ -1,0 +1,137 @@
+"""Y = Ã + √(Ã² + Q̃), for a Q̃ that does not commute with Ã."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import ellipj, ellipkm1
+
+from solvers.errors import StructureError
+from solvers.matrices.convert import to_sparse
+from solvers.matrices.factor import general_solver, in_format_of
+from solvers.matrices.operator import EPS, Apply, Matrix
+from solvers.matrices.spectrum import eigenvalue_floor
+from solvers.matrix_free.chebyshev import Series, fit
+from solvers.matrix_free.form import SelfAdjointForm
+from solvers.matrix_free.scalar import (
+    Approximation,
+    affordable_degree,
+    round_up,
+    scalar_function,
+    too_stiff,
+)
+
+# A pole costs two factorisations of twice the size; in all, this many times the scalar case.
+POLE_COST = 20
+# The elliptic modulus 1 − 2⁻ʲ must be exact in floating point.
+MAX_OCTAVES = 52
+
+
+def square_root(form: SelfAdjointForm, goal: float) -> Approximation:
+    """Y to a residual of `goal` in the 2-norm: by a polynomial in Ã² + Q̃, or a sum over poles."""
+    A, Q = form.A, form.weights.Q
+    least = _least_eigenvalue(form)
+    ratio = round_up((form.radius**2 + form.weights.high) / least)
+    # Ã cancels most of the root on fast modes, so their share of Y needs a finer goal.
+    rounding = 32 * EPS * ratio
+    relative = max(2.0 ** math.floor(math.log2(goal / least / ratio**0.5)), rounding)
+    expected = math.log(1 / relative) * ratio**0.5
+    if rounding * least <= goal and expected <= POLE_COST * affordable_degree(form):
+        series = _polynomial(ratio, relative)
+        if series is not None:
+
+            def apply(block: np.ndarray) -> np.ndarray:
+                root = series.apply(lambda v: A @ (A @ v) + Q @ v, least, block)
+                return A @ block + least**0.5 * root
+
+            residual = least * (series.error + 4 * EPS * ratio)
+            return Approximation(apply, residual, "polynomial", series.degree)
+    if not form.can_solve:
+        raise too_stiff()
+    return _by_poles(form, least, ratio, goal / form.weights.high)
+
+
+def _least_eigenvalue(form: SelfAdjointForm) -> float:
+    """A positive lower bound on the spectrum of Ã² + Q̃."""
+    least = form.weights.low + max(form.low, -form.high, 0.0) ** 2
+    if least <= 1e-6 * form.weights.high and sp.issparse(form.A):
+        squared = sp.csr_array(form.A @ form.A + to_sparse(form.weights.Q))
+        least = max(least, eigenvalue_floor(squared))
+    if least <= 0:
+        raise StructureError(
+            "matrix_free cannot bound the closed loop away from the imaginary axis, since Q is "
+            "singular and A may be; make Q positive definite, or use solver 'hss' or 'dense'"
+        )
+    return least
+
+
+@functools.lru_cache(maxsize=64)
+def _polynomial(ratio: float, goal: float) -> Series | None:
+    return fit(np.sqrt, 1.0, max(ratio, 1.01), lambda z, root: root * root - z, goal)
+
+
+def _by_poles(form: SelfAdjointForm, least: float, ratio: float, goal: float) -> Approximation:
+    """The solution for Q̃ = cI, plus √(Ã² + Q̃) − √(Ã² + c).
+
+    Written as a sum of products of resolvents, that difference is free of cancellation.
+    """
+    octaves = max(math.ceil(math.log2(ratio)), 1)
+    if octaves > MAX_OCTAVES:
+        raise StructureError(
+            "A is too stiff for matrix_free unless FQ is a multiple of I; use solver 'hss'"
+        )
+    A, Q, c = form.A, to_sparse(form.weights.Q), form.weights.high
+    goal = max(goal / 100, 1e-14)
+    base = scalar_function(form, c, goal)
+    uniform = sp.eye_array(A.shape[0], format="csr") * c
+    difference = Q - uniform
+    terms = [
+        (weight * pole * least**1.5, *(_normal_solver(A, W, pole * least) for W in (Q, uniform)))
+        for pole, weight in zip(*zolotarev(octaves, goal), strict=True)
+    ]
+
+    def apply(block: np.ndarray) -> np.ndarray:
+        total = base.apply(block)
+        for weight, solve, solve_uniform in terms:
+            total += weight * solve(difference @ solve_uniform(block))
+        return total
+
+    return Approximation(apply, None, "rational", len(terms))
+
+
+def zolotarev(octaves: int, error: float) -> tuple[np.ndarray, np.ndarray]:
+    """Poles p and weights w with Σ w/(z + p) ≈ 1/√z on [1, 2^octaves], to that relative error.
+
+    The midpoint rule after an elliptic substitution (Hale, Higham and Trefethen, 2008).
+    """
+    small = 2.0**-octaves
+    half = math.ceil(math.log(4 / error) * (math.log(1 / small) + 3) / (4 * math.pi**2))
+    step = ellipkm1(small) / (2 * half)
+    sn, cn, _, _ = ellipj(step * (np.arange(half) + 0.5), 1 - small)
+    poles = (sn / cn) ** 2
+    weights = 2 / math.pi * step * np.sqrt(cn**2 + small * sn**2) / cn**2
+    # The upper half mirrors the lower; computed directly, it would lose digits.
+    mirrored = weights / (poles * small**0.5)
+    return np.append(poles, 1 / (small * poles)), np.append(weights, mirrored)
+
+
+def _normal_solver(A: Matrix, Q: sp.csr_array, shift: float) -> Apply:
+    """The solver for A² + Q + shift·I."""
+    size = A.shape[0]
+    shifted = sp.csr_array(Q + shift * sp.eye_array(size))
+    if not sp.issparse(A):
+        addend = shifted.toarray() if isinstance(A, np.ndarray) else in_format_of(A, shifted)
+        return general_solver(A @ A + addend)
+    # Forming A² would square the condition number, so keep Ax as an unknown beside x.
+    scale = float(shifted.diagonal().mean()) ** 0.5
+    blocks = sp.block_array([[shifted / scale, A], [A, -scale * sp.eye_array(size)]], format="csr")
+    interleaved = np.arange(2 * size).reshape(2, size).T.ravel()
+    solve = general_solver(blocks[interleaved][:, interleaved])
+
+    def solve_first(block: np.ndarray) -> np.ndarray:
+        padded = np.zeros((2 * size, block.shape[1]))
+        padded[::2] = block / scale
+        return solve(padded)[::2]
+
+    return solve_first
