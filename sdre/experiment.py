@@ -54,7 +54,8 @@ def prepare(
     """Take every argument of `simulate` by name."""
     model, solver = as_model(model), get_solver(solver)
     y0 = initial_state(model, y0)
-    settings = _settings(y0, disturbance is not None, **timing)
+    linear = not any(is_function(getattr(model, name)) for name in "ABQR")
+    settings = _settings(y0, linear, disturbance is not None, **timing)
     try:
         with np.errstate(all="ignore"):
             equilibrium = equilibrium_of(model, y0, set_point)
@@ -102,6 +103,7 @@ def initial_state(model: Model, y0: Any) -> np.ndarray:
 
 def _settings(
     y0: np.ndarray,
+    linear: bool,
     disturbed: bool,
     *,
     t_final: Any,
@@ -130,7 +132,9 @@ def _settings(
     if sample_period is not None:
         sample_period = _as_interval(sample_period, "sample_period", t_final)
     if method is None:
-        method = "BDF" if sample_period is None else "Radau"
+        # BDF needs the fewest evaluations, which matters only where each costs a Riccati solve.
+        # Radau restarts cheaply, and is not held to short steps by lightly damped modes.
+        method = "Radau" if linear or sample_period is not None else "BDF"
     check_choice("method", method, METHODS)
     return Settings(
         t_final=t_final,

@@ -28,8 +28,9 @@ BLOW_UP, SUSPECT_GROWTH = 1e12, 1e3
 # A trial step may leave the region where the plant is defined or stabilisable although the
 # trajectory does not. So a failure is approached again, this often, in steps this much shorter.
 RETRIES, SHORTER = 5, 4
-# A run that covers less than this share of its time in so many steps will never end.
-STALL_SHARE, STALL_STEPS = 1e-6, 2000
+# A run that covers less than this share of its time in so many steps will never end. One that
+# is large and still growing, like a pendulum whirled ever faster, gets less benefit of the doubt.
+STALL_SHARE, DIVERGING_SHARE, STALL_STEPS = 1e-6, 1e-2, 2000
 # Times closer than this share of the run are one instant.
 INSTANT = 1e-12
 
@@ -68,7 +69,9 @@ class Integration:
         self._loop_jacobian = LoopJacobian(loop)
         self._J: Matrix = None
         self._restarting = False
-        self._steps, self._checkpoint, self._longest_step = 0, 0.0, 0.0
+        self._steps, self._longest_step = 0, 0.0
+        # The largest entry so far; and the time and that peak when progress was last checked.
+        self._peak, self._checkpoint = 0.0, (0.0, math.inf)
 
     @property
     def t(self) -> float:
@@ -127,8 +130,10 @@ class Integration:
             stepper.step()
             if stepper.status == "failed":
                 raise self._breakdown("the integrator's step shrank to nothing")
-            if not np.abs(stepper.y[: self._size]).max() <= BLOW_UP * self._scale:
+            largest = np.abs(stepper.y[: self._size]).max()
+            if not (largest <= BLOW_UP * self._scale and math.isfinite(stepper.y[-1])):
                 raise IntegrationError("the state blew up")
+            self._peak = max(self._peak, largest)
             assert self.loop.latest is not None
             # The input of the step's last evaluation is that of its end, to the tolerance.
             reached = stepper.t, stepper.y, self.loop.latest.u
@@ -200,13 +205,18 @@ class Integration:
 
     def _check_progress(self) -> None:
         self._steps += 1
-        if self._steps % STALL_STEPS == 0:
-            if self.t - self._checkpoint < STALL_SHARE * self._settings.t_final:
-                raise self._breakdown(f"the integrator stalled for {STALL_STEPS} steps")
-            self._checkpoint = self.t
+        if self._steps % STALL_STEPS:
+            return
+        (t, peak), self._checkpoint = self._checkpoint, (self.t, self._peak)
+        diverging = self._has_grown() and self._peak > 1.01 * peak
+        if self.t - t < (DIVERGING_SHARE if diverging else STALL_SHARE) * self._settings.t_final:
+            raise self._breakdown(f"the integrator stalled for {STALL_STEPS} steps")
+
+    def _has_grown(self) -> bool:
+        return self._peak > SUSPECT_GROWTH * self._scale
 
     def _breakdown(self, symptom: str) -> IntegrationError:
-        if np.abs(self.y).max() > SUSPECT_GROWTH * self._scale:
+        if self._has_grown():
             return IntegrationError(f"the state blew up, and {symptom}")
         return IntegrationError(
             f"{symptom}. The gain may be growing without bound as the plant loses "

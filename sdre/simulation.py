@@ -60,7 +60,7 @@ def simulate(
         A backend's name, or a `Solver` object with its options.
     method
         BDF, Radau, LSODA, RK45, RK23 or DOP853, as in ``solve_ivp``. By default BDF, or Radau
-        under `sample_period`, since it restarts cheaply.
+        for a linear plant and under `sample_period`.
     rtol
         The integrator's relative tolerance.
     atol
