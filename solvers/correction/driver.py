@@ -12,6 +12,7 @@ from solvers.checks.stability import certify
 from solvers.correction.parts import Context, Part
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
+from solvers.matrices.convert import diagonal_of
 from solvers.matrices.operator import norm
 from solvers.solution import Solution
 from solvers.threads import available_threads, single_threaded
@@ -72,12 +73,18 @@ def solve_checked(
 def _scales(equation: Equation) -> tuple[float, float]:
     """‖Q‖_F, and the pole σ of the Krylov spaces.
 
-    The closed-loop poles are about −√(a² + fq). For poles in [−b, −a], alternating products with
-    solves converges fastest near σ = ∛(a²b); the usual σ = 0 would also fail on a singular loop.
+    For closed-loop poles in [−b, −a], alternating products with solves converges fastest near
+    σ = ∛(a²b); the usual σ = 0 would also fail on a singular loop. The poles are about
+    −√(A² + FQ). Too small a σ costs little and too large a one costs dearly, so guess a low.
     """
     with single_threaded():
         P = probes(equation.size)
         a, f, q = (norm(M @ P) / equation.size**0.5 for M in (equation.A, equation.F, equation.Q))
     fastest = math.sqrt(a * a + f * q) or 1.0
-    slowest = max(math.sqrt(f * q) / 2, 1e-6 * fastest) if f * q else fastest / 30
+    slowest = math.sqrt(f * q) / 1000 or fastest / 1000
+    inputs, weights = diagonal_of(equation.F), diagonal_of(equation.Q)
+    if inputs is not None and weights is not None:
+        local = inputs * weights
+        if local.max() > 0:
+            slowest = math.sqrt(local[local > 0].min()) / (2 if local.min() > 0 else 10)
     return q * equation.size**0.5, (slowest**2 * fastest) ** (1 / 3)

@@ -16,7 +16,8 @@ from solvers.matrices.operator import EPS, Apply, Matrix, norm
 GALERKIN, TRUNCATION = 0.7, 0.5
 # Residual directions that together weigh less than this share are not followed.
 IGNORED = 0.25
-MAX_STEPS_UNCHECKED = 3
+# A projected solve costs the cube of the basis size, so let that grow by this much in between.
+LEAST_GROWTH, MOST_GROWTH = 0.06, 1.0
 # So many checks in a row without a projected solution, or without progress, end the search.
 PATIENCE = 10
 OVERSAMPLING = 12
@@ -68,7 +69,10 @@ def solve_low_rank(
             least, fruitless = residual, 0
         if previous is not None and residual < previous:
             to_go = steps * math.log(residual / error) / math.log(previous / residual)
-            unchecked = min(max(round(to_go / 2), 1), MAX_STEPS_UNCHECKED)
+            doubling = len(space) / (2 * max(directions.shape[1], 1))
+            unchecked = math.ceil(
+                min(max(0.6 * to_go, LEAST_GROWTH * doubling), MOST_GROWTH * doubling)
+            )
         previous = residual
 
     if len(space) > max_basis:
