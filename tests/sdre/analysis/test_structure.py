@@ -49,7 +49,9 @@ def test_ranks_and_bandwidths():
     assert rank + 2 <= report.tensor_train_rank
 
 
-@pytest.mark.parametrize(("A", "F", "Q"), [(1, 1, 1), (-np.eye(3), 0, 0), (line(9, 1.0, 2.0), 1, 1)])
+@pytest.mark.parametrize(
+    ("A", "F", "Q"), [(1, 1, 1), (-np.eye(3), 0, 0), (line(9, 1.0, 2.0), 1, 1)]
+)
 def test_small_and_empty_solutions(A, F, Q):
     report = structure(Equation(A, F, Q))
     assert report.solver == "dense" and "Too small to tell" in report.text()
