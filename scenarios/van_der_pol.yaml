@@ -5,7 +5,7 @@ model:
   gamma: 1
 solver: auto
 simulation:
-  y0: [3, 0]
+  y0: [1, 3]
   t_final: 20
   samples: 201
   baseline: true

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+_LONG_TEXT = 40
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -52,22 +53,28 @@ class Table:
 
     def text(self) -> str:
         """Aligned columns for the terminal."""
-        cells = self._cells(str)
+        cells, numeric = self._cells(str), self._numeric()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        if not numeric[-1]:
+            widths[-1] = len(cells[0][-1])
         cells.insert(1, ["-" * width for width in widths])
-        pads = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
-        return "\n".join(
-            "  ".join(
-                pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)
-            ).rstrip()
-            for row in cells
-        )
+        lines = []
+        for row in cells:
+            padded = [
+                cell.rjust(width) if right else cell.ljust(width)
+                for cell, width, right in zip(row, widths, numeric, strict=True)
+            ]
+            # A long note at the end starts in the empty cells before it.
+            while len(row[-1]) > _LONG_TEXT and len(padded) > 1 and padded[-2].isspace():
+                del padded[-2]
+            lines.append("  ".join(padded).rstrip())
+        return "\n".join(lines)
 
     def csv(self) -> str:
         """Numbers at full precision, under the keys as headings."""
         output = io.StringIO()
         keys = [column.key for column in self.columns]
-        rows = [keys, *([row.get(key) for key in keys] for row in self.rows)]
+        rows: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in self.rows)]
         csv.writer(output, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
         return output.getvalue()
 
@@ -80,7 +87,11 @@ class Table:
     def latex(self) -> str:
         """A `tabular` that needs no package."""
         heading, *rows = (" & ".join(row) + r" \\" for row in self._cells(_latex_text))
-        alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
+        widths = [max(map(len, column)) for column in zip(*self._cells(str), strict=True)]
+        alignment = "".join(
+            "r" if numeric else "p{5cm}" if width > _LONG_TEXT else "l"
+            for numeric, width in zip(self._numeric(), widths, strict=True)
+        )
         lines = [rf"\begin{{tabular}}{{{alignment}}}", heading, r"\hline", *rows, r"\end{tabular}"]
         return "\n".join(lines) + "\n"
 

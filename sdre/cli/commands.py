@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-
 from sdre.cli.listing import listing
 from sdre.cli.report import DONE, FAILED, INTERRUPTED, Report
 from sdre.cli.starter import write_starter
@@ -23,6 +22,7 @@ from sdre.studies.comparing import compare
 from sdre.studies.study import Study, as_json
 from sdre.studies.sweeping import sweep
 from solvers.errors import InputError
+from solvers.structure import describe
 
 
 def _run(options: Namespace) -> Report:
@@ -39,8 +39,6 @@ def _run(options: Namespace) -> Report:
 
 
 def _check(options: Namespace) -> Report:
-    from solvers.structure import describe
-
     scenario = _resolved(options)
     arguments = build(scenario)
     with located(scenario, "simulation", "model"):

@@ -44,14 +44,15 @@ def write_animation(result: Result, path: Path) -> None:
     painters = stage(dict(zip(runs, row, strict=True)), films, result)
     for axes, (name, run) in zip(row, runs.items(), strict=True):
         axes.set_title(heading(name, run))
-    clock = figure.suptitle(title_of(result))
+    figure.suptitle(title_of(result))
+    clock = figure.text(0.01, 0.98, "", va="top", fontsize="large")
     # The layout is most of the cost of a frame, and would jitter if it were redone.
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     writer = PillowWriter(fps=_FRAMES_PER_SECOND)
     with replacing(path) as temporary, writer.saving(figure, temporary, dpi=80):
         for index, time in enumerate(times):
-            clock.set_text(f"{title_of(result)}; t = {time:<6.3g}")
+            clock.set_text(f"t = {time:.3g}")
             for paint, film in zip(painters, films, strict=True):
                 paint(film[index])
             writer.grab_frame()

@@ -20,7 +20,7 @@ MAX_CURVES = 250
 MAX_NAMED = 10
 RUN_COLOURS = {"Controlled": "C0", "Uncontrolled": "C1", "Fixed gain": "C2"}
 # A run that grows beyond this multiple of the controlled one would wash it out.
-_WIDEST_SCALE = 10.0
+WIDEST_SCALE = 10.0
 _LONGEST_LABEL = 40
 
 
@@ -68,7 +68,7 @@ def grid_image(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 def value_range(groups: Sequence[np.ndarray]) -> tuple[float, float]:
     """A range that holds the first group of values, and the others unless they dwarf it."""
     finite = [values[np.isfinite(values)] for values in groups]
-    reach = _WIDEST_SCALE * float(np.abs(finite[0]).max(initial=0.0)) or np.inf
+    reach = WIDEST_SCALE * float(np.abs(finite[0]).max(initial=0.0)) or np.inf
     low = max(min(float(values.min(initial=0.0)) for values in finite), -reach)
     high = min(max(float(values.max(initial=0.0)) for values in finite), reach)
     return (low, high) if low < high else (-1.0, 1.0)

@@ -54,6 +54,6 @@ def draw_solver(figure: FigureBase, result: Result) -> None:
         axes.grid(alpha=0.3)
         if name in _COUNTS:
             axes.set_ylim(-0.5, 1.1 * np.nanmax(history[name]) + 0.5)
-            axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         else:
             log_scale(axes)

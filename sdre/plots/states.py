@@ -12,6 +12,7 @@ from sdre.plots.drawing import (
     MAX_NAMED,
     MAX_POINTS,
     MAX_TIMES,
+    WIDEST_SCALE,
     colour_scale,
     grid_image,
     heading,
@@ -66,7 +67,8 @@ def _side_by_side(
     names: Sequence[str] | None,
     targets: np.ndarray | None = None,
 ) -> None:
-    row = figure.subplots(1, len(series), squeeze=False)[0]
+    sharey = _comparable(series)
+    row = figure.subplots(1, len(series), squeeze=False, sharey=sharey)[0]
     for axes, (title, (t, values)) in zip(row, series.items(), strict=True):
         _curves(axes, t, values, label)
         axes.set(title=title, xlabel="t")
@@ -75,6 +77,14 @@ def _side_by_side(
         row[0].legend(lines, names, fontsize="small")
         for line, target in zip(lines, [] if targets is None else targets, strict=False):
             row[0].axhline(target, color=line.get_color(), linestyle=":", linewidth=1)
+
+
+def _comparable(series: Series) -> bool:
+    """Whether one vertical scale would show every run."""
+    peaks = [
+        max(values.max(initial=0.0), -values.min(initial=0.0)) for _, values in series.values()
+    ]
+    return bool(max(peaks) <= WIDEST_SCALE * min(peaks))
 
 
 def _curves(axes: Axes, t: np.ndarray, values: np.ndarray, label: str) -> None:
@@ -87,7 +97,9 @@ def _curves(axes: Axes, t: np.ndarray, values: np.ndarray, label: str) -> None:
 
 
 def _flock(figure: FigureBase, series: Series) -> None:
-    panels = figure.subplots(2, len(series), squeeze=False, sharex=True, sharey="row")
+    panels = figure.subplots(
+        2, len(series), squeeze=False, sharex=True, sharey="row" if _comparable(series) else "none"
+    )
     for (upper, lower), (title, (t, y)) in zip(panels.T, series.items(), strict=True):
         _curves(upper, t, y[: len(y) // 2], "position")
         _curves(lower, t, y[len(y) // 2 :], "velocity")

@@ -51,7 +51,9 @@ def resolve(scenario: Scenario) -> Scenario:
     """Check every key and value, fill in the defaults, and turn file names into references."""
     for key in scenario.settings:
         if key not in SECTIONS:
-            raise scenario.error(key, f"unknown section {quote(key)}; {_section_hint(key)}")
+            raise scenario.error(
+                key, f"unknown section {quote(key)}; {_section_hint(scenario, key)}"
+            )
     settings: dict[str, Any] = {}
     for section in NAMED_SECTIONS:
         name, factory = find_factory(scenario, section)
@@ -98,6 +100,14 @@ def find_factory(scenario: Scenario, section: str) -> tuple[Any, Any]:
     return reference, factory
 
 
+def section_keys(scenario: Scenario, section: str) -> set[str]:
+    """The keys of a section's plant or backend; none if its name is wrong, as `resolve` reports."""
+    with suppress(InputError):
+        factory = find_factory(scenario, section)[1]
+        return set() if isinstance(factory, BASES[section]) else set(options_of(factory))
+    return set()
+
+
 @contextmanager
 def at_key(scenario: Scenario, key: str) -> Iterator[None]:
     """Put the place of a key, and its name, before the message of any `InputError`."""
@@ -131,21 +141,21 @@ def _resolve_section(
 
 
 def _change_backend(scenario: Scenario, name: Any, place: str, rivals: Iterable[Any]) -> Scenario:
-    def keys(candidate: Scenario) -> set[str]:
-        with suppress(InputError):  # A wrong name is reported when the scenario is resolved.
-            return set(options_of(find_factory(candidate, "solver")[1]))
-        return set()
-
     changed = scenario.with_value("solver.name", name, place)
     others = [scenario.with_value("solver.name", rival, place) for rival in rivals]
-    shed = keys(scenario).union(*map(keys, others)) - keys(changed)
+    shed = {key for old in (scenario, *others) for key in section_keys(old, "solver")}
+    shed -= section_keys(changed, "solver")
     kept = {key: value for key, value in changed.section("solver").items() if key not in shed}
     return replace(changed, settings=changed.settings | {"solver": kept})
 
 
-def _section_hint(key: str) -> str:
-    if key in simulation_options() or key == "control":
-        return "the options of the run and of the control go under 'simulation'"
+def _section_hint(scenario: Scenario, key: str) -> str:
+    if key == "control":
+        return "the options of the control go under 'simulation'"
+    keys = {section: section_keys(scenario, section) for section in NAMED_SECTIONS}
+    for section, known in (keys | {"simulation": set(simulation_options())}).items():
+        if key in known:
+            return f"it goes under '{section}', as {section}.{key}"
     hint = suggest(key, SECTIONS)
     return hint if hint.endswith("?") else f"{hint}, and indent other keys below one of them"
 

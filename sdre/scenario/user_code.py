@@ -1,6 +1,7 @@
 """Import a user's Python file, and find the files beside it that it imports."""
 
 import ast
+import builtins
 import hashlib
 import importlib
 import re
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from sdre._imports import PACKAGES, ROOT
 from solvers.errors import InputError
@@ -49,9 +51,10 @@ def source_files(path: Path) -> list[Path]:
     found = [path]
     for source in found:
         names = _imported_names(source) | {_package_of(path)}
-        for name in sorted(names - {"", *_OURS}):
+        for name in sorted(names - {"", "sdre"}):
             for folder in search_folders(path):
-                files = [folder / f"{name}.py", *sorted((folder / name).rglob("*.py"))]
+                package = [] if name in PACKAGES else sorted((folder / name).rglob("*.py"))
+                files = [folder / f"{name}.py", *package]
                 found += [file for file in files if file.is_file() and file not in found]
     return found
 
@@ -77,7 +80,10 @@ def blaming(action: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if _is_users(f.filename)]
         place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
-        raise InputError(f"{action} failed{place}: {type(error).__name__}: {error}") from error
+        message = f"{action} failed{place}: {type(error).__name__}: {error}"
+        if isinstance(error, ImportError) and (name := str(error.name).split(".")[0]) in PACKAGES:
+            message += f". sdre has a package called '{name}'; if you meant yours, rename it"
+        raise InputError(message) from error
 
 
 def _is_users(filename: str) -> bool:
@@ -92,11 +98,22 @@ def _execute(path: Path) -> ModuleType:
     if _package_of(path):
         parts = path.relative_to(search_folders(path)[-1]).with_suffix("").parts
         return importlib.import_module(".".join(parts).removesuffix(".__init__"))
-    name = "_sdre_user_" + hashlib.sha256(bytes(path)).hexdigest()[:12]
-    module = sys.modules[name] = ModuleType(name)
+
+    def import_theirs(name: str, *arguments: Any, **keywords: Any) -> ModuleType:
+        # To the user's file, `import models` means the models.py beside it.
+        if name in PACKAGES and (theirs := path.with_name(f"{name}.py")).is_file():
+            return sys.modules.get(_private_name(theirs)) or _execute(theirs)
+        return builtins.__import__(name, *arguments, **keywords)
+
+    module = sys.modules[_private_name(path)] = ModuleType(_private_name(path))
     module.__file__ = str(path)
-    exec(compile(read_bytes(path), path, "exec", dont_inherit=True), module.__dict__)
+    vars(module)["__builtins__"] = vars(builtins) | {"__import__": import_theirs}
+    exec(compile(read_bytes(path), path, "exec", dont_inherit=True), vars(module))
     return module
+
+
+def _private_name(path: Path) -> str:
+    return "_sdre_user_" + hashlib.sha256(bytes(path)).hexdigest()[:12]
 
 
 def _forget_neighbours(path: Path, sources: list[Path]) -> None:
@@ -107,6 +124,8 @@ def _forget_neighbours(path: Path, sources: list[Path]) -> None:
         for source in sources
         if source.is_relative_to(folder)
     }
+    for source in sources:
+        sys.modules.pop(_private_name(source), None)
     for name in [name for name in sys.modules if name.partition(".")[0] in names & _neighbours]:
         del sys.modules[name]
         _loaded.clear()

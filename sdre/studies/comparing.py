@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sdre.folders import Destination, PathLike
-from sdre.scenario.options import options_of
-from sdre.scenario.resolving import find_factory, override
+from sdre.scenario.resolving import find_factory, override, section_keys
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
 from sdre.studies.cases import Case, Ending, attempt, conduct, make_cases
 from sdre.studies.study import NAMES, Study
@@ -70,10 +69,9 @@ def compare(
 
 
 def _size_key(scenario: Scenario) -> str:
-    factory = find_factory(scenario, "model")[1]
-    options = options_of(factory) if callable(factory) else {}
+    find_factory(scenario, "model")  # A wrong name is the first thing to report.
     for name in _SIZE_KEYS:
-        if name in options:
+        if name in section_keys(scenario, "model"):
             return f"model.{name}"
     raise InputError(
         f"sizes needs a plant with one of the keys {', '.join(_SIZE_KEYS)}; "
