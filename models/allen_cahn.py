@@ -40,11 +40,12 @@ class AllenCahn(Model):
         if self.dimensions == 2:
             self.plot_layout = {"kind": "grid", "shape": [int(n), int(n)], "extent": extent}
 
-        self._diffusion = sp.csr_array(reduce(sp.kronsum, [_neumann(n)] * self.dimensions))
-        self._diffusion.eliminate_zeros()
+        self._gradient = _gradient(n, self.dimensions)
+        self._divergence = sp.csr_array(self._gradient.T * (-sigma / spacing**2))
+        self._diffusion = sp.csr_array(self._gradient.T @ self._gradient)
         self._diffusion.sum_duplicates()
-        self._diagonal = np.flatnonzero(self._diffusion.data < 0)
-        self._diffusion.data *= sigma / spacing**2
+        self._diagonal = np.flatnonzero(self._diffusion.data > 0)
+        self._diffusion.data *= -sigma / spacing**2
 
     def A(self, y: np.ndarray) -> sp.csr_array:
         """σΔ + I − diag(y²)."""
@@ -56,7 +57,8 @@ class AllenCahn(Model):
 
     def f(self, y: np.ndarray) -> np.ndarray:
         """σΔy + y − y³."""
-        return self._diffusion @ y + (1 - np.square(y)) * y
+        # On a fine grid, σΔ's own large entries would bury the result in rounding.
+        return self._divergence @ (self._gradient @ y) + (1 - np.square(y)) * y
 
 
 class AllenCahn1D(AllenCahn):
@@ -109,7 +111,13 @@ class AllenCahn2D(AllenCahn):
         super().__init__(n, half_length, sigma, gamma)
 
 
-def _neumann(n: int) -> sp.csr_array:
-    """The symmetric second difference with no flux through the ends, for unit spacing."""
-    difference = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
-    return -(difference.T @ difference)
+def _gradient(n: int, dimensions: int) -> sp.csr_array:
+    """The differences G across all inner edges; −GᵀG is the symmetric Neumann Laplacian."""
+    difference = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    directions = [
+        reduce(sp.kron, [difference if k == axis else sp.eye_array(n) for k in range(dimensions)])
+        for axis in range(dimensions)
+    ]
+    gradient = sp.vstack(directions, format="csr")
+    gradient.eliminate_zeros()
+    return gradient

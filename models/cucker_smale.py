@@ -144,7 +144,7 @@ def _interact(positions: np.ndarray) -> Interaction:
     else:
         from solvers.matrices.kernel import kernel_matrix
 
-        weights = kernel_matrix(_kernel, points) * (1 / N)
-        sums = weights @ np.ones(N)
-        matrix = weights.add_diagonal(-sums)
+        compressed: Matrix = kernel_matrix(_kernel, points) * (1 / N)
+        sums = compressed @ np.ones(N)
+        matrix = compressed.add_diagonal(-sums)
     return Interaction(positions, order, place, matrix, 1 / N - sums)

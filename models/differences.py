@@ -18,7 +18,8 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
 ACCURACY = 1e-8
 # A kink in the function costs some forty pieces; a wrong Jacobian would cost them without end.
 MAX_PIECES = 1000
-SHORT_SEGMENT = 0.1
+# Below this share of the state, the steps of a piece's differences would be lost in rounding.
+SHORTEST_PIECE = 1e-10
 
 
 class Differences:
@@ -36,9 +37,9 @@ class Differences:
             self._colours = colours[self._pattern.indices]
             self._groups = [np.flatnonzero(colours == c) for c in range(colours.max() + 1)]
 
-    def __call__(self, function: Field, y: np.ndarray, unit: float = 1.0) -> Matrix:
-        """The Jacobian at y, with steps fit for states no smaller than `unit`."""
-        steps = STEP * np.maximum(np.abs(y), unit)
+    def __call__(self, function: Field, y: np.ndarray, shrink: float = 1.0) -> Matrix:
+        """The Jacobian at y, with the usual steps times `shrink`."""
+        steps = shrink * STEP * np.maximum(np.abs(y), 1.0)
         above, below = y + steps, y - steps
         changes = np.empty((len(self._groups), len(y)))
         for change, group in zip(changes, self._groups, strict=True):
@@ -59,50 +60,44 @@ def mean_jacobian(
     end: np.ndarray,
     magnitude: float = 1.0,
 ) -> Matrix:
-    """The mean M of a Jacobian on a segment, checked: M (end − start) = the function's change.
+    """The mean M of a Jacobian on a segment, with M (end − start) = the function's change.
 
     Gauss quadrature is applied to ever smaller pieces until each passes that check. `jacobian`
-    takes a point and the unit of `Differences`. `magnitude` is the size of any terms that cancel
-    inside the function, whose rounding the check must allow for.
+    takes a point and the `shrink` of `Differences`. `magnitude` is the size of any terms that
+    cancel inside the function, whose rounding the check must allow for.
     """
+    pieces = 1
 
-    def quadrature(left: np.ndarray, right: np.ndarray, unit: float) -> Matrix:
+    def quadrature(left: np.ndarray, right: np.ndarray, shrink: float) -> tuple[Matrix, float]:
         points = left + np.outer((NODES + 1) / 2, right - left)
-        terms = [w / 2 * jacobian(y, unit) for w, y in zip(WEIGHTS, points, strict=True)]
-        return sum(terms[1:], terms[0])
+        terms = [w / 2 * jacobian(y, shrink) for w, y in zip(WEIGHTS, points, strict=True)]
+        M = sum(terms[1:], terms[0])
+        return M, norm(M @ (right - left) - (function(right) - function(left)))
 
-    def mismatch(M: Matrix, left: np.ndarray, right: np.ndarray) -> float:
-        return norm(M @ (right - left) - (function(right) - function(left)))
-
-    def halves(left: np.ndarray, right: np.ndarray, M: Matrix) -> Matrix:
+    def by_halves(left: np.ndarray, right: np.ndarray, share: float) -> Matrix:
+        # The steps shrink with the piece, or they would blur a kink or a fine scale.
         nonlocal pieces
-        if mismatch(M, left, right) <= tolerance:
-            return M
         pieces += 2
-        middle = (left + right) / 2
-        if pieces > MAX_PIECES or norm(middle - left) <= EPS * length:
+        if pieces > MAX_PIECES or share < SHORTEST_PIECE:
             raise PlantError(
                 f"the derived A(y) does not reproduce f: A(y) y is off by {first_miss:.2g}. "
                 "Check that f is continuous, that `sparsity` covers every entry of its Jacobian, "
                 "and that `jacobian`, if given, is exact"
             )
-        first = halves(left, middle, quadrature(left, middle, unit))
-        return (first + halves(middle, right, quadrature(middle, right, unit))) / 2
+        middle, means = (left + right) / 2, []
+        for low, high in ((left, middle), (middle, right)):
+            M, miss = quadrature(low, high, share)
+            means.append(M if miss <= tolerance + noise else by_halves(low, high, share / 2))
+        return (means[0] + means[1]) / 2
 
-    length = float(np.abs(end - start).max())
-    unit, pieces = 1.0, 1
-    M = quadrature(start, end, unit)
-    absolute = abs(M)
-    rounding = 10 * EPS * (magnitude + norm(absolute @ np.maximum(np.abs(end), 1.0)))
-    tolerance = ACCURACY * norm(absolute @ np.abs(end - start)) + rounding * (1 + length / STEP)
-    first_miss = mismatch(M, start, end)
-    if first_miss <= tolerance:
+    M, first_miss = quadrature(start, end, 1.0)
+    absolute, reach = abs(M), np.maximum(np.maximum(np.abs(start), np.abs(end)), 1.0)
+    rounding = 10 * EPS * (magnitude + norm(absolute @ reach))
+    noise, share = rounding / STEP, float((np.abs(end - start) / reach).max())
+    tolerance = ACCURACY * norm(absolute @ np.abs(end - start)) + rounding
+    if first_miss <= tolerance + noise * share:
         return M
-    if length < SHORT_SEGMENT:
-        # The function may vary on a scale that steps fit for states of order one cannot resolve.
-        unit = length
-        M = quadrature(start, end, unit)
-    return halves(start, end, M)
+    return by_halves(start, end, max(share, SHORTEST_PIECE))
 
 
 def _colour_columns(pattern: sp.csr_array) -> np.ndarray:

@@ -31,7 +31,7 @@ class Origin:
         self.u: Any = 0.0
         if not plant.has_A:
             drift = plant.drift(self.y)
-            if norm(drift) > NEGLIGIBLE * self._slope():
+            if drift.any() and norm(drift) > NEGLIGIBLE * self._slope():
                 raise PlantError(
                     f"{plant.name}.f is not zero at y = 0 (its norm is {norm(drift):.3g}), so the "
                     "plant cannot rest there; give a set_point that the inputs can hold"
@@ -115,8 +115,8 @@ class SetPoint(Origin):
         return Differences(len(self.y), stencil + stencil.T + sp.eye_array(len(self.y)))
 
     def _mean_jacobian(self, function: Any, y: np.ndarray) -> Matrix:
-        def jacobian(state: np.ndarray, unit: float) -> Matrix:
-            return self._differences(function, state, unit)
+        def jacobian(state: np.ndarray, shrink: float) -> Matrix:
+            return self._differences(function, state, shrink)
 
         return mean_jacobian(function, jacobian, self.y, y, self._magnitude)
 

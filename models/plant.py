@@ -113,10 +113,10 @@ class Plant:
             return call_checked(f"{self.name}.f", self.model.f, y, self._as_rate)
         return self.at(y).A @ y
 
-    def drift_jacobian(self, y: np.ndarray, unit: float = 1.0) -> Matrix:
+    def drift_jacobian(self, y: np.ndarray, shrink: float = 1.0) -> Matrix:
         """The model's own Jacobian of f as an array or a sparse array, or else differences."""
         if self.model.jacobian is None:
-            return self.differences(self.drift, y, unit)
+            return self.differences(self.drift, y, shrink)
         J = self.jacobian(y, lambda value: as_matrix(value, "jacobian", self.size))
         sparse = None if isinstance(J, np.ndarray) else to_sparse(J)
         return to_dense(J) if sparse is None else sparse

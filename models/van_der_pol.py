@@ -9,7 +9,7 @@ from models.model import Model
 class VanDerPol(Model):
     """The Van der Pol oscillator x″ = μ (1 − x²) x′ − x + u, taken off its limit cycle.
 
-    The state is x and x′, and Q = I. It starts at rest at x = 3.
+    The state is x and x′, and Q = I. It starts at x = 1, x′ = 3.
 
     Parameters
     ----------
@@ -22,7 +22,7 @@ class VanDerPol(Model):
     state_size = 2
     state_names = ("position", "velocity")
     input_names = ("force",)
-    y0 = (3.0, 0.0)
+    y0 = (1.0, 3.0)
     B = (0.0, 1.0)
     Q = 1.0
 

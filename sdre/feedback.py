@@ -1,5 +1,6 @@
 """The control law: from a state, through its Riccati equation, to the input."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,17 @@ from models.linear import LinearModel, is_statespace
 from models.model import Model, Reduction
 from models.plant import Plant, Point
 from solvers.base import Solver
+from solvers.checks.dense import describe_mode
+from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
 from solvers.matrices.operator import norm
 from solvers.solution import Solution
 
 # How far A(y) y may lie from f(y) in a model that gives both, relative to their terms.
 AGREEMENT = 1e-8
+# Where the inputs fade from a mode by degrees, every equation has a solution, but it grows like
+# the inverse square of their reach. This much growth since the first state is taken for that.
+DIVERGENCE = 1e6
 
 
 def as_model(model: Any) -> Model:
@@ -68,7 +74,8 @@ class Feedback:
         self._hold = as_flag(hold_gain, "hold_gain")
         self.problem: Reduction | None = None
         self.solution: Solution | None = None
-        self.solves = self.held_gains = 0
+        self.held_gains = 0
+        self._first_size = 0.0
 
     def __call__(self, point: Point) -> np.ndarray:
         equilibrium = self.equilibrium
@@ -84,19 +91,49 @@ class Feedback:
         assert self.problem is not None and self.solution is not None
         return self.problem.feedback(self.solution.X, deviation)
 
+    def check_gain(self) -> None:
+        """Raise a `RiccatiError` that names the mode, if the latest gain is running away."""
+        if self.problem is not None and self.solution is not None:
+            self._check_growth(self.problem.equation, self.solution)
+
     def _solve(self, problem: Reduction) -> None:
-        last = self.problem
-        if last is None or problem.equation is not last.equation:
-            fits = last is not None and last.equation.size == problem.equation.size
+        last, equation = self.problem, problem.equation
+        if last is None or equation is not last.equation:
+            fits = last is not None and last.equation.size == equation.size
             try:
-                self.solution = self.solver.solve(problem.equation, self.solution if fits else None)
+                solution = self.solver.solve(equation, self.solution if fits else None)
+                if self._hold or not self._first_size:
+                    self._check_growth(equation, solution)
             except RiccatiError:
                 if last is None or not self._hold:
                     raise
                 self.held_gains += 1
                 return
-            self.solves += 1
+            self.solution = solution
         self.problem = problem
+
+    def _check_growth(self, equation: Equation, solution: Solution) -> None:
+        image = solution.X @ _probes(equation.size)
+        self._first_size = self._first_size or norm(image)
+        if norm(image) <= DIVERGENCE * self._first_size:
+            return
+        # What grows in X is the left eigenspace of the mode that is slipping away.
+        vectors, values, _ = np.linalg.svd(image, full_matrices=False)
+        basis = vectors[:, values > values[0] * DIVERGENCE**-0.5]
+        modes = np.linalg.eigvals(basis.T @ (equation.A @ basis))
+        mode = complex(modes[modes.real.argmax()])
+        raise RiccatiError(
+            "the plant is ceasing to be stabilisable: the inputs are losing their reach on the "
+            f"mode at eigenvalue {describe_mode(mode)}, and the gain grows without bound; add an "
+            "input that acts on it, choose another A(y), or use hold_gain",
+            mode,
+        )
+
+
+@lru_cache(maxsize=1)
+def _probes(size: int) -> np.ndarray:
+    """Two vectors, enough to find a complex pair."""
+    return np.random.default_rng(0).standard_normal((size, 2))
 
 
 def _as_limits(limits: Any, equilibrium: Origin) -> tuple[np.ndarray, np.ndarray]:

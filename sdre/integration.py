@@ -117,31 +117,48 @@ class Integration:
             try:
                 self._step_to(bound, max_step)
                 failures, bound, max_step = 0, end, self._settings.max_step
+            except IntegrationError:
+                self._blame_gain()
+                raise
             except (PlantError, RiccatiError) as error:
                 failures, bound = failures + 1, min(self.loop.t, end)
                 max_step = (bound - self.t) / SHORTER
                 hopeless = max_step < INSTANT * self._settings.t_final
                 if hopeless or failures > RETRIES or isinstance(error, StructureError):
+                    if isinstance(error, RiccatiError):
+                        self._blame_gain()
                     raise
+
+    def _blame_gain(self) -> None:
+        """Raise the deeper cause of a failure, if the gain has run away and the state has not."""
+        if self.loop.feedback is not None and not self._has_grown():
+            self.loop.feedback.check_gain()
 
     def _step_to(self, end: float, max_step: float) -> None:
         stepper = self._start(end, max_step)
-        while stepper.status == "running":
-            stepper.step()
-            if stepper.status == "failed":
-                raise self._breakdown("the integrator's step shrank to nothing")
-            largest = np.abs(stepper.y[: self._size]).max()
-            if not (largest <= BLOW_UP * self._scale and math.isfinite(stepper.y[-1])):
-                raise IntegrationError("the state blew up")
-            self._peak = max(self._peak, largest)
-            assert self.loop.latest is not None
-            # The input of the step's last evaluation is that of its end, to the tolerance.
-            reached = stepper.t, stepper.y, self.loop.latest.u
-            self._sample(stepper)
-            self._reached = reached
-            self._longest_step = max(self._longest_step, stepper.step_size)
-            self._report(stepper.t)
-            self._check_progress()
+        try:
+            while stepper.status == "running":
+                self._step(stepper)
+        finally:
+            # A stepper refers to itself, so its factors would wait for the garbage collector.
+            vars(stepper).clear()
+
+    def _step(self, stepper: Any) -> None:
+        stepper.step()
+        if stepper.status == "failed":
+            raise self._breakdown("the integrator's step shrank to nothing")
+        largest = np.abs(stepper.y[: self._size]).max()
+        if not (largest <= BLOW_UP * self._scale and math.isfinite(stepper.y[-1])):
+            raise IntegrationError("the state blew up")
+        self._peak = max(self._peak, largest)
+        assert self.loop.latest is not None
+        # The input of the step's last evaluation is that of its end, to the tolerance.
+        reached = stepper.t, stepper.y, self.loop.latest.u
+        self._sample(stepper)
+        self._reached = reached
+        self._longest_step = max(self._longest_step, stepper.step_size)
+        self._report(stepper.t)
+        self._check_progress()
 
     def _start(self, end: float, max_step: float) -> Any:
         settings = self._settings
@@ -219,7 +236,6 @@ class Integration:
         if self._has_grown():
             return IntegrationError(f"the state blew up, and {symptom}")
         return IntegrationError(
-            f"{symptom}. The gain may be growing without bound as the plant loses "
-            "stabilisability, or the loop may be chattering; try limits or sample_period, or for "
-            "a stiff plant the method BDF"
+            f"{symptom}. The loop may be singular or chattering here; try limits or "
+            "sample_period, or for a stiff plant the method BDF"
         )

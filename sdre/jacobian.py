@@ -4,11 +4,15 @@ It only steers their corrector, so it needs the stiff part and not exactness. Di
 loop itself would cost a Riccati solve for each state.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 
 from models.differences import Differences
+from models.faults import PlantError
 from sdre.closed_loop import ClosedLoop
+from solvers.errors import RiccatiError
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Matrix
 
@@ -36,7 +40,10 @@ class LoopJacobian:
             self._dense = isinstance(J, np.ndarray) or len(y) <= limit
         if self._dense:
             return to_dense(J) + self._frozen_feedback(t, y)
-        return self._lump(sp.csr_array(J), t, y)
+        # A probe may land where the plant is undefined, which says nothing of the trajectory.
+        with suppress(PlantError, RiccatiError):
+            return self._lump(sp.csr_array(J), t, y)
+        return J
 
     def _open_loop(self, t: float, y: np.ndarray) -> Matrix:
         """The Jacobian for a constant input where that is cheap, and otherwise A(y)."""
@@ -50,7 +57,8 @@ class LoopJacobian:
                 near = plant.at(state)
                 return near.drift + near.B @ u if u.size else near.drift
 
-            return Differences(len(y))(rate, y)
+            with suppress(PlantError):
+                return Differences(len(y))(rate, y)
         if isinstance(point.A, np.ndarray):
             return point.A
         sparse = to_sparse(point.A)
