@@ -4,6 +4,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from models.allen_cahn import AllenCahn1D, AllenCahn2D
+from models.cart_pole import CartPole
+from models.cucker_smale import CuckerSmale
+from sdre.simulation import initial_equation
 from solvers.matrices.operator import Matrix, symmetric_part
 
 Problem = tuple[Matrix, Matrix, Matrix]
@@ -51,6 +55,22 @@ def laplacian_test(n: int) -> Problem:
     line = (n + 1) ** 2 * tridiagonal(n, 1, -2, 1)
     identity = sp.eye_array(n * n, format="csr")
     return sp.csr_array(sp.kronsum(line, line)), identity, identity
+
+
+def allen_cahn_test(n: int, half_length: float, dimensions: int = 1, scale: float = 1.0) -> Problem:
+    """The Allen–Cahn equation at `scale` times its initial state."""
+    model = (AllenCahn1D if dimensions == 1 else AllenCahn2D)(n, half_length=half_length)
+    return model.A(scale * model.y0), 1 / model.R, model.Q
+
+
+def flock_test(agents: int) -> Problem:
+    """The reduced Cucker–Smale equation at the initial state."""
+    equation = initial_equation(CuckerSmale(agents))
+    return equation.A, equation.F, equation.Q
+
+
+def cart_pole_test() -> Problem:
+    return initial_equation(CartPole()).toarrays()
 
 
 def unstructured_test(n: int, seed: int = 0) -> Problem:

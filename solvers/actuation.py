@@ -49,7 +49,7 @@ class Actuation:
             if diagonal is not None:
                 return BandedMatrix.from_diagonal(diagonal**2 / weights)
             if sp.issparse(self.B) and self.B.count_nonzero(axis=0).max() <= SMALL:
-                return symmetric_part(self.B @ sp.diags_array(1 / weights) @ self.B.T).tocsr()
+                return sp.csr_array(symmetric_part(self.B @ sp.diags_array(1 / weights) @ self.B.T))
         if size > SMALL and 4 * self.inputs <= size and not sp.issparse(self.R):
             B = to_dense(self.B)
             return LowRankMatrix(B, self._divide(B.T).T)

@@ -1,5 +1,7 @@
+import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -14,3 +16,40 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("the CAREX and SLICOT collections are not present")
     return folder
+
+
+@pytest.fixture
+def assert_solves():
+    """Check a solution with dense arithmetic of the test's own: residual, symmetry, stability."""
+
+    def dense(matrix, n):
+        if np.isscalar(matrix):
+            return matrix * np.eye(n)
+        return matrix if isinstance(matrix, np.ndarray) else matrix @ np.eye(n)
+
+    def check(problem, solution, tol=1e-8):
+        n = solution.X.shape[0]
+        A, F, Q, X = (dense(matrix, n) for matrix in (*problem, solution.X))
+        residual = np.linalg.norm(A.T @ X + X @ A - X @ F @ X + Q) / np.linalg.norm(Q)
+        assert residual <= tol
+        assert residual / 3 - 1e-12 <= solution.residual <= tol
+        assert np.linalg.norm(X - X.T) <= tol * np.linalg.norm(X)
+        assert np.linalg.eigvals(A - F @ X).real.max() < 0
+        return X
+
+    return check
+
+
+@pytest.fixture
+def peak_bytes():
+    """The most memory that a function holds at once."""
+
+    def measure(function):
+        tracemalloc.start()
+        try:
+            function()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    return measure

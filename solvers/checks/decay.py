@@ -55,10 +55,10 @@ class Resolvent:
         return cls(lambda shift: lambda block: np.column_stack([solve(shift, b) for b in block.T]))
 
 
-def decays(closed_loop: Apply, size: int, resolvent: Resolvent) -> bool:
-    """Whether Cayley transforms of the closed loop wipe out random vectors.
+def decays(closed_loop: Apply, size: int, resolvent: Resolvent, margin: float) -> bool:
+    """Whether every pole lies left of −`margin`: then Cayley transforms wipe out random vectors.
 
-    (λ + σ)/(λ − σ) has modulus at least 1 wherever Re λ ≥ 0, so the share of such a mode stays.
+    (λ + σ + 2m)/(λ − σ) has modulus at least 1 wherever Re λ ≥ −m, so such a mode's share stays.
     """
     block = np.random.default_rng(2).standard_normal((size, PROBES))
     fastest = norm(closed_loop(block)) / norm(block)
@@ -71,7 +71,7 @@ def decays(closed_loop: Apply, size: int, resolvent: Resolvent) -> bool:
         solve = resolvent.at(shift)
         for step in range(MAX_STEPS):
             before = norm(block)
-            block = block + 2 * shift * solve(block)
+            block = block + 2 * (shift + margin) * solve(block)
             after = norm(block)
             if not DECAYED < after < DIVERGED:
                 return after <= DECAYED

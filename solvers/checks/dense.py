@@ -10,8 +10,11 @@ from solvers.matrices.operator import EPS, norm
 
 # A pole nearer the imaginary axis than this fraction of the closed loop's size is on it.
 AXIS_MARGIN = 4096 * EPS
+NEAR_AXIS = 1e-4
 # A pole's distance from the axis must be this many times its uncertainty.
 SAFETY = 8.0
+# Rounding excuses no residual above this fraction of the terms, however they cancel inside.
+WORST_ROUNDING = 1e-7
 # Above this size, two Cholesky factorisations are worth trying before the eigenvalues.
 CERTIFICATE_SIZE = 16
 
@@ -26,9 +29,16 @@ def verify_array(A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, tol
     value = norm(R)
     residual = Residual(value, value, norm(Q), norm(terms))
     residual.require(tol)
+    if value > tol * residual.constant:
+        actual = 2 * norm(X @ A) + norm(X @ (A - closed_loop)) + residual.constant
+        if value > max(tol, WORST_ROUNDING) * actual:
+            raise RiccatiError(
+                f"the equation is too ill-conditioned for double precision: rounding leaves a "
+                f"residual of {value / actual:.0e} of its terms; add inputs, or rescale the states"
+            )
     noise = value + EPS * residual.terms
     if len(A) <= CERTIFICATE_SIZE or not _has_certificate(closed_loop, X, noise):
-        _check_poles(closed_loop, F, np.abs(R) + EPS * terms, noise)
+        _check_poles(A, F, Q, X, noise)
     return residual.relative
 
 
@@ -50,25 +60,42 @@ def _has_certificate(closed_loop: np.ndarray, X: np.ndarray, noise: float) -> bo
     return True
 
 
-def _check_poles(closed_loop: np.ndarray, F: np.ndarray, error: np.ndarray, noise: float) -> None:
+def _check_poles(A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, noise: float) -> None:
+    closed_loop = A - F @ X
     real, imaginary, _, _, failed = lapack.dgeev(closed_loop, compute_vl=0, compute_vr=0)
     if failed:
         raise RiccatiError("the closed-loop poles could not be computed; rescale the states")
-    slowest = real.argmax()
+    slowest, fastest = real.argmax(), np.hypot(real, imaginary).max()
     pole = complex(real[slowest], imaginary[slowest])
-    if pole.real >= -AXIS_MARGIN * np.hypot(real, imaginary).max():
+    if pole.real >= -AXIS_MARGIN * fastest:
         raise _not_stabilising(pole)
-    reach = SAFETY * norm(F) * noise
-    if pole.real**2 > reach:
+    if pole.real**2 > SAFETY * norm(F) * noise:
         return
+
     # An error E in the equation moves a pole λ by about (wᴴFw)(vᴴEv) / 2|Re λ|, where v and w are
     # its eigenvectors. A pole that this could carry across the axis was never safely off it.
-    poles, left, right = scipy.linalg.eig(closed_loop, left=True)
-    for pole, w, v in zip(poles, left.T, right.T, strict=True):
-        if pole.real**2 <= reach:
-            shift = abs(np.vdot(w, F @ w)) * (np.abs(v) @ error @ np.abs(v))
-            if SAFETY * shift >= (pole.real * abs(np.vdot(w, v))) ** 2:
-                raise _not_stabilising(complex(pole))
+    poles, W, V = scipy.linalg.eig(closed_loop, left=True)
+    XV, damping = X @ V, -poles.real
+    seen = _pairings(V, Q, V)
+    error = np.abs(2 * _pairings(XV, A, V) - _pairings(XV, F, XV) + seen) + EPS * sum(
+        _pairings(abs(left), abs(M), abs(right))
+        for left, M, right in ((XV, A, V), (XV, F, XV), (V, Q, V))
+    )
+    overlap = np.abs(np.sum(W.conj() * V, axis=0))
+    uncertain = SAFETY * np.abs(_pairings(W, F, W)) * error >= (damping * overlap) ** 2
+    # In a merely ill-conditioned equation every pole is sensitive. Only one close to the axis, or
+    # to an undamped mode of A that Q does not see, can be an artefact of the error.
+    modes = np.linalg.eigvals(A)[:, None]
+    undamped = (np.abs(modes - poles) <= 4 * damping) & (np.abs(modes.real) <= damping / 100)
+    unseen = undamped.any(axis=0) & (np.abs(seen) <= SAFETY * error)
+    doubtful = np.flatnonzero(uncertain & (unseen | (damping <= NEAR_AXIS * fastest)))
+    if len(doubtful):
+        raise _not_stabilising(complex(poles[doubtful[damping[doubtful].argmin()]]))
+
+
+def _pairings(left: np.ndarray, M: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Re lᴴMr for each pair of columns."""
+    return np.sum(left.conj() * (M @ right), axis=0).real
 
 
 def _not_stabilising(pole: complex) -> RiccatiError:

@@ -36,10 +36,13 @@ class Residual:
 
     def require(self, tol: float) -> None:
         if not self.meets(tol):
-            raise RiccatiError(
-                f"the residual is {self.relative:.1e}, which does not safely meet tol = {tol:g}; "
-                "loosen tol, rescale the states or try another solver"
-            )
+            raise self.refusal(tol)
+
+    def refusal(self, tol: float) -> RiccatiError:
+        return RiccatiError(
+            f"the residual is {self.relative:.1e}, which does not safely meet tol = {tol:g}; "
+            "loosen tol, rescale the states or try another solver"
+        )
 
 
 @functools.lru_cache(maxsize=2)

@@ -40,12 +40,24 @@ def certify(
         return
     with suppress(SingularError):
         resolvent = resolvent or Resolvent.iterative(closed_loop, equation.size)
-        if decays(closed_loop, equation.size, resolvent):
+        if decays(closed_loop, equation.size, resolvent, _margin(equation, residual)):
             return
     raise RiccatiError(
         "X could not be shown to stabilise the plant: a closed-loop mode is unstable, or too near "
-        "the imaginary axis; make Q positive definite, or let solver 'dense' name the mode"
+        "the imaginary axis to tell; tighten tol, make Q positive definite, or let solver 'dense' "
+        "name the mode"
     )
+
+
+def _margin(equation: Equation, residual: float) -> float:
+    """How far left the poles must lie to show that the exact solution stabilises too.
+
+    An undamped mode that Q does not see leaves the equation with no stabilising solution. Yet an
+    X with a residual r can push it left by √(‖F‖r). With Q ≻ 0 or A + Aᵀ ≺ 0 there is no such mode.
+    """
+    if exceeds(equation.Q, residual) or exceeds(-(equation.A + equation.A.T), 0.0):
+        return 0.0
+    return 1.5 * (max(map(abs, lanczos_bounds(equation.F, LANCZOS_STEPS[0]))) * residual) ** 0.5
 
 
 def _is_lyapunov_function(equation: Equation, X: Matrix, residual: float) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from solvers.base import Checked
 from solvers.checks.decay import Resolvent
-from solvers.checks.residual import probe_residual, probes
+from solvers.checks.residual import Residual, probe_residual, probes
 from solvers.checks.stability import certify
 from solvers.correction.parts import Context, Part
 from solvers.equation import Equation
@@ -18,7 +18,7 @@ from solvers.solution import Solution
 from solvers.threads import available_threads, single_threaded
 
 # The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.
-GOALS = (1 / 2.5, 1 / 60)
+GOAL, SECOND_GOAL = 1 / 2.5, 1 / 60
 # Up to this size, the checks run faster on one thread.
 ONE_THREAD_SIZE = 20_000
 
@@ -53,21 +53,25 @@ def solve_checked(
     constant, shift = _scales(compressed)
     levels = max(math.ceil(math.log2(equation.size / leaf_size)), 1)
     seconds: dict[str, float] = {}
-    for fraction in GOALS:
-        goal = fraction * tol * constant
-        context = Context(
-            equation.size, goal, levels, shift, available_threads(), max_rank, seconds
-        )
+
+    def attempt(fraction: float) -> Checked | Residual:
+        goal, threads = fraction * tol * constant, available_threads()
+        context = Context(equation.size, goal, levels, shift, threads, max_rank, seconds)
         with np.errstate(all="ignore"):
             root = solve(context)
         with context.phase("check"), single_threaded(equation.size <= ONE_THREAD_SIZE):
             residual = probe_residual(equation, root.X)
-            if residual.meets(tol) or fraction == GOALS[-1]:
-                residual.require(tol)
-                certify(compressed, root.X, residual.bound, Resolvent.tied_to(shift, root.solve))
-                break
-        del root
-    return Checked(root.X, residual.relative, {"phases": seconds})
+            if not residual.meets(tol):
+                return residual
+            certify(compressed, root.X, residual.bound, Resolvent.tied_to(shift, root.solve))
+        return Checked(root.X, residual.relative, {"phases": seconds})
+
+    outcome = attempt(GOAL)
+    if isinstance(outcome, Residual):
+        outcome = attempt(SECOND_GOAL)
+    if isinstance(outcome, Residual):
+        raise outcome.refusal(tol)
+    return outcome
 
 
 def _scales(equation: Equation) -> tuple[float, float]:

@@ -188,7 +188,7 @@ def updated(solve: Apply, U: np.ndarray, project: Apply) -> Apply:
 
 
 def invert(matrix: np.ndarray) -> np.ndarray:
-    """The inverse; of a nearby matrix if the shift has hit an eigenvalue. It only steers a search."""
+    """The inverse, or a nearby one if the shift hit an eigenvalue: it only steers a search."""
     try:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:

@@ -38,6 +38,8 @@ def diagnose(
             "not see it (it is not detectable), so nothing moves it; give it a weight in Q",
             mode,
         )
+    if last is not None and last.eigenvalue is None:
+        return last
     poles = np.linalg.eigvals(hamiltonian(A, F, Q))
     mode = complex(poles[np.abs(poles.real).argmin()])
     if abs(mode.real) <= NEAR * np.abs(poles).max():

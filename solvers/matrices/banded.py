@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
-from solvers.matrices.operator import Operator, norm
+from solvers.matrices.operator import Operator, is_real, norm
 
 # Up to this bandwidth, a pass over each diagonal beats packing blocks.
 NARROW = 1
@@ -108,10 +108,17 @@ class BandedMatrix(Operator):
         total.resized(narrow.bandwidth).diagonals += narrow.diagonals
         return total
 
+    def __sub__(self, other: Any) -> Any:
+        if not isinstance(other, BandedMatrix) or other.bandwidth < self.bandwidth:
+            return super().__sub__(other)
+        difference = -other
+        difference.resized(self.bandwidth).diagonals += self.diagonals
+        return difference
+
     def dot(self, other: Any) -> Any:
         if isinstance(other, BandedMatrix) and other.shape == self.shape:
             return self.multiply(other)
-        if np.isscalar(other) and np.isrealobj(other):
+        if is_real(other):
             return BandedMatrix(other * self.diagonals)
         return super().dot(other)
 

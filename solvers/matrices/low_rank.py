@@ -34,10 +34,15 @@ def count_kept(weights: np.ndarray, error: float) -> int:
     return int(np.count_nonzero(np.cumsum(weights[::-1] ** 2) > error**2))
 
 
+def triangle_of(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def left_singular(matrix: np.ndarray) -> Factors:
     """Left singular vectors and singular values."""
     if matrix.shape[1] > matrix.shape[0] > 0:
-        matrix = np.linalg.qr(matrix.T, mode="r").T
+        matrix = triangle_of(matrix.T).T
     try:
         return np.linalg.svd(matrix, full_matrices=False)[:2]
     except np.linalg.LinAlgError:

@@ -1,11 +1,12 @@
 """What every matrix format shares."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+FLOAT = np.dtype(float)
 EPS = float(np.finfo(float).eps)
 
 # An array, a sparse array or a LinearOperator: anything with `@`, `.T` and `.shape`.
@@ -17,7 +18,8 @@ class Operator(LinearOperator):
     """A real square matrix, given by `_apply` on real blocks and by `_transpose`."""
 
     def __init__(self, size: int) -> None:
-        super().__init__(np.float64, (size, size))
+        # The base constructor only validates these two, and takes longer than a small product.
+        self.dtype, self.shape = FLOAT, (int(size), int(size))
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -38,11 +40,11 @@ class Operator(LinearOperator):
     def __neg__(self) -> Any:
         return self.dot(-1.0)
 
-    def __rmul__(self, other: Any) -> Any:
-        return self.dot(other) if np.isscalar(other) else super().__rmul__(other)
+    def __rmul__(self, other: Any) -> Self:
+        return self.dot(other) if is_real(other) else super().__rmul__(other)
 
     def __truediv__(self, other: Any) -> Any:
-        return self.dot(1 / other) if np.isscalar(other) else super().__truediv__(other)
+        return self.dot(1 / other) if is_real(other) else super().__truediv__(other)
 
     def toarray(self) -> np.ndarray:
         """Return the matrix as a dense array."""
@@ -74,6 +76,10 @@ def by_blocks(blocks: Sequence[tuple[int, Apply]]) -> Apply:
         return image
 
     return apply
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, float | int | np.floating | np.integer)
 
 
 def norm(array: np.ndarray) -> float:

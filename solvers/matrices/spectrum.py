@@ -74,7 +74,7 @@ def exceeds(matrix: Matrix, bound: float) -> bool:
 
 
 def eigenvalue_floor(matrix: Matrix) -> float:
-    """A positive number under the spectrum and within a factor of 4 of it; zero if there is none."""
+    """A positive number under the spectrum and within a factor of 4 of it, or else zero."""
     if has_entries(matrix):
         top = float(matrix.diagonal().min())
         low = gershgorin_bounds(matrix)[0]

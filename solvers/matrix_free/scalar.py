@@ -36,7 +36,7 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     """Y to a residual of `goal` times c: by a polynomial in Ã, or one in (σI − Ã)⁻¹."""
     unit = math.sqrt(c)
     low, high = -round_up(-form.low / unit), round_up(form.high / unit)
-    rounding = 4 * EPS * (1 + form.radius / unit) * (1 + max(high, 0))
+    rounding = 4 * EPS * (1 + form.radius / unit * float(scalar_solution(np.array(high), 1.0)))
     expected = math.log(1 / goal) * math.sqrt(high - low) / 2
     series = None
     if expected <= SHORT or expected <= affordable_degree(form):

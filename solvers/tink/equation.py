@@ -39,8 +39,13 @@ class BandedEquation:
 
     def residual(self, X: BandedMatrix, FX: BandedMatrix) -> BandedMatrix:
         """AᵀX + XA − XFX + Q, symmetric to the last bit."""
-        return plus_transpose(X @ (self.A - 0.5 * FX)) + self.Q
+        return plus_transpose(X @ (self.A - 0.5 * FX), self.Q)
 
 
-def plus_transpose(matrix: BandedMatrix) -> BandedMatrix:
-    return matrix + matrix.T
+def plus_transpose(M: BandedMatrix, S: BandedMatrix | None = None) -> BandedMatrix:
+    """M + Mᵀ, plus a symmetric S."""
+    if S is None:
+        return BandedMatrix.from_upper(M.folded())
+    upper = M.resized(max(M.bandwidth, S.bandwidth)).folded()
+    upper[: S.bandwidth + 1] += S.diagonals[S.bandwidth :]
+    return BandedMatrix.from_upper(upper)

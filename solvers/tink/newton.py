@@ -1,11 +1,11 @@
 """The outer iteration: inexact Newton–Kleinman steps on bands that follow the residual."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.operator import EPS
+from solvers.matrices.operator import EPS, norm
 from solvers.matrices.spectrum import gershgorin_bounds
 from solvers.tink.equation import BandedEquation, plus_transpose
 from solvers.tink.line_search import step_length
@@ -31,6 +31,8 @@ class Newton:
     inner_iterations: int = 0
     widest: int = 0
     inner_solver: str = "none"
+    # The relative residual and the bandwidth of every iterate.
+    history: list[tuple[float, int]] = field(default_factory=list)
 
     def converge(self, equation: BandedEquation, X: BandedMatrix, tol: float) -> BandedMatrix:
         """Iterate from a stabilising X until the relative residual is within `tol`."""
@@ -41,6 +43,7 @@ class Newton:
             size = R.norm()
             terms = (equation.A.norm() + FX.norm()) * X.norm() / X.shape[0] ** 0.5 + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
+            self.history.append((size / (constant or terms or 1.0), X.bandwidth))
             if size <= goal:
                 return X
             if step == self.max_iterations or not math.isfinite(size):
@@ -50,10 +53,14 @@ class Newton:
             forcing = min(loosest, max(TIGHTEST, size / (constant or terms) / 4))
             allowed = max(forcing * size, goal / 2)
 
-            D, L = self._correction(equation, FX, R, allowed)
+            closed_loop = equation.A - FX
+            speed = max(map(abs, gershgorin_bounds(closed_loop)))
+            D = self._correction(equation, FX, closed_loop, speed, R, allowed)
             if self.line_search == "every" or (self.line_search == "first" and step == 0):
-                D = self._shortened(equation.F, D, R, L, allowed)
-            X = self._truncated(equation, X + D, FX, allowed, goal)
+                D = self._shortened(equation.F, closed_loop, D, R, allowed)
+            # Cut as much as adds a small share to the residual allowed, and keeps it below Q.
+            X = self._cut(X + D, min(allowed, equation.least_weight or allowed) / (4 * speed))
+            self._forecast(X, goal / (2 * speed))
             self.iterations += 1
         raise RiccatiError(
             f"tink reached a residual of {size / (constant or terms):.1e} in {step} Newton steps; "
@@ -61,13 +68,19 @@ class Newton:
         )
 
     def _correction(
-        self, equation: BandedEquation, FX: BandedMatrix, R: BandedMatrix, allowed: float
-    ) -> tuple[BandedMatrix, BandedMatrix]:
-        """D with L = A_clᵀD + DA_cl + R small, in a band that widens until it is; and L."""
-        closed_loop = equation.A - FX
+        self,
+        equation: BandedEquation,
+        FX: BandedMatrix,
+        closed_loop: BandedMatrix,
+        speed: float,
+        R: BandedMatrix,
+        allowed: float,
+    ) -> BandedMatrix:
+        """D with L = A_clᵀD + DA_cl + R within `allowed`, in a band that widens until it is."""
         D, L, bandwidth = 0.0 * R.resized(0), R, 0
         for _ in range(MAX_PASSES):
-            C = equation.A - self._cut(FX, 0.1 * FX.norm() * allowed / L.norm())
+            before = L.norm()
+            C = equation.A - self._cut(FX, 0.1 * FX.norm() * allowed / before)
             # Asymmetry this slight is within what the next pass or step corrects anyway.
             symmetric = (C - C.T).norm() <= 1e-8 * C.norm()
             self.inner_solver = "cg" if symmetric else "gmres"
@@ -77,11 +90,15 @@ class Newton:
             more, count = solve_in_band(C, L, bandwidth, 0.7 * allowed, symmetric)
             self.inner_iterations += count
             D = D + more
-            before, L = L.norm(), plus_transpose(D @ closed_loop) + R
+            # L ≺ Q keeps the next closed loop stable (Feitzinger, Hylla and Sachs). Where that is
+            # certain and D has died out inside its band, forming L would tell nothing new.
+            spill = 2 * speed * norm(more.diagonals[0])
+            if count < MAX_ITERATIONS and spill <= allowed < equation.least_weight / 10:
+                return D
+            L = plus_transpose(D @ closed_loop, R)
             if L.norm() <= allowed:
-                # L ≺ Q keeps the next closed loop stable (Feitzinger, Hylla and Sachs).
                 if not 0 < equation.least_weight <= gershgorin_bounds(L)[1]:
-                    return D, L
+                    return D
                 allowed = L.norm() / 4
             elif count >= MAX_ITERATIONS and not L.norm() < before / 2:
                 break
@@ -99,31 +116,29 @@ class Newton:
         return bandwidth
 
     def _shortened(
-        self, F: BandedMatrix, D: BandedMatrix, R: BandedMatrix, L: BandedMatrix, allowed: float
-    ) -> BandedMatrix:
-        V = D @ (F @ D)
-        return D if V.norm() <= allowed else step_length(R, L, V) * D
-
-    def _truncated(
         self,
-        equation: BandedEquation,
-        X: BandedMatrix,
-        FX: BandedMatrix,
+        F: BandedMatrix,
+        closed_loop: BandedMatrix,
+        D: BandedMatrix,
+        R: BandedMatrix,
         allowed: float,
-        goal: float,
     ) -> BandedMatrix:
-        """Cut as much as adds a small share to the residual allowed, and keeps it below Q."""
-        sensitivity = 2 * max(map(abs, gershgorin_bounds(equation.A - FX)))
-        X = self._cut(X, min(allowed, equation.least_weight or allowed) / (2 * sensitivity))
-        if X.bandwidth >= FORECAST_FROM and X.shape[0] > self.max_bandwidth + 1:
-            quarter = X.bandwidth // 4
-            near, far = X.tails()[[quarter, 2 * quarter]]
-            # The entries decay exponentially; what matters is where that meets the final goal.
-            to_go = math.log(max(far * sensitivity / goal, 1.0))
-            room = FORECAST_SLACK * self.max_bandwidth - 2 * quarter
-            if to_go * quarter > room * math.log(near / far):
-                raise self._too_wide()
-        return X
+        """D times the best step length. That is 1 where the quadratic term DFD hardly counts."""
+        FD = F @ D
+        if max(map(abs, gershgorin_bounds(FD))) * D.norm() <= max(allowed, R.norm() / 100):
+            return D
+        return step_length(R, plus_transpose(D @ closed_loop, R), D @ FD) * D
+
+    def _forecast(self, X: BandedMatrix, negligible: float) -> None:
+        """Give up now if the entries' exponential decay reaches `negligible` too far out."""
+        if X.bandwidth < FORECAST_FROM or X.shape[0] <= self.max_bandwidth + 1:
+            return
+        quarter = X.bandwidth // 4
+        near, far = X.tails()[[quarter, 2 * quarter]]
+        room = FORECAST_SLACK * self.max_bandwidth - 2 * quarter
+        # Without any decay, the band has gaps, and says nothing about what is to come.
+        if near > far and quarter * math.log(far / negligible) > room * math.log(near / far):
+            raise self._too_wide()
 
     def _cut(self, matrix: BandedMatrix, error: float) -> BandedMatrix:
         return matrix.truncated(error if self.truncate else EPS * matrix.norm())

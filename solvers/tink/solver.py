@@ -13,6 +13,7 @@ from solvers.errors import InputError, RiccatiError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
 from solvers.matrices.options import check_choice, check_count
+from solvers.memory import keep_freed_memory
 from solvers.solution import Solution
 from solvers.threads import single_threaded
 from solvers.tink.equation import BandedEquation, plus_transpose
@@ -20,7 +21,9 @@ from solvers.tink.newton import Newton
 from solvers.tink.start import stabilising_start
 
 # Aim this far under tol, since the final check only estimates the residual.
-MARGIN = 3.5
+MARGIN = 2.5
+# About how many numbers for each state the temporary arrays of one step hold.
+WORKSPACE = 600
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +65,7 @@ class TinkSolver(Solver):
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         banded = BandedEquation.convert(equation, self.max_bandwidth)
         newton = Newton(self.line_search, self.truncate, self.max_bandwidth, self.max_iterations)
+        keep_freed_memory(WORKSPACE * 8 * equation.size)
         with single_threaded(), np.errstate(all="ignore"):
             start = self._warm_start(guess)
             if start is not None:
@@ -71,8 +75,10 @@ class TinkSolver(Solver):
             return self._solve_from(stabilising_start(banded, newton), equation, banded, newton)
 
     def _warm_start(self, guess: Solution | None) -> BandedMatrix | None:
-        X = None if guess is None else to_banded(guess.X, self.max_bandwidth)
-        return None if X is None else 0.5 * plus_transpose(X)
+        if guess is None:
+            return None
+        X = to_banded(guess.X, self.max_bandwidth)
+        return X if X is None or guess.solver == self.name else 0.5 * plus_transpose(X)
 
     def _solve_from(
         self, start: BandedMatrix, equation: Equation, banded: BandedEquation, newton: Newton
@@ -83,6 +89,7 @@ class TinkSolver(Solver):
             "inner_iterations": newton.inner_iterations,
             "inner_solver": newton.inner_solver,
             "bandwidth": X.bandwidth,
+            "history": newton.history,
             "widest_band": max(newton.widest, X.bandwidth),
         }
         return Checked(X, verify(equation, X, self.tol), stats)

@@ -43,5 +43,5 @@ def _extend(inherited: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndar
     """A child's basis, and the coordinates in it of the parent's basis and of its own factor."""
     both = np.hstack([inherited, own])
     used = both.any(axis=0)
-    coordinates = np.eye(len(used))[used]
-    return both[:, used], *np.hsplit(coordinates, [inherited.shape[1]])
+    coordinates = np.eye(both.shape[1])[used]
+    return both[:, used], coordinates[:, : inherited.shape[1]], coordinates[:, inherited.shape[1] :]

@@ -23,7 +23,7 @@ from solvers.matrices.hss.node import (
 )
 from solvers.matrices.hss.ulv import ULV, is_positive_definite
 from solvers.matrices.low_rank import Factors
-from solvers.matrices.operator import Operator
+from solvers.matrices.operator import Operator, is_real
 from solvers.matrices.options import check_count, check_tolerance
 
 LEAF_SIZE = 128
@@ -199,7 +199,7 @@ class HSSMatrix(Operator):
     def dot(self, other: Any) -> Any:
         if isinstance(other, HSSMatrix):
             return HSSMatrix(arithmetic.multiply(self._root, self._aligned(other)))
-        if np.isscalar(other) and np.isrealobj(other):
+        if is_real(other):
             return HSSMatrix(arithmetic.scale(self._root, float(as_array(other, "the factor"))))
         return super().dot(other)
 

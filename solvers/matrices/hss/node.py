@@ -115,25 +115,25 @@ def row_basis(node: Node, coordinates: np.ndarray) -> np.ndarray:
 def multiply_block(root: Node, block: np.ndarray) -> np.ndarray:
     """Gather the block's coordinates up the tree, then spread the couplings' effect down."""
     product = np.empty(block.shape)
-
-    def gather(node: Node, start: int) -> tuple[np.ndarray, Any]:
-        if not node.children:
-            return block[start : start + node.size], None
-        first, second = node.children
-        below = gather(first, start), gather(second, start + first.size)
-        return np.concatenate([first.V.T @ below[0][0], second.V.T @ below[1][0]]), below
-
-    def spread(node: Node, start: int, gathered: Any, outside: np.ndarray) -> None:
-        own, below = gathered
-        if below is None:
-            np.add(node.D @ own, node.U @ outside, out=product[start : start + node.size])
-            return
-        local = node.D @ own + node.U @ outside
-        first, second = node.children
-        spread(first, start, below[0], local[: first.U.shape[1]])
-        spread(second, start + first.size, below[1], local[first.U.shape[1] :])
-
-    spread(root, 0, gather(root, 0), np.zeros((0, block.shape[1])))
-    # The closures refer to themselves; without this, the blocks would wait for the collector.
-    del gather, spread
+    _spread(root, _gather(root, block), block[:0], product)
     return product
+
+
+def _gather(node: Node, block: np.ndarray) -> tuple[np.ndarray, Any]:
+    """What the node's D multiplies, and the same for its children."""
+    if not node.children:
+        return block, None
+    first, second = node.children
+    below = _gather(first, block[: first.size]), _gather(second, block[first.size :])
+    return np.concatenate([first.V.T @ below[0][0], second.V.T @ below[1][0]]), below
+
+
+def _spread(node: Node, gathered: Any, outside: np.ndarray, product: np.ndarray) -> None:
+    own, below = gathered
+    if below is None:
+        np.add(node.D @ own, node.U @ outside, out=product)
+        return
+    local = node.D @ own + node.U @ outside
+    first, second = node.children
+    _spread(first, below[0], local[: first.U.shape[1]], product[: first.size])
+    _spread(second, below[1], local[first.U.shape[1] :], product[first.size :])

@@ -9,6 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 from solvers.matrices.convert import as_array
 from solvers.matrices.errors import InputError, SingularError
 from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks
+from solvers.matrices.low_rank import triangle_of
 from solvers.matrices.operator import EPS, norm
 
 
@@ -150,4 +151,4 @@ def _reduce_to_identity(node: Node) -> np.ndarray:
     D = change_bases(node, below, below)
     L = np.linalg.cholesky(D + np.eye(len(D)) if below else D)
     basis = solve_triangular(L, times_blocks(below, node.U), lower=True, check_finite=False)
-    return np.linalg.qr(basis, mode="r")
+    return triangle_of(basis)

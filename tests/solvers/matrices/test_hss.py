@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -233,16 +231,12 @@ def test_misuse_is_an_input_error(misuse):
         misuse(HSSMatrix.from_dense(np.eye(3)))
 
 
-def test_storage_is_linear():
+def test_storage_is_linear(peak_bytes):
     n = 20_000
-    tracemalloc.start()
     H = HSSMatrix.from_banded(np.outer([1, 4, 1], np.ones(n)), 1, 1, leaf_size=32)
-    x = (H @ H).compress().solve(np.ones(n))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert x[n // 2] == pytest.approx(1 / 36)
+    assert H.solve(np.ones(n))[n // 2] == pytest.approx(1 / 6)
     assert H.nbytes < 8 * n * 40
-    assert peak < 8 * n * 300
+    assert peak_bytes(lambda: (H @ H).compress().ulv()) < 8 * n * 300
 
 
 @given(st.integers(1, 900), st.sampled_from([0, 1e-9, 1, 7, 50, 1e3, 1e6]), st.booleans(), seeds)

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from benchmarks.problems import (
+    allen_cahn_test,
+    banded_test,
+    quasiseparable_test,
+    tridiagonal,
+    unstructured_test,
+)
+from solvers.auto import AutoSolver
+from solvers.equation import Equation
+from solvers.errors import RiccatiError, StructureError
+from solvers.registry import solve_care
+from solvers.structure import describe
+
+N = 300
+WIND = tridiagonal(26, 1.5, -2, 0.5)
+# Not stiff, but so near to undamped that X is far from banded.
+WAVES = (
+    tridiagonal(600, -1, 0, 1) @ tridiagonal(600, 0, 1, 0),
+    1.0,
+    tridiagonal(600, 0.5, 1.0001, 0.5),
+)
+
+
+@pytest.mark.parametrize(
+    ("problem", "backend", "reason"),
+    [
+        (banded_test(20), "dense", "small"),
+        (allen_cahn_test(N, 1), "matrix_free", "self-adjoint"),
+        (banded_test(N, 10), "tink", "not stiff"),
+        ((100 * tridiagonal(N, 1.5, -2, 0.5), 1.0, 1.0), "hss", "would be wide"),
+        (quasiseparable_test(2, 600), "hss", "low rank"),
+        ((sp.kronsum(WIND, WIND), 1.0, 1.0), "dissection", "sparse"),
+        (unstructured_test(600), "dense", "hss needs quasiseparable"),
+        (WAVES, "hss", "outgrows max_bandwidth"),
+    ],
+)
+def test_the_choice_and_its_reason(problem, backend, reason, assert_solves):
+    solution = AutoSolver().solve(Equation(*problem))
+    assert_solves(problem, solution)
+    assert solution.solver == backend
+    assert reason in solution.stats["reason"]
+
+
+def test_the_choice_is_kept_until_it_fails():
+    first = AutoSolver().solve(Equation(*banded_test(N)))
+    second = AutoSolver().solve(Equation(*banded_test(N, 10)), first)
+    third = AutoSolver().solve(Equation(*banded_test(N)), second)
+    assert [s.solver for s in (first, second, third)] == ["matrix_free", "tink", "tink"]
+    assert third.stats["reason"] == second.stats["reason"]
+
+
+def test_a_named_backend_is_never_swapped():
+    A, F, Q = banded_test(N, 10)
+    with pytest.raises(StructureError, match="matrix_free needs"):
+        solve_care(A, F=F, Q=Q, solver="matrix_free")
+
+
+def test_an_unsolvable_equation_gets_the_dense_diagnosis():
+    with pytest.raises(RiccatiError, match="not stabilisable") as caught:
+        solve_care(sp.eye_array(N), sp.eye_array(N, N - 1), 1.0)
+    assert caught.value.eigenvalue == 1
+
+
+def test_a_large_equation_is_not_handed_to_dense_unasked():
+    with pytest.raises(RiccatiError, match="only if you name it"):
+        solve_care(sp.random_array((6000, 6000), density=1e-3, rng=0), 1.0, 1.0)
+
+
+def test_describe():
+    line = describe(Equation(tridiagonal(N, 1, -2, 1), 1.0, np.ones((N, N))))
+    assert "A banded (bandwidth 1), F diagonal, Q dense" in line
