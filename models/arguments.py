@@ -38,6 +38,8 @@ def as_vector(value: Any, name: str, size: int | None, *, fill: bool = False) ->
     The result never shares memory with `value`.
     """
     array = as_array(value.toarray() if hasattr(value, "toarray") else value, name)
+    if array.shape == (size,):
+        return array.copy()
     if array.ndim == 0 and fill and size is not None:
         return np.full(size, array)
     if array.size == 0 or array.size != max(array.shape, default=1):

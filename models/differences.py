@@ -29,23 +29,20 @@ class Differences:
         if pattern is None:
             require_memory(32 * size**2, f"a dense Jacobian of size {size}", "give `sparsity`")
             self._pattern = None
-            self._groups: Any = range(size)
+            self._moved = np.eye(size, dtype=bool)
         else:
             self._pattern = sp.csr_array(pattern != 0)
             self._rows = np.repeat(np.arange(size), np.diff(self._pattern.indptr))
             colours = _colour_columns(self._pattern)
             self._colours = colours[self._pattern.indices]
-            self._groups = [np.flatnonzero(colours == c) for c in range(colours.max() + 1)]
+            self._moved = colours == np.arange(colours.max() + 1)[:, None]
 
     def __call__(self, function: Field, y: np.ndarray, shrink: float = 1.0) -> Matrix:
         """The Jacobian at y, with the usual steps times `shrink`."""
         steps = shrink * STEP * np.maximum(np.abs(y), 1.0)
         above, below = y + steps, y - steps
-        changes = np.empty((len(self._groups), len(y)))
-        for change, group in zip(changes, self._groups, strict=True):
-            ahead, behind = y.copy(), y.copy()
-            ahead[group], behind[group] = above[group], below[group]
-            np.subtract(function(ahead), function(behind), out=change)
+        changes = np.array([function(point) for point in np.where(self._moved, above, y)])
+        changes -= [function(point) for point in np.where(self._moved, below, y)]
         if self._pattern is None:
             return changes.T / (above - below)
         columns = self._pattern.indices

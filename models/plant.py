@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -116,6 +117,11 @@ class Plant:
     def drift_jacobian(self, y: np.ndarray, shrink: float = 1.0) -> Matrix:
         """The model's own Jacobian of f as an array or a sparse array, or else differences."""
         if self.model.jacobian is None:
+            # Checking each of many calls would cost more than f itself. So check their result,
+            # and repeat them with checks only to report a fault.
+            with suppress(Exception):
+                J = self.differences(self._unchecked_drift, y, shrink)
+                return as_matrix(J, "jacobian", self.size)
             return self.differences(self.drift, y, shrink)
         J = self.jacobian(y, lambda value: as_matrix(value, "jacobian", self.size))
         sparse = None if isinstance(J, np.ndarray) else to_sparse(J)
@@ -125,12 +131,15 @@ class Plant:
         """The mean Jacobian of f between two states."""
         return mean_jacobian(self.drift, self.drift_jacobian, start, y)
 
+    def _unchecked_drift(self, y: np.ndarray) -> np.ndarray:
+        return np.array(self.model.f(y), dtype=float).reshape(self.size)
+
     def _as_rate(self, value: Any) -> np.ndarray:
         return as_vector(value, "f", self.size)
 
     def _equation_without_A(self, actuation: Actuation, Q: Matrix) -> tuple[Equation, Actuation]:
         # Q stands in for A, which `with_A` replaces at each state.
-        return Equation(Q, actuation.F, Q), actuation
+        return Equation._from_checked(Q, actuation.F, Q), actuation
 
 
 class Point:

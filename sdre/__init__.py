@@ -14,11 +14,6 @@ from sdre import _imports
 _imports.claim_packages()
 
 if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
-    from solvers.auto import AutoSolver
-    from solvers.dissection import DissectionSolver
-    from solvers.hss import HSSSolver
-    from solvers.matrix_free import MatrixFreeSolver
-
     from models.allen_cahn import AllenCahn1D, AllenCahn2D
     from models.burgers import Burgers
     from models.cart_pole import CartPole
@@ -28,6 +23,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from models.model import Model
     from models.nonlinear import NonlinearModel
     from models.van_der_pol import VanDerPol
+    from sdre import analysis
     from sdre.controller import Controller
     from sdre.errors import Interrupted, SimulationError
     from sdre.result import Result
@@ -36,11 +32,15 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from sdre.storage import load
     from sdre.studies.comparing import compare
     from sdre.studies.sweeping import sweep
+    from solvers.auto import AutoSolver
     from solvers.base import Solver
     from solvers.dense import DenseSolver
+    from solvers.dissection import DissectionSolver
     from solvers.equation import Equation
     from solvers.errors import InputError, RiccatiError, SdreError, StructureError
+    from solvers.hss import HSSSolver
     from solvers.matrices.hss import HSSMatrix
+    from solvers.matrix_free import MatrixFreeSolver
     from solvers.registry import solve_care
     from solvers.solution import Solution
     from solvers.tink import TinkSolver

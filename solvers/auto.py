@@ -24,7 +24,8 @@ BACKENDS: dict[str, type[Solver]] = {
 # Up to the first size no structure pays, and up to the second no hierarchy does. Above the
 # third, a dense solve takes so many minutes that it should be asked for by name.
 TINY, SMALL, LARGE = 64, 250, 5000
-# The band of X is about this product of stiffness and bandwidth, times four.
+# The band of X is about four times the stiffness times the bandwidth. It suits tink while that
+# product is within this limit, and the band within a quarter of the matrix.
 BANDED_LIMIT = 20
 
 
@@ -78,7 +79,8 @@ def _choices(equation: Equation, guess: Solution | None) -> Iterator[tuple[str, 
     if inputs is not None and inputs.min() > 0:
         yield "matrix_free", "the plant is self-adjoint, with an input on every state"
     bandwidth = narrow_band(equation)
-    if bandwidth is not None and bandwidth * stiffness(equation) <= BANDED_LIMIT:
+    limit = min(BANDED_LIMIT, size / 16)
+    if bandwidth is not None and bandwidth * stiffness(equation) <= limit:
         yield "tink", f"the equation is banded (bandwidth {bandwidth}) and not stiff"
     if size <= SMALL:
         yield "dense", f"n = {size} is too small for a hierarchical solver to pay"

@@ -7,6 +7,7 @@ import numpy as np
 
 from solvers.errors import InputError
 from solvers.matrices.convert import as_array, as_matrix, as_symmetric, to_dense
+from solvers.matrices.operator import Matrix
 
 T = TypeVar("T")
 
@@ -33,12 +34,17 @@ class Equation:
         self.spectrum = _as_interval(spectrum)
         self._derived: dict[Hashable, Any] = {}
 
+    @classmethod
+    def _from_checked(cls, A: Matrix, F: Matrix, Q: Matrix) -> "Equation":
+        """From matrices that have been validated already."""
+        equation = object.__new__(cls)
+        vars(equation).update(A=A, F=F, Q=Q, size=A.shape[0], spectrum=None, _derived={})
+        return equation
+
     def with_A(self, A: Any, spectrum: tuple[float, float] | None = None) -> "Equation":
         """The same equation with another A. What backends derived from F and Q is kept."""
-        other = object.__new__(Equation)
-        other.__dict__.update(self.__dict__)
-        other.A = as_matrix(A, "A", self.size)
-        other.spectrum = _as_interval(spectrum)
+        other = self._from_checked(as_matrix(A, "A", self.size), self.F, self.Q)
+        other.spectrum, other._derived = _as_interval(spectrum), self._derived
         return other
 
     def toarrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """Options and input conversion of the divide-and-conquer solver."""
 
-import copy
 import time
 from dataclasses import dataclass
 from typing import ClassVar
@@ -58,8 +57,6 @@ class HSSSolver(Solver):
         max_rank = self.max_rank or min(max(equation.size // 4, 64), 256)
         with single_threaded():
             A, F, Q = self._coefficients(equation, max_rank)
-        compressed = copy.copy(equation)
-        compressed.A, compressed.F, compressed.Q = A, F, Q
         conversion = time.perf_counter() - started
         try:
             found = solve_checked(
@@ -68,7 +65,7 @@ class HSSSolver(Solver):
                 self.leaf_size,
                 lambda context: divide_and_conquer(A, F, Q, self.leaf_size, context),
                 max_rank,
-                compressed,
+                Equation._from_checked(A, F, Q),
             )
         except RankError as error:
             raise no_structure("a part of the equation", error) from None

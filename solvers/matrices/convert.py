@@ -1,5 +1,6 @@
 """Validate users' matrices, and move between formats."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,32 @@ from scipy.sparse.linalg import LinearOperator
 
 from solvers.matrices.banded import BandedMatrix, entries
 from solvers.matrices.errors import InputError
-from solvers.matrices.operator import Matrix, Operator, SymmetricOperator, norm, symmetric_part
+from solvers.matrices.operator import (
+    FLOAT,
+    Matrix,
+    Operator,
+    SymmetricOperator,
+    norm,
+    symmetric_part,
+)
 
 # Asymmetry up to this fraction of the matrix is taken for rounding.
 ASYMMETRY = 1e-9
 # A dense array counts as sparse up to this many non-zeros a row, on average.
 SPARSE_ROW = 256
+FEW_ENTRIES = 64
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
     """A finite real array of floats, of any shape."""
+    # A small plant passes here dozens of times a control, and a plain sum is the quickest test.
+    if (
+        type(value) is np.ndarray
+        and value.dtype is FLOAT
+        and value.size <= FEW_ENTRIES
+        and math.isfinite(sum(value.ravel().tolist()))
+    ):
+        return value
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O":

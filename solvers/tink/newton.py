@@ -77,7 +77,7 @@ class Newton:
         allowed: float,
     ) -> BandedMatrix:
         """D with L = A_clᵀD + DA_cl + R within `allowed`, in a band that widens until it is."""
-        D, L, bandwidth = 0.0 * R.resized(0), R, 0
+        D, L, bandwidth = R.resized(0) * 0.0, R, 0
         for _ in range(MAX_PASSES):
             before = L.norm()
             C = equation.A - self._cut(FX, 0.1 * FX.norm() * allowed / before)
@@ -127,7 +127,7 @@ class Newton:
         FD = F @ D
         if max(map(abs, gershgorin_bounds(FD))) * D.norm() <= max(allowed, R.norm() / 100):
             return D
-        return step_length(R, plus_transpose(D @ closed_loop, R), D @ FD) * D
+        return D * step_length(R, plus_transpose(D @ closed_loop, R), D @ FD)
 
     def _forecast(self, X: BandedMatrix, negligible: float) -> None:
         """Give up now if the entries' exponential decay reaches `negligible` too far out."""

@@ -78,7 +78,7 @@ class TinkSolver(Solver):
         if guess is None:
             return None
         X = to_banded(guess.X, self.max_bandwidth)
-        return X if X is None or guess.solver == self.name else 0.5 * plus_transpose(X)
+        return X if X is None or guess.solver == self.name else plus_transpose(X) / 2
 
     def _solve_from(
         self, start: BandedMatrix, equation: Equation, banded: BandedEquation, newton: Newton

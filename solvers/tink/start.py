@@ -20,7 +20,7 @@ def stabilising_start(equation: BandedEquation, newton: Newton) -> BandedMatrix:
     """A diagonal start if one is proved to stabilise, else one found by continuation."""
     A, F, Q = equation.A, equation.F, equation.Q
     # No mode near state i grows faster than the right end of its Gershgorin disc.
-    symmetric = 0.5 * plus_transpose(A)
+    symmetric = plus_transpose(A) / 2
     centres = symmetric.diagonal()
     growth = centres + np.abs(symmetric.diagonals).sum(axis=0) - np.abs(centres)
     weights = np.maximum(Q.diagonal(), 1e-2 * Q.diagonal().max())
@@ -49,13 +49,13 @@ def _by_continuation(equation: BandedEquation, newton: Newton) -> BandedMatrix:
     """X = 0 stabilises A − sI for a large s. Solve, lower s as far as that X allows, and repeat."""
     A, F, Q = equation.A, equation.F, equation.Q
     rate = (gershgorin_bounds(F)[1] * Q.diagonal().max(initial=0.0)) ** 0.5
-    shift = max(gershgorin_bounds(0.5 * plus_transpose(A))[1], 0.0) + (rate or 1.0)
+    shift = max(gershgorin_bounds(plus_transpose(A) / 2)[1], 0.0) + (rate or 1.0)
     if not equation.least_weight:
         # The proof that a lower shift is safe needs Q ≻ 0.
         extra = max(Q.diagonal().max(), 0.0) - min(gershgorin_bounds(Q)[0], 0.0) or 1.0
         Q = Q.add_diagonal(extra)
     definite = BandedEquation(A, F, Q, eigenvalue_floor(Q))
-    X = 0.0 * Q.resized(0)
+    X = Q.resized(0) * 0.0
     for _ in range(MAX_SHIFTS):
         X = newton.converge(replace(definite, A=A.add_diagonal(-shift)), X, ROUGH_TOL)
         closed_loop = A - F @ X
