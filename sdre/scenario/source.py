@@ -125,7 +125,9 @@ def _find(name: str) -> Path:
         raise InputError(f"{name} is a folder; did you mean '{inside}'?")
     folder = os.path.dirname(name)
     beside = Path(folder).glob("*.y*ml") if os.path.isdir(folder or ".") else []
-    choices = [*sorted(map(str, beside)), *shipped]
+    # A name typed without its ending is compared with the others without theirs.
+    files = (path if Path(name).suffix else path.with_suffix("") for path in beside)
+    choices = [*sorted(map(str, files)), *shipped]
     hint = suggest(Path(name).stem if Path(name).stem in shipped else name, choices)
     raise InputError(f"no scenario file or shipped scenario is called {name!r}; {hint}")
 

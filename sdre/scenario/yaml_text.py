@@ -51,7 +51,9 @@ def parse(text: str, source: str) -> Document:
 
 def dump(value: Any) -> str:
     """Write plain data so that `parse` reads the same back."""
-    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    text = yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    # These are only ever within double quotes, where an escape keeps them from becoming blanks.
+    return text.replace("\u00a0", r"\u00a0").replace("\u202f", r"\u202f")
 
 
 def scalar(text: str) -> Any:
@@ -76,8 +78,9 @@ class _Reader:
     def document(self) -> Document:
         # Text copied from a web page has no-break spaces, which YAML does not count as blanks.
         text = self.text.replace("\u00a0", " ").replace("\u202f", " ")
-        # PyYAML also refuses a tab after a key or at the end of a line, which YAML allows.
-        text = re.sub(r"(?m)\t+(?= *(#|$))|(?<=[:,])\t+", " ", re.sub(r"\t+", "\t", text))
+        # PyYAML also refuses tabs that do not indent anything, which YAML allows.
+        text = re.sub(r"(?<=[^\s])[ \t]+", lambda blanks: blanks[0].replace("\t", " "), text)
+        text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
         self.events = yaml.parse(text, Loader=yaml.SafeLoader)
         value = None
         for event in self.events:

@@ -1,7 +1,7 @@
 """What every matrix format shares."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -40,7 +40,10 @@ class Operator(LinearOperator):
     def __neg__(self) -> Any:
         return self.dot(-1.0)
 
-    def __rmul__(self, other: Any) -> Self:
+    def __mul__(self, other: Any) -> Any:
+        return self.dot(other)
+
+    def __rmul__(self, other: Any) -> Any:
         return self.dot(other) if is_real(other) else super().__rmul__(other)
 
     def __truediv__(self, other: Any) -> Any:

@@ -96,7 +96,8 @@ def test_ctrl_c_saves_the_run_so_far(growth, here, start, wait_until):
     [
         ("rnu decay", "did you mean 'run'?"),
         ("run", "SCENARIO"),
-        ("run decai", "did you mean 'decay.yaml'?"),
+        ("run decai", "did you mean 'decay'?"),
+        ("run decai.yaml", "did you mean 'decay.yaml'?"),
         ("run decay --no-plot", "did you mean '--no-plots'?"),
         ("run decay --set model.Q", "KEY=VALUE"),
         ("run decay --set model.Q=1 model.R=1", "its own --set"),

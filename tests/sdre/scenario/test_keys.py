@@ -126,7 +126,7 @@ def test_python_values_are_taken_as_a_file_would_give_them(decay, exact):
 
 def test_every_key_is_in_the_reference_and_has_a_description():
     for name, factory in (MODELS | SOLVERS).items():
-        row = re.search(rf"(?m)^\|[^|]*`{name}`.*", REFERENCE)[0]
+        row = re.search(rf"(?m)^\|[^|]*`{name}`.*", REFERENCE.partition("## Keys")[2])[0]
         assert set(re.findall(r"`(\w+)`", row.split("|")[2])) == set(options_of(factory)), name
         assert all(option.description for option in options_of(factory).values()), name
     for name, option in simulation_options().items():
@@ -179,7 +179,7 @@ def test_no_model_key_is_ignored(name):
     def traits(changes):
         small = {key: 6 for key in ("n", "agents") if key in options_of(MODELS[name])}
         model = built({"model": {"name": name, **small, **changes}})["model"]
-        equation = initial_equation(model)
+        equation = initial_equation(model, 0.7 * np.asarray(model.y0))
         probe = np.arange(1.0, equation.size + 1)
         return [list(M @ probe) for M in (equation.A, equation.F, equation.Q)]
 

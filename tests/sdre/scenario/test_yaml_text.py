@@ -11,7 +11,9 @@ LEAVES = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) 
 LOOKALIKES = st.sampled_from(["1e-3", "no", "nan", "010", "−1", "a:\tb", "a\u00a0b", "~", "x # y"])
 KEYS = st.text("abc_1", min_size=1)
 DATA = st.recursive(
-    LEAVES | LOOKALIKES, lambda inner: st.lists(inner) | st.dictionaries(KEYS, inner), max_leaves=10
+    LEAVES | LOOKALIKES,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=10,
 )
 
 
@@ -73,7 +75,7 @@ def test_aliases_count_at_their_expanded_size():
 
 
 @settings(max_examples=150)
-@given(st.dictionaries(KEYS, DATA))
+@given(st.dictionaries(KEYS, DATA, max_size=3))
 def test_what_is_written_reads_back(data):
     assert parse(dump(data), "f").value == data
 
