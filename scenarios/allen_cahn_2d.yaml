@@ -1,13 +1,12 @@
 # Allen-Cahn on a square, by nested dissection.
 model:
   name: allen_cahn_2d
-  n: 20                   # points a side
+  n: 32                   # points a side
   half_length: 1
   sigma: 1e-3
   gamma: 0.1
 solver:
   name: dissection
   tol: 1e-8
-  leaf_size: 128          # small enough that the solver recurses at this size
 simulation:
   t_final: 2

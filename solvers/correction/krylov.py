@@ -6,7 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from solvers.correction.subspace import Subspace, principal_directions
-from solvers.dense.newton import refine, residual_of
+from solvers.dense.direct import has_closed_form
+from solvers.dense.newton import SMITH_SIZE, follow, refine, residual_of
 from solvers.dense.solver import candidates
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.low_rank import Factors, count_kept
@@ -17,10 +18,12 @@ GALERKIN, TRUNCATION = 0.7, 0.5
 # Residual directions that together weigh less than this share are not followed.
 IGNORED = 0.25
 # A projected solve costs the cube of the basis size, so let that grow by this much in between.
-LEAST_GROWTH, MOST_GROWTH = 0.06, 1.0
+LEAST_GROWTH, MOST_GROWTH = 0.06, 0.5
 # So many checks in a row without a projected solution, or without progress, end the search.
 PATIENCE = 10
 OVERSAMPLING = 12
+# Below this relative residual, Newton steps from the last projected solution beat a fresh solve.
+NEAR = 1e-2
 
 
 def solve_low_rank(
@@ -41,12 +44,13 @@ def solve_low_rank(
     start = space.V.T @ W
     constant = (start * d) @ start.T
     least, unchecked, fruitless, previous = math.inf, 0, 0, None
+    near = None
 
     while fruitless < PATIENCE and len(space) <= max_basis:
         for _ in range(unchecked):
             space.extend(solve(directions))
             directions = space.outside(space.extend(directions))
-        Y, inside = _solve_projected(space, constant, error)
+        Y, inside = _solve_projected(space, constant, error, near)
         fruitless, steps, unchecked = fruitless + 1, unchecked, 1
         if Y is None:
             # A larger space may hold the inputs' way to a mode that this one cannot stabilise.
@@ -73,7 +77,7 @@ def solve_low_rank(
             unchecked = math.ceil(
                 min(max(0.6 * to_go, LEAST_GROWTH * doubling), MOST_GROWTH * doubling)
             )
-        previous = residual
+        previous, near = residual, Y if residual <= NEAR * norm(constant) else None
 
     if len(space) > max_basis:
         raise StructureError(
@@ -87,12 +91,17 @@ def solve_low_rank(
 
 
 def _solve_projected(
-    space: Subspace, constant: np.ndarray, error: float
+    space: Subspace, constant: np.ndarray, error: float, near: np.ndarray | None
 ) -> tuple[np.ndarray | None, float]:
     """The solution of the projected equation and its residual norm, or None if it has none."""
     A, F = space.projected()
     Q = np.pad(constant, (0, len(space) - len(constant)))
     goal = error / 4
+    if near is not None and len(A) > SMITH_SIZE and not has_closed_form(A, F):
+        with suppress(np.linalg.LinAlgError):
+            Y = follow(A, F, Q, np.pad(near, (0, len(A) - len(near))), goal)
+            if Y is not None:
+                return Y, norm(residual_of(A, F, Q, Y)[0])
     for _, Y, _ in candidates(A, F, Q, goal):
         with suppress(np.linalg.LinAlgError):
             size = norm(residual_of(A, F, Q, Y)[0])

@@ -9,6 +9,8 @@ MAX_STEPS = 12
 # Above this size, products beat the Schur form in a Lyapunov equation.
 SMITH_SIZE = 48
 SMITH_STEPS = 16
+# Beyond this many Newton steps, doubling from scratch is cheaper.
+FOLLOWING_STEPS = 3
 
 
 def residual_of(
@@ -37,6 +39,27 @@ def refine(
     return best, step
 
 
+def follow(
+    A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, goal: float
+) -> np.ndarray | None:
+    """The solution near X, to a residual norm of `goal`; None unless a few steps reach it.
+
+    Smith's series converges only for a stable closed loop, so each step starts from one.
+    """
+    for step in range(FOLLOWING_STEPS + 1):
+        R, closed_loop = residual_of(A, F, Q, X)
+        size = norm(R)
+        if size <= goal and step:
+            return X
+        if step == FOLLOWING_STEPS:
+            break
+        D = _squared_smith(closed_loop, R, max(EPS, 0.1 * goal / max(size, goal)))
+        if D is None:
+            break
+        X = X + symmetric_part(D)
+    return None
+
+
 def solve_lyapunov(C: np.ndarray, R: np.ndarray) -> np.ndarray:
     """Solve CᵀD + DC + R = 0 for a symmetric R, with C balanced first."""
     C, _, _, scale, _ = lapack.dgebal(C, scale=1)
@@ -54,16 +77,17 @@ def _bartels_stewart(C: np.ndarray, R: np.ndarray) -> np.ndarray:
     return Z @ D @ Z.T / -scale
 
 
-def _squared_smith(C: np.ndarray, R: np.ndarray) -> np.ndarray | None:
+def _squared_smith(C: np.ndarray, R: np.ndarray, tol: float = EPS) -> np.ndarray | None:
     """Sum the series of the Cayley transform by squaring; None if it converges too slowly."""
     identity = np.eye(len(C))
-    shift = norm(C) / (3 * len(C)) ** 0.5
+    # About the geometric mean of the fastest and the slowest pole.
+    shift = (norm(C) / norm(np.linalg.inv(C))) ** 0.5
     inverse = np.linalg.inv(C - shift * identity)
     E, D = identity + 2 * shift * inverse, 2 * shift * inverse.T @ R @ inverse
     for _ in range(SMITH_STEPS):
         D += E.T @ D @ E
         E = E @ E
         remaining = norm(E) ** 2
-        if not EPS < remaining < 1 / EPS:
-            return D if remaining <= EPS else None
+        if not tol < remaining < 1 / EPS:
+            return D if remaining <= tol else None
     return None
