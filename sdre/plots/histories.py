@@ -1,8 +1,9 @@
 """Figures along a run: the norm and the cost, and the solver's work."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from sdre.plots.drawing import MAX_TIMES, RUN_COLOURS, heading, log_scale, runs_of, thin
 from sdre.result import Result
@@ -51,9 +52,19 @@ def draw_solver(figure: FigureBase, result: Result) -> None:
         # Dots, since the integrator's trial steps go back and forth in time.
         axes.plot(history["t"][solves], history[name][solves], ".", markersize=4)
         axes.set(title=title, xlabel="t")
+        axes.update_datalim([(result.t[0], 0), (result.t[-1], 0)], updatey=False)
         axes.grid(alpha=0.3)
         if name in _COUNTS:
             axes.set_ylim(-0.5, 1.1 * np.nanmax(history[name]) + 0.5)
             axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         else:
             log_scale(axes)
+            _whole_decades(axes)
+
+
+def _whole_decades(axes: Axes) -> None:
+    """Or a nearly constant figure fills the axis, with ticks that all read the same."""
+    if axes.get_yscale() == "log":
+        low, high = np.log10(axes.get_ylim())
+        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+        axes.yaxis.set_minor_formatter(NullFormatter())

@@ -100,3 +100,10 @@ def test_names_are_not_read_as_mathematics():
     axes = drawn(draw_state, made({"kind": "states", "state_names": ["$\\bad{$", "_x"]}, size=2))[0]
     axes.figure.draw_without_rendering()  # Mathematics this bad would raise.
     assert [text.get_text().strip() for text in axes.get_legend().texts] == [r"\$\bad{\$", "_x"]
+
+
+def test_the_solver_plot_spans_the_run_and_whole_decades():
+    history = {"t": np.zeros(2), "seconds": np.ones(2), "residual": np.array([4e-9, 4.00001e-9])}
+    residual = drawn(draw_solver, dataclasses.replace(made(LAYOUTS["line"]), history=history))[-1]
+    assert residual.get_ylim() == pytest.approx((1e-9, 1e-8), abs=0)
+    assert residual.get_xlim()[1] >= 1

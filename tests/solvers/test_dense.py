@@ -7,6 +7,7 @@ from numpy.linalg import norm
 
 from benchmarks.problems import allen_cahn_test, unstructured_test
 from solvers.dense.direct import schur_method
+from solvers.dense.newton import follow
 from solvers.errors import RiccatiError
 from solvers.registry import solve_care
 
@@ -97,3 +98,13 @@ def test_failures_are_told_apart(A, B, Q, message, eigenvalue, rotated):
         solve_care(W @ A @ W.T, W @ B, W @ Q @ W.T, solver="dense")
     found = caught.value.eigenvalue
     assert complex(found.real, abs(found.imag)) == pytest.approx(eigenvalue, abs=1e-6)
+
+
+def test_following_reaches_the_stabilising_solution_and_no_other():
+    A, F, Q = unstructured_test(30)
+    B, identity = np.linalg.cholesky(F), np.eye(30)
+    X = scipy.linalg.solve_continuous_are(A, B, Q, identity)
+    assert norm(follow(A, F, Q, 1.001 * X, 1e-10) - X) <= 1e-9 * norm(X)
+    other = -scipy.linalg.solve_continuous_are(-A, B, Q, identity)
+    assert norm(A.T @ other + other @ A - other @ F @ other + Q) < 1e-10
+    assert follow(A, F, Q, other, 1e-10) is None
