@@ -19,6 +19,8 @@ Record = dict[str, Any]
 
 # A job is repeated until it has run this long, or this often; the best time counts.
 BUDGET_SECONDS, MAX_REPEATS = 6.0, 30
+# One or two runs are at the mercy of noise, so the budget stretches to let a job have three.
+LONG_BUDGET_SECONDS, FEW_REPEATS = 15.0, 3
 RESIDUAL_PROBES = 32
 
 
@@ -69,14 +71,14 @@ def loop(
 def best_time(job: Callable[[], Any]) -> tuple[float, Any]:
     """The least time of several runs, and the result of that run."""
     best, kept, spent = np.inf, None, 0.0
-    for _ in range(MAX_REPEATS):
+    for repeats in range(1, MAX_REPEATS + 1):
         started = time.perf_counter()
         result = job()
         seconds = time.perf_counter() - started
         if seconds < best:
             best, kept = seconds, result
         spent += seconds
-        if spent > BUDGET_SECONDS:
+        if spent > (BUDGET_SECONDS if repeats >= FEW_REPEATS else LONG_BUDGET_SECONDS):
             break
     return best, kept
 

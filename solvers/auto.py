@@ -26,7 +26,7 @@ BACKENDS: dict[str, type[Solver]] = {
 TINY, SMALL, LARGE = 64, 250, 5000
 # The band of X is about four times the stiffness times the bandwidth. It suits tink while that
 # product is within this limit, and the band within a quarter of the matrix.
-BANDED_LIMIT = 20
+BANDED_LIMIT = 22
 
 
 @dataclass(frozen=True, kw_only=True)
