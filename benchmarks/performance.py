@@ -15,8 +15,8 @@ Measured on {machine}. One command writes this page:
 
 ```text
 pip install ".[benchmarks]"
-python -m benchmarks.performance           # about 90 minutes; --resume goes on after a stop
-python -m benchmarks.performance --quick   # small sizes, about 12 minutes, written to runs/benchmarks
+python -m benchmarks.performance           # about an hour; --resume goes on after a stop
+python -m benchmarks.performance --quick   # small sizes, written to runs/benchmarks
 ```
 
 ![Time against the number of states](performance.png)
@@ -27,8 +27,8 @@ python -m benchmarks.performance --quick   # small sizes, about 12 minutes, writ
   the interpreter and the making of the problem included.
 - A time is for one solve from cold and one product Xy, with conversions and checks included. It is
   the best of up to 30 runs within 6 seconds, or of three within 15. "Mean per control" is the mean
-  over a whole simulation. Cucker–Smale and stiff Allen–Cahn are timed through `Controller`, at a new
-  state each time, so building A(y) counts for our backends, though not for the peer.
+  over a whole simulation. Cucker–Smale and stiff Allen–Cahn are timed through `Controller`, at a
+  new state each time, so building A(y) counts for our backends, though not for the peer.
 - The residual is ‖AᵀX + XA − XFX + Q‖_F / ‖Q‖_F. For single solves it comes from 32 fresh Gaussian
   probes; otherwise it is the largest that the backend reported.
 - `tol` is 1e-10 on the banded test, 1e-9 on the quasiseparable tests, 1e-6 on the Laplacian and

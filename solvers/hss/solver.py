@@ -10,7 +10,6 @@ from solvers.equation import Equation
 from solvers.hss.recursion import divide_and_conquer
 from solvers.hss.splitting import no_structure, splittable
 from solvers.matrices.errors import RankError
-from solvers.matrices.hss import LEAF_SIZE
 from solvers.matrices.operator import Matrix
 from solvers.matrices.options import check_count
 from solvers.solution import Solution
@@ -39,7 +38,7 @@ class HSSSolver(Solver):
     """
 
     name: ClassVar[str] = "hss"
-    leaf_size: int = LEAF_SIZE
+    leaf_size: int = 256
     max_rank: int | None = None
 
     def __post_init__(self) -> None:

@@ -12,6 +12,8 @@ from solvers.matrices.operator import Operator, is_real, norm
 # Up to this bandwidth, a pass over each diagonal beats packing blocks.
 NARROW = 1
 BLOCK_ROWS = 16
+# A product is formed in strips of about this many entries, so that its blocks stay in the cache.
+STRIP_ENTRIES = 120_000
 
 
 class BandedMatrix(Operator):
@@ -128,14 +130,17 @@ class BandedMatrix(Operator):
         bandwidth = min(left + right, size - 1) if bandwidth is None else bandwidth
         if min(left, right) <= NARROW:
             return _multiply_by_diagonals(self, other).resized(bandwidth)
-        blocks = self._row_blocks() @ other._blocks(left, bandwidth)
-        by_block, by_row, by_column = blocks.strides
-        skewed = as_strided(
-            blocks,
-            (2 * bandwidth + 1, *blocks.shape[:2]),
-            (by_column, by_block, by_row + by_column),
-        )
-        return BandedMatrix(np.ascontiguousarray(skewed.reshape(2 * bandwidth + 1, -1)[:, :size]))
+        rows = self._row_blocks()
+        product = np.empty((2 * bandwidth + 1, len(rows), BLOCK_ROWS))
+        step = max(STRIP_ENTRIES // (BLOCK_ROWS * len(product)), 4 * left // BLOCK_ROWS, 1)
+        for first in range(0, len(rows), step):
+            strip = rows[first : first + step]
+            blocks = strip @ other._blocks(first, len(strip), left, bandwidth)
+            by_block, by_row, by_column = blocks.strides
+            product[:, first : first + step] = as_strided(
+                blocks, (len(product), *blocks.shape[:2]), (by_column, by_block, by_row + by_column)
+            )
+        return BandedMatrix(np.ascontiguousarray(product.reshape(len(product), -1)[:, :size]))
 
     def is_positive_definite(self) -> bool:
         """Whether the Cholesky factorisation of this symmetric matrix exists."""
@@ -167,21 +172,21 @@ class BandedMatrix(Operator):
 
     def _row_blocks(self) -> np.ndarray:
         if self._packed is None:
-            self._packed = self._blocks(0, self.bandwidth)
+            self._packed = self._blocks(0, -(-self.shape[0] // BLOCK_ROWS), 0, self.bandwidth)
         return self._packed
 
-    def _blocks(self, extra_rows: int, extra_columns: int) -> np.ndarray:
-        """The blocks along the diagonal, each grown by so many rows and columns on both sides.
+    def _blocks(self, first: int, count: int, extra_rows: int, extra_columns: int) -> np.ndarray:
+        """A run of the diagonal blocks, each grown by so many rows and columns on both sides.
 
         Each row of the band is stored with enough zeros after it that stepping down by one slot
         less than a row gives ordinary dense blocks. They overlap, and share their memory.
         """
-        size, width = self.shape[0], self.bandwidth
-        count = -(-size // BLOCK_ROWS)
+        width, top = self.bandwidth, first * BLOCK_ROWS - extra_rows
         rows, columns = BLOCK_ROWS + 2 * extra_rows, BLOCK_ROWS + 2 * extra_columns
         pitch = 1 + max(width + BLOCK_ROWS + extra_rows + extra_columns, columns, 2 * width)
         buffer = np.zeros((count * BLOCK_ROWS + 2 * extra_rows + 2, pitch))
-        buffer[1 + extra_rows : 1 + extra_rows + size, : 2 * width + 1] = self.diagonals.T
+        band = self.diagonals[:, max(top, 0) : top + len(buffer) - 2].T
+        buffer[1 + max(-top, 0) :][: len(band), : 2 * width + 1] = band
         item = buffer.itemsize
         return as_strided(
             buffer.ravel()[pitch + width + extra_rows - extra_columns :],

@@ -132,7 +132,8 @@ def test_a_random_banded_plant_is_solved_rightly_or_refused(name, n, seed, idle,
         ("tink", lambda: banded_test(8000, 10)),
         ("hss", lambda: banded_test(8000, 10)),
         ("matrix_free", lambda: allen_cahn_test(8000, 1)),
-        ("auto", lambda: banded_test(8000, 1000)),
+        ("auto", lambda: banded_test(8000, 10)),
+        ("auto", lambda: banded_test(8000, 10_000)),
     ],
 )
 def test_a_structured_backend_forms_no_square_array(name, problem, peak_bytes):

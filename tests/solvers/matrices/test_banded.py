@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.banded import STRIP_ENTRIES, BandedMatrix
 from solvers.matrices.factor import general_solver, shifted_solver
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.spectrum import eigenvalue_floor, exceeds, gershgorin_bounds, lanczos_bounds
@@ -47,6 +47,16 @@ def test_arithmetic(pair, bandwidth):
     assert_allclose((M - 2 * N).toarray(), a - 2 * b)
     assert M.inner(N) == pytest.approx(np.vdot(a, b))
     assert np.array_equal(M.toarray(), a)
+
+
+@pytest.mark.parametrize(("left", "right", "kept"), [(40, 70, 110), (150, 3, 60), (2, 90, 200)])
+def test_a_product_of_several_strips(left, right, kept):
+    rng = np.random.default_rng(0)
+    a, b = (band(rng.standard_normal((1501, 1501)), width) for width in (left, right))
+    M, N = (BandedMatrix.from_sparse(sp.csr_array(dense)) for dense in (a, b))
+    product = M.multiply(N, kept)
+    assert product.diagonals.size > STRIP_ENTRIES
+    assert_allclose(product.toarray(), band(a @ b, kept), atol=1e-11)
 
 
 @given(matrices(), st.floats(0, 1))
