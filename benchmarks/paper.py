@@ -36,11 +36,12 @@ INTRODUCTION = """
 S. Massei and L. Saluzzi, *On the data-sparsity of the solution of Riccati equations with
 applications to feedback control*. Each cell gives our figure, then the published one in brackets.
 
-Ours are from {machine}. The published times are from MATLAB on 24 cores, so compare trends, not
-seconds. One command writes this page:
+Ours are from {machine}.
+The published times are from MATLAB on 24 cores, so compare trends, not seconds.
+One command writes this page:
 
 ```text
-python -m benchmarks.paper           # about a quarter of an hour; --quick and --resume work too
+python -m benchmarks.paper           # about ten minutes; --quick and --resume work too
 ```
 """
 
@@ -58,9 +59,10 @@ ALLEN_CAHN_NOTES = """
 FLOCK_NOTES = """
 - The paper's n counts states, so it is twice the number of agents. Its random start and horizon are
   not published; we use seed 0 and T = 10, and it prints no cost.
-- We agree that sorting lowers the rank and leaves the cost alone. Our ranks are higher at equal
-  sorting where the tree is deeper: we use leaves of 64, against 250, and an inner node couples to
-  both sides. The mean also depends on the horizon, since the rank falls as the flock contracts.
+- We agree that sorting lowers the rank and leaves the cost alone. The level of the mean rank
+  depends on three settings. It rises with the accuracy (ours is a residual of 1e-8), falls with the
+  horizon as the flock contracts, and is a little higher for our leaves of 64 than for the paper's
+  250. At n = 1000, `tol` 1e-6 and leaves of 250 put the sorted rank below the published one.
 - Above 500 agents the unsorted matrix is compressed from products, which is what slows it down.
 """
 
@@ -80,11 +82,12 @@ LINE_SEARCH_NOTES = """
   residual. Our own start solves each state's scalar equation. From it the full step is already
   the best, so the line search changes little.
 - The paper finds large differences in time (about 400 s for LS), caused by bands that swell in the
-  first steps. Ours do not swell, because each step solves for the correction inside a band.
-- Our steps are fewer because each inner solve aims at a fraction of the current residual, where
-  the paper's stops at λ_min(Q). Our tolerance is relative, in the Frobenius norm.
+  first steps. Ours swell little, because each step solves for the correction inside a band.
+- With truncation our steps are fewer, because each inner solve aims at a fraction of the current
+  residual, where the paper's stops at λ_min(Q). Our tolerance is relative, in the Frobenius norm.
 - Without truncation we still drop diagonals below rounding error, so the price is smaller than the
-  paper's factor of ten.
+  paper's factor of ten. It saves us no step, since the inner solves, not the truncation, limit
+  our progress.
 """
 
 
