@@ -23,7 +23,7 @@ BACKENDS: dict[str, type[Solver]] = {
 }
 # Up to the first size no structure pays, and up to the second no hierarchy does. Above the
 # third, a dense solve takes so many minutes that it should be asked for by name.
-TINY, SMALL, LARGE = 64, HSSSolver.leaf_size, 5000
+TINY, SMALL, LARGE = 64, 250, 5000
 # The band of X is about four times the stiffness times the bandwidth. It suits tink while that
 # product is within this limit, and the band within a quarter of the matrix.
 BANDED_LIMIT = 22

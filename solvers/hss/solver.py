@@ -38,7 +38,7 @@ class HSSSolver(Solver):
     """
 
     name: ClassVar[str] = "hss"
-    leaf_size: int = 256
+    leaf_size: int = 200
     max_rank: int | None = None
 
     def __post_init__(self) -> None:
