@@ -140,6 +140,14 @@ def test_a_structured_backend_forms_no_square_array(name, problem, peak_bytes):
     assert peak_bytes(lambda: solve(problem(), name).X @ np.ones(8000)) < 8 * 8000**2 / 5
 
 
+def test_the_memory_of_a_wide_band_grows_linearly(peak_bytes):
+    """GMRES keeps a dozen bands here, which is much, but a square array would grow 16 times."""
+    small, large = (
+        peak_bytes(lambda n=n: solve(banded_test(n, 1000), "auto")) for n in (2000, 8000)
+    )
+    assert large < min(4.5 * small, 8 * 8000**2 / 2)
+
+
 @pytest.mark.parametrize("backend", SOLVERS.values())
 def test_every_option_is_documented_and_checked(backend):
     for option in fields(backend):
