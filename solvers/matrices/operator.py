@@ -18,20 +18,31 @@ class Operator(LinearOperator):
     """A real square matrix, given by `_apply` on real blocks and by `_transpose`."""
 
     def __init__(self, size: int) -> None:
-        # The base constructor only validates these two, and takes longer than a small product.
-        self.dtype, self.shape = FLOAT, (int(size), int(size))
+        super().__init__(FLOAT, (int(size), int(size)))
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def __matmul__(self, other: Any) -> Any:
+        # SciPy's own dispatch takes longer than a small product.
+        if type(other) is np.ndarray and other.dtype is FLOAT and other.shape[:1] == self.shape[1:]:
+            if other.ndim == 1:
+                return self._apply(other[:, None])[:, 0]
+            if other.ndim == 2:
+                return self._apply(other)
+        return super().__matmul__(other)
+
     def _matmat(self, block: Any) -> np.ndarray:
         block = block.toarray() if hasattr(block, "toarray") else np.asarray(block)
+        if block.ndim > 2:
+            return np.stack([self._matmat(part) for part in block])
         if block.dtype.kind == "c":
             return self._matmat(block.real) + 1j * self._matmat(block.imag)
         return self._apply(block.astype(float, copy=False))
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
-        return self._matmat(vector.reshape(-1, 1))
+        # SciPy passes one vector or one column, and since 1.18 also a stack of rows.
+        return self._matmat(vector.reshape(-1, self.shape[1]).T).T.reshape(vector.shape)
 
     def _adjoint(self) -> "Operator":
         return self._transpose()
