@@ -6,10 +6,9 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from models.arguments import as_positive
 from models.model import Model
+from solvers.arguments import as_positive, check_count
 from solvers.errors import InputError
-from solvers.matrices.options import check_count
 from solvers.memory import require_memory
 
 # The matrices and the integrator's work arrays, without the solver or the samples.

@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from models.arguments import as_positive
 from models.model import Model
-from solvers.matrices.options import check_count
+from solvers.arguments import as_positive, check_count
 from solvers.memory import require_memory
 
 BYTES_PER_STATE = 1000

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from models.arguments import as_positive
 from models.model import Model
+from solvers.arguments import as_positive
 
 
 class CartPole(Model):

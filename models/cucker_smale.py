@@ -6,11 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from models.arguments import as_flag, as_positive, as_vector
 from models.model import Model, Reduction
+from solvers.arguments import as_flag, as_positive, as_vector, check_count
 from solvers.equation import Equation
 from solvers.matrices.operator import Matrix, SymmetricOperator
-from solvers.matrices.options import check_count
 from solvers.memory import require_memory
 
 # Up to this many agents, the plain array is quicker to build than the HSS matrix.

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 
 from models.model import Model
 from solvers.actuation import Actuation
+from solvers.arguments import as_array
 from solvers.errors import InputError
-from solvers.matrices.convert import as_array, as_matrix, as_symmetric
+from solvers.matrices.convert import as_matrix, as_symmetric
 
 
 class LinearModel(Model):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.arguments import as_vector
+from solvers.arguments import as_vector
 from solvers.equation import Equation
 
 
@@ -93,7 +93,7 @@ class Model:
 
 
 def _bind(model: Model, y: Any) -> tuple[Any, np.ndarray]:
-    from models.plant import Plant  # which imports this module
+    from models.evaluation.plant import Plant  # which imports this module
 
     y = as_vector(y, "y", model.state_size)
     return Plant(model, y.size), y

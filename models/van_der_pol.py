@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from models.arguments import as_number, as_positive
 from models.model import Model
+from solvers.arguments import as_number, as_positive
 
 
 class VanDerPol(Model):

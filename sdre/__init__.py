@@ -27,7 +27,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from sdre.controller import Controller
     from sdre.errors import Interrupted, SimulationError
     from sdre.result import Result
-    from sdre.running import run
+    from sdre.scenario.running import run
     from sdre.simulation import simulate
     from sdre.storage import load
     from sdre.studies.comparing import compare
@@ -59,7 +59,7 @@ _MODULES = {
     "sdre.controller": ["Controller"],
     "sdre.errors": ["Interrupted", "SimulationError"],
     "sdre.result": ["Result"],
-    "sdre.running": ["run"],
+    "sdre.scenario.running": ["run"],
     "sdre.simulation": ["simulate"],
     "sdre.storage": ["load"],
     "sdre.studies.comparing": ["compare"],

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from solvers.arguments import check_tolerance
 from solvers.checks import verify
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.operator import Matrix
-from solvers.matrices.options import check_tolerance
 from solvers.solution import Solution
 
 

@@ -5,8 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from solvers.arguments import as_array
 from solvers.errors import InputError
-from solvers.matrices.convert import as_array, as_matrix, as_symmetric, to_dense
+from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
 from solvers.matrices.operator import Matrix
 
 T = TypeVar("T")

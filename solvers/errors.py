@@ -1,10 +1,14 @@
-"""Why a Riccati equation was not solved."""
+"""The root of all errors, and why a Riccati equation was not solved."""
 
 import numpy as np
 
-from solvers.matrices.errors import InputError, SdreError
 
-__all__ = ["InputError", "RiccatiError", "SdreError", "StructureError"]
+class SdreError(Exception):
+    """Base of every error that sdre raises."""
+
+
+class InputError(SdreError, ValueError):
+    """The input is malformed: a wrong type, shape, range or name."""
 
 
 class RiccatiError(SdreError, np.linalg.LinAlgError):

@@ -4,12 +4,12 @@ import copy
 from typing import Any
 
 from solvers.actuation import Actuation
+from solvers.arguments import check_choice, check_tolerance
 from solvers.auto import BACKENDS, AutoSolver
 from solvers.base import Solver
 from solvers.equation import Equation
 from solvers.errors import InputError
 from solvers.matrices.convert import as_matrix
-from solvers.matrices.options import check_choice, check_tolerance
 from solvers.solution import Solution
 
 SOLVERS: dict[str, type[Solver]] = {**BACKENDS, AutoSolver.name: AutoSolver}

@@ -9,12 +9,12 @@ from sdre.cli.listing import listing
 from sdre.cli.report import DONE, FAILED, INTERRUPTED, Report
 from sdre.cli.starter import write_starter
 from sdre.cli.summaries import check_text, run_text
-from sdre.folders import DEFAULT_PARENT, Destination, default_folder, safe_name, write_json
-from sdre.result import FORMAT_VERSION
-from sdre.running import execute_and_save
-from sdre.scenario import yaml_text
+from sdre.files import yaml_text
+from sdre.files.output import DEFAULT_PARENT, Destination, default_folder, safe_name, write_json
+from sdre.records import FORMAT_VERSION
 from sdre.scenario.building import build, located
 from sdre.scenario.resolving import override, resolve
+from sdre.scenario.running import execute_and_save
 from sdre.scenario.source import Scenario, read_scenario
 from sdre.simulation import check, initial_equation
 from sdre.storage import load

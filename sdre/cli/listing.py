@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from sdre.scenario.hints import quote, suggest
+from sdre.files.hints import quote, suggest
 from sdre.scenario.options import REQUIRED, Option, options_of
 from sdre.scenario.resolving import BUILT_IN, simulation_options
 from sdre.scenario.source import shipped_scenarios

@@ -4,8 +4,8 @@ import argparse
 from typing import Any, NoReturn
 
 from sdre.cli.report import BAD_INPUT
-from sdre.scenario.hints import suggest
-from sdre.tables import as_text
+from sdre.files.hints import suggest
+from sdre.files.tables import as_text
 
 _ARGUMENTS: dict[str, dict[str, Any]] = {
     "scenario": {"metavar": "SCENARIO", "help": "a YAML file, or the name of a shipped scenario"},

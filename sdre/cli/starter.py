@@ -8,8 +8,8 @@ from pathlib import Path
 from string import Template
 
 from sdre._imports import PACKAGES
-from sdre.folders import replacing, uninterrupted
-from sdre.scenario import yaml_text
+from sdre.files import yaml_text
+from sdre.files.output import replacing, uninterrupted
 from solvers.errors import InputError
 
 _IMPORTED = {"sdre", *PACKAGES, "numpy", "scipy", "matplotlib", "yaml", "tqdm", "threadpoolctl"}

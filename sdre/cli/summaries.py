@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sdre.files.tables import Column, Table, as_text
 from sdre.result import Result
-from sdre.tables import Column, Table, as_text
 
 _COLUMNS = (
     Column("run", "Run"),

@@ -8,7 +8,7 @@ from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sdre.folders import replacing
+from sdre.files.output import replacing
 from sdre.plots.drawing import (
     MAX_POINTS,
     RUN_COLOURS,
@@ -23,14 +23,14 @@ from sdre.plots.drawing import (
     value_range,
 )
 from sdre.plots.states import names_of
-from sdre.result import Result
+from sdre.records import Record
 
 _MAX_FRAMES = 51
 _FRAMES_PER_SECOND = 10
 Painter = Callable[[np.ndarray], object]  # Shows one frame's values.
 
 
-def write_animation(result: Result, path: Path) -> None:
+def write_animation(result: Record, path: Path) -> None:
     """Write the GIF. A run that stopped early stays at its last state."""
     runs = runs_of(result)
     times = result.t[thin(len(result.t), _MAX_FRAMES)]
@@ -58,7 +58,7 @@ def write_animation(result: Result, path: Path) -> None:
             writer.grab_frame()
 
 
-def _frame(y: np.ndarray, result: Result) -> np.ndarray:
+def _frame(y: np.ndarray, result: Record) -> np.ndarray:
     if result.layout["kind"] == "grid":
         return grid_image(y, result.layout["shape"])
     if result.layout["kind"] == "agents":
@@ -66,7 +66,7 @@ def _frame(y: np.ndarray, result: Result) -> np.ndarray:
     return y[thin(len(y), MAX_POINTS)]
 
 
-def _images(panels: dict[str, Axes], films: list[np.ndarray], result: Result) -> list[Painter]:
+def _images(panels: dict[str, Axes], films: list[np.ndarray], result: Record) -> list[Painter]:
     scale, extend = colour_scale(films)
     images = [
         axes.imshow(films[0][0], origin="lower", extent=result.layout["extent"], **scale)
@@ -76,7 +76,7 @@ def _images(panels: dict[str, Axes], films: list[np.ndarray], result: Result) ->
     return [image.set_data for image in images]
 
 
-def _phase_plane(panels: dict[str, Axes], films: list[np.ndarray], result: Result) -> list[Painter]:
+def _phase_plane(panels: dict[str, Axes], films: list[np.ndarray], result: Record) -> list[Painter]:
     xlim, ylim = (_padded([film[:, part] for film in films]) for part in (0, 1))
     label = thinned("position", len(result.y) // 2, MAX_POINTS)
     painters: list[Painter] = []
@@ -86,7 +86,7 @@ def _phase_plane(panels: dict[str, Axes], films: list[np.ndarray], result: Resul
     return painters
 
 
-def _profiles(panels: dict[str, Axes], films: list[np.ndarray], result: Result) -> list[Painter]:
+def _profiles(panels: dict[str, Axes], films: list[np.ndarray], result: Record) -> list[Painter]:
     size, is_line = len(result.y), result.layout["kind"] == "line"
     x = np.interp(thin(size, MAX_POINTS), [0, size - 1], result.layout.get("extent", [0, size - 1]))
     painters: list[Painter] = []

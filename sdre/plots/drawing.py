@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sdre.folders import replacing
-from sdre.result import Result, Trajectory
-from sdre.tables import as_text
+from sdre.files.output import replacing
+from sdre.files.tables import as_text
+from sdre.records import Record, Trajectory
 
 WIDTH = 10.0
 MAX_TIMES = 1000
@@ -24,13 +24,13 @@ WIDEST_SCALE = 10.0
 _LONGEST_LABEL = 40
 
 
-def runs_of(result: Result) -> dict[str, Trajectory]:
+def runs_of(result: Record) -> dict[str, Trajectory]:
     """The runs that a result holds, by their labels."""
     runs = zip(RUN_COLOURS, (result, result.uncontrolled, result.baseline), strict=True)
     return {name: run for name, run in runs if run is not None}
 
 
-def title_of(result: Result) -> str:
+def title_of(result: Record) -> str:
     """The plant, its size and the backend."""
     size = f"{len(result.y):,} state" + "s" * (len(result.y) != 1)
     title = ", ".join(filter(None, [literal(result.model), size, literal(result.solver)]))

@@ -6,7 +6,7 @@ from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from sdre.plots.drawing import MAX_TIMES, RUN_COLOURS, heading, log_scale, runs_of, thin
-from sdre.result import Result
+from sdre.records import Record
 
 _MAX_SOLVES = 5000
 _COUNTS = ("bandwidth", "rank", "degree", "iterations")
@@ -14,7 +14,7 @@ _COUNTS = ("bandwidth", "rank", "degree", "iterations")
 _WIDEST_LINEAR = 50.0
 
 
-def draw_cost(figure: FigureBase, result: Result) -> None:
+def draw_cost(figure: FigureBase, result: Record) -> None:
     """The distance from the target and the cost so far, for every run."""
     left, right = figure.subplots(1, 2)
     target = 0.0 if result.set_point is None else result.set_point
@@ -37,7 +37,7 @@ def draw_cost(figure: FigureBase, result: Result) -> None:
         axes.legend(fontsize="small")
 
 
-def draw_solver(figure: FigureBase, result: Result) -> None:
+def draw_solver(figure: FigureBase, result: Record) -> None:
     """The size of X, the time and the residual of each Riccati solve."""
     history = result.history
     if not len(history.get("t", ())):

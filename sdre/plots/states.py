@@ -21,14 +21,14 @@ from sdre.plots.drawing import (
     thin,
     thinned,
 )
-from sdre.result import Result
+from sdre.records import Record
 
 # The closed loop settles early, so the snapshots crowd towards the start.
 _SNAPSHOTS = (0.0, 0.1, 0.3, 1.0)
 Series = dict[str, tuple[np.ndarray, np.ndarray]]  # Times and values, by heading.
 
 
-def draw_state(figure: FigureBase, result: Result) -> None:
+def draw_state(figure: FigureBase, result: Record) -> None:
     """The controlled state beside the runs that it is compared with."""
     series = {heading(name, run): (run.t, run.y) for name, run in runs_of(result).items()}
     kind = result.layout["kind"]
@@ -40,7 +40,7 @@ def draw_state(figure: FigureBase, result: Result) -> None:
         _side_by_side(figure, series, "state", names_of(result, "state"), result.set_point)
 
 
-def draw_control(figure: FigureBase, result: Result) -> None:
+def draw_control(figure: FigureBase, result: Record) -> None:
     """The input: as a field if there is one at every point, and otherwise as curves."""
     runs = {"Control": result, "Control by the fixed gain": result.baseline}
     series = {heading(name, run): (run.t, run.u) for name, run in runs.items() if run is not None}
@@ -51,7 +51,7 @@ def draw_control(figure: FigureBase, result: Result) -> None:
         _side_by_side(figure, series, "input", names_of(result, "input"))
 
 
-def names_of(result: Result, what: str) -> list[str] | None:
+def names_of(result: Record, what: str) -> list[str] | None:
     """Labels for the states or the inputs, or None if there are too many for a legend."""
     symbol, count = ("y", len(result.y)) if what == "state" else ("u", len(result.u))
     if count > MAX_NAMED:

@@ -3,36 +3,16 @@
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from sdre.folders import safe_name
-from sdre.scenario import yaml_text
+from sdre.files.output import safe_name
+from sdre.result.bundle import INPUTS, Bundle
 from sdre.scenario.references import FileReference, ModuleReference, Reference
 from sdre.scenario.source import Scenario
 from sdre.scenario.user_code import read_bytes, search_folders
-
-SCENARIO_FILE = "scenario.yaml"
-INPUTS = "inputs"
-
-
-@dataclass(frozen=True)
-class Bundle:
-    """A scenario with copies of the files that it needs, by their names relative to it."""
-
-    settings: dict[str, Any]
-    files: dict[str, bytes]
-
-    def write(self, folder: Path) -> Path:
-        """Unpack into a folder, and return the scenario file."""
-        text = yaml_text.dump(self.settings).encode()
-        for name, contents in (self.files | {SCENARIO_FILE: text}).items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(contents)
-        return folder / SCENARIO_FILE
 
 
 def bundle(scenario: Scenario) -> Bundle:

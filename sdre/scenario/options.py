@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from sdre.scenario.hints import quote, suggest
+from sdre.files.hints import quote, suggest
+from sdre.files.tables import is_number
 from sdre.scenario.references import FileReference, code_reference, find_file, matrix_reference
-from sdre.tables import is_number
 from solvers.errors import InputError
 
 REQUIRED = inspect.Parameter.empty

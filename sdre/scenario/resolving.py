@@ -7,7 +7,7 @@ from typing import Any
 
 from models.model import Model
 from models.registry import MODELS
-from sdre.scenario.hints import quote, suggest
+from sdre.files.hints import quote, suggest
 from sdre.scenario.options import REQUIRED, Option, options_of, takes_any_key
 from sdre.scenario.references import code_reference
 from sdre.scenario.source import NAMED_SECTIONS, Scenario, plain

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from sdre._imports import ROOT
-from sdre.folders import PathLike
-from sdre.scenario import yaml_text
-from sdre.scenario.hints import quote, suggest
-from sdre.text_files import read_text
+from sdre.files import yaml_text
+from sdre.files.hints import quote, suggest
+from sdre.files.output import PathLike
+from sdre.files.text import read_text
 from solvers.errors import InputError
 
 ScenarioLike = PathLike | Mapping[str, Any]

@@ -10,14 +10,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-from sdre.folders import safe_name, write_json
+from sdre.files.hints import quote
+from sdre.files.output import safe_name, write_json
 from sdre.result import Result
-from sdre.running import execute
+from sdre.result.folder import read_summary, run_destination, save_result
 from sdre.scenario.export import fingerprint
-from sdre.scenario.hints import quote
 from sdre.scenario.resolving import long_form, override, resolve
+from sdre.scenario.running import execute
 from sdre.scenario.source import Scenario, plain
-from sdre.storage import read_summary, run_destination, save_result
 from sdre.studies.study import CASES, FIGURES, NAMES, Study, as_json, write_study
 from solvers.errors import InputError, SdreError
 

@@ -8,7 +8,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from sdre.scenario.export import INPUTS, Bundle, as_data, portable
+from sdre.result.bundle import INPUTS, Bundle
+from sdre.scenario.export import as_data, portable
 from sdre.scenario.resolving import resolve
 from sdre.scenario.source import read_scenario
 from sdre.scenario.user_code import read_bytes

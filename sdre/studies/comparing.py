@@ -4,7 +4,7 @@ from collections.abc import Generator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from sdre.folders import Destination, PathLike
+from sdre.files.output import Destination, PathLike
 from sdre.scenario.resolving import find_factory, override, section_keys
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
 from sdre.studies.cases import Case, Ending, attempt, conduct, make_cases

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sdre.folders import replacing, uninterrupted, write_json
-from sdre.result import FORMAT_VERSION
-from sdre.tables import Column, Table
+from sdre.files.output import replacing, uninterrupted, write_json
+from sdre.files.tables import Column, Table
+from sdre.records import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +64,7 @@ class Study:
         """Draw the cost and the time per control against the first key, in a pyplot figure."""
         from matplotlib import pyplot
 
-        from sdre.plots.studies import FIGURE_OPTIONS, draw_study
+        from sdre.studies.plot import FIGURE_OPTIONS, draw_study
 
         return draw_study(pyplot.figure(**FIGURE_OPTIONS), self)
 
@@ -91,7 +91,7 @@ def write_study(study: Study, folder: Path, plots: bool) -> None:
             with replacing(folder / name) as temporary:
                 temporary.write_text(text, encoding=encoding)
     if plots and any(row["complete"] for row in study.rows):
-        from sdre.plots.studies import write_study_plot
+        from sdre.studies.plot import write_study_plot
 
         write_study_plot(study, folder / "study.png")
 

@@ -5,14 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sdre.folders import Destination, PathLike
+from sdre.files.output import Destination, PathLike
 from sdre.scenario.source import ScenarioLike, read_scenario
 from sdre.studies.cases import Runner, conduct, make_cases
 from sdre.studies.cluster import run_on_cluster
 from sdre.studies.processes import available_cores, run_in_processes
 from sdre.studies.study import NAMES, SEED_KEY, Study
+from solvers.arguments import check_count
 from solvers.errors import InputError
-from solvers.matrices.options import check_count
 
 
 def sweep(

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from solvers.arguments import check_count
 from solvers.base import Checked, Solver
 from solvers.correction.driver import solve_checked, still_solves
 from solvers.correction.parts import Context, Part
@@ -15,7 +16,6 @@ from solvers.equation import Equation
 from solvers.errors import StructureError
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.operator import Apply, SymmetricOperator
-from solvers.matrices.options import check_count
 from solvers.memory import require_memory
 from solvers.solution import Solution
 

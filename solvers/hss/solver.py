@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import ClassVar
 
+from solvers.arguments import check_count
 from solvers.base import Checked, Solver
 from solvers.correction.driver import solve_checked, still_solves
 from solvers.equation import Equation
@@ -11,7 +12,6 @@ from solvers.hss.recursion import divide_and_conquer
 from solvers.hss.splitting import no_structure, splittable
 from solvers.matrices.errors import RankError
 from solvers.matrices.operator import Matrix
-from solvers.matrices.options import check_count
 from solvers.solution import Solution
 from solvers.threads import single_threaded
 

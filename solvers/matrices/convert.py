@@ -1,16 +1,15 @@
 """Validate users' matrices, and move between formats."""
 
-import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from solvers.arguments import as_array
+from solvers.errors import InputError
 from solvers.matrices.banded import BandedMatrix, entries
-from solvers.matrices.errors import InputError
 from solvers.matrices.operator import (
-    FLOAT,
     Matrix,
     Operator,
     SymmetricOperator,
@@ -22,33 +21,6 @@ from solvers.matrices.operator import (
 ASYMMETRY = 1e-9
 # A dense array counts as sparse up to this many non-zeros a row, on average.
 SPARSE_ROW = 256
-FEW_ENTRIES = 64
-
-
-def as_array(value: Any, name: str) -> np.ndarray:
-    """A finite real array of floats, of any shape."""
-    # A small plant passes here dozens of times a control, and a plain sum is the quickest test.
-    if (
-        type(value) is np.ndarray
-        and value.dtype is FLOAT
-        and value.size <= FEW_ENTRIES
-        and math.isfinite(sum(value.ravel().tolist()))
-    ):
-        return value
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind == "O":
-            array = array.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers, in rows of equal length") from None
-    if array.dtype.kind == "c":
-        raise InputError(f"{name} is complex; sdre works with real matrices only")
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{name} must hold numbers, not text or other objects")
-    array = array.astype(float, copy=False)
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity; every entry must be a finite number")
-    return array
 
 
 def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = True) -> Matrix:

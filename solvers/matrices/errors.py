@@ -1,14 +1,11 @@
-"""The errors that the matrix formats raise, and the root of all others."""
+"""The errors that the matrix formats raise."""
 
 import numpy as np
 
+from solvers.errors import InputError, SdreError
 
-class SdreError(Exception):
-    """Base of every error that sdre raises."""
-
-
-class InputError(SdreError, ValueError):
-    """The input is malformed: a wrong type, shape, range or name."""
+# Pickles name this module for the first two.
+__all__ = ["InputError", "RankError", "SdreError", "SingularError"]
 
 
 class RankError(SdreError, np.linalg.LinAlgError):

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-FLOAT = np.dtype(float)
+from solvers.arguments import FLOAT
+
 EPS = float(np.finfo(float).eps)
 
 # An array, a sparse array or a LinearOperator: anything with `@`, `.T` and `.shape`.

@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from solvers.arguments import check_choice, check_count
 from solvers.base import Checked, Solver
 from solvers.checks import verify
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
-from solvers.matrices.options import check_choice, check_count
 from solvers.memory import keep_freed_memory
 from solvers.solution import Solution
 from solvers.threads import single_threaded

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from solvers.matrices.convert import as_array
+from solvers.arguments import as_array
 from solvers.matrices.hss.compress import compress
 from solvers.matrices.hss.node import Node, Partition
 from solvers.matrices.low_rank import check_rank, count_kept, left_singular

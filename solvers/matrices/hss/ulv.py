@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from solvers.matrices.convert import as_array
-from solvers.matrices.errors import InputError, SingularError
+from solvers.arguments import as_array
+from solvers.errors import InputError
+from solvers.matrices.errors import SingularError
 from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks
 from solvers.matrices.low_rank import triangle_of
 from solvers.matrices.operator import EPS, norm

@@ -1,0 +1,1 @@
+"""A user's members, checked and cached, and A(y) from f."""

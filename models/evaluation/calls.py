@@ -1,0 +1,81 @@
+"""Call a user's code, and report a fault in it with the user's own line."""
+
+import linecache
+import sys
+import sysconfig
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from models.faults import PlantError
+from solvers.errors import InputError
+
+Convert = Callable[[Any], Any]
+
+
+def call_checked(name: str, function: Callable[[Any], Any], argument: Any, convert: Convert) -> Any:
+    """Return ``convert(function(argument))``, or raise a `PlantError` that says where it failed."""
+    try:
+        value = function(_private(argument))
+    except Exception as error:
+        if isinstance(error, PlantError | MemoryError):
+            raise
+        where = _raising_line(error)
+        raise PlantError(f"{name} raised {type(error).__name__}: {error}{where}") from error
+    try:
+        if value is None:
+            raise InputError("it is None; is a return statement missing?")
+        return convert(value)
+    except InputError as error:
+        where = _returning_line(function, argument)
+        raise PlantError(f"{name} returned a bad value: {error}{where}") from None
+
+
+def _private(argument: Any) -> Any:
+    """A copy, so that code which writes into y cannot corrupt the integrator's state."""
+    return argument.copy() if isinstance(argument, np.ndarray) else argument
+
+
+def _raising_line(error: BaseException) -> str:
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    return _cite([(frame.filename, frame.lineno or 0) for frame in frames])
+
+
+def _returning_line(function: Callable[[Any], Any], argument: Any) -> str:
+    """Run the function again, to find the line that first made a NaN, or else that returned."""
+    returns: list[tuple[str, int]] = []
+
+    def watch(frame: FrameType, event: str, _: Any) -> None:
+        if event == "return":
+            returns.append((frame.f_code.co_filename, frame.f_lineno))
+
+    profiler = sys.getprofile()
+    with np.errstate(divide="raise", over="raise", invalid="raise"):
+        # A profiler written in C could not be put back afterwards.
+        if profiler is None:
+            sys.setprofile(watch)
+        try:
+            function(_private(argument))
+        except Exception as error:
+            return _raising_line(error)
+        finally:
+            if profiler is None:
+                sys.setprofile(None)
+    return _cite(returns)
+
+
+def _cite(places: list[tuple[str, int]]) -> str:
+    """Quote the last place in the user's own files, or failing that the first of all."""
+    if not places:
+        return ""
+    here = Path(__file__).parents[1]
+    libraries = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
+    libraries += [here, here.with_name("solvers"), here.with_name("sdre")]
+    own = [place for place in places if not any(map(Path(place[0]).is_relative_to, libraries))]
+    file, line = own[-1] if own else places[0]
+    code = linecache.getline(file, line).strip()
+    return f" ({file}, line {line}{': ' if code else ''}{code})"

@@ -1,0 +1,127 @@
+"""The checks that every kind of matrix file goes through."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sdre.files.text import read_text
+from solvers.errors import InputError
+from solvers.memory import require_memory
+
+_PLANT_VARIABLES = ("A", "B", "C", "F", "Q", "R", "y0")
+_MOST_NAMES_SHOWN = 20
+# Peak memory of parsing a file of one-digit cells, the worst case.
+_BYTES_PER_CHARACTER = 64
+# An entry as stored, its copy in float64, and its indices.
+_BYTES_PER_ENTRY = 24
+
+
+def require_room(path: Path, entries: int) -> None:
+    """Refuse a file that declares more numbers than fit in memory."""
+    require_memory(
+        _BYTES_PER_ENTRY * min(entries, 2**128),
+        f"{path}: the matrix",
+        "if most entries are zero, save it as a sparse matrix",
+    )
+
+
+def read_matrix_text(path: Path) -> str:
+    """Return the text of a file, provided that there is room to parse it."""
+    size = path.stat().st_size
+    require_memory(
+        _BYTES_PER_CHARACTER * size,
+        f"{path}: parsing this text",
+        "save the matrix as .npz or .mat instead",
+    )
+    return read_text(path, size)
+
+
+@contextmanager
+def reporting_damage(path: Path, remedy: str) -> Iterator[None]:
+    """Report whatever a library's reader raises as a fault in the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+    # On damaged bytes these readers raise nearly every built-in error, and those of zip and zlib.
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(
+            f"{path}: damaged, or not a {path.suffix} file ({cause}). {remedy}"
+        ) from error
+
+
+def choose_variable(
+    path: Path, names: Sequence[str], key: str | None, default_key: str | None
+) -> str:
+    """Return the name of the variable to read."""
+    wanted = default_key if key is None else key
+    if wanted is not None and wanted in names:
+        return wanted
+    if not names:
+        raise InputError(f"{path}: holds no variables. Save the matrix again.")
+    # A file that holds A alone must not pass for B.
+    if key is None and len(names) == 1 and (wanted is None or names[0] not in _PLANT_VARIABLES):
+        return names[0]
+    shown = ", ".join(map(repr, names[:_MOST_NAMES_SHOWN]))
+    more = " and more" if len(names) > _MOST_NAMES_SHOWN else ""
+    missing = "" if wanted is None else f"has no variable {wanted!r}; it "
+    raise InputError(f"{path}: {missing}holds {shown}{more}. Name the variable to read.")
+
+
+def require_numbers(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse anything but a scalar, a vector or a matrix of numbers."""
+    if dtype.hasobject:
+        raise InputError(
+            f"{path}: holds Python objects, which are never unpickled. Save an array of numbers, "
+            "or a sparse matrix with scipy.sparse.save_npz."
+        )
+    if dtype.kind not in "biufc":
+        raise InputError(f"{path}: holds text or records, not numbers. Save an array of numbers.")
+    if len(shape) > 2 or 0 in shape:
+        raise InputError(
+            f"{path}: holds an array of shape {shape}. Save a matrix or a vector that is not empty."
+        )
+
+
+def as_real(path: Path, matrix: Any) -> Any:
+    """Return the matrix in float64, or name an entry that is complex or not finite."""
+    if not scipy.sparse.issparse(matrix):
+        return _real_values(path, matrix)
+    # SciPy's compiled routines trust the indices, and crash on bad ones.
+    with reporting_damage(path, "Save it again."):
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+            if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
+                raise ValueError("its index pointers decrease")
+        entries = scipy.sparse.coo_array(matrix)
+    # Converted first: repeated entries add up, and would overflow a small integer type.
+    entries.data = _real_values(path, entries.data, entries.coords)
+    return entries.tocsr() if entries.ndim == 2 else entries.toarray()
+
+
+def _real_values(
+    path: Path, values: np.ndarray, coordinates: Sequence[np.ndarray] | None = None
+) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        real = np.asarray(values.real, dtype=np.float64, order="C")
+    faulty = ~np.isfinite(real)
+    if np.iscomplexobj(values):
+        faulty |= values.imag != 0
+    if not faulty.any():
+        return real
+    index = np.unravel_index(np.argmax(faulty), faulty.shape)
+    position = index if coordinates is None else [axis[index] for axis in coordinates]
+    place = ", ".join(str(number + 1) for number in position) or "1"
+    remedy = (
+        "Write a complex plant in real form, as [[Re, -Im], [Im, Re]]."
+        if np.isfinite(real[index])
+        else "Replace it with a finite number."
+    )
+    raise InputError(f"{path}: entry ({place}), counting from 1, is {values[index]}. {remedy}")

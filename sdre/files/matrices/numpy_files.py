@@ -1,0 +1,67 @@
+"""NumPy's .npy and .npz files, and the .npz files of scipy.sparse. Nothing is unpickled."""
+
+import math
+from pathlib import Path
+from typing import IO, Any
+from zipfile import ZipFile
+
+import numpy as np
+import scipy.sparse
+from numpy.lib import format as npy
+
+from sdre.files.matrices.checks import (
+    choose_variable,
+    reporting_damage,
+    require_numbers,
+    require_room,
+)
+from solvers.errors import InputError
+
+
+def read_npy(path: Path) -> np.ndarray:
+    """Read the array that numpy.save wrote."""
+    with reporting_damage(path, "Save it again with numpy.save."), path.open("rb") as file:
+        return _read_array(path, file)
+
+
+def read_npz(path: Path, key: str | None, default_key: str | None) -> Any:
+    """Read one of the arrays that numpy.savez wrote, or the matrix that save_npz wrote."""
+    remedy = "Save it again with numpy.savez or scipy.sparse.save_npz."
+    with reporting_damage(path, remedy), ZipFile(path) as archive:
+        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        if not {"format", "shape", "data"} <= set(names):
+            with archive.open(choose_variable(path, names, key, default_key) + ".npy") as file:
+                array = _read_array(path, file)
+                # The checksum is compared only at the end of a member.
+                if file.read(1):
+                    raise ValueError("it is longer than its header says")
+                return array
+        if key is not None:
+            raise InputError(f"{path}: holds one sparse matrix with no name. Leave out {key!r}.")
+        return _read_sparse(path, archive)
+
+
+def _read_sparse(path: Path, archive: ZipFile) -> Any:
+    entries = 0
+    for member in archive.namelist():
+        with archive.open(member) as file:
+            shape, dtype = _read_header(file)
+        entries += math.prod(shape) * math.ceil(dtype.itemsize / 16)
+    require_room(path, entries)
+    with archive.open("shape.npy") as file:
+        require_room(path, sum(map(int, _read_array(path, file))))
+    return scipy.sparse.load_npz(path)
+
+
+def _read_array(path: Path, file: IO[bytes]) -> np.ndarray:
+    shape, dtype = _read_header(file)
+    require_numbers(path, shape, dtype)
+    require_room(path, math.prod(shape))
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype

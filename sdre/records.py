@@ -1,0 +1,140 @@
+"""A run as plain data: arrays and JSON-able fields."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Trajectory:
+    """One run of a plant, at the sample times.
+
+    Attributes
+    ----------
+    t : ndarray, shape (times,)
+        The sample times. A run that stopped early ends with the last time it reached.
+    y : ndarray, shape (n, times)
+        The state.
+    u : ndarray, shape (m, times)
+        The input applied. It has no rows in an uncontrolled run.
+    running_cost : ndarray, shape (times,)
+        The cost from 0 to each time.
+    cause : str or None
+        When and why the run stopped early, or None if it did not.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    u: np.ndarray
+    running_cost: np.ndarray
+    cause: str | None = None
+
+    @property
+    def cost(self) -> float:
+        """The cost up to the last time reached."""
+        return float(self.running_cost[-1])
+
+    @property
+    def complete(self) -> bool:
+        """Whether the run reached its final time."""
+        return self.cause is None
+
+    def __repr__(self) -> str:
+        ending = "" if self.complete else ", incomplete"
+        return (
+            f"<{type(self).__name__}: {len(self.y)} states to t = {self.t[-1]:g}, "
+            f"cost {self.cost:.8g}{ending}>"
+        )
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Record(Trajectory):
+    """A closed-loop run: `t`, `y`, `u` and `cost`, with the runs and figures beside them.
+
+    Attributes
+    ----------
+    uncontrolled, baseline : Trajectory or None
+        The run with u = 0 and the run under the fixed LQR gain, where they were made. Either
+        may have blown up, and then has a `cause` of its own.
+    set_point : ndarray or None
+        The state steered to, if one was given.
+    model : str
+        The name of the plant's class.
+    layout : dict
+        How to draw the state: the plant's `plot_layout`, with `state_names` and `input_names`
+        where it has them.
+    solver : str
+        The backend that solved the last equation.
+    solver_reason : str or None
+        Why `auto` chose it.
+    history : dict of ndarray
+        One entry for each Riccati solve: `t`, `seconds` and `residual`, and those of
+        `iterations`, `bandwidth`, `rank` and `degree` that a backend reported (NaN elsewhere).
+    seconds_per_control : float
+        Mean time from a state to its control, building the equation included.
+    held_gains : int
+        How many controls came from the last good gain, because a solve failed.
+    seconds : float
+        Time taken by the whole simulation.
+    scenario : dict or None
+        The resolved scenario, if the run came from one.
+    """
+
+    uncontrolled: Trajectory | None = None
+    baseline: Trajectory | None = None
+    set_point: np.ndarray | None = None
+    model: str
+    layout: dict[str, Any]
+    solver: str
+    solver_reason: str | None = None
+    history: dict[str, np.ndarray] = field(default_factory=dict)
+    seconds_per_control: float = 0.0
+    held_gains: int = 0
+    seconds: float = 0.0
+    scenario: dict[str, Any] | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """Return the run's figures as JSON-able values, with None for those it lacks.
+
+        `final_norm` is the Euclidean distance of the last state from the set-point. The cost of
+        a comparison run that stopped early is None, and its cause is given.
+        """
+        target = 0.0 if self.set_point is None else self.set_point
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "model": self.model,
+            "states": len(self.y),
+            "inputs": len(self.u),
+            "complete": self.complete,
+            "cause": self.cause,
+            "t_reached": float(self.t[-1]),
+            "cost": _finite(self.cost),
+        }
+        for name, run in (("uncontrolled", self.uncontrolled), ("baseline", self.baseline)):
+            summary[f"{name}_cost"] = run.cost if run and run.complete else None
+            summary[f"{name}_cause"] = run.cause if run else None
+        return summary | {
+            "final_norm": _finite(np.linalg.norm(self.y[:, -1] - target)),
+            "solver": self.solver,
+            "solver_reason": self.solver_reason,
+            "riccati_solves": len(self.history.get("t", ())),
+            "held_gains": self.held_gains,
+            "seconds_per_control": self.seconds_per_control,
+            "max_residual": self._over_history(np.max, "residual"),
+            "mean_bandwidth": self._over_history(np.mean, "bandwidth"),
+            "mean_rank": self._over_history(np.mean, "rank"),
+            "seconds": self.seconds,
+        }
+
+    def _over_history(self, statistic: Any, name: str) -> float | None:
+        values = self.history.get(name, np.empty(0))
+        values = values[np.isfinite(values)]
+        return float(statistic(values)) if values.size else None
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,39 @@
+"""What a simulation returns: a record that can draw and save itself."""
+
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sdre.records import Record, Trajectory
+from sdre.result.folder import run_destination, save_result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Result", "Trajectory"]
+
+
+class Result(Record):
+    __doc__ = Record.__doc__
+
+    def plot(self) -> "Figure":
+        """Draw the state, the control, the cost and the solver's work in one pyplot figure."""
+        from sdre.plots import plot_result
+
+        return plot_result(self)
+
+    def save(
+        self, folder: str | PathLike[str], *, overwrite: bool = False, plots: bool = True
+    ) -> Path:
+        """Write the run to a folder that `sdre.load` reads back, and return the folder.
+
+        Parameters
+        ----------
+        folder
+            Made if it is missing. Other files in it are left alone.
+        overwrite
+            Replace a run that was saved there before, instead of refusing.
+        plots
+            Write the plots too, as PNG files.
+        """
+        return save_result(self, run_destination(folder, overwrite), plots=plots)

@@ -1,0 +1,128 @@
+import json
+import re
+import shutil
+import signal
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sdre
+from sdre.result.folder import run_destination, save_result
+
+
+@pytest.fixture
+def result(decay):
+    return sdre.run(decay, {"simulation.baseline": True, "simulation.set_point": 0.5})
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
+
+
+def same(first, second):
+    if hasattr(first, "running_cost"):
+        return type(first) is type(second) and same(vars(first), vars(second))
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+    return np.array_equal(first, second)
+
+
+def test_a_run_reads_back_whole(result):
+    folder = result.save("deep/er", plots=False)
+    assert same(sdre.load(folder), result)
+    assert json.loads((folder / "summary.json").read_text()) == result.summary()
+    with np.load(folder / "trajectory.npz", allow_pickle=False) as arrays:
+        assert np.array_equal(arrays["uncontrolled_y"], result.uncontrolled.y)
+
+
+def test_run_writes_nothing_without_a_folder(result, here):
+    assert [path.name for path in here.iterdir()] == ["decay.yaml"]
+
+
+def test_overwriting_must_be_asked_for_and_spares_other_files(result, write):
+    result.save("out", plots=False)
+    notes, stale = write("out/notes.txt", "mine"), write("out/state.png", "")
+    before = contents("out")
+    with pytest.raises(sdre.InputError, match="--overwrite"):
+        result.save("out")
+    assert contents("out") == before
+    result.model = "Second"
+    result.save("out", overwrite=True, plots=False)
+    assert (sdre.load("out").model, notes.read_text(), stale.exists()) == ("Second", "mine", False)
+
+
+@pytest.mark.parametrize("name", ["scenario.yaml", "summary.json", "inputs/data.csv"])
+def test_a_users_file_with_one_of_our_names_is_never_replaced(result, write, name):
+    mine = write(name, "mine")
+    with pytest.raises(sdre.InputError, match="would be lost"):
+        result.save(".", overwrite=True)
+    assert mine.read_text() == "mine"
+
+
+@pytest.mark.parametrize("out", ["decay.yaml", "decay.yaml/sub", "new/" + "x" * 300])
+def test_an_unwritable_folder_is_found_before_the_run(decay, here, monkeypatch, out):
+    monkeypatch.setattr("sdre.scenario.running.execute", lambda *_: pytest.fail("it ran"))
+    with pytest.raises(sdre.InputError, match="cannot write to"):
+        sdre.run(decay, out=out)
+    assert list(here.iterdir()) == [decay]
+
+
+def test_a_failure_in_mid_swap_restores_the_old_run_and_keeps_the_new(result, here, monkeypatch):
+    result.save("out", plots=False)
+    before, rename, failed = contents("out"), Path.rename, []
+
+    def fail_once(source, target):
+        if target == Path("out/summary.json") and not failed:
+            failed.append(source)
+            raise OSError(28, "No space left on device")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", fail_once)
+    monkeypatch.setattr(tempfile, "tempdir", str(here))
+    result.model = "Second"
+    with pytest.raises(sdre.InputError, match="No space left") as caught:
+        result.save("out", overwrite=True)
+    assert contents("out") == before
+    assert sdre.load(re.search("The run is in (.*)", str(caught.value))[1]).model == "Second"
+
+
+def test_ctrl_c_while_saving_waits_for_the_save(result, monkeypatch):
+    savez = np.savez
+
+    def interrupted(*arguments, **arrays):
+        signal.raise_signal(signal.SIGINT)
+        savez(*arguments, **arrays)
+
+    monkeypatch.setattr(np, "savez", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        result.save("out")
+    assert sdre.load("out").cost == result.cost
+
+
+def test_a_folder_taken_during_the_run_is_left_to_its_owner(result):
+    destination = run_destination("out", overwrite=False)
+    result.save("out", plots=False)
+    before = contents("out")
+    assert save_result(result, destination, plots=False) == Path("out-2")
+    assert contents("out") == before
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("summary.json", lambda data: data.replace(b'n": 1', b'n": 2', 1), "format 2.*upgrade"),
+        ("summary.json", lambda data: b"[]", "damaged"),
+        ("trajectory.npz", lambda data: data[:200], "damaged"),
+        ("trajectory.npz", lambda data: b"", "damaged"),
+    ],
+)
+def test_a_damaged_or_newer_run_is_refused(result, name, damage, message):
+    path = result.save("out", plots=False) / name
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(sdre.InputError, match=message):
+        sdre.load("out")
+    shutil.rmtree("out")
+    with pytest.raises(sdre.InputError, match="not the folder of a saved run"):
+        sdre.load("out")
