@@ -44,6 +44,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from solvers.registry import solve_care
     from solvers.solution import Solution
     from solvers.tink import TinkSolver
+    from solvers.warning import SdreWarning
 
 # Each name is imported when it is first used, so that `import sdre` and `--help` are instant.
 _MODULES = {
@@ -76,6 +77,7 @@ _MODULES = {
     "solvers.registry": ["solve_care"],
     "solvers.solution": ["Solution"],
     "solvers.tink": ["TinkSolver"],
+    "solvers.warning": ["SdreWarning"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted([*_HOMES, "analysis"])

@@ -25,6 +25,8 @@ class Trajectory:
         The cost from 0 to each time.
     cause : str or None
         When and why the run stopped early, or None if it did not.
+    peaks : ndarray, shape (1 + n + m, k), or None
+        For a small plant, columns of t, y and u at the extremes that fall between the samples.
     """
 
     t: np.ndarray
@@ -32,6 +34,7 @@ class Trajectory:
     u: np.ndarray
     running_cost: np.ndarray
     cause: str | None = None
+    peaks: np.ndarray | None = None
 
     @property
     def cost(self) -> float:
@@ -61,7 +64,15 @@ class Record(Trajectory):
         The run with u = 0 and the run under the fixed LQR gain, where they were made. Either
         may have blown up, and then has a `cause` of its own.
     set_point : ndarray or None
-        The state steered to, if one was given.
+        The state steered to, if a constant one was given.
+    reference : ndarray, shape (n, times), or None
+        The state steered to at each time, if it moves.
+    estimate : ndarray, shape (n, times), or None
+        The observer's estimate of the state.
+    limits : ndarray, shape (2, m), or None
+        The lowest and the highest value allowed for each input.
+    warnings : list of str
+        The text of each `SdreWarning` that the run issued.
     model : str
         The name of the plant's class.
     layout : dict
@@ -87,6 +98,10 @@ class Record(Trajectory):
     uncontrolled: Trajectory | None = None
     baseline: Trajectory | None = None
     set_point: np.ndarray | None = None
+    reference: np.ndarray | None = None
+    estimate: np.ndarray | None = None
+    limits: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)
     model: str
     layout: dict[str, Any]
     solver: str
@@ -97,6 +112,9 @@ class Record(Trajectory):
     seconds: float = 0.0
     scenario: dict[str, Any] | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"warnings": []} | state)  # An older pickle has none.
+
     def summary(self) -> dict[str, Any]:
         """Return the run's figures as JSON-able values, with None for those it lacks.
 
@@ -104,6 +122,8 @@ class Record(Trajectory):
         a comparison run that stopped early is None, and its cause is given.
         """
         target = 0.0 if self.set_point is None else self.set_point
+        if self.reference is not None:
+            target = self.reference[:, -1]
         summary = {
             "format_version": FORMAT_VERSION,
             "model": self.model,
@@ -128,6 +148,7 @@ class Record(Trajectory):
             "mean_bandwidth": self._over_history(np.mean, "bandwidth"),
             "mean_rank": self._over_history(np.mean, "rank"),
             "seconds": self.seconds,
+            "warnings": list(self.warnings),
         }
 
     def _over_history(self, statistic: Any, name: str) -> float | None:
