@@ -3,7 +3,9 @@
 from models.allen_cahn import AllenCahn1D, AllenCahn2D
 from models.burgers import Burgers
 from models.cart_pole import CartPole
+from models.convection import Convection2D
 from models.cucker_smale import CuckerSmale
+from models.fitzhugh_nagumo import FitzHughNagumo
 from models.linear import LinearModel
 from models.model import Model
 from models.van_der_pol import VanDerPol
@@ -16,4 +18,6 @@ MODELS: dict[str, type[Model]] = {
     "cart_pole": CartPole,
     "van_der_pol": VanDerPol,
     "burgers": Burgers,
+    "convection_2d": Convection2D,
+    "fitzhugh_nagumo": FitzHughNagumo,
 }

@@ -17,8 +17,10 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from models.allen_cahn import AllenCahn1D, AllenCahn2D
     from models.burgers import Burgers
     from models.cart_pole import CartPole
+    from models.convection import Convection2D
     from models.cucker_smale import CuckerSmale
     from models.faults import PlantError
+    from models.fitzhugh_nagumo import FitzHughNagumo
     from models.linear import LinearModel
     from models.model import Model
     from models.nonlinear import NonlinearModel
@@ -51,8 +53,10 @@ _MODULES = {
     "models.allen_cahn": ["AllenCahn1D", "AllenCahn2D"],
     "models.burgers": ["Burgers"],
     "models.cart_pole": ["CartPole"],
+    "models.convection": ["Convection2D"],
     "models.cucker_smale": ["CuckerSmale"],
     "models.faults": ["PlantError"],
+    "models.fitzhugh_nagumo": ["FitzHughNagumo"],
     "models.linear": ["LinearModel"],
     "models.model": ["Model"],
     "models.nonlinear": ["NonlinearModel"],
