@@ -1,0 +1,33 @@
+"""Standard error is a courtesy: one that is closed or full must not stop the work."""
+
+from contextlib import suppress
+from typing import Any
+
+
+class Forgiving:
+    """A text stream that drops what it cannot write. It may stand for a stream that is None."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        with suppress(OSError, ValueError, AttributeError):
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with suppress(OSError, ValueError, AttributeError):
+            self._stream.flush()
+
+    def isatty(self) -> bool:
+        with suppress(OSError, ValueError, AttributeError):
+            return self._stream.isatty()
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+def forgiving(stream: Any) -> Any:
+    """The stream as a `Forgiving` one."""
+    return stream if isinstance(stream, Forgiving) else Forgiving(stream)
