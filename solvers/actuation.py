@@ -11,7 +11,8 @@ from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_de
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, symmetric_part
-from solvers.matrices.spectrum import exceeds, symmetric_lu
+from solvers.matrices.shifted import factorise
+from solvers.matrices.spectrum import exceeds
 
 # Up to this size, plain arrays are quicker than any structure.
 SMALL = 64
@@ -67,7 +68,7 @@ def _inverse(R: Matrix) -> Apply:
             raise InputError("R must be a scalar, an array, a sparse or an HSS matrix")
         if not exceeds(R, 0.0):
             raise _not_definite(None)
-        return symmetric_lu(R).solve if sp.issparse(R) else R.ulv().solve
+        return factorise(R).solve
     R = to_dense(R)
     if R.diagonal().min() > 0:
         # Units differ between inputs, so judge R with its diagonal scaled to one.

@@ -16,9 +16,10 @@ from solvers.errors import RiccatiError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.errors import SingularError
-from solvers.matrices.factor import general_solver, in_format_of
+from solvers.matrices.formats import in_format_of
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix, norm, symmetric_part
+from solvers.matrices.shifted import factorise
 from solvers.matrices.spectrum import exceeds, lanczos_bounds
 
 LANCZOS_STEPS = (24, 100)
@@ -102,4 +103,4 @@ def _factorised(equation: Equation, X: Matrix) -> Resolvent | None:
     if A is None or F is None:
         return None
     closed_loop = A - F @ X
-    return Resolvent(lambda shift: general_solver(closed_loop.add_diagonal(-shift)))
+    return Resolvent(lambda shift: factorise(closed_loop.add_diagonal(-shift)).solve)

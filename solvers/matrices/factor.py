@@ -1,71 +1,157 @@
-"""Linear solves and mixed arithmetic, whatever the format."""
+"""A factorised matrix, its low-rank updates, and the LU factorisation of an array."""
 
-from functools import partial
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
-from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import to_banded, to_sparse
-from solvers.matrices.errors import RankError, SingularError
-from solvers.matrices.hss import HSSMatrix
-from solvers.matrices.operator import Apply, Matrix
-from solvers.matrices.spectrum import BAND_LIMIT, symmetric_lu
+from solvers.matrices.convert import to_dense
+from solvers.matrices.errors import SingularError
+from solvers.matrices.operator import Matrix
 
-# What `in_format_of` converts to: nearly exactly, and only if that keeps the matrix small.
-FINEST = 1e-13
-MAX_WIDTH = 512
+# Takes a block, and whether to use the transpose (never the conjugate).
+Map = Callable[[np.ndarray, bool], np.ndarray]
 
-
-def in_format_of(model: Matrix, matrix: Matrix) -> Matrix | None:
-    """The matrix as a band or HSS matrix, as `model` is; None if it has no such structure."""
-    if isinstance(model, BandedMatrix):
-        return to_banded(matrix, max(model.bandwidth, MAX_WIDTH))
-    if isinstance(matrix, HSSMatrix):
-        return matrix
-    leaf_size = max(node.size for node in model._root.walk() if not node.children)
-    entries = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
-    build = HSSMatrix.from_products if entries is None else HSSMatrix.from_dense
-    try:
-        source = matrix if entries is None else entries
-        return build(source, tol=FINEST, leaf_size=leaf_size, max_rank=MAX_WIDTH)
-    except RankError:
-        return None
+# Rows whose sizes differ by more than this mislead partial pivoting.
+ROW_SPREAD = 1e3
+# The largest backward error, entry by entry, that a factorisation may show without refinement.
+BACKWARD_ERROR = 1e-12
+# Woodbury's formula is refined where its terms exceed their sum by more than this.
+CANCELLATION = 1e4
+REFINEMENTS = 2
 
 
-def general_solver(matrix: Matrix) -> Apply:
-    """Factorise an array, or a CSR, band or HSS matrix; return the function that solves."""
-    if isinstance(matrix, HSSMatrix):
-        return matrix.ulv().solve
-    if isinstance(matrix, np.ndarray):
-        return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(matrix))
-    banded = matrix if isinstance(matrix, BandedMatrix) else to_banded(matrix, BAND_LIMIT)
-    if banded is None:
-        return splu(sp.csc_array(matrix)).solve
-    width = banded.bandwidth
-    with_fill = np.vstack([np.zeros((width, banded.shape[0])), banded.T.diagonals])
-    factors, pivots, failed = lapack.dgbtrf(with_fill, width, width)
-    if failed:
-        raise SingularError("the band matrix is singular")
-    return lambda block: lapack.dgbtrs(factors, width, width, block, pivots)[0]
+class Factor:
+    """Solves with a square matrix M, which `multiply` applies. It holds about `nbytes`."""
+
+    def __init__(self, solve: Map, multiply: Map, is_complex: bool, nbytes: int) -> None:
+        self._solve, self.multiply = solve, multiply
+        self.is_complex, self.nbytes = is_complex, nbytes
+
+    def solve(self, block: Any, transpose: bool = False) -> np.ndarray:
+        """M⁻¹ or M⁻ᵀ times a real or complex vector or block, as a new array."""
+        block = to_dense(block)
+        if block.size == 0:
+            return np.zeros(block.shape, complex if self.is_complex else block.dtype)
+        if block.dtype.kind == "c" and not self.is_complex:
+            real, imaginary = np.hsplit(self.solve(np.c_[block.real, block.imag], transpose), 2)
+            return (real + 1j * imaginary).reshape(block.shape)
+        columns = block.astype(complex if self.is_complex else float, copy=False)
+        return self._solve(columns.reshape(len(block), -1), transpose).reshape(block.shape)
+
+    def updated(self, U: Matrix, V: Matrix) -> "Factor":
+        """The factor of M + UVᵀ for thin U and V, by Woodbury's formula.
+
+        The first solve in each direction costs one more solve with U or V, and raises
+        `SingularError` if the sum is singular.
+        """
+        thin = U, V = [to_dense(part).reshape(part.shape[0], -1) for part in (U, V)]
+        if U.shape[1] == 0:
+            return self
+
+        @functools.cache
+        def prepared(transpose: bool) -> tuple[np.ndarray, np.ndarray, Factor]:
+            image = self.solve(thin[transpose], transpose)
+            capacitance = np.eye(U.shape[1]) + thin[not transpose].T @ image
+            return image, _sizes(image), dense_factor(capacitance)
+
+        def woodbury(block: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+            image, sizes, capacitance = prepared(transpose)
+            plain = self.solve(block, transpose)
+            weights = capacitance.solve(thin[not transpose].T @ plain)
+            return plain - image @ weights, sizes @ np.abs(weights)
+
+        def multiply(block: np.ndarray, transpose: bool) -> np.ndarray:
+            update = thin[transpose] @ (thin[not transpose].T @ block)
+            return self.multiply(block, transpose) + update
+
+        def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+            answer, terms = woodbury(block, transpose)
+            # M is nearly singular at a shift beside a mode that the feedback has moved away.
+            if (terms > CANCELLATION * _sizes(answer)).any():
+                for _ in range(REFINEMENTS):
+                    answer += woodbury(block - multiply(answer, transpose), transpose)[0]
+            return answer
+
+        is_complex = self.is_complex or "c" in (U.dtype.kind, V.dtype.kind)
+        return Factor(solve, multiply, is_complex, self.nbytes + U.nbytes + V.nbytes)
 
 
-def shifted_solver(matrix: Matrix, shift: float) -> Apply:
-    """The solver for σI − M, with M symmetric and σ above its spectrum."""
-    size = matrix.shape[0]
-    if isinstance(matrix, np.ndarray):
-        return general_solver(shift * np.eye(size) - matrix)
-    banded = to_banded(matrix, BAND_LIMIT)
-    if banded is None:
-        if sp.issparse(matrix):
-            return symmetric_lu(shift * sp.eye_array(size) - matrix).solve
-        return general_solver((-matrix).add_diagonal(shift))
-    if banded.bandwidth != 1:
-        return general_solver((-banded).add_diagonal(shift))
-    pivots, factors, failed = lapack.dpttrf(shift - banded.diagonal(), -banded.diagonals[2, :-1])
-    if failed:
-        raise SingularError("the shift does not lie above the spectrum")
-    return lambda block: lapack.dpttrs(pivots, factors, block)[0]
+def dense_factor(matrix: np.ndarray) -> Factor:
+    """LU of a real or complex array, however its rows and columns are scaled."""
+    scale = row_scale(np.abs(matrix).max(axis=1))
+    scaled = matrix if scale is None else scale[:, None] * matrix
+    getrf, getrs = routines(matrix, "getrf", "getrs")
+    lu, pivots, failed = getrf(scaled)
+    require_regular(not failed)
+
+    def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+        # SciPy's wrapper shifts the pivots in place, which threads must not see.
+        return getrs(lu, pivots.copy(), block, trans=int(transpose))[0]
+
+    if scale is not None:
+        solve = unscaled(refined_if_needed(solve, scaled), scale)
+    return Factor(solve, product_with(matrix), matrix.dtype.kind == "c", 2 * lu.nbytes)
+
+
+def routines(values: np.ndarray, *names: str) -> list[Any]:
+    """LAPACK's routines for the type of these values."""
+    return [getattr(lapack, ("z" if values.dtype.kind == "c" else "d") + name) for name in names]
+
+
+def require_regular(is_regular: Any) -> None:
+    if not is_regular:
+        raise SingularError("the matrix is singular, or has entries that are not finite")
+
+
+def product_with(matrix: Matrix) -> Map:
+    return lambda block, transpose: (matrix.T if transpose else matrix) @ block
+
+
+def row_scale(sizes: np.ndarray) -> np.ndarray | None:
+    """Powers of two that even out rows with these largest entries; None if they are even."""
+    least, most = sizes.min(), sizes.max()
+    require_regular(least > 0 and most < np.inf)
+    return None if most <= ROW_SPREAD * least else np.ldexp(1.0, -np.frexp(sizes)[1])
+
+
+def unscaled(solve: Map, scale: np.ndarray) -> Map:
+    """From the solver of diag(scale)·M, that of M."""
+    column = scale[:, None]
+    return lambda block, transpose: (
+        column * solve(block, True) if transpose else solve(column * block, False)
+    )
+
+
+def is_accurate(solve: Map, matrix: Matrix) -> bool:
+    """Whether a trial solve is exact for a matrix with nearly the same entries (Oettli–Prager)."""
+    sizes = abs(matrix)
+    # Unknowns in the units of their own columns, so that no column hides another.
+    weights = sizes.T @ (1 / (sizes @ np.ones(matrix.shape[0])))
+    block = matrix @ ((2 + np.sin(np.arange(len(weights)) ** 2.0)) / weights)[:, None]
+    with np.errstate(all="ignore"):
+        answer = solve(block, False)
+        bound = BACKWARD_ERROR * (sizes @ np.abs(answer))
+        return bool((np.abs(block - matrix @ answer) <= bound).all())
+
+
+def refined_if_needed(solve: Map, matrix: Matrix) -> Map:
+    """The solver, with iterative refinement if pivoting alone did not make it accurate."""
+    if is_accurate(solve, matrix):
+        return solve
+    multiply = product_with(matrix)
+
+    def refined(block: np.ndarray, transpose: bool) -> np.ndarray:
+        answer = solve(block, transpose)
+        for _ in range(REFINEMENTS):
+            answer += solve(block - multiply(answer, transpose), transpose)
+        return answer
+
+    return refined
+
+
+def _sizes(block: np.ndarray) -> np.ndarray:
+    """The norms of the columns."""
+    return np.sqrt(np.einsum("ij,ij->j", block.conj(), block).real)

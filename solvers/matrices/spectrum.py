@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigvalsh_tridiagonal
-from scipy.sparse.linalg import splu
 
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
+from solvers.matrices.elimination import is_positive_definite
 from solvers.matrices.operator import EPS, Matrix, norm
 
 # The chance that an enclosure from `lanczos_bounds` misses an eigenvalue.
@@ -92,21 +92,7 @@ def eigenvalue_floor(matrix: Matrix) -> float:
     return top / 4**holds
 
 
-def symmetric_lu(matrix: sp.sparray) -> sp.linalg.SuperLU:
-    """LU with a symmetric ordering and no pivoting, as suits a definite matrix."""
-    return splu(
-        sp.csc_array(matrix),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
-
-
 def _sparse_exceeds(matrix: sp.csr_array, bound: float) -> bool:
     if gershgorin_bounds(matrix)[0] > bound:
         return True
-    try:
-        factors = symmetric_lu(matrix - bound * sp.eye_array(matrix.shape[0]))
-    except RuntimeError:
-        return False
-    return np.array_equal(factors.perm_r, factors.perm_c) and bool(factors.U.diagonal().min() > 0)
+    return is_positive_definite(matrix - bound * sp.eye_array(matrix.shape[0]))

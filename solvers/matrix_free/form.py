@@ -10,7 +10,7 @@ from solvers.equation import Equation
 from solvers.errors import StructureError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import diagonal_of, to_sparse
-from solvers.matrices.factor import in_format_of
+from solvers.matrices.formats import in_format_of
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import EPS, Matrix, SymmetricOperator, norm
 from solvers.matrices.spectrum import (

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from solvers.dense.direct import scalar_solution
 from solvers.errors import StructureError
 from solvers.matrices.convert import bandwidth_of
-from solvers.matrices.factor import shifted_solver
 from solvers.matrices.operator import EPS, Apply, Matrix
+from solvers.matrices.shifted import Pencil
 from solvers.matrices.spectrum import BAND_LIMIT
 from solvers.matrix_free.chebyshev import MAX_DEGREE, Series, fit
 from solvers.matrix_free.form import SelfAdjointForm
@@ -52,7 +52,7 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     if not form.can_solve:
         raise too_stiff()
     rational, gap = _rational(max(high, -1.0), max(goal, 64 * EPS * (1 + max(high, 0)) ** 2))
-    solve = shifted_solver(form.A, (max(high, -1.0) + gap) * unit)
+    solve = Pencil(form.A).factor((max(high, -1.0) + gap) * unit).solve
     return Approximation(
         lambda block: gap * c * solve(rational.apply(solve, 1 / (gap * unit), block)),
         c * (rational.error + rounding),

@@ -9,8 +9,9 @@ from scipy.special import ellipj, ellipkm1
 
 from solvers.errors import StructureError
 from solvers.matrices.convert import to_sparse
-from solvers.matrices.factor import general_solver, in_format_of
+from solvers.matrices.formats import in_format_of
 from solvers.matrices.operator import EPS, Apply, Matrix
+from solvers.matrices.shifted import factorise
 from solvers.matrices.spectrum import eigenvalue_floor
 from solvers.matrix_free.chebyshev import Series, fit
 from solvers.matrix_free.form import SelfAdjointForm
@@ -122,12 +123,12 @@ def _normal_solver(A: Matrix, Q: sp.csr_array, shift: float) -> Apply:
     shifted = sp.csr_array(Q + shift * sp.eye_array(size))
     if not sp.issparse(A):
         addend = shifted.toarray() if isinstance(A, np.ndarray) else in_format_of(A, shifted)
-        return general_solver(A @ A + addend)
+        return factorise(A @ A + addend).solve
     # Forming A² would square the condition number, so keep Ax as an unknown beside x.
     scale = float(shifted.diagonal().mean()) ** 0.5
     blocks = sp.block_array([[shifted / scale, A], [A, -scale * sp.eye_array(size)]], format="csr")
     interleaved = np.arange(2 * size).reshape(2, size).T.ravel()
-    solve = general_solver(blocks[interleaved][:, interleaved])
+    solve = factorise(blocks[interleaved][:, interleaved]).solve
 
     def solve_first(block: np.ndarray) -> np.ndarray:
         padded = np.zeros((2 * size, block.shape[1]))

@@ -7,8 +7,8 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from solvers.matrices.banded import STRIP_ENTRIES, BandedMatrix
-from solvers.matrices.factor import general_solver, shifted_solver
 from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.shifted import Pencil, factorise
 from solvers.matrices.spectrum import eigenvalue_floor, exceeds, gershgorin_bounds, lanczos_bounds
 
 
@@ -86,6 +86,6 @@ def test_solves_and_spectral_bounds_in_every_format(matrix, convert):
         assert bounds[0] <= low + 1e-12
         assert bounds[1] >= high - 1e-12
     shifted = (high + 1) * identity - dense
-    assert_allclose(shifted_solver(M, high + 1)(shifted), identity, atol=1e-10)
+    assert_allclose(Pencil(M).factor(high + 1).solve(shifted), identity, atol=1e-10)
     skewed = shifted + matrix[1] - matrix[1].T
-    assert_allclose(general_solver(formatted(skewed))(skewed), identity, atol=1e-10)
+    assert_allclose(factorise(formatted(skewed)).solve(skewed), identity, atol=1e-10)

@@ -1,0 +1,202 @@
+"""Solves with shift·E − A, for every backend and for the integrator."""
+
+import functools
+import queue
+import threading
+import weakref
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.errors import StructureError
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.elimination import eliminate_band
+from solvers.matrices.factor import Factor, dense_factor, product_with
+from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.layout import Layout
+from solvers.matrices.operator import Matrix
+from solvers.memory import total_memory
+from solvers.threads import single_threaded, usable_cores
+
+# Up to these sizes, a dense LU is quicker than finding the structure of a sparse matrix or array.
+SMALL_SPARSE, SMALL_ARRAY = 48, 200
+# Below this size, starting a thread takes as long as a factorisation.
+PARALLEL_SIZE = 2000
+LARGEST_BUDGET = 2**30
+
+
+class Pencil:
+    """The matrices shift·E − A, for real and complex shifts. E is the identity if absent.
+
+    A and E are arrays, sparse or band matrices, and must not be changed afterwards. Without E,
+    A may be an HSS matrix, for real shifts. The latest factors are kept, up to `budget` bytes:
+    by default 1 GB, or an eighth of the memory if that is less.
+    """
+
+    def __init__(self, A: Matrix, E: Matrix | None = None, budget: float | None = None) -> None:
+        self.A, self.E, self.size = A, E, A.shape[0]
+        self.budget = min(total_memory() / 8, LARGEST_BUDGET) if budget is None else budget
+        self._kept: dict[complex, Factor] = {}
+        # The layout and E's values in it, shared with the pencils that `with_A` makes.
+        self._shared: list[tuple[Layout, np.ndarray | None]] = []
+
+    def with_A(self, A: Matrix) -> "Pencil":
+        """The pencil of another A. It keeps the band or ordering while the pattern holds."""
+        pencil = Pencil(A, self.E, self.budget)
+        pencil._shared = self._shared
+        return pencil
+
+    def factor(self, shift: complex) -> Factor:
+        """The factor of shift·E − A. Raises `SingularError` if elimination meets a zero pivot."""
+        shift = _number(shift)
+        return self._keep(shift, self._kept.get(shift) or self._factorise(shift))
+
+    def factors(self, shifts: Iterable[complex]) -> list[Factor]:
+        """The factors for several shifts, computed on all cores."""
+        shifts = [_number(shift) for shift in shifts]
+        found = {shift: self._kept[shift] for shift in shifts if shift in self._kept}
+        missing = [shift for shift in dict.fromkeys(shifts) if shift not in found]
+        cores = usable_cores() if len(missing) > 1 and self.size >= PARALLEL_SIZE else 1
+        made = _in_threads(self._factorise, missing, cores) if cores > 1 else None
+        found.update(zip(missing, made or map(self._factorise, missing), strict=True))
+        return [self._keep(shift, found[shift]) for shift in shifts]
+
+    def _keep(self, shift: complex, factor: Factor) -> Factor:
+        kept = self._kept
+        kept.pop(shift, None)
+        if factor.nbytes <= self.budget:
+            kept[shift] = factor
+            while sum(each.nbytes for each in kept.values()) > self.budget:
+                del kept[next(iter(kept))]
+        return factor
+
+    @functools.cached_property
+    def _factorise(self) -> Callable[[complex], Factor]:
+        """The function from a shift to its factor. It does not hold the pencil, nor its factors."""
+        A, E, size = self.A, self.E, self.size
+        if isinstance(A, HSSMatrix) and E is None:
+            return functools.partial(_hss_factor, A)
+        given = [A] if E is None else [A, E]
+        if size <= (SMALL_ARRAY if isinstance(A, np.ndarray) else SMALL_SPARSE):
+            return _dense_factors(A, E)
+        if isinstance(A, BandedMatrix) and E is None and A.bandwidth < size:
+            values, mass, diagonal = A.diagonals, None, A.bandwidth
+            eliminate: Any = eliminate_band
+        else:
+            sparse = [_canonical(matrix) for matrix in given]
+            if any(matrix is None for matrix in sparse):
+                return _dense_factors(A, E)
+            if not (self._shared and self._shared[0][0].fits(sparse[0])):
+                layout = Layout(sparse)
+                self._shared[:] = [(layout, None if E is None else layout.values(sparse[1], 1))]
+            layout, mass = self._shared[0]
+            values, diagonal = layout.values(sparse[0], 0), layout.diagonal
+            eliminate = layout.eliminate
+
+        def factorise(shift: complex) -> Factor:
+            def multiply(block: np.ndarray, transpose: bool) -> np.ndarray:
+                weighted = block if E is None else product_with(E)(block, transpose)
+                return shift * weighted - product_with(A)(block, transpose)
+
+            shifted = _shifted(values, mass, diagonal, shift)
+            solve, nbytes = eliminate(shifted)
+            return Factor(solve, multiply, shifted.dtype.kind == "c", nbytes)
+
+        return factorise
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Factors cannot be pickled, and are quickly made again.
+        return Pencil, (self.A, self.E, self.budget)
+
+
+def factorise(matrix: Matrix) -> Factor:
+    """The factor of one array, or of a sparse, band or HSS matrix."""
+    return Pencil(-matrix, budget=0).factor(0.0)
+
+
+def _number(shift: complex) -> complex:
+    return complex(shift) if shift.imag else float(shift.real)
+
+
+def _shifted(A: np.ndarray, E: np.ndarray | None, diagonal: Any, shift: complex) -> np.ndarray:
+    """The values of shift·E − A."""
+    if E is not None:
+        return shift * E - A
+    values = np.negative(A, dtype=complex if isinstance(shift, complex) else np.result_type(A, 1.0))
+    values[diagonal] += shift
+    return values
+
+
+def _canonical(matrix: Matrix) -> sp.csr_array | None:
+    """CSR without duplicates, or None for a full array."""
+    sparse = to_sparse(matrix)
+    if sparse is None and not isinstance(matrix, np.ndarray):
+        raise StructureError("a factorisation needs the entries of a matrix, not only its products")
+    if sparse is not None and not sparse.has_canonical_format:
+        sparse = sparse.copy()
+        sparse.sum_duplicates()
+    return sparse
+
+
+def _dense_factors(A: Matrix, E: Matrix | None) -> Callable[[complex], Factor]:
+    A, E = to_dense(A), np.eye(A.shape[0]) if E is None else to_dense(E)
+    return lambda shift: dense_factor(shift * E - A)
+
+
+def _hss_factor(A: HSSMatrix, shift: complex) -> Factor:
+    if isinstance(shift, complex):
+        raise StructureError("an HSS matrix can be factorised with real shifts only")
+    matrix = (-A).add_diagonal(shift)
+    ulv = matrix.ulv()
+
+    def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+        return ulv.solve(block, transpose=transpose)
+
+    return Factor(solve, product_with(matrix), False, 3 * matrix.nbytes)
+
+
+def _in_threads(
+    factorise: Callable[[complex], Factor], shifts: list[complex], cores: int
+) -> list[Factor]:
+    """Factorise side by side, each shift in a thread that lives as long as its factor.
+
+    SciPy frees SuperLU's memory only in the thread that allocated it, so a pool would leak.
+    """
+    turns, abandoned = threading.Semaphore(cores), threading.Event()
+    futures: list[Future[Factor]] = [Future() for _ in shifts]
+
+    def own(shift: complex, waiting: list[Future[Factor]]) -> None:
+        try:
+            with turns:
+                if abandoned.is_set():
+                    return
+                held = [factorise(shift)]
+        except BaseException as error:
+            waiting.pop().set_exception(error)
+            return
+        dropped: queue.SimpleQueue[None] = queue.SimpleQueue()
+        waiting.pop().set_result(_lent(held, dropped))
+        dropped.get()
+        held.clear()
+
+    with single_threaded():
+        try:
+            for shift, future in zip(shifts, futures, strict=True):
+                threading.Thread(target=own, args=(shift, [future]), daemon=True).start()
+            return [future.result() for future in futures]
+        finally:
+            abandoned.set()
+
+
+def _lent(held: list[Factor], dropped: "queue.SimpleQueue[None]") -> Factor:
+    """A stand-in for the factor held, which says when it is no longer used."""
+
+    def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+        return held[0].solve(block, transpose)
+
+    weakref.finalize(solve, dropped.put, None).atexit = False
+    return Factor(solve, held[0].multiply, held[0].is_complex, held[0].nbytes)
