@@ -5,8 +5,7 @@ import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
-PACKAGES = ("solvers", "models")
+from sdre.files.installation import PACKAGES, ROOT
 
 
 def claim_packages() -> None:

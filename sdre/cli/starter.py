@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 from string import Template
 
-from sdre._imports import PACKAGES
 from sdre.files import yaml_text
+from sdre.files.installation import PACKAGES
 from sdre.files.output import replacing, uninterrupted
 from solvers.errors import InputError
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from scipy.sparse import issparse
 
-from sdre._imports import PACKAGES
 from sdre.files.hints import quote, suggest
+from sdre.files.installation import PACKAGES
 from sdre.files.matrices import SUFFIXES, read_matrix
 from sdre.scenario.user_code import blaming, import_file, source_files
 from solvers.errors import InputError

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sdre._imports import ROOT
 from sdre.files import yaml_text
 from sdre.files.hints import quote, suggest
+from sdre.files.installation import ROOT
 from sdre.files.output import PathLike
 from sdre.files.text import read_text
 from solvers.errors import InputError

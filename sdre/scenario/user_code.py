@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from sdre._imports import PACKAGES, ROOT
+from sdre.files.installation import PACKAGES, ROOT
 from solvers.errors import InputError
 
 _OURS = ("sdre", *PACKAGES)

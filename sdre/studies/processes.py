@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from typing import Any
 
-from sdre._imports import ROOT
+from sdre.files.installation import ROOT
 from sdre.scenario.export import fingerprint
 from sdre.studies.cases import NOT_RUN, Case, Ending, attempt
 from solvers.errors import InputError
