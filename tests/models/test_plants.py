@@ -150,7 +150,7 @@ def test_linear_names_the_matrix_at_fault(name, arguments):
 @pytest.mark.parametrize("plant", [plant for plant in MODELS.values() if plant is not LinearModel])
 def test_every_parameter_is_documented_and_checked(plant):
     for name in inspect.signature(plant).parameters:
-        assert f"\n    {name}\n" in plant.__doc__
+        assert f"\n{name}\n" in inspect.getdoc(plant)
         for value in ("1", None, float("nan"), float("inf"), *([-1] if name != "mu" else [])):
             with pytest.raises(InputError, match=f"^{name} "):
                 plant(**{name: value})

@@ -1,6 +1,7 @@
 """What holds for every backend, and for a user's own."""
 
 import copy
+import inspect
 from dataclasses import fields
 
 import numpy as np
@@ -151,7 +152,7 @@ def test_the_memory_of_a_wide_band_grows_linearly(peak_bytes):
 @pytest.mark.parametrize("backend", SOLVERS.values())
 def test_every_option_is_documented_and_checked(backend):
     for option in fields(backend):
-        assert f"\n    {option.name}\n" in backend.__doc__
+        assert f"\n{option.name}\n" in inspect.getdoc(backend)
         with pytest.raises(InputError, match=option.name):
             backend(**{option.name: -1})
 
