@@ -1,7 +1,6 @@
 """The cost and the time per control across the cases of a study."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,28 +9,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from sdre.files.tables import is_number
-from sdre.plots.drawing import MAX_NAMED, WIDTH, literal, save_figure
-from sdre.studies.study import SEED_KEY, Study
+from sdre.plots.drawing import MAX_NAMED, WIDTH, literal
 
-FIGURE_OPTIONS: dict[str, Any] = {"figsize": (WIDTH, 3.8), "layout": "constrained"}
+_HEIGHT = 3.8
 _QUANTITIES = {"cost": "Cost", "seconds_per_control": "Seconds per control"}
 _MARKERS = "osD^v<>"
 _LOG_RATIO = 4.0
 _MAX_TICKS = 12
 
 
-def write_study_plot(study: Study, path: Path) -> None:
-    """Write the plot to a file."""
-    save_figure(draw_study(Figure(**FIGURE_OPTIONS), study), path)
-
-
-def draw_study(figure: Figure, study: Study) -> Figure:
+def draw_study(
+    figure: Figure, keys: Sequence[str], rows: Sequence[dict[str, Any]], seed_key: str
+) -> Figure:
     """Plot against the first key, with a curve for each combination of the others.
 
     The seeds of an ensemble are dots at the same place, unless nothing else varies.
     """
-    rows, scattered = study.rows, SEED_KEY in study.keys
-    across, *others = [key for key in study.keys if key != SEED_KEY] or study.keys
+    figure.set(figwidth=WIDTH, figheight=_HEIGHT, layout_engine="constrained")
+    across, *others = [key for key in keys if key != seed_key] or keys
     values = list({literal(row[across]): row[across] for row in rows}.values())
     labels = [literal(value) for value in values]
     numeric = all(is_number(value) and np.isfinite(value) for value in values)
@@ -49,11 +44,11 @@ def draw_study(figure: Figure, study: Study) -> Figure:
                 [row[quantity] for row in members],
                 marker=_MARKERS[index % len(_MARKERS)],
                 fillstyle="none",  # Backends that agree lie on top of each other.
-                linestyle="-" if numeric and not scattered else "",
+                linestyle="-" if numeric and seed_key not in keys else "",
                 label=name,
             )
         axes.set(title=title, xlabel=literal(across))
-        _scale(axes, places, numeric and across != SEED_KEY, numeric)
+        _scale(axes, places, numeric and across != seed_key, numeric)
     if others and 0 < len(curves) <= MAX_NAMED:
         panels[-1].legend(fontsize="small")
     return figure

@@ -64,9 +64,9 @@ class Study:
         """Draw the cost and the time per control against the first key, in a pyplot figure."""
         from matplotlib import pyplot
 
-        from sdre.studies.plot import FIGURE_OPTIONS, draw_study
+        from sdre.studies.plot import draw_study
 
-        return draw_study(pyplot.figure(**FIGURE_OPTIONS), self)
+        return draw_study(pyplot.figure(), self.keys, self.rows, SEED_KEY)
 
 
 def as_json(study: Study) -> dict[str, Any]:
@@ -91,9 +91,12 @@ def write_study(study: Study, folder: Path, plots: bool) -> None:
             with replacing(folder / name) as temporary:
                 temporary.write_text(text, encoding=encoding)
     if plots and any(row["complete"] for row in study.rows):
-        from sdre.studies.plot import write_study_plot
+        from matplotlib.figure import Figure
 
-        write_study_plot(study, folder / "study.png")
+        from sdre.plots.drawing import save_figure
+        from sdre.studies.plot import draw_study
+
+        save_figure(draw_study(Figure(), study.keys, study.rows, SEED_KEY), folder / "study.png")
 
 
 def _tables(study: Study) -> dict[str, Table]:
