@@ -1,5 +1,6 @@
 """From B and R to the quadratic term F = B R⁻¹ Bᵀ and the gain R⁻¹ Bᵀ."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class InputWeightError(InputError, RiccatiError):
 
 
 class Actuation:
-    """The input matrix B and its weight R ≻ 0, validated and factorised once."""
+    """The input matrix B and its weight R ≻ 0, validated and factorised once. `divide` is R⁻¹."""
 
     def __init__(self, B: Any, R: Any, size: int) -> None:
         self.B = as_matrix(B, "B", size, square=False)
@@ -31,20 +32,20 @@ class Actuation:
         self.R = as_symmetric(R, "R", self.inputs)
         weights = diagonal_of(self.R)
         if weights is None:
-            self._divide = _inverse(self.R)
+            self.divide = _inverse(self.R)
         else:
             if weights.min() <= 0:
                 raise _not_definite(float(weights.min()))
-            self._divide = lambda block: (block.T / weights).T
+            self.divide = lambda block: (block.T / weights).T
         self._transposed = self.B.T
-        self.F = self._quadratic_term(weights)
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """R⁻¹ Bᵀ times a vector or a block."""
-        return self._divide(self._transposed @ vector)
+        return self.divide(self._transposed @ vector)
 
-    def _quadratic_term(self, weights: np.ndarray | None) -> Matrix:
-        size = self.B.shape[0]
+    @cached_property
+    def F(self) -> Matrix:
+        size, weights = self.B.shape[0], diagonal_of(self.R)
         if size > SMALL and weights is not None:
             diagonal = diagonal_of(self.B)
             if diagonal is not None:
@@ -53,10 +54,10 @@ class Actuation:
                 return sp.csr_array(symmetric_part(self.B @ sp.diags_array(1 / weights) @ self.B.T))
         if size > SMALL and 4 * self.inputs <= size and not sp.issparse(self.R):
             B = to_dense(self.B)
-            return LowRankMatrix(B, self._divide(B.T).T)
+            return LowRankMatrix(B, self.divide(B.T).T)
         if size <= SMALL or isinstance(self.B, np.ndarray) or isinstance(self.R, np.ndarray):
             B = to_dense(self.B)
-            return symmetric_part(B @ self._divide(B.T))
+            return symmetric_part(B @ self.divide(B.T))
         return SymmetricOperator(size, lambda block: self.B @ self.gain(block))
 
 

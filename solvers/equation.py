@@ -1,63 +1,108 @@
 """The continuous-time algebraic Riccati equation."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from functools import cached_property
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from solvers.arguments import as_array
 from solvers.errors import InputError
-from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.convert import as_matrix, to_dense
 from solvers.matrices.operator import Matrix
+from solvers.matrices.pattern import Pattern
+from solvers.weights import Weights
 
-T = TypeVar("T")
+# Where nobody says how often X will be applied.
+PRODUCTS = 5
 
 
 class Equation:
-    """AᵀX + XA − XFX + Q = 0, with F and Q symmetric.
+    """AᵀXE + EᵀXA − (EᵀXB + S) R⁻¹ (BᵀXE + Sᵀ) + Q = 0.
+
+    Without E and S, that is the plain equation AᵀX + XA − XFX + Q = 0, with F = B R⁻¹ Bᵀ. Matrices
+    are arrays, sparse matrices, HSS matrices or operators, and a scalar stands for that multiple
+    of the identity. They are not copied, so leave them unchanged while the equation is in use.
 
     Parameters
     ----------
-    A, F, Q
-        Arrays, sparse matrices, HSS matrices or operators. A scalar stands for that multiple of
-        the identity. They are not copied, so leave them unchanged while the equation is in use.
+    F, Q
+        Symmetric. B and R may stand for F, and C for Q = CᵀC; F and Q are then formed on demand.
+    E, S
+        An invertible mass matrix, and a cross term of the shape of B.
     spectrum
-        An interval (low, high) that holds the eigenvalues of a self-adjoint A, if one is known.
+        An interval (low, high) that holds the eigenvalues of a self-adjoint E⁻¹A, if one is known.
+
+    Attributes
+    ----------
+    products
+        About how many times X will be applied: once along a nonlinear loop, many times for a
+        constant plant. It guides the choice of a backend.
     """
 
+    B, R, C, E, S, F, Q = (property(attrgetter(f"weights.{name}")) for name in "BRCESFQ")
+
     def __init__(
-        self, A: Any, F: Any, Q: Any, *, spectrum: tuple[float, float] | None = None
+        self,
+        A: Any,
+        F: Any = None,
+        Q: Any = None,
+        *,
+        B: Any = None,
+        R: Any = None,
+        C: Any = None,
+        E: Any = None,
+        S: Any = None,
+        spectrum: tuple[float, float] | None = None,
     ) -> None:
         self.A = as_matrix(A, "A")
         self.size: int = self.A.shape[0]
-        self.F = as_symmetric(F, "F", self.size)
-        self.Q = as_symmetric(Q, "Q", self.size)
+        self.weights = Weights(self.size, B=B, R=R, Q=Q, C=C, E=E, S=S, F=F)
         self.spectrum = _as_interval(spectrum)
-        self._derived: dict[Hashable, Any] = {}
+        self.products: float = PRODUCTS
 
     @classmethod
-    def _from_checked(cls, A: Matrix, F: Matrix, Q: Matrix) -> "Equation":
-        """From matrices that have been validated already."""
+    def of(cls, A: Matrix, weights: Weights, products: float = PRODUCTS) -> "Equation":
+        """From an A that has been validated already."""
         equation = object.__new__(cls)
-        vars(equation).update(A=A, F=F, Q=Q, size=A.shape[0], spectrum=None, _derived={})
+        vars(equation).update(
+            A=A, size=weights.size, weights=weights, spectrum=None, products=products
+        )
         return equation
 
     def with_A(self, A: Any, spectrum: tuple[float, float] | None = None) -> "Equation":
-        """The same equation with another A. What backends derived from F and Q is kept."""
-        other = self._from_checked(as_matrix(A, "A", self.size), self.F, self.Q)
-        other.spectrum, other._derived = _as_interval(spectrum), self._derived
+        """The same equation with another A. What was derived from the weights is kept."""
+        other = self.of(as_matrix(A, "A", self.size), self.weights, self.products)
+        other.spectrum = _as_interval(spectrum)
         return other
 
+    @property
+    def is_plain(self) -> bool:
+        return self.weights.E is None and self.weights.S is None
+
+    @cached_property
+    def structure(self) -> Pattern:
+        """The pattern of A. Equations with the same weights share it for as long as it holds."""
+        latest: list[Pattern] = self.weights.derived("pattern", list)
+        if not (latest and latest[0].holds_for(self.A)):
+            latest[:] = [Pattern(self.A)]
+        return latest[0]
+
+    def apply_gain(self, X: Matrix, block: np.ndarray) -> np.ndarray:
+        """K = R⁻¹(BᵀXE + Sᵀ) times a vector or a block, by one product with X."""
+        return self.weights.apply_gain(X, block)
+
     def toarrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A, F and Q as dense arrays."""
-        F, Q = self._from_weights("dense", lambda: (to_dense(self.F), to_dense(self.Q)))
+        """A, F and Q of a plain equation, as dense arrays."""
+        if not self.is_plain:
+            raise InputError("A, F and Q alone do not make this equation, which has E or S too")
+        F, Q = self.weights.derived("dense", lambda: (to_dense(self.F), to_dense(self.Q)))
         return to_dense(self.A), F, Q
 
-    def _from_weights(self, key: Hashable, derive: Callable[[], T]) -> T:
-        """For backends: compute something from F and Q alone, once along a trajectory."""
-        if key not in self._derived:
-            self._derived[key] = derive()
-        return self._derived[key]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "weights" not in state:  # As version 0.1 stored it.
+            state = vars(Equation(state["A"], state["F"], state["Q"], spectrum=state["spectrum"]))
+        vars(self).update(state)
 
 
 def _as_interval(spectrum: Any) -> tuple[float, float] | None:

@@ -3,13 +3,11 @@
 import copy
 from typing import Any
 
-from solvers.actuation import Actuation
 from solvers.arguments import check_choice, check_tolerance
 from solvers.auto import BACKENDS, AutoSolver
 from solvers.base import Solver
 from solvers.equation import Equation
 from solvers.errors import InputError
-from solvers.matrices.convert import as_matrix
 from solvers.solution import Solution
 
 SOLVERS: dict[str, type[Solver]] = {**BACKENDS, AutoSolver.name: AutoSolver}
@@ -37,11 +35,19 @@ def solve_care(
     R: Any = None,
     *,
     F: Any = None,
+    C: Any = None,
+    E: Any = None,
+    S: Any = None,
+    e: Any = None,
+    s: Any = None,
     solver: str | Solver = "auto",
     tol: float | None = None,
     guess: Any = None,
 ) -> Solution:
-    """Solve AᵀX + XA − XFX + Q = 0, with F = B R⁻¹ Bᵀ, for the X that makes A − FX stable.
+    """Solve AᵀXE + EᵀXA − (EᵀXB + S) R⁻¹ (BᵀXE + Sᵀ) + Q = 0 for the stabilising X.
+
+    Without E and S, that is AᵀX + XA − XFX + Q = 0, with F = B R⁻¹ Bᵀ. The control is u = −Ky,
+    with the solution's `K`.
 
     Parameters
     ----------
@@ -50,10 +56,15 @@ def solve_care(
         multiple of the identity, and a vector B for one input. R defaults to the identity.
     F
         The quadratic term itself, in place of B and R.
+    C
+        The outputs, in place of Q = CᵀC, which is then never formed. A vector is one output.
+    E, S
+        The invertible mass matrix of E y′ = Ay + Bu, and the cross term of the cost
+        yᵀQy + 2yᵀSu + uᵀRu. SciPy's spellings `e` and `s` work too.
     solver
         A backend's name, or a `Solver` object with its options.
     tol
-        The largest ‖AᵀX + XA − XFX + Q‖_F / ‖Q‖_F accepted. By default the solver's own, 1e-8.
+        The largest residual accepted, relative to ‖Q‖_F. By default the solver's own, 1e-8.
     guess
         The solution of a nearby equation, or its X, to start from.
 
@@ -65,11 +76,7 @@ def solve_care(
         If an argument is malformed.
     """
     backend = get_solver(solver, tol)
-    if Q is None:
-        raise InputError("Q is missing; call solve_care(A, B, Q, R) or solve_care(A, F=F, Q=Q)")
-    if (B is None) == (F is None) or (F is not None and R is not None):
-        raise InputError("give either B and R, or F = B R⁻¹ Bᵀ in their place")
-    A = as_matrix(A, "A")
-    if F is None:
-        F = Actuation(B, 1.0 if R is None else R, A.shape[0]).F
-    return backend.solve(Equation(A, F, Q), guess)
+    if (E is not None and e is not None) or (S is not None and s is not None):
+        raise InputError("e and s are other spellings of E and S; give each matrix once")
+    E, S = E if e is None else e, S if s is None else s
+    return backend.solve(Equation(A, F, Q, B=B, R=R, C=C, E=E, S=S), guess)

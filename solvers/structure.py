@@ -10,6 +10,7 @@ from solvers.matrices.convert import bandwidth_of, diagonal_of, to_sparse
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import Matrix, norm
+from solvers.plain import plain
 
 # A wider band is better thought of as a sparse pattern.
 NARROW_BAND = 12
@@ -17,19 +18,19 @@ NARROW_BAND = 12
 
 def describe(equation: Equation) -> str:
     """One line on the size, the formats and the stiffness."""
-    kinds = ", ".join(f"{name} {_kind(getattr(equation, name))}" for name in "AFQ")
-    return f"n = {equation.size}; {kinds}; stiffness {stiffness(equation):.3g}"
+    names = "AFQ" if equation.E is None else "AEFQ"
+    kinds = ", ".join(f"{name} {_kind(getattr(equation, name))}" for name in names)
+    cross = "" if equation.S is None else ", a cross term"
+    return f"n = {equation.size}; {kinds}{cross}; stiffness {stiffness(plain(equation)):.3g}"
 
 
 def narrow_band(equation: Equation) -> int | None:
     """The largest bandwidth of A, F and Q, if it is narrow."""
-    widest = 0
-    for matrix in (equation.A, equation.F, equation.Q):
-        bandwidth = bandwidth_of(matrix)
-        if bandwidth is None or bandwidth > NARROW_BAND:
-            return None
-        widest = max(widest, bandwidth)
-    return widest
+    widths = equation.weights.derived(
+        "bandwidths", lambda: (bandwidth_of(equation.F), bandwidth_of(equation.Q))
+    )
+    widest = max(math.inf if w is None else w for w in (equation.structure.bandwidth, *widths))
+    return int(widest) if widest <= NARROW_BAND else None
 
 
 def stiffness(equation: Equation) -> float:

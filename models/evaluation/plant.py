@@ -22,6 +22,7 @@ from solvers.errors import InputError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense, to_sparse
 from solvers.matrices.operator import Matrix
+from solvers.weights import Weights
 
 
 class Coefficient:
@@ -87,7 +88,7 @@ class Plant:
         )
         self.inputs: int | None = None
         self.actuation = Latest(lambda B, R: Actuation(B, R, size))
-        self._weighted = Latest(self._equation_without_A)
+        self._weighted = Latest(lambda actuation, Q: Weights(size, B=actuation, Q=Q))
         self._regulator = Latest(_regulator)
 
     def at(self, y: np.ndarray) -> Point:
@@ -137,10 +138,6 @@ class Plant:
 
     def _as_rate(self, value: Any) -> np.ndarray:
         return as_vector(value, "f", self.size)
-
-    def _equation_without_A(self, actuation: Actuation, Q: Matrix) -> tuple[Equation, Actuation]:
-        # Q stands in for A, which `with_A` replaces at each state.
-        return Equation._from_checked(Q, actuation.F, Q), actuation
 
 
 class Point:
@@ -210,9 +207,8 @@ class Point:
         return B
 
 
-def _regulator(A: Matrix, weighted: tuple[Equation, Actuation]) -> Reduction:
-    equation, actuation = weighted
-    return Reduction(equation.with_A(A), lambda X, y: -actuation.gain(X @ y))
+def _regulator(A: Matrix, weights: Weights) -> Reduction:
+    return Reduction(Equation.of(A, weights, 1), lambda X, y: -weights.apply_gain(X, y))
 
 
 def _as_reduction(value: Any) -> Reduction | None:

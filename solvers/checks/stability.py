@@ -95,7 +95,7 @@ def _has_semidefinite_F(equation: Equation) -> bool:
             return bool(diagonal.min() >= 0)
         return exceeds(F, -1e-13 * norm(F @ probes(equation.size)) / equation.size**0.5)
 
-    return equation._from_weights("semidefinite F", test)
+    return equation.weights.derived("semidefinite F", test)
 
 
 def _factorised(equation: Equation, X: Matrix) -> Resolvent | None:

@@ -33,7 +33,7 @@ def still_solves(equation: Equation, guess: Solution, tol: float) -> Checked | N
             certify(equation, guess.X, residual.bound)
         except RiccatiError:
             return None
-    return Checked(guess.X, residual.relative, {**guess.stats, "phases": {}}, guess._memo)
+    return Checked(guess.X, residual.relative, {**guess.stats, "phases": {}}, guess.memo)
 
 
 def solve_checked(

@@ -7,13 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from solvers.base import Checked, Solver
+from solvers.actuation import SMALL
+from solvers.base import Checked, Estimate, Solver
 from solvers.checks.dense import verify_array
 from solvers.dense.diagnosis import diagnose
 from solvers.dense.direct import closed_form, doubling, has_closed_form, schur_method
 from solvers.dense.newton import refine, residual_of
 from solvers.equation import Equation
-from solvers.errors import RiccatiError
+from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import norm, symmetric_part
 from solvers.memory import require_memory
@@ -29,6 +30,8 @@ ONE_THREAD = range(17, 400)
 # Up to this size Newton from any guess is cheap; above it, the guess must be this good.
 WARM_SIZE = 16
 WARM_RESIDUAL = 1e-3
+# Above this size a solve takes so many minutes that it should be asked for by name.
+LARGE = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,14 @@ class DenseSolver(Solver):
     """
 
     name: ClassVar[str] = "dense"
+    is_general: ClassVar[bool] = True
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        size = equation.size
+        if size > LARGE:
+            raise StructureError(f"at n = {size}, solver 'dense' runs only if you name it")
+        seconds = 2e-4 + 4e-9 * size**3
+        return Estimate(seconds, f"n = {size} is small" + (" enough" if size > SMALL else ""))
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         require_memory(

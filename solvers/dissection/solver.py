@@ -7,20 +7,23 @@ from typing import ClassVar
 import numpy as np
 
 from solvers.arguments import check_count
-from solvers.base import Checked, Solver
+from solvers.base import Checked, Estimate, Solver
 from solvers.correction.driver import solve_checked, still_solves
 from solvers.correction.parts import Context, Part
-from solvers.dissection.ordering import Ordering
+from solvers.dissection.ordering import SEPARATOR_FACTOR, Ordering
 from solvers.dissection.recursion import dissect
 from solvers.equation import Equation
 from solvers.errors import StructureError
 from solvers.matrices.convert import diagonal_of, to_sparse
-from solvers.matrices.operator import Apply, SymmetricOperator
+from solvers.matrices.operator import Apply, Matrix, SymmetricOperator
 from solvers.memory import require_memory
 from solvers.solution import Solution
+from solvers.structure import narrow_band
 
 # The peak memory, in columns of n numbers for each state on the top separator.
 WORKSPACE = 60
+# No mesh has more entries a row.
+MESH_ROW = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,13 +54,20 @@ class DissectionSolver(Solver):
         if self.depth is not None:
             check_count("depth", self.depth, 0)
 
+    def _estimate(self, equation: Equation) -> Estimate:
+        _coefficients(equation)
+        size, pattern = equation.size, equation.structure
+        if narrow_band(equation) is not None:
+            raise StructureError("dissection gains nothing on a narrow band")
+        if pattern.row_entries > MESH_ROW or pattern.front > SEPARATOR_FACTOR * size**0.5:
+            raise StructureError("dissection needs a mesh-like A, with small separators")
+        seconds = 3e-5 * size * max(pattern.front, size**0.5)
+        return Estimate(seconds, "A is sparse with no narrow band, and F and Q are diagonal")
+
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         started = time.perf_counter()
-        A = to_sparse(equation.A)
-        if A is None:
-            raise StructureError("dissection needs a sparse A; use solver 'hss' or 'dense'")
-        f, q = _diagonal(equation, "F"), _diagonal(equation, "Q")
-        ordering = None if guess is None else guess._memo
+        A, f, q = _coefficients(equation)
+        ordering = None if guess is None else guess.memo
         if guess is not None and guess.solver == self.name:
             unchanged = still_solves(equation, guess, self.tol)
             if unchanged is not None:
@@ -86,6 +96,13 @@ class DissectionSolver(Solver):
         found.stats.update(rank=rank, depth=max(region.depth, 0), separator=region.separator)
         found.memo = ordering
         return found
+
+
+def _coefficients(equation: Equation) -> tuple[Matrix, np.ndarray, np.ndarray]:
+    A = to_sparse(equation.A)
+    if A is None:
+        raise StructureError("dissection needs a sparse A; use solver 'hss' or 'dense'")
+    return A, _diagonal(equation, "F"), _diagonal(equation, "Q")
 
 
 def _diagonal(equation: Equation, name: str) -> np.ndarray:

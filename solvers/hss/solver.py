@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from solvers.arguments import check_count
-from solvers.base import Checked, Solver
+from solvers.base import Checked, Estimate, Solver
 from solvers.correction.driver import solve_checked, still_solves
 from solvers.equation import Equation
 from solvers.hss.recursion import divide_and_conquer
-from solvers.hss.splitting import no_structure, splittable
+from solvers.hss.splitting import coupling_rank, no_structure, splittable
 from solvers.matrices.errors import RankError
 from solvers.matrices.operator import Matrix
 from solvers.solution import Solution
+from solvers.structure import narrow_band
 from solvers.threads import single_threaded
+from solvers.weights import Weights
 
 # Coefficients are compressed to this fraction of tol, but no finer than rounding allows.
 COMPRESSION, FINEST = 1e-3, 1e-14
@@ -48,15 +50,34 @@ class HSSSolver(Solver):
         if self.max_rank is not None:
             check_count("max_rank", self.max_rank)
 
+    def _estimate(self, equation: Equation) -> Estimate:
+        with single_threaded():
+            rank = max(
+                coupling_rank(getattr(equation, name), name, self._accuracy, self._limit(equation))
+                for name in "AFQ"
+            )
+        reason = "the off-diagonal blocks have low rank"
+        if narrow_band(equation) is not None:
+            reason = "the equation is banded, but the band of X would be wide"
+        return Estimate(3e-4 * equation.size * (1 + (rank / 16) ** 2), reason)
+
+    @property
+    def _accuracy(self) -> float:
+        return max(COMPRESSION * self.tol, FINEST)
+
+    def _limit(self, equation: Equation) -> int:
+        return self.max_rank or min(max(equation.size // 4, 64), 256)
+
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         if guess is not None and guess.solver == self.name:
             unchanged = still_solves(equation, guess, self.tol)
             if unchanged is not None:
                 return unchanged
         started = time.perf_counter()
-        max_rank = self.max_rank or min(max(equation.size // 4, 64), 256)
+        max_rank = self._limit(equation)
         with single_threaded():
-            A, F, Q = self._coefficients(equation, max_rank)
+            compressed = self._compressed(equation, max_rank)
+        A, F, Q = compressed.A, compressed.F, compressed.Q
         conversion = time.perf_counter() - started
         try:
             found = solve_checked(
@@ -65,7 +86,7 @@ class HSSSolver(Solver):
                 self.leaf_size,
                 lambda context: divide_and_conquer(A, F, Q, self.leaf_size, context),
                 max_rank,
-                Equation._from_checked(A, F, Q),
+                compressed,
             )
         except RankError as error:
             raise no_structure("a part of the equation", error) from None
@@ -73,11 +94,14 @@ class HSSSolver(Solver):
         found.stats["rank"] = found.X.rank
         return found
 
-    def _coefficients(self, equation: Equation, max_rank: int) -> tuple[Matrix, Matrix, Matrix]:
+    def _compressed(self, equation: Equation, max_rank: int) -> Equation:
         def convert(name: str) -> Matrix:
-            tol = max(COMPRESSION * self.tol, FINEST)
-            return splittable(getattr(equation, name), name, tol, self.leaf_size, max_rank)
+            matrix = getattr(equation, name)
+            return splittable(matrix, name, self._accuracy, self.leaf_size, max_rank)
 
         A = convert("A")
-        key = (self.name, self.tol, self.leaf_size, max_rank)
-        return A, *equation._from_weights(key, lambda: (convert("F"), convert("Q")))
+        weights = equation.weights.derived(
+            (self.name, self.tol, self.leaf_size, max_rank),
+            lambda: Weights(equation.size, F=convert("F"), Q=convert("Q")),
+        )
+        return Equation.of(A, weights)

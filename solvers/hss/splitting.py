@@ -9,7 +9,14 @@ from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
 from solvers.matrices.errors import RankError
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.hss.node import Node, block_diagonal, couplings, half
-from solvers.matrices.low_rank import Factors, LowRankMatrix, factorise
+from solvers.matrices.low_rank import (
+    Factors,
+    LowRankMatrix,
+    check_rank,
+    count_kept,
+    factorise,
+    left_singular,
+)
 from solvers.matrices.operator import Matrix, norm
 
 # A dense array with at most this many non-zeros a row is quicker to use as a sparse one.
@@ -39,6 +46,32 @@ def splittable(matrix: Matrix, name: str, tol: float, leaf_size: int, max_rank: 
     except RankError as error:
         raise no_structure(name, error) from None
     return sparse
+
+
+def coupling_rank(matrix: Matrix, name: str, tol: float, max_rank: int) -> int:
+    """The rank of the two largest off-diagonal blocks, found without compressing the matrix."""
+    if isinstance(matrix, LowRankMatrix):
+        return min(matrix.U.shape[1], matrix.shape[0] // 2)
+    if isinstance(matrix, HSSMatrix):
+        return matrix.rank
+    size, k = matrix.shape[0], half(matrix.shape[0])
+    entries = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
+    try:
+        if entries is not None:
+            error = tol * norm(entries.data if sp.issparse(entries) else entries)
+            blocks = entries[:k, k:], entries[k:, :k]
+            return max(factorise(block, error, max_rank)[0].shape[1] for block in blocks)
+        for columns in (16, max_rank + 1):
+            sketch = np.zeros((size, columns))
+            sketch[k:] = np.random.default_rng(0).standard_normal((size - k, columns))
+            image = matrix @ sketch
+            rank = count_kept(left_singular(image[:k])[1], tol * norm(image))
+            if rank < columns:
+                break
+        check_rank(rank, max_rank)
+    except RankError as error:
+        raise no_structure(name, error) from None
+    return rank
 
 
 def no_structure(name: str, error: RankError) -> StructureError:

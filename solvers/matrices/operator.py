@@ -43,7 +43,9 @@ class Operator(LinearOperator):
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
         # SciPy passes one vector or one column, and since 1.18 also a stack of rows.
-        return self._matmat(vector.reshape(-1, self.shape[1]).T).T.reshape(vector.shape)
+        image = self._matmat(vector.reshape(-1, self.shape[1]).T)
+        is_column = vector.shape == (self.shape[1], 1)
+        return image if is_column else image.T.reshape(*vector.shape[:-1], -1)
 
     def _adjoint(self) -> "Operator":
         return self._transpose()
@@ -78,6 +80,24 @@ class SymmetricOperator(Operator):
 
     def _transpose(self) -> "SymmetricOperator":
         return self
+
+
+class Map(Operator):
+    """A matrix of any shape, known only by its products with blocks, and those of its transpose."""
+
+    def __init__(self, shape: tuple[int, int], apply: Apply, transposed: Apply) -> None:
+        LinearOperator.__init__(self, FLOAT, shape)
+        self._product, self._transposed = apply, transposed
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        return self._product(block)
+
+    def _transpose(self) -> "Map":
+        return Map(self.shape[::-1], self._transposed, self._product)
+
+    def toarray(self) -> np.ndarray:
+        rows, columns = self.shape
+        return self._transposed(np.eye(rows)).T if rows < columns else self @ np.eye(columns)
 
 
 def by_blocks(blocks: Sequence[tuple[int, Apply]]) -> Apply:

@@ -58,9 +58,7 @@ class SelfAdjointForm:
 
     @classmethod
     def of(cls, equation: Equation, tol: float) -> "SelfAdjointForm":
-        weights = equation._from_weights("self-adjoint", lambda: _weights(equation))
-        A = _scaled(equation.A, weights)
-        _check_symmetry(A, tol * weights.scale / weights.condition, weights.high**0.5)
+        A, weights = symmetric_form(equation, tol)
         if not (has_entries(A) or isinstance(A, HSSMatrix)):
             A = SymmetricOperator(equation.size, A.__matmul__)
         low, high = equation.spectrum or _bounds(A, weights.high**0.5)
@@ -73,6 +71,14 @@ class SelfAdjointForm:
     @property
     def can_solve(self) -> bool:
         return not isinstance(self.A, SymmetricOperator)
+
+
+def symmetric_form(equation: Equation, tol: float) -> tuple[Matrix, Weights]:
+    """Ã and the scaled weights, or a `StructureError` that names the assumption that fails."""
+    weights = equation.weights.derived("self-adjoint", lambda: _weights(equation))
+    A = _scaled(equation.A, weights)
+    _check_symmetry(A, tol * weights.scale / weights.condition, weights.high**0.5)
+    return A, weights
 
 
 def _refusal(need: str) -> StructureError:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from solvers.base import Checked, Solver
+from solvers.base import Checked, Estimate, Solver
 from solvers.checks.residual import probe_residual
 from solvers.equation import Equation
 from solvers.matrices.operator import SymmetricOperator
-from solvers.matrix_free.form import SelfAdjointForm
+from solvers.matrix_free.form import SelfAdjointForm, symmetric_form
 from solvers.matrix_free.scalar import scalar_function
 from solvers.matrix_free.square_root import square_root
 from solvers.solution import Solution
@@ -30,6 +30,13 @@ class MatrixFreeSolver(Solver):
     """
 
     name: ClassVar[str] = "matrix_free"
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        symmetric_form(equation, self.tol)
+        # A product with X takes some dozens with A, or as many solves.
+        product = 5e-5 + 2e-8 * equation.size * min(equation.structure.row_entries, 200)
+        reason = "the plant is self-adjoint, with an input on every state"
+        return Estimate(1e-3 + product * min(equation.products, 10), reason)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         form = SelfAdjointForm.of(equation, self.tol)

@@ -35,7 +35,7 @@ class BandedEquation:
             return banded("F", equation.F), Q, eigenvalue_floor(Q)
 
         A = banded("A", equation.A)
-        return cls(A, *equation._from_weights(("banded", max_bandwidth), weights))
+        return cls(A, *equation.weights.derived(("banded", max_bandwidth), weights))
 
     def residual(self, X: BandedMatrix, FX: BandedMatrix) -> BandedMatrix:
         """AᵀX + XA − XFX + Q, symmetric to the last bit."""

@@ -7,14 +7,15 @@ from typing import ClassVar
 import numpy as np
 
 from solvers.arguments import check_choice, check_count
-from solvers.base import Checked, Solver
+from solvers.base import Checked, Estimate, Solver
 from solvers.checks import verify
 from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError
+from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
 from solvers.memory import keep_freed_memory
 from solvers.solution import Solution
+from solvers.structure import narrow_band, stiffness
 from solvers.threads import single_threaded
 from solvers.tink.equation import BandedEquation, plus_transpose
 from solvers.tink.newton import Newton
@@ -24,6 +25,9 @@ from solvers.tink.start import stabilising_start
 MARGIN = 2.5
 # About how many numbers for each state the temporary arrays of one step hold.
 WORKSPACE = 600
+# The band of X is about four times the stiffness times the bandwidth. It pays while that product
+# is within this limit, and the band within a quarter of the matrix.
+SPREAD = 22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +65,16 @@ class TinkSolver(Solver):
             raise InputError(f"truncate must be true or false, not {self.truncate!r}")
         check_count("max_bandwidth", self.max_bandwidth)
         check_count("max_iterations", self.max_iterations)
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        bandwidth = narrow_band(equation)
+        if bandwidth is None:
+            raise StructureError("tink needs A, F and Q with a narrow band")
+        spread = bandwidth * stiffness(equation) if bandwidth else 0.0
+        if spread > min(SPREAD, equation.size / 16):
+            raise StructureError("tink needs a narrow X, but the equation is too stiff for that")
+        reason = f"the equation is banded (bandwidth {bandwidth}) and not stiff"
+        return Estimate(2e-3 + 1e-5 * equation.size * max(spread, 1), reason)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         banded = BandedEquation.convert(equation, self.max_bandwidth)

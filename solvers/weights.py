@@ -1,0 +1,125 @@
+"""Everything in a Riccati equation but A."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from solvers.actuation import SMALL, Actuation
+from solvers.errors import InputError
+from solvers.mass import Mass
+from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.operator import Map, Matrix
+
+T = TypeVar("T")
+
+
+class Weights:
+    """B and R (or F), Q (or C), E and S, checked once. Each is None where it is absent.
+
+    F = B R⁻¹ Bᵀ and Q = CᵀC are formed on demand, and stay thin where B and C are. An `Actuation`
+    may stand for B and R, and a `Mass` for E, to save factorising them again.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        B: Any = None,
+        R: Any = None,
+        Q: Any = None,
+        C: Any = None,
+        E: Any = None,
+        S: Any = None,
+        F: Any = None,
+    ) -> None:
+        if Q is None and C is None:
+            raise InputError("Q is missing; give Q, or C for Q = CᵀC")
+        if Q is not None and C is not None:
+            raise InputError("give either Q, or C for Q = CᵀC, but not both")
+        if (B is None) == (F is None) or (F is not None and R is not None):
+            raise InputError("give either B and R, or F = B R⁻¹ Bᵀ in their place")
+        self.size = size
+        self.actuation: Actuation | None = B
+        if B is not None and not isinstance(B, Actuation):
+            self.actuation = Actuation(B, 1.0 if R is None else R, size)
+        self.mass: Mass | None = E if E is None or isinstance(E, Mass) else Mass(E, size)
+        self.B: Matrix = self.actuation and self.actuation.B
+        self.R: Matrix = self.actuation and self.actuation.R
+        self.E: Matrix = self.mass and self.mass.E
+        self.C: Matrix = None if C is None else as_output(C, size)
+        self.S: Matrix = None if S is None else _as_cross_term(S, self.B)
+        self._F = None if F is None else as_symmetric(F, "F", size)
+        self._Q = None if Q is None else as_symmetric(Q, "Q", size)
+        self._derived: dict[Hashable, Any] = {}
+
+    @property
+    def F(self) -> Matrix:
+        return self._F if self.actuation is None else self.actuation.F
+
+    @cached_property
+    def Q(self) -> Matrix:
+        return self._Q if self.C is None else Actuation(self.C.T, 1.0, self.size).F
+
+    def derived(self, key: Hashable, derive: Callable[[], T]) -> T:
+        """Compute something from the weights alone, once along a trajectory."""
+        if key not in self._derived:
+            self._derived[key] = derive()
+        return self._derived[key]
+
+    def replace(self, **changes: Any) -> "Weights":
+        """These weights, with some of the arguments changed."""
+        kept = {"B": self.actuation, "Q": self._Q, "C": self.C, "E": self.mass, "S": self.S}
+        return Weights(self.size, **{**kept, "F": self._F, **changes})
+
+    def apply_gain(self, X: Matrix, block: np.ndarray) -> np.ndarray:
+        """K = R⁻¹(BᵀXE + Sᵀ) times a vector or a block, by one product with X."""
+        actuation = self._inputs()
+        image = actuation.gain(X @ (block if self.E is None else self.E @ block))
+        return image if self.S is None else image + actuation.divide(self.S.T @ block)
+
+    def gain(self, X: Matrix) -> Matrix:
+        """K, as an array if X is one or the inputs are few, and else as an operator."""
+        actuation = self._inputs()
+
+        def transposed(block: np.ndarray) -> np.ndarray:
+            weighted = actuation.divide(block)
+            image = X @ (self.B @ weighted)
+            image = image if self.E is None else self.E.T @ image
+            return image if self.S is None else image + self.S @ weighted
+
+        K = Map((actuation.inputs, self.size), partial(self.apply_gain, X), transposed)
+        return to_dense(K) if actuation.inputs <= SMALL or isinstance(X, np.ndarray) else K
+
+    def _inputs(self) -> Actuation:
+        if self.actuation is None:
+            raise InputError("the gain K needs B and R, but the equation has only F; give them")
+        return self.actuation
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Factorisations cannot be pickled, so they are made again.
+        given = {name: getattr(self, name) for name in "BRCES"}
+        return partial(Weights, **given, Q=self._Q, F=self._F), (self.size,)
+
+
+def as_output(value: Any, size: int) -> Matrix:
+    """The matrix C. A vector is one row, and a scalar that multiple of the identity."""
+    C = as_matrix(value, "C", square=False)
+    dimensions = value.ndim if hasattr(value, "ndim") else np.ndim(value)
+    if dimensions == 0:
+        return as_matrix(value, "C", size)
+    if dimensions == 1:
+        C = as_matrix(C.T, "C", square=False)
+    if C.shape[1] != size:
+        raise InputError(f"C must have {size} columns, one for each state, but has shape {C.shape}")
+    return C
+
+
+def _as_cross_term(value: Any, B: Matrix) -> Matrix:
+    if B is None:
+        raise InputError("S needs B and R, since it couples states and inputs; give them for F")
+    S = as_matrix(value, "S", B.shape[0], square=False)
+    if S.shape != B.shape:
+        raise InputError(f"S must have the shape of B, {B.shape}, but has shape {S.shape}")
+    return S
