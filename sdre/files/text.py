@@ -16,21 +16,20 @@ _MARKS = (
 )
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
 _ASCII = re.compile(r"[\t\n\r -~]")
-_BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 20
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
-    """Return the text of a file, with no byte-order mark and with ``\\n`` ending its lines.
+    """Return the text of a file of at most `max_bytes`, or raise `InputError`."""
+    return decode(_read_bytes(path, max_bytes), path)
+
+
+def decode(data: bytearray, path: str | os.PathLike[str]) -> str:
+    """Return a file's bytes as text, with no byte-order mark and with ``\\n`` ending its lines.
 
     UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is read as
     Windows-1252, which agrees with the other code pages on digits, punctuation and ASCII letters.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, is longer than `max_bytes`, or is not text.
     """
-    data = _read_bytes(path, max_bytes)
     encoding = _encoding_of(data)
     try:
         text = data.decode(encoding, "replace" if encoding == "cp1252" else "strict")
@@ -56,7 +55,7 @@ def _read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytearray:
     data = bytearray()
     try:
         with open(path, "rb") as file:
-            while len(data) <= max_bytes and (block := file.read(_BLOCK_BYTES)):
+            while len(data) <= max_bytes and (block := file.read(BLOCK_BYTES)):
                 data += block
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error

@@ -1,23 +1,51 @@
 """Read a matrix or a vector from a file, one module a format."""
 
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sdre.files.matrices.checks import as_real, require_numbers
+import scipy.sparse
+
+from sdre.files.matrices.checks import as_real, reporting_damage, require_numbers
+from sdre.files.matrices.hdf5 import read_hdf5
 from sdre.files.matrices.matlab import read_mat
 from sdre.files.matrices.matrix_market import read_mtx
 from sdre.files.matrices.numpy_files import read_npy, read_npz
+from sdre.files.matrices.octave import read_octave
+from sdre.files.matrices.roles import Role
 from sdre.files.matrices.spreadsheet import read_csv
+from sdre.files.matrices.variables import choose
+from sdre.files.matrices.workbook import read_workbook
 from solvers.errors import InputError
 
-__all__ = ["SUFFIXES", "read_matrix"]
+__all__ = ["SUFFIXES", "find_mass_matrix", "read_matrix"]
 
-SUFFIXES = (".mat", ".npz", ".npy", ".mtx", ".csv")
+_READERS = {
+    ".mat": read_mat,
+    ".npz": read_npz,
+    ".npy": read_npy,
+    ".mtx": read_mtx,
+    ".mtx.gz": read_mtx,
+    ".h5": read_hdf5,
+    ".hdf5": read_hdf5,
+}
+_TEXT = (".csv", ".tsv", ".txt", ".dat")
+SUFFIXES = (*_READERS, *_TEXT, ".xlsx")
+# MATLAB and Octave write text under any suffix, .mat included.
+_OCTAVE_TEXT = re.compile(rb"[#%] name: .*[\r\n][#%] type: ")
+_SAVED_AS_ASCII = re.compile(rb"[-+.0-9e\s]+")
+_SNIFFED_BYTES = 4096
 
 
 def read_matrix(
-    path: str | os.PathLike[str], key: str | None = None, *, default_key: str | None = None
+    path: str | os.PathLike[str],
+    key: str | None = None,
+    *,
+    default_key: str | None = None,
+    states: int | None = None,
+    inputs: int | None = None,
 ) -> Any:
     """Read finite real numbers from a file, as a float64 array or sparse array.
 
@@ -26,16 +54,17 @@ def read_matrix(
     path
         The file. Its suffix, one of `SUFFIXES`, gives the format.
     key
-        The variable to take from a .mat or .npz file. A sole variable needs none.
+        The variable, dataset or sheet to take, such as "A" or "sys.A". A sole one needs none.
     default_key
         What the matrix is for, such as "A" or "y0". It is the variable taken when `key` is None,
-        and it decides whether ``1,5`` in a CSV file is one number or two where only one reading
-        has the right shape.
+        and it decides between two readings of a table where only one has the right shape.
+    states, inputs
+        The plant's sizes, where they are known, for the same decision.
 
     Returns
     -------
     ndarray or scipy.sparse.csr_array
-        Sparse if the file is. Only .npy and .npz files can give fewer than two dimensions.
+        Sparse if the file is. Only NumPy and HDF5 files can give fewer than two dimensions.
 
     Raises
     ------
@@ -43,25 +72,39 @@ def read_matrix(
         If the file is missing, damaged, ambiguous or too large, or holds anything else.
     """
     path = Path(path)
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
+    matrix, _ = choose(path, _content(path, Role(default_key, states, inputs)), key, default_key)
+    require_numbers(path, matrix.shape, matrix.dtype)
+    return as_real(path, matrix)
+
+
+def find_mass_matrix(path: Path, key: str | None) -> str | None:
+    """The name of what looks like a mass matrix beside the file's A, unless it is the identity."""
+    if path.suffix.lower() in (".mtx", ".gz", ".csv", ".tsv"):
+        return None
+    A, beside = choose(path, _content(path, Role("A")), key, "A")
+    for name in ("E", "e", "M"):
+        with suppress(KeyError, InputError):
+            if getattr(E := beside[name](), "shape", None) == A.shape and A.ndim == 2:
+                E = scipy.sparse.csr_array(as_real(path, E))
+                if (scipy.sparse.eye_array(*A.shape) != E).nnz:
+                    return name
+    return None
+
+
+def _content(path: Path, role: Role) -> Any:
+    """The file's one matrix, or its variables."""
+    suffix = next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
+    if suffix is None:
         raise InputError(
             f"{path}: not a kind of matrix file that can be read. "
             f"Save it as one of {', '.join(SUFFIXES)}."
         )
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such file. Check the path.")
-    if suffix == ".mat":
-        matrix = read_mat(path, key, default_key)
-    elif suffix == ".npz":
-        matrix = read_npz(path, key, default_key)
-    elif key is not None:
-        raise InputError(f"{path}: a {suffix} file has no variable names. Leave out {key!r}.")
-    elif suffix == ".npy":
-        matrix = read_npy(path)
-    elif suffix == ".mtx":
-        matrix = read_mtx(path)
-    else:
-        matrix = read_csv(path, default_key)
-    require_numbers(path, matrix.shape, matrix.dtype)
-    return as_real(path, matrix)
+    with reporting_damage(path, "Check the path."), path.open("rb") as file:
+        head = file.read(_SNIFFED_BYTES)
+    if suffix in (".mat", *_TEXT) and _OCTAVE_TEXT.search(head.replace(b"\0", b"")):
+        return read_octave(path)
+    if suffix in _TEXT or (suffix == ".mat" and _SAVED_AS_ASCII.fullmatch(head)):
+        return read_csv(path, role)
+    return read_workbook(path, role) if suffix == ".xlsx" else _READERS[suffix](path)

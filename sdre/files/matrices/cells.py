@@ -38,10 +38,19 @@ _NAME = re.compile(r"(?:[(\[{<$°%\\]|#(?=[a-z]))*[^\W\d]|[(\[][-%1][)\]]$")
 
 
 class Row(NamedTuple):
-    """The cells of one line of a file."""
+    """The cells of one line of a file, and whether quotes mark the first alone as a label."""
 
     line: int
     cells: list[str]
+    is_labelled: bool = False
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """The cells without blanks around them, up to the last that is not empty."""
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def quoted(text: str) -> str:
@@ -59,7 +68,7 @@ def is_number(cell: str) -> bool:
     return bool(_marks_of(cell))
 
 
-def to_numbers(path: Path, rows: list[Row], usual_mark: str) -> np.ndarray:
+def to_numbers(path: Path | str, rows: list[Row], usual_mark: str) -> np.ndarray:
     """Read every cell.
 
     `usual_mark` is the decimal mark that goes with the file's separator. It settles a cell such
@@ -95,7 +104,7 @@ def _marks_of(cell: str) -> list[str]:
     return [mark for mark, number in _NUMBER_WITH_MARK.items() if number.fullmatch(plain)]
 
 
-def _decimal_mark(path: Path, first_lines: dict[str, int], usual_mark: str) -> str:
+def _decimal_mark(path: Path | str, first_lines: dict[str, int], usual_mark: str) -> str:
     witnesses: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     has_thousands = False

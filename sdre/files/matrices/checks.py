@@ -1,5 +1,7 @@
 """The checks that every kind of matrix file goes through."""
 
+import gzip
+import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,12 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sdre.files.text import read_text
+from sdre.files.text import BLOCK_BYTES, decode
 from solvers.errors import InputError
 from solvers.memory import require_memory
 
-_PLANT_VARIABLES = ("A", "B", "C", "F", "Q", "R", "y0")
-_MOST_NAMES_SHOWN = 20
+SAVE_AS_V7 = "Save it again with save('plant.mat', 'A', 'B', '-v7')."
 # Peak memory of parsing a file of one-digit cells, the worst case.
 _BYTES_PER_CHARACTER = 64
 # An entry as stored, its copy in float64, and its indices.
@@ -30,14 +31,29 @@ def require_room(path: Path, entries: int) -> None:
 
 
 def read_matrix_text(path: Path) -> str:
-    """Return the text of a file, provided that there is room to parse it."""
-    size = path.stat().st_size
-    require_memory(
-        _BYTES_PER_CHARACTER * size,
-        f"{path}: parsing this text",
-        "save the matrix as .npz or .mat instead",
-    )
-    return read_text(path, size)
+    """Return the text of a file, unpacked if it is gzipped, provided there is room to parse it."""
+    data = bytearray()
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    with reporting_damage(path, "Save it again."), opener(path, "rb") as file:
+        while block := file.read(BLOCK_BYTES):
+            data += block
+            require_memory(
+                _BYTES_PER_CHARACTER * len(data),
+                f"{path}: parsing this text",
+                "save the matrix as .npz or .mat instead",
+            )
+    return decode(data, path)
+
+
+def import_extra(module: str, extra: str, path: Path) -> Any:
+    """Import the optional library that reads this file."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{path}: reading it needs {module} ({error}). "
+            f"Install it with: pip install 'sdre-control[{extra}]'"
+        ) from None
 
 
 @contextmanager
@@ -57,22 +73,12 @@ def reporting_damage(path: Path, remedy: str) -> Iterator[None]:
         ) from error
 
 
-def choose_variable(
-    path: Path, names: Sequence[str], key: str | None, default_key: str | None
-) -> str:
-    """Return the name of the variable to read."""
-    wanted = default_key if key is None else key
-    if wanted is not None and wanted in names:
-        return wanted
-    if not names:
-        raise InputError(f"{path}: holds no variables. Save the matrix again.")
-    # A file that holds A alone must not pass for B.
-    if key is None and len(names) == 1 and (wanted is None or names[0] not in _PLANT_VARIABLES):
-        return names[0]
-    shown = ", ".join(map(repr, names[:_MOST_NAMES_SHOWN]))
-    more = " and more" if len(names) > _MOST_NAMES_SHOWN else ""
-    missing = "" if wanted is None else f"has no variable {wanted!r}; it "
-    raise InputError(f"{path}: {missing}holds {shown}{more}. Name the variable to read.")
+def not_a_matrix(path: Path, name: str, what: str) -> InputError:
+    """The refusal of a MATLAB or Octave variable of another kind."""
+    return InputError(
+        f"{path}: {name!r} is {what}, not a matrix. Save each matrix as a variable or as a field "
+        "of a struct; for a model, use [A, B, C] = ssdata(sys)."
+    )
 
 
 def require_numbers(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:

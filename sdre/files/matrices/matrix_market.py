@@ -1,12 +1,15 @@
-"""Matrix Market files.
+"""Matrix Market files, read by SciPy once their size and their spelling have been checked.
 
-They are parsed here because scipy.io.mmread stops quietly at the first character of a value that
-it does not know: it reads both 1,5 and 1.0D+03 as 1.
+scipy.io.mmread stops quietly at the first character of a line that it does not expect: it reads
+1,5 and 1.0D+03 as 1. It also doubles a symmetric matrix that lists both triangles.
 """
 
+import io
 import re
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse
@@ -15,92 +18,89 @@ from sdre.files.matrices.cells import PLAIN_NUMBER, TO_PLAIN, quoted
 from sdre.files.matrices.checks import read_matrix_text, require_numbers, require_room
 from solvers.errors import InputError
 
-_BANNER = re.compile(
-    r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+"
+_HEADER = re.compile(
+    r"\s*%%?matrixmarket\s+matrix\s+(coordinate|array(?!\s+pattern))\s+"
     r"(real|double|integer|unsigned-integer|complex|pattern)\s+"
-    r"(general|symmetric|skew-symmetric|hermitian)\b"
+    r"(general|symmetric|skew-symmetric|hermitian)\b.*(?:\s|%.*)*+(.*)",
+    re.IGNORECASE,
 )
-_INDEX = r"[0-9]{1,15}"
-_VALUES_OF_FIELD = {"pattern": 0, "complex": 2}
-
-Line = tuple[int, str]
+_DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 def read_mtx(path: Path) -> Any:
     """Read a matrix: sparse from the coordinate format, dense from the array format."""
+    from scipy.io import mmread
+
     text = read_matrix_text(path)
-    banner = _BANNER.match(text.lstrip()[:200].lower())
-    if banner is None or banner.group(1, 2) == ("array", "pattern"):
+    if not (header := _HEADER.match(text)):
         raise InputError(
             f"{path}: does not begin with a Matrix Market banner, such as "
             "'%%MatrixMarket matrix coordinate real general'. Add one."
         )
-    layout, field, symmetry = banner.groups()
-    is_sparse = layout == "coordinate"
-    lines = [
-        (number, content)
-        for number, line in enumerate(text.split("\n"), 1)
-        if (content := line.partition("%")[0].strip())
-    ]
-    if not lines:
-        raise InputError(f"{path}: ends before the line that gives its size. Save it again.")
+    layout, field, symmetry = map(str.lower, header.groups()[:3])
+    is_sparse, values = layout == "coordinate", {"pattern": 0, "complex": 2}.get(field, 1)
+    body = re.sub("%.*", "", text[header.start(4) :]).translate(TO_PLAIN)
+    size, _, entries = body.encode("ascii", "replace").partition(b"\n")
+    first = text.count("\n", 0, header.start(4)) + 1
 
-    rows, columns, *declared = map(int, _parse(path, lines[:1], 2 + is_sparse, 0)[0])
+    def refuse(fault: str, is_faulty: Callable[[bytes], Any]) -> NoReturn:
+        lines = enumerate(zip(entries.split(b"\n"), body.split("\n")[1:], strict=False), first + 1)
+        number, line = next((n, line) for n, (raw, line) in lines if raw.strip() and is_faulty(raw))
+        raise InputError(f"{path}, line {number}: {quoted(line.strip())} {fault}")
+
+    if not _line_of(2 + is_sparse, 0).fullmatch(size):
+        raise InputError(f"{path}, line {first}: give the size, as {2 + is_sparse} whole numbers.")
+    rows, columns, *declared = map(int, size.split())
     require_numbers(path, (rows, columns), np.dtype(float))
     require_room(path, rows + columns if is_sparse else rows * columns)
     if symmetry != "general" and rows != columns:
         raise InputError(f"{path}: is marked {symmetry} but is {rows}×{columns}. Mark it general.")
-    skipped = int(symmetry == "skew-symmetric")
-    in_triangle = rows * (rows + 1) // 2 - skipped * rows
-    count = declared[0] if is_sparse else rows * columns if symmetry == "general" else in_triangle
-    if len(lines) - 1 != count:
+
+    # With every digit a zero, a million lines have a few hundred spellings.
+    spellings = Counter(entries.translate(_DIGITS_AS_ZERO).split(b"\n"))
+    entry = _line_of(2 * is_sparse, values)
+    if not all(entry.fullmatch(line) for line in spellings if line.strip()):
+        refuse(
+            f"is not an entry of a {layout} {field} matrix. Write finite numbers, with decimal "
+            "points and spaces between.",
+            lambda line: not entry.fullmatch(line),
+        )
+    sign = -1 if symmetry == "skew-symmetric" else 1
+    stored = rows * columns if symmetry == "general" else rows * (rows + sign) // 2
+    promised, found = (
+        (*declared, stored)[0],
+        sum(n for line, n in spellings.items() if line.strip()),
+    )
+    if found != promised:
         raise InputError(
-            f"{path}: line {lines[0][0]} promises {count} entries, one a line, but "
-            f"{len(lines) - 1} follow. Correct that line, or save the file again."
+            f"{path}: line {first} promises {promised} entries, one a line, but {found} follow. "
+            "Correct that line, or save the file again."
         )
 
-    table = _parse(path, lines[1:], 2 * is_sparse, _VALUES_OF_FIELD.get(field, 1))
-    values = np.ones(count) if field == "pattern" else table[:, 2 * is_sparse]
-    if field == "complex":
-        values = values + 1j * table[:, -1]
-    if is_sparse:
-        row, column = table[:, :2].T.astype(np.int64) - 1
-        outside = (row < 0) | (row >= rows) | (column < 0) | (column >= columns)
-        _refuse(path, lines[1:], outside, f"is outside {rows}×{columns}. Count indices from 1.")
-    elif symmetry == "general":
-        return values.reshape(columns, rows).T
-    else:
-        column, row = np.triu_indices(rows, skipped)
-
-    matrix = scipy.sparse.coo_array((values, (row, column)), shape=(rows, columns))
-    if symmetry != "general":
-        if np.any(row > column):
-            fault = f"is above the diagonal of a {symmetry} matrix. List one triangle alone."
-            _refuse(path, lines[1:], row < column, fault)
-        mirror = (scipy.sparse.tril(matrix, -1) + scipy.sparse.triu(matrix, 1)).T
-        matrix = matrix - mirror if skipped else matrix + mirror
-    return matrix if is_sparse else matrix.toarray()
+    field = "real" if values == 1 else field
+    banner = f"%%MatrixMarket matrix {layout} {field} {'general' if is_sparse else symmetry}\n"
+    plain = b"\n".join([banner.encode() + b" ".join(size.split()), entries.replace(b"+", b""), b""])
+    try:
+        matrix = mmread(io.BytesIO(plain), spmatrix=False)
+    except (ValueError, OverflowError):  # Nothing else is left that it could object to.
+        refuse(
+            f"is outside {rows}×{columns}. Count indices from 1.",
+            lambda line: not (0 < _index(line, 0) <= rows and 0 < _index(line, 1) <= columns),
+        )
+    if not is_sparse or symmetry == "general":
+        return matrix
+    lower, upper = scipy.sparse.tril(matrix, -1), scipy.sparse.triu(matrix, 1)
+    if lower.nnz and upper.nnz:
+        fault = f"is above the diagonal of a {symmetry} matrix. List one triangle alone."
+        refuse(fault, lambda line: _index(line, 0) < _index(line, 1))
+    return matrix + sign * (lower + upper).T
 
 
-def _parse(path: Path, lines: list[Line], indices: int, values: int) -> np.ndarray:
-    """Read lines that each hold so many whole numbers, then so many real ones."""
-    pattern = re.compile(r"\s+".join([_INDEX] * indices + [PLAIN_NUMBER] * values))
-    plain = [line.translate(TO_PLAIN) for _, line in lines]
-    expected = " then ".join(
-        f"{count} {kind} number{'s' * (count > 1)}"
-        for count, kind in ((indices, "whole"), (values, "real"))
-        if count
-    )
-    _refuse(
-        path,
-        lines,
-        np.array([pattern.fullmatch(line) is None for line in plain]),
-        f"is not {expected}. Write finite numbers, with decimal points and spaces between.",
-    )
-    return np.array(" ".join(plain).split(), dtype=float).reshape(-1, indices + values)
+def _line_of(indices: int, values: int) -> re.Pattern[bytes]:
+    """So many whole numbers, then so many real ones."""
+    numbers = r"[ \t]+".join(["[0-9]{1,15}"] * indices + [PLAIN_NUMBER] * values)
+    return re.compile(rf"[ \t]*{numbers}[ \t]*".encode())
 
 
-def _refuse(path: Path, lines: list[Line], faulty: np.ndarray, fault: str) -> None:
-    if faulty.any():
-        number, line = lines[np.argmax(faulty)]
-        raise InputError(f"{path}, line {number}: {quoted(line)} {fault}")
+def _index(line: bytes, axis: int) -> int:
+    return int(line.split()[axis])

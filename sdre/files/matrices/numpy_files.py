@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files, and the .npz files of scipy.sparse. Nothing is unpickled."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 from zipfile import ZipFile
@@ -9,13 +10,9 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 
-from sdre.files.matrices.checks import (
-    choose_variable,
-    reporting_damage,
-    require_numbers,
-    require_room,
-)
-from solvers.errors import InputError
+from sdre.files.matrices.checks import reporting_damage, require_numbers, require_room
+
+_SAVE_AGAIN = "Save it again with numpy.savez or scipy.sparse.save_npz."
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -24,21 +21,22 @@ def read_npy(path: Path) -> np.ndarray:
         return _read_array(path, file)
 
 
-def read_npz(path: Path, key: str | None, default_key: str | None) -> Any:
-    """Read one of the arrays that numpy.savez wrote, or the matrix that save_npz wrote."""
-    remedy = "Save it again with numpy.savez or scipy.sparse.save_npz."
-    with reporting_damage(path, remedy), ZipFile(path) as archive:
+def read_npz(path: Path) -> Any:
+    """List the arrays that numpy.savez wrote, or read the matrix that save_npz wrote."""
+    with reporting_damage(path, _SAVE_AGAIN), ZipFile(path) as archive:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-        if not {"format", "shape", "data"} <= set(names):
-            with archive.open(choose_variable(path, names, key, default_key) + ".npy") as file:
-                array = _read_array(path, file)
-                # The checksum is compared only at the end of a member.
-                if file.read(1):
-                    raise ValueError("it is longer than its header says")
-                return array
-        if key is not None:
-            raise InputError(f"{path}: holds one sparse matrix with no name. Leave out {key!r}.")
-        return _read_sparse(path, archive)
+        if {"format", "shape", "data"} <= set(names):
+            return _read_sparse(path, archive)
+        return {name: partial(_read_member, path, f"{name}.npy") for name in names}
+
+
+def _read_member(path: Path, member: str) -> np.ndarray:
+    with reporting_damage(path, _SAVE_AGAIN), ZipFile(path) as zipped, zipped.open(member) as file:
+        array = _read_array(path, file)
+        # The checksum is compared only at the end of a member.
+        if file.read(1):
+            raise ValueError("it is longer than its header says")
+        return array
 
 
 def _read_sparse(path: Path, archive: ZipFile) -> Any:

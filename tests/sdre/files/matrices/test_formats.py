@@ -108,7 +108,7 @@ def test_what_is_not_a_matrix_is_named(folder, name, value, message):
         ("m.mat", "MATLAB 7.3 MAT-file".ljust(124) + "\0\2IM", "v7.3.*'-v7'"),
         ("m.mat", "# Created by Octave\n" * 9, "not a .mat file.*'-v7'"),
         ("m.npz", "1,2", "not a .npz file"),
-        ("m.xlsx", "", "Save it as one of .mat"),
+        ("m.ods", "", "Save it as one of .mat"),
         ("m.mtx", "1 1 1\n", "banner"),
         ("m.mtx", BANNER + "1 1 1\n1 1 1,5", "line 3: '1 1 1,5'.*decimal points"),
         ("m.mtx", BANNER + "1 1 1\n0 0 1", "line 3: '0 0 1'.*from 1"),

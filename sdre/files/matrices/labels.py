@@ -1,0 +1,154 @@
+"""Find the matrix in a table: under its headings, right of its labels, left of its remarks."""
+
+import re
+from pathlib import Path
+
+from sdre.files.matrices.cells import Row, is_name, is_number, quoted, trimmed
+from sdre.files.matrices.numbering import counts, without_numbering
+from sdre.files.matrices.roles import Role
+from solvers.errors import InputError
+
+_UNIT = re.compile(r"[-–—%‰°]*|[(\[]?(?:1 ?/ ?|10\^\S+ )\(?[^\W\d].*")
+_PANDAS_INDEX = re.compile(r"index|level_\d+|Unnamed: \d+[.\d]*")
+_REMARKS = re.compile(r"(?:remark|note|comment|description)s?", re.IGNORECASE)
+_TOTALS = ("total", "sum", "mean", "average")
+
+
+def without_labels(path: Path | str, rows: list[Row], role: Role) -> list[Row]:
+    """Return the cells of the matrix alone, which are a full rectangle."""
+    start = 0
+    while start < len(rows) and (_is_text(rows[start]) or (start and _is_units(rows[start]))):
+        start += 1
+    if start == len(rows):
+        raise InputError(f"{path}: holds no numbers. Write one row of the matrix on each line.")
+    start += _is_default_header(rows[start:])
+    header, rows = _header(rows[:start], len(rows[start].cells)), rows[start:]
+    header, rows = _without_remarks(header, rows)
+
+    margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
+    _refuse_totals(path, [(header.line, cell) for cell in header.cells[1:]])
+    while _labels_rows(path, header, rows, margin):
+        margin += 1
+    # R leaves out the heading of the labels, and a title has no columns at all.
+    headings = header.cells[margin if len(header.cells) >= len(rows[0].cells) else 0 :]
+    rows = [Row(row.line, row.cells[margin:]) for row in rows]
+    _check_header(path, Row(header.line, headings), rows[0])
+    for row in rows:
+        _require_full(path, row, rows[0])
+    return without_numbering(path, rows, headings, role)
+
+
+def _is_text(row: Row) -> bool:
+    return _is_units(row) and any(map(is_name, row.cells))
+
+
+def _is_units(row: Row) -> bool:
+    return all(is_name(cell) or _UNIT.fullmatch(cell) for cell in row.cells)
+
+
+def _is_default_header(rows: list[Row]) -> bool:
+    """Recognise the 0,1,2 of a data frame, after the headings of its row labels."""
+    cells, below = rows[0].cells, _column(rows[1:], 0)
+    corner = next((index for index, cell in enumerate(cells) if cell.isdigit()), 0)
+    if not (corner and below and counts(cells[corner:])):
+        return False
+    if cells[0]:
+        return counts(below) or bool(_PANDAS_INDEX.fullmatch(cells[0]))
+    return counts(below) or all(map(is_name, below))
+
+
+def _header(above: list[Row], width: int) -> Row:
+    """The last line above the numbers; where that gives units, the line of names before it."""
+    if len(above) > 1 and len(above[-2].cells) >= max(width, len(above[-1].cells), 2):
+        names = above[-2]
+        return names if all(names.cells[1:]) else above[-1]
+    return above[-1] if above else Row(0, [])
+
+
+def _without_remarks(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
+    """Drop the text to the right of the last column that holds a number."""
+    width = max(map(_end_of_numbers, rows))
+    if len(header.cells) > 1 and _REMARKS.fullmatch(header.cells[-1]):
+        width = len(header.cells) - 1
+    else:
+        remarks = [" ".join(row.cells[width:]).lstrip("#% ") for row in rows if row.cells[width:]]
+        if not any(is_name(text) and not re.match(r"[A-Z/0]+[!?]|N/A", text) for text in remarks):
+            return header, rows
+    kept = [row._replace(cells=cells) for row in rows if (cells := trimmed(row.cells[:width]))]
+    return (Row(header.line, header.cells[:width]), kept) if kept else (header, rows)
+
+
+def _end_of_numbers(row: Row) -> int:
+    ends = range(len(row.cells), 0, -1)
+    return next((end for end in ends if is_number(row.cells[end - 1])), 0)
+
+
+def _column(rows: list[Row], index: int) -> list[str]:
+    return [row.cells[index] if index < len(row.cells) else "" for row in rows]
+
+
+def _labels_rows(path: Path | str, header: Row, rows: list[Row], index: int) -> bool:
+    """Whether a column is certainly no part of the matrix."""
+    column, first = _column(rows, index), rows[0]
+    _refuse_totals(path, [(row.line, cell) for row, cell in zip(rows, column, strict=True)])
+    if len(first.cells) <= index + 1:
+        return False
+    if all(map(is_name, column)) or (index == 0 and all(row.is_labelled for row in rows)):
+        return True
+    if len(header.cells) < len(first.cells):
+        # R's write.table, without quotes.
+        return index == 0 and header.cells[:1] in (["V1"], ["X1"]) and counts(column)
+    heading, following = header.cells[index : index + 2]
+    if heading or not following:
+        return bool(_PANDAS_INDEX.fullmatch(heading)) and all(map(str.isdigit, column))
+    if is_number(column[0]) and not counts(column):
+        raise InputError(
+            f"{path}, line {first.line}: {quoted(column[0])} is in a column with no heading. "
+            "Delete that column if it labels the rows, or give it a heading."
+        )
+    return counts(column)
+
+
+def _refuse_totals(path: Path | str, labels: list[tuple[int, str]]) -> None:
+    for line, label in labels:
+        if label.lower().rstrip("s:") in _TOTALS:
+            raise InputError(
+                f"{path}, line {line}: {quoted(label)} is no part of a matrix. "
+                "Delete that row or column."
+            )
+
+
+def _check_header(path: Path | str, header: Row, first: Row) -> None:
+    """Refuse a header that may be a row of annotated numbers, or that names an empty column."""
+    names = [cell for cell in header.cells if cell]
+    width = sum(map(bool, first.cells))
+    numbers = [word for name in names for word in re.split(r"[\s=:]+", name) if is_number(word)]
+    if len(names) == len(numbers) == width > 0 and not counts(numbers):
+        raise InputError(
+            f"{path}, line {header.line}: {quoted(names[0])} may be a heading or an entry. "
+            "Leave the number alone in its cell, or delete the line."
+        )
+    if len(names) > width > 1 and "" not in first.cells[1:]:
+        raise InputError(
+            f"{path}, line {first.line}: has {width} entries under the {len(names)} headings of "
+            f"line {header.line}. Write 0 in empty cells, or delete the headings."
+        )
+
+
+def _require_full(path: Path | str, row: Row, first: Row) -> None:
+    place = f"{path}, line {row.line}"
+    if _is_text(row) or not row.cells:
+        raise InputError(
+            f"{place}: {quoted(' '.join(row.cells))} stands where numbers should. "
+            "Keep one matrix in a file, with text only above it."
+        )
+    if "" in row.cells:
+        raise InputError(
+            f"{place}: entry {row.cells.index('') + 1} is empty. Write 0 if it is zero."
+        )
+    if len(row.cells) != len(first.cells):
+        raise InputError(
+            f"{place}: {quoted(' | '.join(row.cells))} has {len(row.cells)} entries, but line "
+            f"{first.line} has {len(first.cells)}. Give every row the same number, with 0 in empty "
+            "cells and no commas inside comma-separated numbers."
+        )
