@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from sdre.scenario.references import Reference
+from sdre.scenario.references import MatrixReference, Reference, sizes_in, warn_of_unused_mass
 from sdre.scenario.resolving import BASES, BUILT_IN, at_key, simulation_options
 from sdre.scenario.source import Scenario
 from sdre.scenario.user_code import blaming
@@ -16,7 +16,10 @@ from solvers.errors import InputError
 def build(scenario: Scenario) -> dict[str, Any]:
     """The keyword arguments of `simulate`, with every file loaded."""
     made = {section: _make(scenario, section) for section in ("solver", "model")}
-    return made | _load(scenario, "simulation")
+    warn_of_unused_mass(scenario.settings["model"])
+    # Another plant may have more states than the model.
+    states = None if scenario.settings["simulation"].get("plant") else made["model"].state_size
+    return made | _load(scenario, "simulation", states)
 
 
 @contextmanager
@@ -48,12 +51,17 @@ def _make(scenario: Scenario, section: str) -> Any:
     return made
 
 
-def _load(scenario: Scenario, section: str) -> dict[str, Any]:
-    values = {}
-    for name, value in scenario.settings[section].items():
+def _load(scenario: Scenario, section: str, states: int | None = None) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    # A and R first, since their sizes say how to read the other matrices.
+    for name in sorted(scenario.settings[section], key=lambda name: name not in ("A", "R")):
+        value = scenario.settings[section][name]
         with at_key(scenario, f"{section}.{name}"):
-            # A copy, because a plant may change a list that the next case of a study shares.
-            values[name] = (
-                value.load(name) if isinstance(value, Reference) else copy.deepcopy(value)
-            )
-    return values
+            if isinstance(value, MatrixReference):
+                values[name] = value.load(name, *([states] if states else sizes_in(values)))
+            elif isinstance(value, Reference):
+                values[name] = value.load(name)
+            else:
+                # A copy, because a plant may change a list that the next case of a study shares.
+                values[name] = copy.deepcopy(value)
+    return {name: values[name] for name in scenario.settings[section]}

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from sdre.files.hints import quote, suggest
+from sdre.files.matrices import SUFFIXES
 from sdre.files.tables import is_number
+from sdre.files.yaml_text import scalar
 from sdre.scenario.references import FileReference, code_reference, find_file, matrix_reference
 from solvers.errors import InputError
 
@@ -25,7 +27,7 @@ _WANTED = {
     "text": "text",
     "list": "a list",
     "mapping": "keys with values",
-    "matrix": "a number, a list of numbers, or a .mat, .npz, .npy, .mtx or .csv file",
+    "matrix": f"a number, a list of numbers, or a file ({', '.join(SUFFIXES)})",
     "function": "a function named as file.py:name",
     "file": "the name of a file",
 }
@@ -41,6 +43,9 @@ _KINDS: dict[Any, str] = {
     **dict.fromkeys([dict, collections.abc.Mapping], "mapping"),
 }
 _MATRIX_ANNOTATION = re.compile(r"ArrayLike|_SupportsArray|ndarray|NDArray")
+# A plant may well open such a file itself, and then wants its name.
+_OF_ANY_USE = (".txt", ".dat", ".tsv", ".xlsx", ".h5", ".hdf5", ".gz")
+_MATRIX_NAME = re.compile(r"[A-Z]\d*|y0")
 _LARGEST_EXACT = 2**53
 
 
@@ -56,6 +61,8 @@ class Option:
 
     def convert(self, value: Any, folders: Sequence[Path]) -> Any:
         """Check a scenario's value. Names of files, looked for in `folders`, become references."""
+        if self.kinds & {"flag", "integer", "number", "numbers", "matrix"}:
+            value = value if "text" in self.kinds and isinstance(value, str) else _unquoted(value)
         _refuse_nan(value)
         if value is None and self.default is None:
             return None
@@ -63,7 +70,7 @@ class Option:
             return value
         if not self.kinds and not self.choices:
             if isinstance(value, str):
-                return matrix_reference(value, folders) or _function(value, folders) or value
+                return self._matrix_file(value, folders) or _function(value, folders) or value
             return value
         converted: Any
         if is_number(value):
@@ -92,11 +99,16 @@ class Option:
     def _text(self, text: str, folders: Sequence[Path]) -> Any:
         if "function" in self.kinds and (function := code_reference(text, folders)):
             return function
-        if "matrix" in self.kinds and (matrix := matrix_reference(text, folders)):
+        if "matrix" in self.kinds and (matrix := self._matrix_file(text, folders)):
             return matrix
         if "file" in self.kinds:
             return FileReference(find_file(text, folders))
         return text if "text" in self.kinds else None
+
+    def _matrix_file(self, text: str, folders: Sequence[Path]) -> Any:
+        takes_names = not self.kinds or "file" in self.kinds
+        is_name = text.lower().endswith(_OF_ANY_USE) and not _MATRIX_NAME.fullmatch(self.name)
+        return None if takes_names and is_name else matrix_reference(text, folders)
 
     def _wanted(self) -> str:
         kinds = self.kinds - {"number", "integer"} if "matrix" in self.kinds else self.kinds
@@ -112,7 +124,7 @@ class Option:
             hint = suggest(value, map(str, self.choices))
             return f"; {hint}" if hint.endswith("?") else ""
         if re.fullmatch(r"[-+]?[\d., ']+([eE][-+]?\d+)?", value):
-            return "; write a number without quotes or separators, and with a decimal point"
+            return "; write a number without separators, and with a decimal point"
         return ""
 
 
@@ -170,6 +182,8 @@ def _accepted(parameter: inspect.Parameter, owner: Any) -> tuple[frozenset[str],
             choices += typing.get_args(member)
         elif origin in _KINDS:
             kinds.add(_KINDS[origin])
+            if any(entry in (int, float) for entry in typing.get_args(member)):
+                kinds.add("numbers")
         elif _MATRIX_ANNOTATION.search(repr(member)):
             kinds.add("matrix")
     if "matrix" in kinds:
@@ -190,6 +204,16 @@ def _descriptions(owner: Any) -> dict[str, str]:
 
 def _function(text: str, folders: Sequence[Path]) -> Any:
     return code_reference(text, folders) if ".py:" in text else None
+
+
+def _unquoted(value: Any) -> Any:
+    """Numbers and flags that were written in quotes, as some programs write everything."""
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _unquoted(item) for key, item in value.items()}
+    read = scalar(value.strip()) if isinstance(value, str) else value
+    return read if isinstance(read, int | float) else value
 
 
 def _refuse_nan(value: Any) -> None:

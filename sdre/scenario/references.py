@@ -3,7 +3,7 @@
 import importlib
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,12 @@ from scipy.sparse import issparse
 
 from sdre.files.hints import quote, suggest
 from sdre.files.installation import PACKAGES
-from sdre.files.matrices import SUFFIXES, read_matrix
+from sdre.files.matrices import SUFFIXES, find_mass_matrix, read_matrix
 from sdre.scenario.user_code import blaming, import_file, source_files
 from solvers.errors import InputError
+from solvers.warning import warn
 
-_MATRIX_FILE = re.compile(rf"(?is)(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:/\\]+))?")
+_MATRIX_FILE = re.compile(rf"(?is)(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:\\]+))?")
 _VECTORS = ("y0", "set_point", "disturbance", "limits")
 _CODE_FILE = re.compile(r"(?s)(.+\.py):(\w+)")
 _CODE_MODULE = re.compile(r"(\w+(?:\.\w+)*):(\w+)")
@@ -41,8 +42,9 @@ class FileReference:
 class MatrixReference(FileReference):
     """`plant.mat` or `plant.mat:variable`."""
 
-    def load(self, key: str) -> Any:
-        matrix = read_matrix(self.path, self.member, default_key=key)
+    def load(self, key: str, states: int | None = None, inputs: int | None = None) -> Any:
+        """The matrix. The plant's sizes tell a table's row numbers from its entries."""
+        matrix = read_matrix(self.path, self.member, default_key=key, states=states, inputs=inputs)
         # Most formats hold only two-dimensional arrays, whether or not that is what was meant.
         if key in _VECTORS or (matrix.shape == (1, 1) and key != "A"):
             dense = (matrix.toarray() if issparse(matrix) else matrix).squeeze()
@@ -103,6 +105,28 @@ def matrix_reference(text: str, folders: Sequence[Path]) -> MatrixReference | No
     """What the text points to, or None if it is not the name of a matrix file."""
     match = _MATRIX_FILE.fullmatch(text)
     return MatrixReference(find_file(match[1], folders), match[2]) if match else None
+
+
+def sizes_in(values: Mapping[str, Any]) -> tuple[int | None, int | None]:
+    """The numbers of states and of inputs, where a section's loaded A and R give them."""
+    return _side(values.get("A")), _side(values.get("R"))
+
+
+def _side(matrix: Any) -> int | None:
+    shape = (len(matrix),) if isinstance(matrix, list) else getattr(matrix, "shape", ())
+    return shape[0] if shape else None
+
+
+def warn_of_unused_mass(settings: Mapping[str, Any]) -> None:
+    """Warn if the file of a plant's A holds a mass matrix too, and the plant is given none."""
+    A = settings.get("A")
+    if not isinstance(A, MatrixReference) or settings.get("E") is not None:
+        return
+    if name := find_mass_matrix(A.path, A.member):
+        warn(
+            f"{A.path.name} also holds {name}, which looks like a mass matrix and is not used. For "
+            f"{name} y′ = Ay + Bu, give it as model.E; if it is something else, write E: 1"
+        )
 
 
 def code_reference(text: str, folders: Sequence[Path]) -> Reference | None:
