@@ -1,6 +1,7 @@
 """Spend the cores well: BLAS threads slow small blocks down, so give them independent halves."""
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+_THREAD_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 
 
 class _Limit:
@@ -28,7 +30,18 @@ def _blas() -> ThreadpoolController:
 
 def available_threads() -> int:
     """As many as BLAS may use now, so that OMP_NUM_THREADS and its like bind us too."""
-    return min((library.num_threads for library in _blas().lib_controllers), default=1)
+    if counts := [library["num_threads"] for library in _blas().info()]:
+        return min(counts)
+    # Apple's Accelerate does not show itself, so its variables are read in its place.
+    limits = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_VARIABLES)
+    return min([available_cores(), *(int(n) for n in limits if n.isdecimal() and int(n))])
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def usable_cores() -> int:

@@ -4,32 +4,39 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import replace
 from typing import Any
 
 from sdre.cli.parser import build_parser
-from sdre.cli.report import BAD_INPUT, FAILED, INTERRUPTED, Report
+from sdre.cli.report import BAD_INPUT, FAILED, INTERRUPTED, SIGNALLED, Report, Terminal
+from sdre.files.signals import stopping_gently
+from sdre.files.streams import forgiving
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # Messages hold mathematical signs.
-    options = build_parser().parse_args(arguments)
-    try:
-        # Standard output is for the report alone, whatever a user's plant prints.
-        with redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            report = _call(options)
-    except KeyboardInterrupt as interrupt:
-        report = Report(status=INTERRUPTED, problem=str(interrupt) or "interrupted")
-    try:
-        report.show(getattr(options, "json", False))
-    except BrokenPipeError:  # The reader has seen enough, as `head` does.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return report.status
+    with _standard_streams(), stopping_gently() as signals, warnings.catch_warnings():
+        terminal = Terminal()
+        warnings.showwarning = terminal.warn
+        try:
+            with redirect_stdout(io.StringIO()) as printed:
+                options = build_parser().parse_args(arguments)
+        except SystemExit as stop:  # Help, the version, or a mistake.
+            return terminal.show(Report(printed.getvalue().rstrip(), status=int(stop.code or 0)))
+        try:
+            # Standard output is for the report alone, whatever a user's plant prints.
+            with redirect_stdout(sys.stderr):
+                report = _call(options)
+        except KeyboardInterrupt as interrupt:
+            report = Report(status=INTERRUPTED, problem=str(interrupt) or "interrupted")
+        if report.status == INTERRUPTED and signals:
+            report = replace(report, status=SIGNALLED + signals[-1])
+        try:
+            return terminal.show(report, getattr(options, "json", False))
+        except KeyboardInterrupt:  # While waiting for a pager, say.
+            return SIGNALLED + signals[-1] if signals else INTERRUPTED
 
 
 def _call(options: Any) -> Report:
@@ -38,12 +45,32 @@ def _call(options: Any) -> Report:
 
     try:
         return COMMANDS[options.command](options)
-    except SdreError as error:
+    except (SdreError, Warning) as error:  # Python's -W error raises a warning.
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
         return Report(status=status, problem=str(error))
     except MemoryError as error:
         return Report(status=FAILED, problem=f"out of memory ({error}); try a smaller size")
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"sdre: warning: {message}", file=sys.stderr)
+@contextmanager
+def _standard_streams() -> Iterator[None]:
+    """Streams that are closed or full raise nothing, neither in the work nor as Python exits."""
+    # The number of a closed stream would go to the next file opened, and its text into that file.
+    while (nowhere := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(nowhere, True)
+    streams = [
+        stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)
+    ]
+    for stream in streams:
+        stream.reconfigure(errors="backslashreplace")  # Messages hold mathematical signs.
+    try:
+        with redirect_stderr(forgiving(sys.stderr)):
+            yield
+    finally:
+        for stream in streams:
+            try:
+                stream.flush()
+            except (OSError, ValueError):
+                with suppress(OSError, ValueError):
+                    os.dup2(nowhere, stream.fileno())
+        os.close(nowhere)

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,35 +24,37 @@ from sdre.studies.study import Study, as_json
 from sdre.studies.sweeping import sweep
 from solvers.errors import InputError
 from solvers.structure import describe
+from solvers.warning import WarningLog
 
 
 def _run(options: Namespace) -> Report:
-    scenario = _resolved(options)
-    out = options.out or default_folder(scenario.name)
-    outcome = execute_and_save(
-        scenario, out, options.overwrite, options.plots, options.animate, progress=True
-    )
+    flags = {name: getattr(options, name) for name in ("overwrite", "plots", "animate")}
+    outcome = execute_and_save(_resolved(options), options.out, **flags, progress=True)
     summary = outcome.result.summary() | {"folder": str(outcome.folder)}
+    report = Report(run_text(outcome.result, summary), summary, warnings=outcome.result.warnings)
     if outcome.stop is None:
-        return Report(run_text(outcome.result, summary), summary)
+        return report
     status = INTERRUPTED if isinstance(outcome.stop, KeyboardInterrupt) else FAILED
-    return Report(run_text(outcome.result, summary), summary, status, str(outcome.stop))
+    return replace(report, status=status, problem=str(outcome.stop))
 
 
 def _check(options: Namespace) -> Report:
     scenario = _resolved(options)
-    arguments = build(scenario)
-    with located(scenario, "simulation", "model"):
-        checked = check(**arguments)
+    with WarningLog() as log:
+        arguments = build(scenario)
+        with located(scenario, "simulation", "model"):
+            checked = check(**arguments)
+    solution = checked.solution
     findings = {
         "format_version": FORMAT_VERSION,
         "model": type(arguments["model"]).__name__,
         "states": checked.states,
         "inputs": checked.inputs,
         "structure": describe(checked.equation),
-        "solver": checked.solution.solver,
-        "solver_reason": checked.solution.stats.get("reason"),
-        "residual": float(checked.solution.residual),
+        "solver": solution.solver,
+        "solver_reason": solution.stats.get("reason"),
+        "residual": float(solution.residual),
+        "warnings": log.texts,
     }
     return Report(check_text(findings), findings)
 
@@ -108,7 +111,7 @@ def _compare(options: Namespace) -> Report:
     study = _study(compare, options, out, solvers=solvers, sizes=sizes, overwrite=options.overwrite)
     # A backend that does not apply is a finding, not a failure.
     finished = any(row["complete"] for row in study.rows)
-    return _study_report(study, out, "" if finished else "no case finished; see the notes")
+    return _study_report(study, options, out, "" if finished else "no case finished; see the notes")
 
 
 def _sweep(options: Namespace) -> Report:
@@ -121,7 +124,7 @@ def _sweep(options: Namespace) -> Report:
     study = _study(sweep, options, out, grid=grid, seeds=options.seeds, **how)
     failed = sum(not row["complete"] for row in study.rows)
     problem = f"{failed} of {len(study.rows)} cases failed; the same command tries them again"
-    return _study_report(study, out, problem if failed else "")
+    return _study_report(study, options, out, problem if failed else "")
 
 
 def _study(function: Callable[..., Study], options: Namespace, out: Path, **more: Any) -> Study:
@@ -132,8 +135,8 @@ def _study(function: Callable[..., Study], options: Namespace, out: Path, **more
         raise KeyboardInterrupt(f"interrupted; any finished cases are in {out}") from None
 
 
-def _study_report(study: Study, out: Path, problem: str) -> Report:
-    data = as_json(study) | {"folder": str(out)}
+def _study_report(study: Study, options: Namespace, out: Path, problem: str) -> Report:
+    data = as_json(study, options.command) | {"folder": str(out)}
     return Report(f"{study}\n\nSaved in {out}", data, FAILED if problem else DONE, problem)
 
 

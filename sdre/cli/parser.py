@@ -1,6 +1,7 @@
 """The commands and their flags. Nothing heavy is imported here, so that `--help` is instant."""
 
 import argparse
+import sys
 from typing import Any, NoReturn
 
 from sdre.cli.report import BAD_INPUT
@@ -67,6 +68,9 @@ class _Parser(argparse.ArgumentParser):
     """Errors are one line, with the nearest right word."""
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        args = sys.argv[1:] if args is None else args
+        if args and not args[0].startswith("-") and args[0] not in COMMAND_LINES:
+            self.error(f"unknown command {args[0]!r}; {suggest(args[0], COMMAND_LINES)}")
         options, unknown = self.parse_known_args(args, namespace)
         if options.command is None and not unknown:
             self.print_help()
@@ -83,10 +87,6 @@ class _Parser(argparse.ArgumentParser):
         if getattr(options, "overwrite", False) and options.out is None:
             self.error("--overwrite needs --out; without it, a new folder is made each time")
         return options
-
-    def _check_value(self, action: argparse.Action, value: Any) -> None:
-        if action.choices is not None and value not in action.choices:
-            self.error(f"unknown command {value!r}; {suggest(value, action.choices)}")
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"sdre: error: {as_text(message)}\n")
@@ -109,7 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="sdre",
         description="Closed-loop control by State-Dependent Riccati Equations. "
         "Try: sdre run allen_cahn",
-        epilog="Exit status: 0 done, 1 numerical failure, 2 bad input, 130 interrupted.",
+        epilog="Exit status: 0 done, 1 numerical failure, 2 bad input, 128 + N signal N.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")

@@ -9,7 +9,8 @@ from string import Template
 
 from sdre.files import yaml_text
 from sdre.files.installation import PACKAGES
-from sdre.files.output import replacing, uninterrupted
+from sdre.files.output import is_device, replacing
+from sdre.files.signals import uninterrupted
 from solvers.errors import InputError
 
 _IMPORTED = {"sdre", *PACKAGES, "numpy", "scipy", "matplotlib", "yaml", "tqdm", "threadpoolctl"}
@@ -63,6 +64,8 @@ def write_starter(name: str) -> str:
         raise InputError(f"NAME takes letters, digits, _ and -, as in my_plant, not {name!r}")
     if stem in _IMPORTED or stem in sys.stdlib_module_names:
         raise InputError(f"{stem}.py would hide the Python module of that name; try my_{stem}")
+    if is_device(stem):
+        raise InputError(f"{stem} is the name of a device on Windows; try my_{stem}")
     plant = "".join(word[:1].upper() + word[1:] for word in re.split(r"[_ -]+", stem))
     if not plant.isidentifier() or plant in ("None", "True", "False"):
         plant = "Plant"

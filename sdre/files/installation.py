@@ -1,6 +1,15 @@
-"""Where sdre's own code is."""
+"""Where sdre's own code is, and which version it is."""
 
+import functools
+import hashlib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("solvers", "models")  # Those beside `sdre`.
+
+
+@functools.cache
+def code_digest() -> str:
+    """Tells this version of sdre from any other, a clone at another commit included."""
+    paths = sorted(path for name in ("sdre", *PACKAGES) for path in (ROOT / name).rglob("*.py"))
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()

@@ -5,9 +5,7 @@ import json
 import os
 import re
 import shutil
-import signal
 import tempfile
-import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -15,9 +13,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sdre.files.signals import uninterrupted
 from solvers.errors import InputError
 
 DEFAULT_PARENT = Path("runs")
+# Windows takes these for devices, in any case and with any ending.
+_DEVICE = re.compile(r"(?i)(con|prn|aux|nul|(com|lpt)[0-9¹²³])(\..*)?")
 PathLike = str | os.PathLike[str]
 
 
@@ -114,7 +115,13 @@ def free_name(path: Path) -> Path:
 
 def safe_name(text: str) -> str:
     """Text as one short file name that every system accepts."""
-    return re.sub(r"[^\w.=+-]+", "_", text).encode()[:100].decode(errors="ignore").strip(".") or "_"
+    name = re.sub(r"[^\w.=+-]+", "_", text).encode()[:100].decode(errors="ignore").strip(".")
+    return f"_{name}" if not name or is_device(name) else name
+
+
+def is_device(name: str) -> bool:
+    """Whether a file of this name could not exist on Windows."""
+    return bool(_DEVICE.fullmatch(name))
 
 
 def _require_writable(folder: Path) -> None:
@@ -148,22 +155,6 @@ def write_json(path: Path, value: Any) -> None:
     """Write plain data for people and programs to read."""
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
-
-
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends, so that an impatient second press loses nothing."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    pressed = []
-    previous = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if pressed:
-        signal.raise_signal(signal.SIGINT)
 
 
 def _hidden(folder: Path) -> Path:

@@ -32,7 +32,8 @@ class Result(Record):
         folder
             Made if it is missing. Other files in it are left alone.
         overwrite
-            Replace a run that was saved there before, instead of refusing.
+            Replace a run that was saved there before, instead of refusing. A finished run is
+            not replaced by an unfinished one, which goes to FOLDER-partial.
         plots
             Write the plots too, as PNG files.
         """

@@ -1,24 +1,26 @@
 """The folder of a saved run."""
 
 import json
+import os
 import tempfile
 import uuid
-import zipfile
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from sdre.files.output import Destination, PathLike, write_json
+from sdre.files.output import Destination, PathLike, free_name, write_json
 from sdre.files.text import read_text
 from sdre.records import FORMAT_VERSION, Record, Trajectory
-from sdre.result.bundle import INPUTS, SCENARIO_FILE, Bundle
+from sdre.result.bundle import INPUTS, SCENARIO_FILE, Bundle, carry_over
 from solvers.errors import InputError
+from solvers.warning import warn
 
 R = TypeVar("R", bound=Record)
 
+PARTIAL = "-partial"
 SUMMARY_FILE = "summary.json"
 _ARRAYS_FILE = "trajectory.npz"
 _PICTURES = ("state.png", "control.png", "cost.png", "solver.png", "animation.gif")
@@ -34,21 +36,49 @@ def run_destination(folder: PathLike, overwrite: bool) -> Destination:
     return destination
 
 
+def own_destination(folder: Path) -> Destination:
+    """A folder that sdre has named itself, so that even the remains of a run there are its own."""
+    return Destination(folder, _NAMES, overwrite=True)
+
+
+def holds_finished_run(folder: Path) -> bool:
+    """Whether there is a run, and it is not known to have stopped early."""
+    with suppress(InputError, OSError):
+        return read_summary(folder).get("complete") is not False
+    return os.path.lexists(folder / SUMMARY_FILE)
+
+
+def partial_folder(folder: Path) -> Path:
+    """A free place for an unfinished run, beside a folder that holds a finished one."""
+    named = folder.resolve() if folder.name in ("", "..") else folder
+    return free_name(named.parent / f"{named.name}{PARTIAL}")
+
+
+def remove_run(folder: Path) -> None:
+    """Delete a run's own files, and no others."""
+    own_destination(folder).publish(lambda new: carry_over(folder, new, _copies_in(folder)))
+
+
 def save_result(
-    result: Record,
-    destination: Destination,
-    *,
-    plots: bool,
-    animate: bool = False,
-    bundle: Bundle | None = None,
+    result: Record, destination: Destination, *, plots: bool, bundle: Bundle | None = None
 ) -> Path:
-    """Save a run and return its folder. The numbers are safe on disk before anything is drawn."""
+    """Save a run and return its folder. An unfinished run never replaces a finished one."""
+    old = destination.path
+    if destination.overwrite and not result.complete and holds_finished_run(old):
+        destination = replace(destination, path=partial_folder(old), overwrite=False)
+        warn(f"{old} keeps its finished run; the unfinished one goes to {destination.path}")
     if bundle is None and result.scenario is not None:
         bundle = Bundle(result.scenario, {})
 
     def write(folder: Path) -> None:
         arrays, others = _flatten(result)
-        np.savez(folder / _ARRAYS_FILE, fields=np.array(json.dumps(others)), **arrays)
+        texts = {"fields": others, "copies": bundle.digests() if bundle else {}}
+        arrays |= {name: np.array(json.dumps(value)) for name, value in texts.items()}
+        np.savez(folder / _ARRAYS_FILE, **arrays)
+        if destination.overwrite:
+            # A run made from the earlier copies, with none of its own, still needs them.
+            needed = bundle and json.dumps(str(old.resolve()))[1:-1] in json.dumps(bundle.settings)
+            carry_over(old, folder, {} if needed else _copies_in(old))
         if bundle is not None:
             bundle.write(folder)
         write_json(folder / SUMMARY_FILE, result.summary())
@@ -61,14 +91,29 @@ def save_result(
         with suppress(InputError):
             error.args = (f"{error}. The run is in {Destination(spare, _NAMES).publish(write)}",)
         raise
-    if plots or animate:
-        from sdre.plots import write_pictures
-
-        try:
-            write_pictures(result, folder, plots=plots, animate=animate)
-        except KeyboardInterrupt:
-            raise KeyboardInterrupt(f"interrupted while drawing; the run is in {folder}") from None
+    draw_run(result, folder, plots=plots, animate=False)
     return folder
+
+
+def draw_run(result: Record, folder: Path, *, plots: bool, animate: bool) -> None:
+    """Add the pictures, once the numbers are safe on disk."""
+    try:
+        if plots or animate:
+            from sdre.plots import write_pictures
+
+            write_pictures(result, folder, plots=plots, animate=animate)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"interrupted while drawing; the run is in {folder}") from None
+
+
+def read_whole_run(folder: Path) -> dict[str, Any] | None:
+    """The summary of a finished run of a scenario, or None if any part is missing or damaged."""
+    with suppress(InputError):
+        run = read_run(folder, Record)
+        whole = run.complete and json.dumps(run.summary()) == json.dumps(read_summary(folder))
+        if whole and (folder / SCENARIO_FILE).is_file():
+            return run.summary()
+    return None
 
 
 def read_run(folder: PathLike, kind: type[R]) -> R:
@@ -78,13 +123,16 @@ def read_run(folder: PathLike, kind: type[R]) -> R:
     try:
         with (folder / _ARRAYS_FILE).open("rb") as file, np.load(file, allow_pickle=False) as npz:
             values = dict(npz)
+        values.pop("copies", None)
         values |= json.loads(str(values.pop("fields")))
         values["history"] = _take(values, "history")
         for name in _COMPARISONS:
             parts = _take(values, name)
             values[name] = Trajectory(**parts) if parts else None
         return kind(**values)
-    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds, by where the damage lies.
         raise InputError(
             f"{folder / _ARRAYS_FILE} is missing or damaged ({error}); run the scenario again"
         ) from error
@@ -107,6 +155,16 @@ def read_summary(folder: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}; upgrade sdre to read it"
         )
     return summary
+
+
+def _copies_in(folder: Path) -> dict[str, str]:
+    """The files under inputs/ that a run says it put there. One of an earlier version says none."""
+    try:
+        with (folder / _ARRAYS_FILE).open("rb") as file, np.load(file, allow_pickle=False) as npz:
+            copies = dict(json.loads(str(npz["copies"])))
+    except Exception:  # As in `read_run`.
+        return {}
+    return {name: digest for name, digest in copies.items() if ".." not in Path(name).parts}
 
 
 def _flatten(result: Record) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -8,6 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+from sdre.files.installation import code_digest
 from sdre.files.output import safe_name
 from sdre.result.bundle import INPUTS, Bundle
 from sdre.scenario.references import FileReference, ModuleReference, Reference
@@ -45,13 +46,14 @@ def portable(scenario: Scenario) -> tuple[dict[str, Any], dict[str, Path]]:
 
 
 def fingerprint(scenario: Scenario) -> str:
-    """A digest of every value, and of the contents of every file, that the scenario uses."""
+    """A digest of every value and every file that the scenario uses, and of sdre's own code."""
     settings, files = portable(scenario)
     for reference in _references(scenario):
         if isinstance(reference, ModuleReference) and (source := reference.source()):
             files[reference.module] = source
     digests = {name: _digest(path, _stamp(path)) for name, path in files.items()}
-    return hashlib.sha256(json.dumps([settings, digests], sort_keys=True).encode()).hexdigest()[:16]
+    text = json.dumps([settings, digests, code_digest()], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:

@@ -7,14 +7,17 @@ from typing import Any
 
 from sdre.errors import Interrupted, SimulationError
 from sdre.files.output import PathLike
+from sdre.files.signals import stopping_gently
 from sdre.result import Result
-from sdre.result.folder import run_destination, save_result
+from sdre.result.folder import draw_run
 from sdre.scenario.building import build, located
-from sdre.scenario.export import as_data, bundle
+from sdre.scenario.export import as_data, bundle, fingerprint
+from sdre.scenario.folders import fresh_folders
 from sdre.scenario.resolving import override, resolve
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
 from sdre.simulation import simulate
 from solvers.errors import InputError
+from solvers.warning import WarningLog
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,8 @@ def run(
     out
         The folder to save the run in. It is checked first. Without it, nothing is written.
     overwrite
-        Replace a run that was saved in `out` before, instead of refusing.
+        Replace a run that was saved in `out` before, instead of refusing. A finished run is
+        not replaced by one that stops early, which goes to OUT-partial.
     plots
         Write the plots to `out`.
     animate
@@ -64,36 +68,52 @@ def run(
     """
     if animate and out is None:
         raise InputError("animate needs a folder to write to; give out as well")
-    resolved = resolve(override(read_scenario(scenario), overrides, "overrides"))
-    if out is None:
-        outcome = execute(resolved, progress)
-    else:
-        outcome = execute_and_save(resolved, out, overwrite, plots, animate, progress)
+    with WarningLog():  # So that a plant's file, which is looked at twice, warns once.
+        resolved = resolve(override(read_scenario(scenario), overrides, "overrides"))
+        if out is None:
+            outcome = execute(resolved, progress)
+        else:
+            outcome = execute_and_save(
+                resolved, out, overwrite=overwrite, plots=plots, animate=animate, progress=progress
+            )
     if outcome.stop is not None:
+        if outcome.folder is not None:
+            outcome.stop.add_note(f"The run so far is saved in {outcome.folder}")
         raise outcome.stop
     return outcome.result
 
 
 def execute(scenario: Scenario, progress: bool) -> Outcome:
     """Simulate a resolved scenario."""
-    arguments, stop = build(scenario), None
-    try:
-        with located(scenario, "simulation", "model"):
-            result = simulate(**arguments, progress=progress)
-    except (SimulationError, Interrupted) as error:
-        result, stop = error.result, error
+    with WarningLog() as log:
+        arguments, stop = build(scenario), None
+        try:
+            with located(scenario, "simulation", "model"):
+                result = simulate(**arguments, progress=progress)
+        except (SimulationError, Interrupted) as error:
+            result, stop = error.result, error
+    result.warnings = list(dict.fromkeys([*log.texts, *result.warnings]))
     result.scenario = as_data(scenario)
     return Outcome(result, stop)
 
 
 def execute_and_save(
-    scenario: Scenario, out: PathLike, overwrite: bool, plots: bool, animate: bool, progress: bool
+    scenario: Scenario,
+    out: PathLike | None,
+    *,
+    overwrite: bool,
+    plots: bool,
+    animate: bool,
+    progress: bool,
 ) -> Outcome:
-    """Check the folder, simulate a resolved scenario, and save the run."""
-    destination = run_destination(out, overwrite)
-    inputs = bundle(scenario)  # Now, since the user may edit the files during a long run.
-    outcome = execute(scenario, progress)
-    if isinstance(outcome.stop, Interrupted):
-        plots = animate = False  # The user is waiting; `sdre plot` draws them later.
-    folder = save_result(outcome.result, destination, plots=plots, animate=animate, bundle=inputs)
+    """Check the folder, by default one under runs/; simulate a resolved scenario; and save it."""
+    # Now, since the user may edit the files during a long run.
+    digest, inputs = fingerprint(scenario), bundle(scenario)
+    folders = fresh_folders(scenario.name, digest, out, overwrite)
+    with stopping_gently():
+        outcome = execute(scenario, progress)
+        folder = folders.save(outcome.result, inputs)
+    # After a stop the user is waiting; `sdre plot` draws them later.
+    if not isinstance(outcome.stop, Interrupted):
+        draw_run(outcome.result, folder, plots=plots, animate=animate)
     return Outcome(outcome.result, outcome.stop, folder)

@@ -15,9 +15,10 @@ from typing import Any
 
 from sdre.files.installation import PACKAGES, ROOT
 from solvers.errors import InputError
+from solvers.warning import WarningLog, warn
 
 _OURS = ("sdre", *PACKAGES)
-_loaded: dict[Path, tuple[str, ModuleType]] = {}
+_loaded: dict[Path, tuple[str, ModuleType, dict[str, str]]] = {}
 _neighbours: set[str] = set()
 
 
@@ -30,6 +31,8 @@ def import_file(path: Path) -> ModuleType:
     sources = source_files(path)
     digest = hashlib.sha256(b"\0".join(map(read_bytes, sources))).hexdigest()
     if path in _loaded and _loaded[path][0] == digest:
+        for topic, text in _loaded[path][2].items():
+            warn(text, topic)  # A plant that the file makes is this run's too.
         return _loaded[path][1]
     _forget_neighbours(path, sources)
     for folder in map(str, search_folders(path)):
@@ -38,11 +41,11 @@ def import_file(path: Path) -> ModuleType:
     # Cached bytecode is dated to the second, and would hide a quick edit.
     writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        with blaming(f"importing {path.name}"):
+        with blaming(f"importing {path.name}"), WarningLog() as log:
             module = _execute(path)
     finally:
         sys.dont_write_bytecode = writing
-    _loaded[path] = digest, module
+    _loaded[path] = digest, module, log.topics
     return module
 
 

@@ -2,27 +2,29 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Generator, Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from sdre.files.hints import quote
 from sdre.files.output import safe_name, write_json
+from sdre.files.signals import stopping_gently, uninterrupted
 from sdre.result import Result
-from sdre.result.folder import read_summary, run_destination, save_result
+from sdre.result.folder import own_destination, read_whole_run, save_result
 from sdre.scenario.export import fingerprint
 from sdre.scenario.resolving import long_form, override, resolve
 from sdre.scenario.running import execute
 from sdre.scenario.source import Scenario, plain
-from sdre.studies.study import CASES, FIGURES, NAMES, Study, as_json, write_study
+from sdre.simulation.progress import progress
+from sdre.studies.study import CASES, FIGURES, NOT_RUN, STUDY_FILE, Study, as_json, write_study
 from solvers.errors import InputError, SdreError
+from solvers.warning import SdreWarning, warn
 
 MAX_CASES = 10_000
-NOT_RUN = "not run: the study was stopped"
+_POSITION = "{n:g} of {total:g} cases"
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,12 @@ def make_cases(
     return cases
 
 
-def attempt(scenario: Scenario, progress: bool = False) -> Ending:
+def attempt(scenario: Scenario, shown: bool = False) -> Ending:
     """Run one case. Whatever goes wrong with it must not stop the others."""
     try:
-        outcome = execute(scenario, progress)
+        # The result keeps its warnings, and the study issues each once for all its cases.
+        with warnings.catch_warnings(action="ignore", category=SdreWarning):
+            outcome = execute(scenario, shown)
     except SdreError as error:
         return str(error)
     except Exception as error:
@@ -74,16 +78,12 @@ def attempt(scenario: Scenario, progress: bool = False) -> Ending:
 
 
 def conduct(
-    cases: list[Case],
-    runner: Runner,
-    folder: Path | None,
-    plots: bool,
-    progress: bool,
-    resume: bool,
+    cases: list[Case], runner: Runner, kind: str, folder: Path | None, plots: bool, shown: bool
 ) -> Study:
-    """Run the cases, and save each as soon as it ends. To resume is to skip the finished ones."""
+    """Run the cases, and save each as soon as it ends. A sweep skips those that are finished."""
     saved = {} if folder is None else _saved_folders(folder)
-    records = _finished(cases, saved) if resume else {}
+    # Times from another day do not compare, so a comparison reuses no case.
+    records = _finished(cases, saved) if kind == "sweep" else {}
     # Two points of a grid may come to the same scenario, which is then run once.
     pending = {case.fingerprint: case for case in cases if case.fingerprint not in records}
 
@@ -91,28 +91,35 @@ def conduct(
         rows = [c.values | records.get(c.fingerprint, _record({"cause": NOT_RUN})) for c in cases]
         return Study(list(cases[0].values), rows)
 
-    total = len(records) + len(pending)
-    bar = tqdm(total=total, initial=len(records), unit="case", disable=not progress)
-    try:
-        with bar, closing(runner(list(pending.values()))) as endings:
-            for case, ending in endings if pending else ():
-                if isinstance(ending, str):
-                    records[case.fingerprint] = _record({"cause": ending})
-                elif folder is None:
-                    records[case.fingerprint] = _record(ending.summary())
-                else:
-                    if not (folder / NAMES[0]).exists():
-                        write_json(folder / NAMES[0], as_json(study()))  # Marks it as a study's.
-                    home = saved.get(case.fingerprint) or folder / CASES / _folder_name(case)
-                    home = save_result(ending, run_destination(home, True), plots=False)
-                    records[case.fingerprint] = _record(ending.summary(), home)
-                bar.update()
-    except KeyboardInterrupt:
+    def keep(case: Case, ending: Ending) -> dict[str, Any]:
+        if isinstance(ending, str):
+            return _record({"cause": ending})
+        if folder is None:
+            return _record(ending.summary())
+        if not (folder / STUDY_FILE).exists():
+            write_json(folder / STUDY_FILE, as_json(study(), kind))  # Marks it as a study's.
+        home = saved.get(case.fingerprint) or folder / CASES / _folder_name(case)
+        return _record(ending.summary(), save_result(ending, own_destination(home), plots=False))
+
+    with stopping_gently() if folder else nullcontext():
+        try:
+            with (
+                progress(kind, len(records) + len(pending), shown, _POSITION) as report,
+                closing(runner(list(pending.values()))) as endings,
+            ):
+                for case, ending in endings if pending else ():
+                    with uninterrupted():
+                        records[case.fingerprint] = keep(case, ending)
+                    report(len(records))
+        except (KeyboardInterrupt, InputError):
+            if folder is not None and (records or (folder / STUDY_FILE).exists()):
+                with suppress(InputError):  # What stopped the study matters more.
+                    write_study(study(), kind, folder, plots=False)
+            raise
         if folder is not None:
-            write_study(study(), folder, plots=False)
-        raise
-    if folder is not None:
-        write_study(study(), folder, plots)
+            write_study(study(), kind, folder, plots)
+    for text in dict.fromkeys(text for row in study().rows for text in row["warnings"]):
+        warn(text)
     return study()
 
 
@@ -136,24 +143,23 @@ def _saved_folders(folder: Path) -> dict[str, Path]:
 
 
 def _finished(cases: list[Case], saved: dict[str, Path]) -> dict[str, dict[str, Any]]:
-    records = {}
-    for digest in {case.fingerprint for case in cases} & set(saved):
-        try:
-            summary = read_summary(saved[digest])
-        except InputError:
-            continue
-        if summary.get("complete"):
-            records[digest] = _record(summary, saved[digest])
-    return records
+    homes = {case.fingerprint: saved.get(case.fingerprint) for case in cases}
+    return {
+        digest: _record(summary, home)
+        for digest, home in homes.items()
+        if home and (summary := read_whole_run(home))
+    }
 
 
 def _record(summary: dict[str, Any], home: Path | None = None) -> dict[str, Any]:
     """A row's entries. The cost of part of a run must not stand in a column of total costs."""
     record: dict[str, Any] = dict.fromkeys(figure.key for figure in FIGURES)
     record["folder"] = home and f"{CASES}/{home.name}"
+    record["warnings"] = warned = summary.get("warnings", [])
+    notes = [f"warning: {text}" for text in warned]
     if not summary.get("complete"):
-        return record | {"complete": False, "note": summary["cause"]}
-    notes = [
+        return record | {"complete": False, "note": "; ".join([summary["cause"], *notes])}
+    notes += [
         f"{name} run: {cause}"
         for name in ("uncontrolled", "baseline")
         if (cause := summary[f"{name}_cause"])

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import warnings
 from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
@@ -16,6 +15,7 @@ from sdre.scenario.user_code import read_bytes
 from sdre.studies.cases import Case, Ending, attempt
 from sdre.studies.processes import Worker
 from solvers.errors import InputError
+from solvers.warning import warn
 
 
 def run_on_cluster(cases: list[Case], address: str) -> Generator[tuple[Case, Ending], None, None]:
@@ -32,7 +32,7 @@ def run_on_cluster(cases: list[Case], address: str) -> Generator[tuple[Case, End
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
     with client:
         if not client.nthreads():
-            warnings.warn(f"the scheduler at {address} has no workers yet; waiting", stacklevel=1)
+            warn(f"the scheduler at {address} has no workers yet; waiting")
         uploads: dict[Path, Any] = {}
         submitted = {}
         for case in cases:
@@ -65,6 +65,7 @@ def _run_isolated(empty: Bundle, *contents: bytes) -> Ending:
     if isinstance(ending, str):
         return ending.replace(copies, "")
     ending.cause = ending.cause and ending.cause.replace(copies, "")
+    ending.warnings = [text.replace(copies, "") for text in ending.warnings]
     return ending
 
 

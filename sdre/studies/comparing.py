@@ -1,14 +1,13 @@
 """One scenario on several backends and at several sizes."""
 
 from collections.abc import Generator, Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
-from sdre.files.output import Destination, PathLike
+from sdre.files.output import PathLike
 from sdre.scenario.resolving import find_factory, override, section_keys
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
 from sdre.studies.cases import Case, Ending, attempt, conduct, make_cases
-from sdre.studies.study import NAMES, Study
+from sdre.studies.study import Study, study_folder
 from solvers.errors import InputError
 from solvers.registry import SOLVERS
 
@@ -57,15 +56,12 @@ def compare(
         grid[_size_key(override(source, overrides, "overrides"))] = sizes
     grid["solver.name"] = list(SOLVERS) if solvers is None else solvers
     cases = make_cases(source, grid, overrides, "compare")
-    folder = None if out is None else Path(out).expanduser()
-    if folder is not None:
-        Destination(folder, NAMES, overwrite).check()
+    folder = study_folder(out, "compare", overwrite)
 
     def run_here(pending: list[Case]) -> Generator[tuple[Case, Ending], None, None]:
         return ((case, attempt(case.scenario, progress)) for case in pending)
 
-    # Times from another day do not compare, so no saved case is reused.
-    return conduct(cases, run_here, folder, plots, progress, resume=False)
+    return conduct(cases, run_here, "compare", folder, plots, progress)
 
 
 def _size_key(scenario: Scenario) -> str:

@@ -1,7 +1,8 @@
-"""Run cases in worker processes of our own.
+"""Run cases in worker processes of our own, which a `concurrent.futures` thread pool feeds.
 
-`multiprocessing` would run the user's script again in every worker, with the user's folder first
-on the search path; and one dead worker would break its whole pool.
+Its process pool would run the user's script again in every worker. Both it and loky start workers
+with the user's folder first on the search path, lose every running case when one worker dies, and
+leave a busy worker running when the parent is killed.
 """
 
 import os
@@ -16,8 +17,10 @@ from contextlib import suppress
 from typing import Any
 
 from sdre.files.installation import ROOT
+from sdre.files.streams import forgiving
 from sdre.scenario.export import fingerprint
-from sdre.studies.cases import NOT_RUN, Case, Ending, attempt
+from sdre.studies.cases import Case, Ending, attempt
+from sdre.studies.study import NOT_RUN
 from solvers.errors import InputError
 
 # One thread each, however many workers there are, so that the numbers never depend on that.
@@ -28,16 +31,21 @@ _THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
-# Replies get the pipe to themselves: what a plant prints goes to standard error. The parent's
-# search path comes last, once our packages have their names.
+# Calls and replies get the pipes to themselves: a plant reads nothing, and what it prints goes to
+# standard error. On Windows, a thread that waits on standard input would also block the loading of
+# libraries. The parent's search path comes last, once our packages have their names.
 _PROGRAM = """
-import os, sys
-replies = os.dup(1)
+import os, signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+while (nowhere := os.open(os.devnull, os.O_RDWR)) <= 2:
+    pass
+calls, replies = os.dup(0), os.dup(1)
+os.dup2(nowhere, 0)
 os.dup2(2, 1)
 sys.path.insert(0, sys.argv[1])
 from sdre.studies.processes import serve
 sys.path += sys.argv[2:]
-serve(replies)
+serve(calls, replies)
 """
 
 
@@ -105,43 +113,35 @@ def run_in_processes(cases: list[Case], count: int) -> Generator[tuple[Case, End
                 worker.close()
 
 
-def available_cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def serve(descriptor: int) -> None:
+def serve(incoming: int, outgoing: int) -> None:
     """The worker's side: answer calls until the parent goes away."""
+    sys.stdout = sys.stderr = forgiving(sys.stderr)
     calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def listen() -> None:
         # In a thread, so that a worker whose parent was killed stops at once, even in mid-case.
         try:
-            while True:
-                calls.put(pickle.load(sys.stdin.buffer))
+            with open(incoming, "rb") as pipe:
+                while True:
+                    calls.put(pickle.load(pipe))
         finally:
             os._exit(1)
 
     threading.Thread(target=listen, daemon=True).start()
-    try:
-        with open(descriptor, "wb") as replies:
-            while True:
-                function, arguments = calls.get()
-                pickle.dump(function(*arguments), replies, pickle.HIGHEST_PROTOCOL)
-                sys.stdout.flush()
-                replies.flush()
-    except (
-        SystemExit
-    ) as stop:  # Python would abort on its way out, over the thread's hold on stdin.
-        os._exit(stop.code if isinstance(stop.code, int) else 1)
+    with open(outgoing, "wb") as replies:
+        while True:
+            function, arguments = calls.get()
+            pickle.dump(function(*arguments), replies, pickle.HIGHEST_PROTOCOL)
+            sys.stderr.flush()
+            replies.flush()
 
 
 def _attempt_unchanged(case: Case) -> Ending:
     try:
         if fingerprint(case.scenario) != case.fingerprint:
-            return "not run: one of its files changed after the sweep began; start it again"
+            return (
+                "not run: one of its files, or sdre, changed after the sweep began; start it again"
+            )
     except InputError as error:
         return str(error)
     return attempt(case.scenario)
@@ -153,5 +153,5 @@ def _start() -> subprocess.Popen[bytes]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | dict.fromkeys(_THREAD_VARIABLES, "1"),
-        start_new_session=True,  # Ctrl-C is for the parent, which then ends its workers.
+        start_new_session=True,  # Signals are for the parent, which then ends its workers.
     )

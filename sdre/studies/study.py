@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import json
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sdre.files.output import replacing, uninterrupted, write_json
+from sdre.files.output import Destination, PathLike, replacing, write_json
+from sdre.files.signals import uninterrupted
 from sdre.files.tables import Column, Table
 from sdre.records import FORMAT_VERSION
+from solvers.errors import InputError
+from solvers.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,8 +22,11 @@ if TYPE_CHECKING:
 CASES = "cases"
 SEED_KEY = "model.seed"
 _FORMATS = {"csv": Table.csv, "md": Table.markdown, "tex": Table.latex}
+NOT_RUN = "not run: the study was stopped"
+STUDY_FILE = "study.json"
 _TABLES = tuple(f"{name}.{ending}" for name in ("table", "ensemble") for ending in _FORMATS)
-NAMES = ("study.json", CASES, "study.png", *_TABLES)
+_PARTIAL = {name: name.replace(".", "-partial.") for name in (STUDY_FILE, *_TABLES)}
+_NAMES = (STUDY_FILE, CASES, "study.png", *_TABLES, *_PARTIAL.values())
 _COST_STYLE = "#.8g"
 FIGURES = (
     Column("solver", "Backend"),
@@ -50,7 +57,7 @@ class Study:
         The scenario keys that vary.
     rows
         One dict for each case: the value of each key, the summary of its run, a `note` on
-        anything that went wrong, and the `folder` of its run within the study's. A case that did
+        any fault or warning, and the `folder` of its run within the study's. A case that did
         not finish has `complete` false, and None in place of its figures.
     """
 
@@ -69,34 +76,72 @@ class Study:
         return draw_study(pyplot.figure(), self.keys, self.rows, SEED_KEY)
 
 
-def as_json(study: Study) -> dict[str, Any]:
-    """The contents of study.json."""
-    return {"format_version": FORMAT_VERSION, "keys": list(study.keys), "rows": list(study.rows)}
+def as_json(study: Study, kind: str) -> dict[str, Any]:
+    """The contents of study.json. `kind` is the command that made it."""
+    contents = {"keys": list(study.keys), "rows": list(study.rows)}
+    return {"format_version": FORMAT_VERSION, "kind": kind} | contents
 
 
-def write_study(study: Study, folder: Path, plots: bool) -> None:
-    """Write the tables, and the plot, in place of those of an earlier start."""
+def study_folder(out: PathLike | None, kind: str, overwrite: bool) -> Path | None:
+    """The folder for a study, checked. A sweep may go on where a sweep left off."""
+    if out is None:
+        return None
+    folder = Path(out).expanduser()
+    Destination(folder, _NAMES, overwrite or kind == "sweep").check()
+    if kind == "sweep" and (earlier := _earlier(folder)) and earlier["kind"] != kind:
+        raise InputError(
+            f"{folder} holds {earlier['kind']}'s table, which a sweep would replace; "
+            "choose another folder"
+        )
+    return folder
+
+
+def write_study(study: Study, kind: str, folder: Path, plots: bool) -> None:
+    """Write the tables and the plot. Those of an unfinished study go beside a finished one's."""
     written = {
         f"{name}.{ending}": render(table)
         for name, table in _tables(study).items()
         for ending, render in _FORMATS.items()
     }
+    earlier = _earlier(folder)
+    beside = earlier and _is_finished(earlier["rows"]) and not _is_finished(study.rows)
+    place = _PARTIAL if beside else {name: name for name in _PARTIAL}
+    stale = {*_PARTIAL.values(), *(() if beside else ("study.png", *_TABLES))}
     with uninterrupted():
-        write_json(folder / NAMES[0], as_json(study))
-        for name in {"study.png", *_TABLES} - set(written):
-            (folder / name).unlink(missing_ok=True)
+        write_json(folder / place[STUDY_FILE], as_json(study, kind))
         for name, text in written.items():
             # Without a mark, Excel takes UTF-8 for the local code page.
             encoding = "utf-8-sig" if name.endswith(".csv") and not text.isascii() else "utf-8"
-            with replacing(folder / name) as temporary:
+            with replacing(folder / place[name]) as temporary:
                 temporary.write_text(text, encoding=encoding)
-    if plots and any(row["complete"] for row in study.rows):
+        for name in stale - {place[name] for name in (STUDY_FILE, *written)}:
+            (folder / name).unlink(missing_ok=True)
+    if beside:
+        warn(f"{folder} keeps its finished table; the unfinished one is {place['table.csv']}")
+    elif plots and any(row["complete"] for row in study.rows):
         from matplotlib.figure import Figure
 
         from sdre.plots.drawing import save_figure
         from sdre.studies.plot import draw_study
 
         save_figure(draw_study(Figure(), study.keys, study.rows, SEED_KEY), folder / "study.png")
+
+
+def _earlier(folder: Path) -> dict[str, Any] | None:
+    """The kind and the rows of the study in a folder; None if there is none, or it is damaged."""
+    try:
+        saved = json.loads((folder / STUDY_FILE).read_bytes())
+        # Where an earlier version has not said, only a comparison is sure to vary the backend last.
+        kind = saved.get("kind", "compare" if saved["keys"][-1] == "solver.name" else "sweep")
+        return {"kind": kind, "rows": [dict(row) for row in saved["rows"]]}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return None
+
+
+def _is_finished(rows: Sequence[dict[str, Any]]) -> bool:
+    """Whether every case was tried, and there is something to show."""
+    tried = all(row.get("note") != NOT_RUN for row in rows)
+    return tried and any(row.get("complete") for row in rows)
 
 
 def _tables(study: Study) -> dict[str, Table]:

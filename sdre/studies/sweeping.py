@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from sdre.files.output import Destination, PathLike
+from sdre.files.output import PathLike
 from sdre.scenario.source import ScenarioLike, read_scenario
 from sdre.studies.cases import Runner, conduct, make_cases
 from sdre.studies.cluster import run_on_cluster
-from sdre.studies.processes import available_cores, run_in_processes
-from sdre.studies.study import NAMES, SEED_KEY, Study
+from sdre.studies.processes import run_in_processes
+from sdre.studies.study import SEED_KEY, Study, study_folder
 from solvers.arguments import check_count
 from solvers.errors import InputError
+from solvers.threads import available_cores
 
 
 def sweep(
@@ -47,7 +47,8 @@ def sweep(
         The address of a Dask scheduler, to run the cases on its workers instead.
     out
         The folder for the tables and for every case's run. A case that is already finished
-        there, from the same values and files, is not run again. Without it, nothing is written.
+        there, from the same values, files and version of sdre, is not run again. Without it,
+        nothing is written.
     plots
         Write the plot to `out`.
     progress
@@ -65,10 +66,8 @@ def sweep(
         raise InputError("nothing varies; give a grid (--grid KEY=A,B) or seeds (--seeds N)")
     runner = _runner(workers, scheduler)
     cases = make_cases(read_scenario(scenario), axes, overrides, "grid")
-    folder = None if out is None else Path(out).expanduser()
-    if folder is not None:
-        Destination(folder, NAMES, overwrite=True).check()
-    return conduct(cases, runner, folder, plots, progress, resume=True)
+    folder = study_folder(out, "sweep", overwrite=False)
+    return conduct(cases, runner, "sweep", folder, plots, progress)
 
 
 def _runner(workers: int | None, scheduler: str | None) -> Runner:

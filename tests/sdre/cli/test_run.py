@@ -111,6 +111,8 @@ def test_ctrl_c_saves_the_run_so_far(growth, here, start, wait_until):
         ("new random", "would hide"),
         ("new a:b", "letters"),
         ("new decay", "exists"),
+        ("new con", "device"),
+        ("new NUL.py", "device"),
         ("compare decay --sizes 5", "use sweep"),
         ("compare decay --solvers dense,tnk", "did you mean 'tink'?"),
         ("sweep decay", "nothing varies"),
@@ -126,3 +128,9 @@ def test_bad_usage_gets_one_line_and_leaves_nothing(cli, decay, here, line, mess
     assert (ended.status, ended.out, ended.err.count("\n")) == (2, "", 1)
     assert message in ended.err
     assert list(here.iterdir()) == [decay]
+
+
+@pytest.mark.parametrize("name", ["con", "NUL", "Com1.v2"])
+def test_no_folder_is_named_like_a_windows_device(cli, decay, here, name):
+    cli("run --no-plots", str(decay.rename(f"{name}.yaml")))
+    assert names(here / "runs") == {f"_{name}"}

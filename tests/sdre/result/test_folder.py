@@ -126,3 +126,52 @@ def test_a_damaged_or_newer_run_is_refused(result, name, damage, message):
     shutil.rmtree("out")
     with pytest.raises(sdre.InputError, match="not the folder of a saved run"):
         sdre.load("out")
+
+
+@pytest.mark.parametrize("out", ["out", "."])
+def test_an_unfinished_run_goes_beside_a_finished_one(result, here, monkeypatch, out):
+    (here / "home").mkdir()
+    monkeypatch.chdir("home")
+    result.save(out, plots=False)
+    before = contents(out)
+    result.cause = "stopped"
+    with pytest.warns(sdre.SdreWarning, match="keeps its finished run"):
+        beside = result.save(out, overwrite=True, plots=False)
+    assert (beside.name, contents(out)) == (f"{Path(out).resolve().name}-partial", before)
+    assert result.save(beside, overwrite=True, plots=False) == beside
+
+
+def test_overwriting_deletes_only_its_own_unchanged_copies(growth, decay, write, here, exact):
+    def inputs():
+        files = (path for path in (here / "out/inputs").rglob("*") if path.is_file())
+        return {
+            path.relative_to(here / "out/inputs").as_posix(): path.read_text() for path in files
+        }
+
+    def run(scenario, changes=None):
+        sdre.run(scenario, changes, out="out", overwrite=True, plots=False)
+
+    write("data/Q.csv", "3")
+    write("R.csv", "1")
+    run(growth, {"model.weight": "data/Q.csv"})
+    mine = {"notes.txt": "mine", "deep/er.txt": "too", "growth.py": "edited", "R.csv": "7"}
+    for name, text in mine.items():
+        write(f"out/inputs/{name}", text)
+    run(decay, {"model.R": "R.csv"})
+    assert inputs() == mine | {"R.csv": "1", "R-kept.csv": "7"}
+    assert not (here / "out/inputs/data").exists()
+    sdre.run("out/scenario.yaml").save("out", overwrite=True, plots=False)
+    assert sdre.run("out/scenario.yaml").cost == exact()
+
+
+def test_a_handler_that_was_set_outside_python_is_left_alone(result, monkeypatch):
+    monkeypatch.setattr(signal, "getsignal", lambda number: None)
+    monkeypatch.setattr(signal, "signal", lambda *_: pytest.fail("it could not be put back"))
+    assert sdre.load(result.save("out", plots=False)).cost == result.cost
+
+
+def test_the_fields_of_tracking_and_observers_read_back(result):
+    result.reference, result.estimate = 2 * result.y, 3 * result.y
+    result.limits, result.warnings = np.array([[-np.inf], [4.0]]), ["Δ is large"]
+    result.peaks = result.baseline.peaks = np.arange(6.0).reshape(3, 2)
+    assert same(sdre.load(result.save("out", plots=False)), result)

@@ -83,7 +83,7 @@ def test_an_ensemble_of_seeds(cli, here):
 
 def test_failures_and_dead_workers_do_not_stop_the_rest(cli, logged, write, starts, exact):
     write("order-0", "os.kill(os.getpid(), signal.SIGKILL)")
-    write("order-2", "1 / 0")
+    write("order-2", "assert not os.read(0, 1); 1 / 0")  # Its standard input is not our pipe.
     line = "sweep growth --grid model.rate=0,1,2,3 --workers 1 --json --no-plots"
     ended = cli(line)
     rows = json.loads(ended.out)["rows"]
@@ -93,7 +93,7 @@ def test_failures_and_dead_workers_do_not_stop_the_rest(cli, logged, write, star
     assert (cli(line).status, starts()[4:]) == (0, ["0", "2"])
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_sweep_repeats_no_finished_case_and_loses_none(
     cli, logged, write, here, start, starts, wait_until, exact, stop
 ):
@@ -105,7 +105,7 @@ def test_a_stopped_sweep_repeats_no_finished_case_and_loses_none(
     )
     wait_until(lambda: not order.exists() and len(list(here.glob("runs/*/cases/rate*"))) == 2)
     process.send_signal(stop)
-    assert process.wait() == (130 if stop == signal.SIGINT else -stop)
+    assert process.wait() == (-stop if stop == signal.SIGKILL else 128 + stop)
     wait_until(lambda: not is_running(starts(1)[0]))
     rows = json.loads(cli(line).out)["rows"]
     assert [row["cost"] for row in rows] == [exact(rate) for rate in range(4)]

@@ -1,0 +1,118 @@
+"""Where a run goes while it lasts, if it stops, and once it is finished; and finding it again."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sdre.files.output import DEFAULT_PARENT, Destination, PathLike, default_folder, safe_name
+from sdre.files.signals import uninterrupted
+from sdre.result import Result
+from sdre.result.bundle import Bundle
+from sdre.result.folder import (
+    PARTIAL,
+    holds_finished_run,
+    partial_folder,
+    remove_run,
+    run_destination,
+    save_result,
+)
+from solvers.errors import InputError
+
+# With the fingerprint in its name, the checkpoint of one scenario never replaces another's.
+_CHECKPOINT = "checkpoint-{}.npz"
+_ANY_CHECKPOINT = _CHECKPOINT.format("[0-9a-f]" * 16)
+
+
+@dataclass(frozen=True)
+class RunFolders:
+    """`destination` takes the finished run. Until then, all goes in the checkpoint's folder.
+
+    The two are the same, unless a finished run is being replaced.
+    """
+
+    destination: Destination
+    checkpoint: Path
+    resumed: bool
+
+    def save(self, result: Result, inputs: Bundle) -> Path:
+        """Save the run, keep the checkpoint with it only if it is unfinished, and return where."""
+        work = self.checkpoint.parent
+        with uninterrupted():
+            target = self.destination
+            if not result.complete and work != target.path:
+                target = replace(target, path=work, overwrite=self.resumed)
+            folder = save_result(result, target, plots=False, bundle=inputs)
+            with suppress(OSError, InputError):  # The run is safe, and this only tidies up.
+                if target.overwrite:
+                    for stale in set(folder.glob(_ANY_CHECKPOINT)) - {self.checkpoint}:
+                        stale.unlink()
+                if not result.complete:
+                    self.checkpoint.replace(folder / self.checkpoint.name)
+                    return folder
+                self.checkpoint.unlink(missing_ok=True)
+                if work != folder:
+                    if self.resumed and not holds_finished_run(work):
+                        remove_run(work)
+                    work.rmdir()
+        return folder
+
+
+def fresh_folders(name: str, fingerprint: str, out: PathLike | None, overwrite: bool) -> RunFolders:
+    """The folders of a run from the start, checked."""
+    path = default_folder(name) if out is None else Path(out).expanduser()
+    if not overwrite and _has_checkpoint(path) and not holds_finished_run(path):
+        raise InputError(
+            f"{path} holds an unfinished run; go on with --resume, start again with --overwrite "
+            "(resume=True or overwrite=True in Python), or choose another folder"
+        )
+    destination = run_destination(path, overwrite)
+    work = partial_folder(path) if holds_finished_run(path) else path
+    return RunFolders(destination, work / _CHECKPOINT.format(fingerprint), resumed=False)
+
+
+def resumed_folders(
+    name: str, fingerprint: str, out: PathLike | None, overwrite: bool
+) -> RunFolders:
+    """The folders of the latest run of this very scenario that left a checkpoint."""
+    path = DEFAULT_PARENT / safe_name(name) if out is None else Path(out).expanduser()
+    folders = [path, *_beside(path, r"-\d+" if out is None else rf"{PARTIAL}(-\d+)?")]
+    found = [file for folder in folders for file in _checkpoints(folder, fingerprint)]
+    if not found:
+        raise InputError(f"cannot resume: {_why_not(folders)}")
+    checkpoint = max(found, key=lambda file: file.stat().st_mtime)
+    if out is None:
+        path = default_folder(name) if holds_finished_run(checkpoint.parent) else checkpoint.parent
+    destination = run_destination(path, overwrite or not holds_finished_run(path))
+    return RunFolders(destination, checkpoint, resumed=True)
+
+
+def _why_not(folders: list[Path]) -> str:
+    for folder in filter(_has_checkpoint, folders):
+        return (
+            f"the scenario, its plant or files, or sdre itself has changed since the checkpoint in "
+            f"{folder} was written; undo the change, or start again without --resume"
+        )
+    if holds_finished_run(folders[0]):
+        return f"the run in {folders[0]} is finished, so it has no checkpoint"
+    return f"there is no checkpoint in {folders[0]}; start without --resume"
+
+
+def _beside(path: Path, ending: str) -> list[Path]:
+    named = path.resolve() if path.name in ("", "..") else path
+    pattern = re.compile(re.escape(named.name) + ending)
+    with suppress(OSError):
+        return sorted(item for item in named.parent.iterdir() if pattern.fullmatch(item.name))
+    return []
+
+
+def _checkpoints(folder: Path, fingerprint: str | None = None) -> list[Path]:
+    with suppress(OSError):  # `run_destination` says what is wrong with the folder.
+        return list(
+            folder.glob(_CHECKPOINT.format(fingerprint) if fingerprint else _ANY_CHECKPOINT)
+        )
+    return []
+
+
+def _has_checkpoint(folder: Path) -> bool:
+    return bool(_checkpoints(folder))
