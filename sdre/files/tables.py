@@ -27,12 +27,19 @@ _LATEX = {
     "≻": r"$\succ$",
     "≈": r"$\approx$",
     "≠": r"$\ne$",
-    "ᵀ": "$^T$",
-    "⁻": "$^-$",
-    "₀": "$_0$",
+    "∞": r"$\infty$",
+    "′": "$'$",
+    "∂": r"$\partial$",
+    "∇": r"$\nabla$",
+    "∆": r"$\Delta$",
+    "ς": r"$\varsigma$",
+    # TeX has no commands for the Greek letters that look Latin.
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
 }
-_GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON)([A-Z]+)")
-_LAST_LATIN = "\u017f"
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
+_SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
+_BEYOND_PDFLATEX = re.compile("[^\0-\u017f–—‘’“”…€]")
+_FONT_NOTE = "% Some names need XeLaTeX or LuaLaTeX and a font that has them (for CJK: ctex).\n"
 
 
 @dataclass(frozen=True)
@@ -54,14 +61,14 @@ class Table:
     def text(self) -> str:
         """Aligned columns for the terminal."""
         cells, numeric = self._cells(str), self._numeric()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
         if not numeric[-1]:
-            widths[-1] = len(cells[0][-1])
+            widths[-1] = _width(cells[0][-1])
         cells.insert(1, ["-" * width for width in widths])
         lines = []
         for row in cells:
             padded = [
-                cell.rjust(width) if right else cell.ljust(width)
+                (cell.rjust if right else cell.ljust)(width + len(cell) - _width(cell))
                 for cell, width, right in zip(row, widths, numeric, strict=True)
             ]
             # A long note at the end starts in the empty cells before it.
@@ -85,7 +92,7 @@ class Table:
         return "".join(f"| {' | '.join(row)} |\n" for row in cells)
 
     def latex(self) -> str:
-        """A `tabular` that needs no package."""
+        """A `tabular` that needs no package, unless a comment at its head says so."""
         heading, *rows = (" & ".join(row) + r" \\" for row in self._cells(_latex_text))
         widths = [max(map(len, column)) for column in zip(*self._cells(str), strict=True)]
         alignment = "".join(
@@ -93,7 +100,8 @@ class Table:
             for numeric, width in zip(self._numeric(), widths, strict=True)
         )
         lines = [rf"\begin{{tabular}}{{{alignment}}}", heading, r"\hline", *rows, r"\end{tabular}"]
-        return "\n".join(lines) + "\n"
+        text = "\n".join(lines) + "\n"
+        return _FONT_NOTE + text if _BEYOND_PDFLATEX.search(text) else text
 
     def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
         def cell(value: Any, style: str = "") -> str:
@@ -121,6 +129,13 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+def _width(text: str) -> int:
+    """Columns on a terminal: two for a CJK character, none for an accent."""
+    return sum(
+        1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c)
+    )
+
+
 def _csv_cell(value: Any) -> Any:
     if is_number(value):
         return value
@@ -135,12 +150,21 @@ def _markdown_text(text: str) -> str:
 
 
 def _latex_text(text: str) -> str:
-    return "".join(map(_latex_character, text)).replace("--", "-{}-")
+    text = "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+    for dots, command in {"\u0307": "dot", "\u0308": "ddot"}.items():  # As in θ̇, after its letter.
+        text = re.sub(rf"(?:\$([^$]+)\$|(\w)){dots}", rf"$\\{command}{{\1\2}}$", text)
+    return text.replace("--", "-{}-")
 
 
 def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
-    if character > _LAST_LATIN and (greek := _GREEK.fullmatch(unicodedata.name(character, ""))):
-        return "$\\" + greek[1].lower().replace("lamda", "lambda") + "$"
-    return character
+    if character in _LATEX or character <= "\u017f":
+        return _LATEX.get(character, character)
+    if greek := _GREEK.fullmatch(unicodedata.name(character, "")):
+        name = greek[2].lower().replace("lamda", "lambda")
+        return f"$\\{name if greek[1] == 'SMALL' else name.title()}$"
+    if (parts := unicodedata.normalize("NFD", character))[1:] in ("\u0307", "\u0308"):
+        return parts
+    if (plain := unicodedata.normalize("NFKC", character)) == character:
+        return character
+    command = _SCRIPTS.get(unicodedata.decomposition(character).split()[0])
+    return f"{command}{{{_latex_text(plain)}}}" if command else _latex_text(plain)

@@ -36,12 +36,22 @@ def test_the_four_formats():
         ("_x_ <b>", r"\_x\_ \<b\>", r"\_x\_ \textless{}b\textgreater{}"),
         ("[1]\\", "\\[1\\]\\\\", r"{[}1{]}\textbackslash{}"),
         ("λ ≤ 0", "λ ≤ 0", r"$\lambda$ $\le$ 0"),
+        ("ΔT Α", "ΔT Α", r"$\Delta$T A"),
+        ("θ̇₁", "θ̇₁", r"$\dot{\theta}$\textsubscript{1}"),
+        ("ẍ", "ẍ", r"$\ddot{x}$"),
+        ("速度", "速度", "速度"),
         ("a\nb\x1b", "a b?", "a b?"),
     ],
 )
 def test_text_stays_text(name, markdown, latex):
     assert f"| {markdown} |" in table(name).markdown()
     assert f"\n{latex} &" in table(name).latex()
+
+
+def test_wide_names_line_up_and_latex_says_what_they_need():
+    assert table("速度計").text() == "Name     Cost\n------  -----\n速度計  -0.33"
+    assert table("速度").latex().startswith("% Some names need XeLaTeX")
+    assert table("Δé").latex().startswith(r"\begin")
 
 
 @given(st.text('=+-@\t\r\n ;,"|&\\a1', max_size=8))
