@@ -14,7 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
+_CONTROL_CHARACTERS = [chr(code) for code in (*range(9), *range(14, 32))]
 _ASCII = re.compile(r"[\t\n\r -~]")
 BLOCK_BYTES = 1 << 20
 
@@ -40,9 +40,10 @@ def decode(data: bytearray, path: str | os.PathLike[str]) -> str:
         ) from None
     # DOS tools end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if found := _CONTROL_CHARACTER.search(text):
-        line = text.count("\n", 0, found.start()) + 1
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if found := [character for character in _CONTROL_CHARACTERS if character in text]:
+        line = text.count("\n", 0, text.index(found[0])) + 1
         raise InputError(
             f"{path}, line {line}: the control character {found[0]!r} suggests that this is not "
             "a text file. Save it as UTF-8 text."

@@ -11,6 +11,7 @@ from solvers.errors import InputError
 _UNIT = re.compile(r"[-–—%‰°]*|[(\[]?(?:1 ?/ ?|10\^\S+ )\(?[^\W\d].*")
 _PANDAS_INDEX = re.compile(r"index|level_\d+|Unnamed: \d+[.\d]*")
 _REMARKS = re.compile(r"(?:remark|note|comment|description)s?", re.IGNORECASE)
+_COMMENT_SIGN = re.compile(r"^[#%]+ +")
 _TOTALS = ("total", "sum", "mean", "average")
 
 
@@ -23,9 +24,9 @@ def without_labels(path: Path | str, rows: list[Row], role: Role) -> list[Row]:
         raise InputError(f"{path}: holds no numbers. Write one row of the matrix on each line.")
     start += _is_default_header(rows[start:])
     header, rows = _header(rows[:start], len(rows[start].cells)), rows[start:]
-    header, rows = _without_remarks(header, rows)
+    header, rows = _without_remarks(*_without_named_columns(header, rows))
 
-    margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
+    margin = min(next((at for at, cell in enumerate(row.cells) if cell), 0) for row in rows)
     _refuse_totals(path, [(header.line, cell) for cell in header.cells[1:]])
     while _labels_rows(path, header, rows, margin):
         margin += 1
@@ -65,17 +66,40 @@ def _header(above: list[Row], width: int) -> Row:
     return above[-1] if above else Row(0, [])
 
 
+def _without_named_columns(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
+    """Drop the columns, wherever they are, whose headings say that they are no part of it."""
+    dropped = {
+        index
+        for index, heading in enumerate(header.cells)
+        if _REMARKS.fullmatch(heading) or _is_pandas_index(heading, rows, index)
+    }
+    if not dropped or len(dropped) == len(header.cells) or len(header.cells) < len(rows[0].cells):
+        return header, rows
+    header, *kept = (
+        Row(row.line, trimmed([cell for at, cell in enumerate(row.cells) if at not in dropped]))
+        for row in (header, *rows)
+    )
+    # A row that has lost every cell is refused later, for its empty entry.
+    return header, [row if row.cells else Row(row.line, [""]) for row in kept]
+
+
+def _is_pandas_index(heading: str, rows: list[Row], index: int) -> bool:
+    if not _PANDAS_INDEX.fullmatch(heading):
+        return False
+    column = _column(rows, index)
+    # Rows that were sorted or filtered no longer count, but no entry of a matrix goes unnamed.
+    is_first = not re.match("Unnamed: [1-9]", heading) and all(map(str.isdigit, column))
+    return is_first or counts([cell.removesuffix(".0") for cell in column])
+
+
 def _without_remarks(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
     """Drop the text to the right of the last column that holds a number."""
     width = max(map(_end_of_numbers, rows))
-    if len(header.cells) > 1 and _REMARKS.fullmatch(header.cells[-1]):
-        width = len(header.cells) - 1
-    else:
-        remarks = [" ".join(row.cells[width:]).lstrip("#% ") for row in rows if row.cells[width:]]
-        if not any(is_name(text) and not re.match(r"[A-Z/0]+[!?]|N/A", text) for text in remarks):
-            return header, rows
+    remarks = [" ".join(row.cells[width:]).lstrip() for row in rows if row.cells[width:]]
+    if not width or not any(is_name(_COMMENT_SIGN.sub("", text)) for text in remarks):
+        return header, rows
     kept = [row._replace(cells=cells) for row in rows if (cells := trimmed(row.cells[:width]))]
-    return (Row(header.line, header.cells[:width]), kept) if kept else (header, rows)
+    return Row(header.line, header.cells[:width]), kept
 
 
 def _end_of_numbers(row: Row) -> int:
@@ -100,7 +124,7 @@ def _labels_rows(path: Path | str, header: Row, rows: list[Row], index: int) -> 
         return index == 0 and header.cells[:1] in (["V1"], ["X1"]) and counts(column)
     heading, following = header.cells[index : index + 2]
     if heading or not following:
-        return bool(_PANDAS_INDEX.fullmatch(heading)) and all(map(str.isdigit, column))
+        return False
     if is_number(column[0]) and not counts(column):
         raise InputError(
             f"{path}, line {first.line}: {quoted(column[0])} is in a column with no heading. "

@@ -2,11 +2,12 @@
 
 import csv
 import re
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
-from sdre.files.matrices.cells import Row, is_name, quoted, to_numbers, trimmed
+from sdre.files.matrices.cells import Row, is_name, is_number, quoted, to_numbers, trimmed
 from sdre.files.matrices.checks import read_matrix_text
 from sdre.files.matrices.labels import without_labels
 from sdre.files.matrices.numbering import counts
@@ -19,6 +20,7 @@ _DECLARATION = re.compile(r"\"?sep=(.)\"?[,;\t ]*", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(?:#|%+)(?:\s|$)")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _QUOTED = re.compile(r'"[^"]*"')
+_QUOTED_TEXT = re.compile(r'"(?<![^,;\t\n]")[^\W\d][^"]*"(?![^,;\t\n])')
 _ENDS_IN_DIGIT = re.compile(r"(?:^|[\s,;|\"])[-+−.]*\d[-+\d.eEdD]*[\s,;|\"]*$")
 _SPACED_NUMBERS = re.compile(r"[0-9.\"] +[-+−.0-9]")
 _SPACED_THOUSANDS = re.compile(r"[-+−]?(?:0|[1-9][0-9]{0,2})(?: [0-9]{3})*(?:[.,][0-9]+)?")
@@ -37,9 +39,12 @@ Line = tuple[int, str]
 def read_csv(path: Path, role: Role) -> np.ndarray:
     """Read a table of numbers, without its titles, headings, row labels and remarks."""
     text = _INVISIBLE.sub("", read_matrix_text(path))
+    # A quoted heading or remark may run over several lines, and still counts as several.
+    pieces = _QUOTED_TEXT.sub(lambda cell: cell[0].replace("\n", "\v"), text).split("\n")
+    starts = accumulate((1 + piece.count("\v") for piece in pieces), initial=1)
     lines = [
         (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
+        for number, line in zip(starts, pieces, strict=False)
         if line.strip() and not _COMMENT.match(line)
     ]
     declared = _DECLARATION.fullmatch(lines[0][1].lstrip()) if lines else None
@@ -47,6 +52,10 @@ def read_csv(path: Path, role: Role) -> np.ndarray:
         lines = lines[1:]
     separator = declared[1] if declared else _find_separator(path, lines, role.name)
     rows = [row for line in lines if (row := _split(path, line, separator)).cells]
+    if separator == " ":
+        # Words that outnumber the columns are a title, or headings with spaces in them.
+        width = max((len(row.cells) for row in rows if any(map(is_number, row.cells))), default=0)
+        rows = [Row(r.line, [" ".join(r.cells)]) if len(r.cells) > width else r for r in rows]
     rows = without_labels(path, rows, role)
     # This is how CSV writers tell an empty cell from an empty row, where there is one column.
     if len(rows[0].cells) == 1 and (gaps := [number for number, line in lines if line == '""']):
@@ -58,12 +67,7 @@ def read_csv(path: Path, role: Role) -> np.ndarray:
 
 def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
     """Find what separates the columns, from the lines that end in a number, or in its remark."""
-    numeric = [
-        (number, kept)
-        for number, line in lines
-        if _ENDS_IN_DIGIT.search((kept := line)[-80:])
-        or _ENDS_IN_DIGIT.search((kept := _REMARK.sub(r"\1", line))[-80:])
-    ]
+    numeric = [(number, part) for number, line in lines if (part := _numeric_part(line))]
     if not numeric:
         return next((mark for mark in ";\t" if any(mark in line for _, line in lines)), ",")
     bare = [(number, _QUOTED.sub('""', line).strip(" \t;")) for number, line in numeric]
@@ -83,6 +87,13 @@ def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
         return ","
     # One column: the separator matters only for the empty cells around it.
     return next((mark for mark in ";\t" if any(mark in line for _, line in numeric)), "\t")
+
+
+def _numeric_part(line: str) -> str | None:
+    cut = _REMARK.sub(r"\1", line)
+    # A label such as "mass 1 left" may be cut as if it held a remark.
+    parts = (line, cut) if is_name(line) else (cut, line)
+    return next((part for part in parts if _ENDS_IN_DIGIT.search(part[-80:])), None)
 
 
 def _has_decimal_commas(
@@ -125,7 +136,7 @@ def _refuse_split_numbers(path: Path, rows: list[Row]) -> None:
     """Refuse 1,05 and 1,000.5 among comma-separated cells: no number is written 05."""
     for row in rows:
         for before, cell in zip(row.cells, row.cells[1:], strict=False):
-            if _LEADING_ZERO.fullmatch(cell):
+            if "00" <= cell < "0:" and _LEADING_ZERO.fullmatch(cell):
                 raise InputError(
                     f"{path}, line {row.line}: {quoted(f'{before},{cell}')} looks like one number "
                     f"split at its comma. {_DECLARE}"

@@ -25,7 +25,7 @@ def choose(path: Path, content: Any, key: str | None, role: str | None) -> tuple
     while isinstance(content, dict):
         place = f"{path}: " + f"{'.'.join(trail)!r} is a struct that " * bool(trail)
         if not content or len(trail) > _DEEPEST:
-            raise InputError(f"{place}holds no variables. Save the matrix again.")
+            raise InputError(f"{place}holds no variables with numbers. Save the matrix again.")
         if key:
             name, key, *_ = [key, ""] if key in content else [*_split(key), ""]
         else:

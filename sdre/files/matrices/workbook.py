@@ -9,7 +9,7 @@ from zipfile import ZipFile
 
 import numpy as np
 
-from sdre.files.matrices.cells import Row, to_numbers, trimmed
+from sdre.files.matrices.cells import Row, is_number, to_numbers, trimmed
 from sdre.files.matrices.checks import import_extra, reporting_damage, require_room
 from sdre.files.matrices.labels import without_labels
 from sdre.files.matrices.roles import Role
@@ -18,7 +18,7 @@ from solvers.errors import InputError
 
 
 def read_workbook(path: Path, role: Role) -> Variables:
-    """List the sheets that are not empty."""
+    """List the sheets that hold numbers."""
     written = _sheets(path, data_only=False)
     # A formula's value and its text can only be read apart.
     has_formulas = any(_formulas(rows) for rows in written.values())
@@ -26,7 +26,7 @@ def read_workbook(path: Path, role: Role) -> Variables:
     return {
         name: partial(_matrix, f"{path}:{name}", values[name], _formulas(rows), role)
         for name, rows in written.items()
-        if any(cell is not None for row in rows for cell in row)
+        if _formulas(rows) or any(is_number(str(cell)) for row in rows for cell in row)
     }
 
 

@@ -70,6 +70,7 @@ def test_spellings_of_one_matrix(read, text):
         ("0,1,2\n3,4,5", "B", [[0, 1, 2], [3, 4, 5]]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*may be a data frame")
 def test_doubt_is_settled_by_evidence(read, text, role, expected):
     assert read(text, role) == expected
 
