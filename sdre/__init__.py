@@ -39,6 +39,7 @@ if _typing.TYPE_CHECKING:  # The public names. Editors read this list, and so do
     from solvers.auto import AutoSolver
     from solvers.base import Solver
     from solvers.dense import DenseSolver
+    from solvers.discrete import solve_dare
     from solvers.dissection import DissectionSolver
     from solvers.equation import Equation
     from solvers.errors import InputError, RiccatiError, SdreError, StructureError

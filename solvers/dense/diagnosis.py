@@ -23,7 +23,7 @@ def diagnose(
     upper = poles.imag >= 0
 
     chosen = upper & (poles.real >= -near)
-    mode = _hidden_mode(A.T, F, poles[chosen], left[:, chosen].conj())
+    mode = hidden_mode(A.T, F, poles[chosen], left[:, chosen].conj())
     if mode is not None:
         return RiccatiError(
             f"the plant is not stabilisable: no input reaches the mode at eigenvalue "
@@ -31,7 +31,7 @@ def diagnose(
             mode,
         )
     chosen = upper & (np.abs(poles.real) <= near)
-    mode = _hidden_mode(A, Q, poles[chosen], right[:, chosen])
+    mode = hidden_mode(A, Q, poles[chosen], right[:, chosen])
     if mode is not None:
         return RiccatiError(
             f"the mode at eigenvalue {describe_mode(mode)} lies on the imaginary axis and Q does "
@@ -53,7 +53,7 @@ def diagnose(
     )
 
 
-def _hidden_mode(
+def hidden_mode(
     A: np.ndarray, C: np.ndarray, poles: np.ndarray, vectors: np.ndarray
 ) -> complex | None:
     """One of `poles` with an eigenvector in the null space of C (the Hautus test), if any."""

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from solvers.matrices.errors import SingularError
 from solvers.matrices.factor import (
-    Map,
+    Action,
     is_accurate,
     refined_if_needed,
     require_regular,
@@ -19,7 +19,7 @@ from solvers.matrices.factor import (
     unscaled,
 )
 
-Eliminated = tuple[Map, int]
+Eliminated = tuple[Action, int]
 
 # SuperLU's defaults suit matrices with far more fill than a mesh gives.
 PANELS = {"panel_size": 8, "relax": 1}

@@ -12,7 +12,7 @@ from solvers.matrices.errors import SingularError
 from solvers.matrices.operator import Matrix
 
 # Takes a block, and whether to use the transpose (never the conjugate).
-Map = Callable[[np.ndarray, bool], np.ndarray]
+Action = Callable[[np.ndarray, bool], np.ndarray]
 
 # Rows whose sizes differ by more than this mislead partial pivoting.
 ROW_SPREAD = 1e3
@@ -26,7 +26,7 @@ REFINEMENTS = 2
 class Factor:
     """Solves with a square matrix M, which `multiply` applies. It holds about `nbytes`."""
 
-    def __init__(self, solve: Map, multiply: Map, is_complex: bool, nbytes: int) -> None:
+    def __init__(self, solve: Action, multiply: Action, is_complex: bool, nbytes: int) -> None:
         self._solve, self.multiply = solve, multiply
         self.is_complex, self.nbytes = is_complex, nbytes
 
@@ -106,7 +106,7 @@ def require_regular(is_regular: Any) -> None:
         raise SingularError("the matrix is singular, or has entries that are not finite")
 
 
-def product_with(matrix: Matrix) -> Map:
+def product_with(matrix: Matrix) -> Action:
     return lambda block, transpose: (matrix.T if transpose else matrix) @ block
 
 
@@ -117,7 +117,7 @@ def row_scale(sizes: np.ndarray) -> np.ndarray | None:
     return None if most <= ROW_SPREAD * least else np.ldexp(1.0, -np.frexp(sizes)[1])
 
 
-def unscaled(solve: Map, scale: np.ndarray) -> Map:
+def unscaled(solve: Action, scale: np.ndarray) -> Action:
     """From the solver of diag(scale)·M, that of M."""
     column = scale[:, None]
     return lambda block, transpose: (
@@ -125,7 +125,7 @@ def unscaled(solve: Map, scale: np.ndarray) -> Map:
     )
 
 
-def is_accurate(solve: Map, matrix: Matrix) -> bool:
+def is_accurate(solve: Action, matrix: Matrix) -> bool:
     """Whether a trial solve is exact for a matrix with nearly the same entries (Oettli–Prager)."""
     sizes = abs(matrix)
     # Unknowns in the units of their own columns, so that no column hides another.
@@ -137,7 +137,7 @@ def is_accurate(solve: Map, matrix: Matrix) -> bool:
         return bool((np.abs(block - matrix @ answer) <= bound).all())
 
 
-def refined_if_needed(solve: Map, matrix: Matrix) -> Map:
+def refined_if_needed(solve: Action, matrix: Matrix) -> Action:
     """The solver, with iterative refinement if pivoting alone did not make it accurate."""
     if is_accurate(solve, matrix):
         return solve

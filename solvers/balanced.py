@@ -1,0 +1,128 @@
+"""A plant and its cost as arrays, without E and in units that balance them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from solvers.equation import Equation
+from solvers.errors import InputError, StructureError
+from solvers.mass import Mass
+from solvers.matrices.convert import to_dense
+from solvers.matrices.operator import norm, symmetric_part
+from solvers.memory import require_memory
+from solvers.plain import without_mass
+from solvers.solution import Solution
+
+# A design that is repeated along a loop takes several seconds at this size.
+LARGEST = 1000
+# How many n×n arrays are alive at the peak.
+WORKSPACE = 120
+
+
+class Balanced(NamedTuple):
+    """The matrices A and B, and W = [[Q, S], [Sᵀ, R]], for the variables y/`states`, u/`inputs`."""
+
+    A: np.ndarray
+    B: np.ndarray
+    W: np.ndarray
+    states: np.ndarray
+    inputs: np.ndarray
+    mass: Mass | None
+
+    def weight(self, P: np.ndarray) -> np.ndarray:
+        """The matrix of the form yᵀPy, in these units."""
+        return P * (self.states[:, None] * self.states)
+
+    def solution(
+        self, P: np.ndarray, K: np.ndarray, residual: float, name: str, stats: dict[str, Any]
+    ) -> Solution:
+        """Back in the user's units, with EᵀXE = P. The memo is P."""
+        P = P / (self.states[:, None] * self.states)
+        X = to_dense(without_mass(P, self.mass))
+        return Solution(X, residual, name, stats, P, self.inputs[:, None] * K / self.states)
+
+
+def require_dense(size: int, what: str, remedy: str, largest: int = LARGEST) -> None:
+    if size > largest:
+        raise StructureError(
+            f"{what} works with dense matrices, for up to {largest} states, and this plant has "
+            f"{size}; {remedy}"
+        )
+    require_memory(WORKSPACE * 8 * size**2, f"{what} at n = {size}", remedy)
+
+
+def balanced(equation: Equation) -> Balanced:
+    """The equation's plant and cost. It must have B and R."""
+    if equation.B is None:
+        raise InputError("this design needs B and R, but the equation has only F; give them")
+
+    def arrays() -> tuple[np.ndarray, np.ndarray]:
+        B = to_dense(equation.B)
+        S = np.zeros(B.shape) if equation.S is None else to_dense(equation.S)
+        return B, joined(to_dense(equation.Q), S, S.T, to_dense(equation.R))
+
+    B, W = equation.weights.derived("B and W", arrays)
+    return balance(to_dense(equation.A), B, W, equation.weights.mass)
+
+
+def balance(A: np.ndarray, B: np.ndarray, W: np.ndarray, mass: Mass | None) -> Balanced:
+    """Fold E into A and B, and scale the inputs and states by powers of two."""
+    size = len(A)
+    if mass is not None:
+        A, B = mass.solve(A), mass.solve(B)
+    Q, prices = W[:size, :size], W.diagonal()[size:]
+    if not prices.all():
+        # A free input, as in dead-beat control, costs what it does to the states.
+        prices = np.where(prices, prices, np.abs(np.sum(B * (Q @ B), axis=0)))
+        prices = np.where(prices, prices, 1.0)
+    inputs = _power_of_two(np.abs(prices) ** -0.5)
+    B = B * inputs
+    states = state_units(A, B @ B.T, Q)
+    both = np.concatenate([states, inputs])
+    return Balanced(
+        A * states / states[:, None],
+        B / states[:, None],
+        W * (both[:, None] * both),
+        states,
+        inputs,
+        mass,
+    )
+
+
+def state_units(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """The d for which diag(d, 1/d) balances the Hamiltonian [[A, F], [Q, Aᵀ]]."""
+    size, reach, sight = len(A), norm(F), norm(Q)
+    ratio = (reach / sight) ** 0.5 if reach and sight else 1.0
+    H = joined(A, F / ratio, Q * ratio, A.T)
+    H.flat[:: 2 * size + 1] = 0.0
+    scale = lapack.dgebal(H, scale=1)[3]
+    return _power_of_two(np.sqrt(ratio * scale[:size] / scale[size:]))
+
+
+def without_cross_term(
+    A: np.ndarray, B: np.ndarray, W: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A − BR⁻¹Sᵀ, BR⁻¹Bᵀ and Q − SR⁻¹Sᵀ. Raises `LinAlgError` if R is singular."""
+    size = len(A)
+    S = W[:size, size:]
+    divided = solve(W[size:, size:], np.concatenate([B, S]).T)
+    gain, cross = divided[:, :size], divided[:, size:]
+    return A - B @ cross, symmetric_part(B @ gain), symmetric_part(W[:size, :size] - S @ cross)
+
+
+def joined(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """[[a, b], [c, d]], without the overhead of `numpy.block`."""
+    return np.concatenate([np.concatenate([a, b], axis=1), np.concatenate([c, d], axis=1)])
+
+
+def solve(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """`numpy.linalg.solve`, without its overhead."""
+    _, _, answer, failed = lapack.dgesv(matrix, block)
+    if failed:
+        raise np.linalg.LinAlgError("singular matrix")
+    return answer
+
+
+def _power_of_two(values: np.ndarray) -> np.ndarray:
+    return np.exp2(np.rint(np.log2(values)))

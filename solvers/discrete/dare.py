@@ -1,0 +1,192 @@
+"""The discrete-time algebraic Riccati equation, solved through a continuous one."""
+
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from solvers.arguments import check_tolerance
+from solvers.balanced import (
+    Balanced,
+    balance,
+    joined,
+    require_dense,
+    solve,
+    without_cross_term,
+)
+from solvers.dense import DenseSolver
+from solvers.dense.newton import solve_lyapunov
+from solvers.discrete.diagnosis import diagnose, require_stable
+from solvers.discrete.stage import Stage
+from solvers.equation import Equation
+from solvers.errors import InputError, RiccatiError
+from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.solution import Solution
+from solvers.warning import warn
+from solvers.weights import Weights
+
+LARGEST = 3000
+NEWTON_STEPS = 8
+# The relative residual to refine to, even if tol asks for less.
+ACCURACY = 1e-11
+# A residual within this many rounding errors of its terms cannot be improved.
+ROUNDING = 100 * EPS
+# An estimated error in X is warned of above this multiple of tol, and refused above this size.
+WARNED, REFUSED = 100, 1e-2
+
+
+def solve_dare(
+    A: Any,
+    B: Any,
+    Q: Any = None,
+    R: Any = None,
+    *,
+    C: Any = None,
+    E: Any = None,
+    S: Any = None,
+    e: Any = None,
+    s: Any = None,
+    tol: float = 1e-8,
+    guess: Any = None,
+) -> Solution:
+    """Solve AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0 for the stabilising X.
+
+    The solution's `K` is the gain of u = −Ky for the plant Ey⁺ = Ay + Bu. The method is dense, for
+    up to 3000 states. A and R may be singular, but R + BᵀXB must be positive definite.
+
+    Parameters
+    ----------
+    A, B, Q, R, C, E, S
+        As for `solve_care`; `e` and `s` are SciPy's spellings of E and S.
+    tol
+        The largest residual accepted, relative to ‖Q‖_F, unless rounding alone exceeds it.
+    guess
+        The solution of a nearby equation, or its X, to start from.
+
+    Raises
+    ------
+    RiccatiError
+        If no X was found that meets the tolerance and stabilises.
+    InputError
+        If an argument is malformed.
+    """
+    started = time.perf_counter()
+    check_tolerance("tol", tol)
+    for name, ours, theirs in (("E", E, e), ("S", S, s)):
+        if ours is not None and theirs is not None:
+            raise InputError(f"{name} and {name.lower()} are the same matrix; give only one")
+    if B is None:
+        raise InputError("B is missing; call solve_dare(A, B, Q, R)")
+    A = as_matrix(A, "A")
+    size = A.shape[0]
+    require_dense(size, "solve_dare", "reduce the model, or use solve_care", LARGEST)
+    # R is checked apart, since it need not be definite here.
+    weights = Weights(size, B=B, Q=Q, C=C, E=e if E is None else E, S=s if S is None else S)
+    B = to_dense(weights.B)
+    R = to_dense(as_symmetric(1.0 if R is None else R, "R", B.shape[1]))
+    S = np.zeros(B.shape) if weights.S is None else to_dense(weights.S)
+    plant = balance(to_dense(A), B, joined(to_dense(weights.Q), S, S.T, R), weights.mass)
+    stage = Stage(plant.A - np.eye(size), plant.B, plant.W)
+    return solve_stage(plant, stage, tol, guess, started)
+
+
+def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: float) -> Solution:
+    """The checked solution for a stage, in the units of `plant`, that repeats for ever."""
+    start, size = _start(plant, guess), len(plant.A)
+    with np.errstate(all="ignore"):
+        try:
+            A, F, Q = without_cross_term(*_continuous(stage))
+            first = DenseSolver(tol=max(tol, 1e-8)).solve(Equation(A, F, Q), start)
+            P, K, residual, steps = _refine(stage, to_dense(first.X), min(tol / 2, ACCURACY))
+            require_stable(stage, K)
+        except (np.linalg.LinAlgError, InputError) as error:
+            raise diagnose(stage, error) from None
+        _require_minimum(stage, P)
+        terms = _require_accurate(stage, P, K, residual, tol)
+    units = plant.states[:, None] * plant.states
+    scale = norm(stage.W[:size, :size] / units) or norm(terms / units) or 1.0
+    stats = {"iterations": first.stats.get("iterations", 0) + steps}
+    stats["seconds"] = time.perf_counter() - started
+    return plant.solution(P, K, norm(residual / units) / scale, "dense", stats)
+
+
+def _start(plant: Balanced, guess: Any) -> np.ndarray | None:
+    if guess is None:
+        return None
+    X = to_dense(
+        as_matrix(guess.X if isinstance(guess, Solution) else guess, "guess", len(plant.A))
+    )
+    return plant.weight(X if plant.mass is None else plant.mass.E.T @ (plant.mass.E.T @ X).T)
+
+
+def _continuous(stage: Stage) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, B and W of the continuous equation that has the same solution.
+
+    With the midpoint m = (y + y⁺)/2, y⁺ᵀPy⁺ − yᵀPy = 2mᵀP(y⁺ − y), as if y⁺ − y were the rate of m.
+    Its input is whatever leaves m unchanged, so that an eigenvalue −1 of A does no harm.
+    """
+    size = len(stage.B)
+    rate = np.concatenate([stage.change, stage.B], axis=1)
+    basis, triangle = np.linalg.qr((np.eye(*rate.shape) + rate / 2).T, mode="complete")
+    basis[:, :size] = solve(triangle[:size], basis[:, :size].T).T
+    rate = rate @ basis
+    return rate[:, :size], rate[:, size:], symmetric_part(basis.T @ stage.W @ basis)
+
+
+def _refine(
+    stage: Stage, P: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Newton–Hewer steps. Returns the best P, its gain and residual, and the steps taken."""
+    goal, found = accuracy * min(norm(stage.W[: len(P), : len(P)]), norm(P)), []
+    for step in range(NEWTON_STEPS + 1):
+        K = stage.gain(P)
+        residual = stage.increase(P, K)
+        found.append((P, K, residual, step))
+        if not norm(residual) > goal or (step > 1 and norm(residual) > 0.9 * norm(found[-2][2])):
+            break
+        P = P + _stein(stage, K, residual)
+    return min(found, key=lambda each: norm(each[2]))
+
+
+def _stein(stage: Stage, K: np.ndarray, constant: np.ndarray) -> np.ndarray:
+    """Solve MᵀDM − D + constant = 0 for the closed loop M, by its Cayley transform."""
+    change, identity = stage.change - stage.B @ K, np.eye(len(constant))
+    inverse = solve(identity + change / 2, identity)
+    return solve_lyapunov(change @ inverse, inverse.T @ constant @ inverse)
+
+
+def _require_minimum(stage: Stage, P: np.ndarray) -> None:
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(stage.W[len(P) :, len(P) :] + stage.B.T @ P @ stage.B)
+        return
+    raise RiccatiError(
+        "R + BᵀXB is not positive definite, so no input is the best; give every input a positive "
+        "weight in R"
+    )
+
+
+def _require_accurate(
+    stage: Stage, P: np.ndarray, K: np.ndarray, residual: np.ndarray, tol: float
+) -> np.ndarray:
+    """Refuse or warn of an inaccurate P. Returns the sizes of the residual's terms."""
+    terms, size = stage.terms(P, K), len(P)
+    constant = norm(stage.W[:size, :size])
+    if not norm(residual) <= max(tol * constant, ROUNDING * norm(terms)):
+        raise RiccatiError(
+            f"the residual stalls at {norm(residual) / (constant or norm(terms)):.1e}, above tol; "
+            "the equation is ill-conditioned, so rescale the states or raise tol"
+        )
+    # Where terms cancel, a small residual shows little. See how far their rounding moves P.
+    decay = min(norm(stage.change - stage.B @ K), 1.0)
+    if norm(residual) + EPS * norm(terms) > tol * min(constant, decay * norm(P)):
+        signs = np.cos(np.add.outer(*[np.arange(size) ** 2.0] * 2))
+        moved = max(norm(_stein(stage, K, part)) for part in (residual, EPS * terms * signs))
+        error = moved / (norm(P) or 1.0)
+        text = f"rounding leaves X uncertain by {error:.0e} of its size"
+        if not error <= REFUSED:
+            raise RiccatiError(f"{text}; add inputs, or sample faster")
+        if error > WARNED * tol:
+            warn(f"the discrete equation is ill-conditioned: {text}", "discrete accuracy")
+    return terms

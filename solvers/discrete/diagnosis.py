@@ -1,0 +1,87 @@
+"""Check a discrete closed loop, and say why an equation has no stabilising solution."""
+
+import numpy as np
+import scipy.linalg
+
+from solvers.checks.dense import describe_mode
+from solvers.dense.diagnosis import hidden_mode
+from solvers.discrete.stage import Stage
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import EPS
+
+# A pole is on the circle within this fraction of its distance from 1, and suspect within this.
+ON_CIRCLE, NEAR_CIRCLE = 4096 * EPS, 1e-6
+
+
+class _NotStabilising(RiccatiError):
+    """Its eigenvalue is a discrete pole."""
+
+
+def require_stable(stage: Stage, K: np.ndarray) -> None:
+    """Raise unless every pole lies safely inside the unit circle."""
+    changes = np.linalg.eigvals(stage.change - stage.B @ K)
+    excess = _excess(changes) / np.maximum(abs(changes), EPS**2)
+    worst = excess.argmax()
+    # Rounding alone moves a mode that the cost does not see by the root of the precision.
+    if excess[worst] >= -ON_CIRCLE or (excess[worst] >= -NEAR_CIRCLE and _unseen(stage)):
+        raise _NotStabilising("X does not stabilise", complex(1 + changes[worst]))
+
+
+def diagnose(stage: Stage, error: Exception) -> RiccatiError:
+    """The error to raise in place of this one, which may speak of the continuous equation."""
+    if not all(np.isfinite(part).all() for part in stage):
+        return RiccatiError("the equation overflows in double precision; rescale the states")
+    if found := _unseen(stage) or _unreached(stage):
+        return found
+    size = len(stage.B)
+    if np.linalg.matrix_rank(np.concatenate([stage.B, stage.W[:, size:]])) < stage.B.shape[1]:
+        return RiccatiError(
+            "R + BᵀXB is singular, since some input has neither an effect nor a cost; give every "
+            "input a positive weight in R"
+        )
+    pole = getattr(error, "eigenvalue", None)
+    if pole is None or pole == 2:
+        return RiccatiError(
+            "the equation has no stabilising solution, or is too ill-conditioned to solve in "
+            "double precision; make Q and R positive definite, or rescale the states"
+        )
+    pole = pole if isinstance(error, _NotStabilising) else (2 + pole) / (2 - pole)
+    return RiccatiError(
+        f"the closed-loop pole {describe_mode(pole)} does not lie safely inside the unit circle; "
+        "give that mode more weight in Q, or more actuation",
+        pole,
+    )
+
+
+def _unreached(stage: Stage) -> RiccatiError | None:
+    changes, left = scipy.linalg.eig(stage.change, left=True, right=False)
+    chosen = (changes.imag >= 0) & (_excess(changes) >= -NEAR_CIRCLE)
+    change = hidden_mode(stage.change.T, stage.B.T, changes[chosen], left[:, chosen].conj())
+    if change is None:
+        return None
+    return RiccatiError(
+        "the plant is not stabilisable: no input reaches the mode at eigenvalue "
+        f"{describe_mode(1 + change)}; add an input that acts on it",
+        1 + change,
+    )
+
+
+def _unseen(stage: Stage) -> RiccatiError | None:
+    size, W = len(stage.B), stage.W
+    cross = np.linalg.lstsq(W[size:, size:], W[size:, :size])[0]
+    A, Q = stage.change - stage.B @ cross, W[:size, :size] - W[:size, size:] @ cross
+    changes, right = scipy.linalg.eig(A)
+    chosen = (changes.imag >= 0) & (abs(_excess(changes)) <= NEAR_CIRCLE)
+    change = hidden_mode(A, Q, changes[chosen], right[:, chosen])
+    if change is None:
+        return None
+    return RiccatiError(
+        f"the mode at eigenvalue {describe_mode(1 + change)} lies on the unit circle and Q does "
+        "not see it (it is not detectable), so nothing moves it; give it a weight in Q",
+        1 + change,
+    )
+
+
+def _excess(changes: np.ndarray) -> np.ndarray:
+    """|1 + change|² − 1, without cancellation."""
+    return 2 * changes.real + abs(changes) ** 2

@@ -1,0 +1,55 @@
+"""The gain that is optimal for an input held over each period."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from solvers.arguments import as_positive, check_tolerance
+from solvers.balanced import balanced, require_dense
+from solvers.dense import DenseSolver
+from solvers.discrete.dare import solve_stage
+from solvers.discrete.stage import held_stage
+from solvers.equation import Equation
+from solvers.errors import RiccatiError
+from solvers.solution import Solution
+from solvers.strong import strongly
+
+# The cost of a period holds the square of its growth, and the rest drowns in that.
+UNMANAGEABLE = 1e5
+
+
+def solve_held(equation: Equation, period: float, tol: float = 1e-8, guess: Any = None) -> Solution:
+    """Minimise the equation's continuous cost over inputs that are constant for each period.
+
+    The cost from y is yᵀEᵀXEy, and the input u = −Ky. Modes on the imaginary axis that the cost
+    does not see are left alone, with a warning, as by `solve_strong`.
+    """
+    period = as_positive(period, "period")
+    check_tolerance("tol", tol)
+    require_dense(equation.size, "the design for the hold", "leave out discrete=True")
+
+    def solve(equation: Equation, guess: Any) -> Solution:
+        started, plant = time.perf_counter(), balanced(equation)
+        stage = held_stage(plant, period)
+        try:
+            return solve_stage(plant, stage, tol, guess, started)
+        except RiccatiError:
+            growth = abs(1 + np.linalg.eigvals(stage.change)).max()
+            if growth > UNMANAGEABLE:
+                raise RiccatiError(
+                    f"an unstable mode grows {growth:.0e}-fold in a period"
+                ) from None
+            raise
+
+    try:
+        return strongly(solve, equation, guess, held=True)
+    except RiccatiError as error:
+        failure = error
+    # If the continuous design fails too, its diagnosis is in the user's own terms.
+    strongly(DenseSolver().solve, equation, None, held=True)
+    cause = str(failure).split("; ")[0]
+    raise RiccatiError(
+        f"with the input held for {period:g}, {cause}; choose a shorter sample_period",
+        failure.eigenvalue,
+    )

@@ -1,0 +1,76 @@
+"""One step of a discrete plant with its cost, and that step for a held input."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.balanced import Balanced, joined, solve
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import EPS, norm, symmetric_part
+
+# Taylor's series for the exponential reaches rounding with this many terms, up to this norm.
+TERMS, REACH = 12, 0.25
+CANCELLED = 1e-13
+
+
+class Stage(NamedTuple):
+    """y⁺ = y + Δy + Bu, at the cost [y; u]ᵀW[y; u].
+
+    The change Δ is kept in place of I + Δ, in which a slow mode or a short step would drown.
+    """
+
+    change: np.ndarray
+    B: np.ndarray
+    W: np.ndarray
+
+    def gain(self, P: np.ndarray) -> np.ndarray:
+        """The K of the best input u = −Ky, if y⁺ᵀPy⁺ is paid afterwards."""
+        size, reach = len(P), self.B.T @ P
+        price = self.W[size:, size:] + reach @ self.B
+        return solve(price, reach + reach @ self.change + self.W[size:, :size])
+
+    def increase(self, P: np.ndarray, K: np.ndarray) -> np.ndarray:
+        """By how much the cost from y, with u = −Ky and then P, exceeds yᵀPy."""
+        size = len(P)
+        change, charged = self.change - self.B @ K, self.W[:, :size] - self.W[:, size:] @ K
+        moved = P @ change
+        return symmetric_part(2 * moved + change.T @ moved + charged[:size] - K.T @ charged[size:])
+
+    def terms(self, P: np.ndarray, K: np.ndarray) -> np.ndarray:
+        """The sizes of what `increase` sums, entry by entry."""
+        identity = np.eye(len(P))
+        loop, change = np.concatenate([identity, abs(K)]), abs(self.change) + abs(self.B) @ abs(K)
+        half = change.T @ abs(P) @ (identity + abs(self.change - self.B @ K))
+        return half + half.T + loop.T @ abs(self.W) @ loop
+
+
+def held_stage(plant: Balanced, period: float) -> Stage:
+    """The plant and its cost over one period of a constant input, exactly.
+
+    Van Loan's block exponential holds exp(−Aᵀt), which overflows for a stiff plant. So it covers
+    only a short time, which is then doubled.
+    """
+    (size, inputs), total = plant.B.shape, len(plant.W)
+    Z = np.concatenate([np.concatenate([plant.A, plant.B], axis=1), np.zeros((inputs, total))])
+    doublings = max(math.frexp(norm(Z) * period / REACH)[1], 0)
+    block = joined(-Z.T, plant.W, np.zeros(Z.shape), Z) * math.ldexp(period, -doublings)
+    term = series = block[:, total:]
+    for order in range(2, TERMS + 2):
+        term = block @ term / order
+        series = series + term
+    change, W = series[total:], series[:total]
+    W = W + change.T @ W
+    peak = abs(change)
+    for _ in range(doublings):
+        peak = np.maximum(peak, abs(change))
+        later = W + W @ change
+        W, change = W + later + change.T @ later, 2 * change + change @ change
+        if not norm(change) < EPS**-2:
+            raise RiccatiError(
+                "an unstable mode grows beyond all precision in a period; choose a shorter "
+                "sample_period"
+            )
+    # Over a whole turn of an oscillation an input cancels itself, and rounding is no reach.
+    change[abs(change) < CANCELLED * peak] = 0.0
+    return Stage(change[:size, :size], change[:size, size:], symmetric_part(W))
