@@ -1,0 +1,61 @@
+"""A run, a sweep and pickles that version 0.1.0 wrote, with SciPy 1.17."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sdre
+
+RELEASED = Path(__file__).with_name("released")
+
+
+def assert_whole(run, folder):
+    """Every array and field in the folder's files is in the run."""
+    assert json.loads((folder / "summary.json").read_text()).items() <= run.summary().items()
+    with np.load(folder / "trajectory.npz") as arrays:
+        saved = dict(arrays)
+    saved |= json.loads(str(saved.pop("fields")))
+    for name, value in saved.items():
+        part, _, inner = name.partition("_")
+        if part == "history":
+            found = run.history[inner]
+        elif part in ("baseline", "uncontrolled"):
+            found = getattr(getattr(run, part), inner)
+        else:
+            found = getattr(run, name)
+        np.testing.assert_equal(found, value, name)
+    assert (run.warnings, run.reference, run.estimate) == ([], None, None)
+
+
+def test_a_run_loads_whole_and_can_be_drawn_and_run_again(cli, here):
+    shutil.copytree(RELEASED / "run", "run")
+    run = sdre.load("run")
+    assert_whole(run, here / "run")
+    assert cli("plot run").status == 0
+    assert cli("run run/scenario.yaml --out run --overwrite --no-plots").status == 0
+    assert sdre.load("run").cost == pytest.approx(run.cost, rel=1e-4)
+
+
+def test_a_sweep_loads_whole_and_goes_on_without_losing_a_case(decay, here, exact):
+    shutil.copytree(RELEASED / "sweep", "sweep")
+    old = json.loads((here / "sweep/study.json").read_text())["rows"]
+    new = sdre.sweep(decay, {"model.Q": [3, 8]}, out="sweep", workers=1, plots=False).rows
+    for before, after in zip(old, new, strict=True):
+        folder = here / "sweep" / before["folder"]
+        assert_whole(sdre.load(folder), folder)
+        assert before["folder"] != after["folder"]
+        assert [before["cost"], after["cost"]] == [exact(weight=before["model.Q"])] * 2
+
+
+def test_pickles_load(here):
+    objects = pickle.loads((RELEASED / "objects.pickle").read_bytes())
+    assert type(objects["result"]) is sdre.Result
+    assert objects["error"].result is objects["result"]
+    assert_whole(objects["result"], RELEASED / "run")
+    assert_whole(sdre.load(objects["result"].save("out", plots=False)), RELEASED / "run")
+    assert f"{objects['study'].rows[1]['cost']:#.8g}" in repr(objects["study"])
+    assert objects["names"] == [getattr(sdre, item.__name__) for item in objects["names"]]
