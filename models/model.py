@@ -2,29 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from models.evaluation.members import Reduction, default
+from models.evaluation.plant import Plant
 from solvers.arguments import as_vector
-from solvers.equation import Equation
-
-
-class Reduction(NamedTuple):
-    """A Riccati equation, and the way from its solution to the control.
-
-    Attributes
-    ----------
-    equation
-        The equation to solve.
-    feedback
-        ``feedback(X, y)`` is the control for the state `y`, given the equation's solution `X`.
-        It is linear in `y`, which may be a vector or a block of columns.
-    """
-
-    equation: Equation
-    feedback: Callable[[Any, np.ndarray], np.ndarray]
 
 
 class Model:
@@ -72,16 +57,19 @@ class Model:
     jacobian: Any = None
     sparsity: Any = None
 
+    @default
     def A(self, y: np.ndarray) -> Any:
         """Return A(y): by default the mean of the Jacobian of `f` on the segment from 0 to y."""
-        plant, y = _bind(self, y)
-        return plant.derive_A(np.zeros_like(y), y)
+        y = as_vector(y, "y", self.state_size)
+        return Plant(self, y, check=False).derive_A(np.zeros_like(y), y)
 
+    @default
     def f(self, y: np.ndarray) -> Any:
         """Return the drift, y′ at u = 0: by default A(y) y."""
-        plant, y = _bind(self, y)
-        return plant.at(y).A @ y
+        y = as_vector(y, "y", self.state_size)
+        return Plant(self, y, check=False).at(y).A @ y
 
+    @default
     def reduce(self, y: np.ndarray) -> Reduction | None:
         """Return a smaller or reordered equation that gives the same control at y, or None.
 
@@ -90,24 +78,3 @@ class Model:
         equation's solution X. It must be linear in v, and take a block of columns too.
         """
         return None
-
-
-def _bind(model: Model, y: Any) -> tuple[Any, np.ndarray]:
-    from models.evaluation.plant import Plant  # which imports this module
-
-    y = as_vector(y, "y", model.state_size)
-    return Plant(model, y.size), y
-
-
-def is_function(member: Any) -> bool:
-    """Tell a function of y from a constant matrix, which may be a callable operator."""
-    return callable(member) and not hasattr(member, "shape")
-
-
-def defines(model: Model, name: str) -> bool:
-    """Tell whether a plant has its own `name`, rather than the base class's or none."""
-    member = getattr(model, name, None)
-    if name in ("f", "reduce") and not is_function(member):
-        return False  # a parameter that happens to have the name, such as a friction f
-    inherited = getattr(Model, name, None)
-    return member is not None and getattr(member, "__func__", member) is not inherited

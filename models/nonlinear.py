@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from models.model import Model, is_function
+from models.evaluation.members import is_function
+from models.model import Model
 from solvers.errors import InputError
 
 

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
 from models.evaluation.differences import Differences, mean_jacobian
+from models.evaluation.members import Reduction
 from models.evaluation.plant import Plant, Point
 from models.faults import PlantError
-from models.model import Reduction
 from solvers.arguments import as_vector
 from solvers.errors import InputError
 from solvers.matrices.convert import diagonal_of, to_dense, to_sparse

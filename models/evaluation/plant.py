@@ -13,22 +13,25 @@ import scipy.sparse as sp
 
 from models.evaluation.calls import Convert, call_checked
 from models.evaluation.differences import Differences, mean_jacobian
+from models.evaluation.members import Reduction, defines, is_function
 from models.faults import PlantError
-from models.model import Model, Reduction, defines, is_function
 from solvers.actuation import SMALL, Actuation
 from solvers.arguments import as_array, as_vector
 from solvers.equation import Equation
 from solvers.errors import InputError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense, to_sparse
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, norm
 from solvers.weights import Weights
+
+# How far A(y) y may lie from f(y) in a model that gives both, relative to their terms.
+AGREEMENT = 1e-8
 
 
 class Coefficient:
     """One matrix of a model, constant or not. While its value stays, so does the object."""
 
-    def __init__(self, model: Model, name: str) -> None:
+    def __init__(self, model: Any, name: str) -> None:
         self._model, self._name = model, name
         self._label = f"{type(model).__name__}.{name}"
         self._constant: Any = None
@@ -77,7 +80,8 @@ class Latest:
 class Plant:
     """What the controller and the integrator know of a model. `at` gives it at one state."""
 
-    def __init__(self, model: Model, size: int) -> None:
+    def __init__(self, model: Any, y: np.ndarray, check: bool = True) -> None:
+        size = len(y)
         self.model, self.size, self.name = model, size, type(model).__name__
         self.has_A, self.has_f = defines(model, "A"), defines(model, "f")
         self.reduces = defines(model, "reduce")
@@ -90,6 +94,21 @@ class Plant:
         self.actuation = Latest(lambda B, R: Actuation(B, R, size))
         self._weighted = Latest(lambda actuation, Q: Weights(size, B=actuation, Q=Q))
         self._regulator = Latest(_regulator)
+        if check:
+            self._check(self.at(y))
+
+    def _check(self, point: Point) -> None:
+        y, drift = point.y, point.drift
+        self.actuation(point.B, point.R)
+        if self.has_A and self.has_f:
+            # Stiff terms cancel in A y for a smooth y, but not for a rough one.
+            rough = y * np.random.default_rng(0).choice([-1.0, 1.0], len(y))
+            gap = norm(point.A @ y - drift)
+            if gap > AGREEMENT * (norm(drift) + norm(point.A @ rough) + norm(y)):
+                raise PlantError(
+                    f"{self.name}.A(y) y differs from {self.name}.f(y) by {gap:.3g} at the first "
+                    "state; correct one of them, or define only one"
+                )
 
     def at(self, y: np.ndarray) -> Point:
         return Point(self, y)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from models.given import as_model, equilibrium_of
 from models.model import Model
-from sdre.controller.feedback import Feedback, as_model, equilibrium_of
+from sdre.controller.feedback import Feedback
 from solvers.arguments import as_vector
 from solvers.base import Solver
 from solvers.errors import InputError

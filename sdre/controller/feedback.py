@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.equilibrium import Origin, SetPoint
-from models.evaluation.plant import Plant, Point
-from models.faults import PlantError
-from models.linear import LinearModel, is_statespace
-from models.model import Model, Reduction
+from models.evaluation.equilibrium import Origin
+from models.evaluation.plant import Point
+from models.model import Reduction
 from solvers.arguments import as_flag
 from solvers.base import Solver
 from solvers.checks.dense import describe_mode
@@ -18,48 +16,11 @@ from solvers.errors import InputError, RiccatiError
 from solvers.matrices.operator import norm
 from solvers.solution import Solution
 
-# How far A(y) y may lie from f(y) in a model that gives both, relative to their terms.
+# How far the input at rest may lie outside its limits, relative to itself.
 AGREEMENT = 1e-8
 # Where the inputs fade from a mode by degrees, every equation has a solution, but it grows like
 # the inverse square of their reach. This much growth since the first state is taken for that.
 DIVERGENCE = 1e6
-
-
-def as_model(model: Any) -> Model:
-    """The model itself, or a state-space system as a linear model."""
-    if isinstance(model, type) and issubclass(model, Model):
-        raise InputError(f"model must be an instance: write {model.__name__}()")
-    if not isinstance(model, Model):
-        if not is_statespace(model):
-            raise InputError(
-                f"model must be an sdre.Model or a control.StateSpace, not {type(model).__name__}"
-            )
-        return LinearModel.from_statespace(model)
-    for name in "BQR":
-        if getattr(model, name, None) is None:
-            raise PlantError(
-                f"{type(model).__name__} must define {name}, as a constant or a method of y; "
-                f"{name} = 1.0 stands for the identity"
-            )
-    return model
-
-
-def equilibrium_of(model: Model, y: np.ndarray, set_point: Any) -> Origin:
-    """Bind a model to states like y, check it there, and find where it is to come to rest."""
-    plant = Plant(model, len(y))
-    point = plant.at(y)
-    drift = point.drift
-    plant.actuation(point.B, point.R)
-    if plant.has_A and plant.has_f:
-        # Stiff terms cancel in A y for a smooth y, but not for a rough one.
-        rough = y * np.random.default_rng(0).choice([-1.0, 1.0], len(y))
-        gap = norm(point.A @ y - drift)
-        if gap > AGREEMENT * (norm(drift) + norm(point.A @ rough) + norm(y)):
-            raise PlantError(
-                f"{plant.name}.A(y) y differs from {plant.name}.f(y) by {gap:.3g} at the first "
-                "state; correct one of them, or define only one"
-            )
-    return Origin(plant) if set_point is None else SetPoint(plant, set_point)
 
 
 class Feedback:

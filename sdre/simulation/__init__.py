@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from models.given import as_model, equilibrium_of, initial_state
 from models.model import Model
-from sdre.controller.feedback import as_model, equilibrium_of
 from sdre.errors import Interrupted, SimulationError, UnsolvedStateError
 from sdre.records import Trajectory
 from sdre.result import Result
 from sdre.simulation.closed_loop import ClosedLoop
-from sdre.simulation.experiment import Experiment, initial_state, prepare
+from sdre.simulation.experiment import Experiment, prepare
 from sdre.simulation.integration import Integration, IntegrationError
 from solvers.base import Solver
 from solvers.equation import Equation

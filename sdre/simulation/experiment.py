@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from models.evaluation.calls import call_checked
-from models.evaluation.plant import Plant
+from models.evaluation.layout import layout_of
+from models.evaluation.members import is_function
 from models.faults import PlantError
-from models.model import Model, is_function
-from sdre.controller.feedback import Feedback, as_model, equilibrium_of
+from models.given import as_model, equilibrium_of, initial_state
+from sdre.controller.feedback import Feedback
 from sdre.simulation.closed_loop import ClosedLoop
 from sdre.simulation.integration import METHODS, Settings
 from solvers.arguments import (
-    as_array,
     as_flag,
     as_positive,
     as_vector,
@@ -86,26 +86,10 @@ def prepare(
     if settings.method == "LSODA":
         require_memory(32 * len(y0) ** 2, "method LSODA, with its dense Jacobian,", "use BDF")
     target = None if set_point is None else equilibrium.y
-    layout = _layout(equilibrium.plant)
+    layout = layout_of(equilibrium.plant)
     return Experiment(
         loop, comparisons, y0, target, settings, layout, as_flag(progress, "progress")
     )
-
-
-def initial_state(model: Model, y0: Any) -> np.ndarray:
-    """The state given, or else the model's own."""
-    y0 = model.y0 if y0 is None else y0
-    if y0 is None:
-        raise InputError(f"y0 is needed, since {type(model).__name__} has no initial state")
-    if is_function(y0):
-        raise InputError("y0 must be a vector, not a function")
-    if model.state_size is not None:
-        check_count("state_size", model.state_size)
-    layout = model.plot_layout
-    if isinstance(layout, dict) and "shape" in layout and not hasattr(y0, "toarray"):
-        y0 = as_array(y0, "y0")
-        y0 = y0.ravel() if np.array_equal(y0.shape, layout["shape"]) else y0
-    return as_vector(y0, "y0", model.state_size, fill=True)
 
 
 def _settings(
@@ -171,36 +155,3 @@ def _as_forcing(disturbance: Any, size: int) -> Callable[[float], np.ndarray] | 
         return lambda t: call_checked("disturbance", disturbance, t, as_rate)
     constant = as_rate(disturbance)
     return lambda t: constant
-
-
-def _layout(plant: Plant) -> dict[str, Any]:
-    """The model's plotting hints as plain data, checked now rather than after the run."""
-    given = plant.model.plot_layout or {"kind": "states"}
-    if not isinstance(given, dict):
-        raise InputError("plot_layout must be a dict, such as {'kind': 'line', 'extent': [0, 1]}")
-    kind = given.get("kind")
-    check_choice("plot_layout's kind", kind, ("states", "line", "grid", "agents"))
-    layout: dict[str, Any] = {"kind": kind}
-    if kind in ("line", "grid"):
-        unit = [0, 1] * (1 if kind == "line" else 2)
-        extent = as_vector(given.get("extent", unit), "plot_layout's extent", len(unit))
-        layout["extent"] = extent.tolist()
-    if kind == "grid":
-        shape = as_vector(given.get("shape", ()), "plot_layout's shape", 2).astype(int)
-        if shape.min() < 1 or shape.prod() != plant.size:
-            raise InputError(f"plot_layout's shape must hold the {plant.size} states")
-        layout["shape"] = shape.tolist()
-    if kind == "agents" and plant.size % 2:
-        raise InputError("plot_layout's kind 'agents' needs a position and a velocity for each")
-    for key, count in (("state_names", plant.size), ("input_names", plant.inputs)):
-        names = getattr(plant.model, key)
-        if names is not None:
-            names = [str(name) for name in names] if _is_list(names) else [str(names)]
-            if len(names) != count:
-                raise InputError(f"{key} must have length {count}, not {len(names)}")
-            layout[key] = names
-    return layout
-
-
-def _is_list(value: Any) -> bool:
-    return np.iterable(value) and not isinstance(value, str)
