@@ -47,6 +47,7 @@ class AutoSolver(Solver):
     name: ClassVar[str] = "auto"
     takes_E: ClassVar[bool] = True
     takes_S: ClassVar[bool] = True
+    delegates: ClassVar[bool] = True
 
     def solve(self, equation: Equation, guess: Any = None) -> Solution:
         started = time.perf_counter()

@@ -1,32 +1,43 @@
 """The contract that every backend keeps."""
 
+import copy
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from solvers.arguments import check_tolerance
 from solvers.checks import verify
+from solvers.checks.accuracy import NEGLIGIBLE, judge, second_opinion
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.operator import Matrix
-from solvers.plain import plain, with_mass, without_E, without_mass, without_S
+from solvers.plain import plain, with_mass
+from solvers.recast.penalties import without_penalties
+from solvers.recast.step import Step, explained, folded, solve_through
+from solvers.recast.units import in_even_units
 from solvers.solution import Solution
 
 
 @dataclass
 class Checked:
-    """An X that its backend has verified already, and its gain K if that came with it."""
+    """An X that its backend has verified already, and its gain K if that came with it.
+
+    `error` is the relative error of X, if the backend estimated it. If not, a second solve does
+    so where the residual is above tol, or X is `doubtful`, as in `Verdict`.
+    """
 
     X: Matrix
     residual: float
     stats: dict[str, Any] = field(default_factory=dict)
     memo: Any = None
     K: Matrix = None
+    error: float | None = None
+    doubtful: bool = False
 
 
 class Estimate(NamedTuple):
@@ -36,42 +47,23 @@ class Estimate(NamedTuple):
     reason: str
 
 
-class Folded(NamedTuple):
-    """The memo of a solution that came from an equation without E or S: that one's solution."""
-
-    solution: Solution
-
-
-def _folding(solve: Callable[..., Solution]) -> Callable[..., Solution]:
-    """Let `solve` see only equations that its solver takes."""
+def _recasting(solve: Callable[..., Solution]) -> Callable[..., Solution]:
+    """Let `solve` see only equations in the form that its solver takes."""
 
     @functools.wraps(solve)
-    def folding(self: "Solver", equation: Equation, *args: Any, **options: Any) -> Solution:
-        taken = self.as_taken(equation) if isinstance(equation, Equation) else equation
-        if taken is equation:
+    def recasting(self: "Solver", equation: Equation, *args: Any, **options: Any) -> Solution:
+        steps = self._steps(equation) if isinstance(equation, Equation) else None
+        if not steps:
             return solve(self, equation, *args, **options)
-        mass = None if self.takes_E else equation.weights.mass
+
+        def solve_inner(inner: Equation, guess: Solution | None) -> Solution:
+            return solve(self, inner, guess, *args[1:], **options)
+
         guess = check_arguments(equation, args[0] if args else options.pop("guess", None))
-        if guess is not None and isinstance(guess.memo, Folded) and guess.solver == self.name:
-            guess = guess.memo.solution
-        elif guess is not None:
-            guess = Solution(with_mass(guess.X, mass), np.inf, "", {})
-        try:
-            found = solve(self, taken, guess, *args[1:], **options)
-        except StructureError as error:
-            raise _after_folding(error, equation, taken) from None
-        # K is the same with or without E, and more accurate from the X that was computed.
-        weights = equation.weights if mass is None else without_E(equation).weights
-        gain = functools.partial(weights.gain, found.X)
-        return replace(found, X=without_mass(found.X, mass), _memo=Folded(found), gain=gain)
+        return solve_through(steps, solve_inner, equation, guess)
 
-    folding.folds = True  # type: ignore[attr-defined]
-    return folding
-
-
-def _after_folding(error: StructureError, given: Equation, taken: Equation) -> StructureError:
-    names = [n for n in "ES" if getattr(given, n) is not None and getattr(taken, n) is None]
-    return StructureError(f"with {' and '.join(names)} folded into the plant, {error}")
+    recasting.recasts = True  # type: ignore[attr-defined]
+    return recasting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +73,8 @@ class Solver:
     To add one, subclass it, set `name` and implement ``_solve(equation, guess)``: return X as an
     array, a sparse matrix or an operator, or raise `RiccatiError`. `solve` refuses an X that
     misses the tolerance or does not stabilise. Unless the class sets `takes_E` or `takes_S`, it is
-    handed an equivalent equation without that matrix. For `auto`, implement `_estimate` too.
+    handed an equivalent equation without that matrix. States held by a penalty are eliminated
+    first. For `auto`, implement `_estimate` too.
 
     Parameters
     ----------
@@ -92,47 +85,95 @@ class Solver:
     name: ClassVar[str] = "custom"
     takes_E: ClassVar[bool] = False
     takes_S: ClassVar[bool] = False
+    # Whether it is handed the equation in even units, since its own tests go by norms.
+    rescales: ClassVar[bool] = False
+    # Whether it only passes the equation on, to solvers that recast it for themselves.
+    delegates: ClassVar[bool] = False
     # Whether it solves whatever has a solution, so that its refusal is the last word.
     is_general: ClassVar[bool] = False
     tol: float = 1e-8
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # Code that was written without E or S in mind must not inherit the claim to take them.
-        for claim in ("takes_E", "takes_S"):
+        # Code that was written without these in mind must not inherit the claim to them.
+        for claim in ("takes_E", "takes_S", "rescales", "delegates"):
             latest = next(c for c in cls.__mro__ if {claim, "solve", "_solve"} & vars(c).keys())
             setattr(cls, claim, vars(latest).get(claim, False))
-        if not hasattr(cls.solve, "folds"):
-            cls.solve = _folding(cls.solve)  # type: ignore[method-assign]
+        if not hasattr(cls.solve, "recasts"):
+            cls.solve = _recasting(cls.solve)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         check_tolerance("tol", self.tol)
 
-    @_folding
+    @_recasting
     def solve(self, equation: Equation, guess: Any = None) -> Solution:
         """Return the stabilising solution. `guess` is a nearby solution, or its X."""
         started = time.perf_counter()
-        found = self._solve(equation, check_arguments(equation, guess))
+        guess = check_arguments(equation, guess)
+        found = self._solve(equation, guess)
         if not isinstance(found, Checked):
             found = self._check(equation, found)
+        error = self._error(equation, found, guess is not None)
         stats = {**found.stats, "seconds": time.perf_counter() - started}
+        if error is not None:
+            judge(error, self.tol)
+            stats["error"] = error
         gain = functools.partial(equation.weights.gain, found.X) if found.K is None else found.K
         return Solution(found.X, found.residual, self.name, stats, found.memo, gain)
 
     def estimate(self, equation: Equation) -> Estimate:
         """Say quickly why this backend suits and at what cost, or raise `StructureError`."""
-        taken = self.as_taken(equation)
+        steps = self._steps(equation)
         try:
-            return self._estimate(taken)
+            return self._estimate(steps[-1].equation if steps else equation)
         except StructureError as error:
-            raise error if taken is equation else _after_folding(error, equation, taken) from None
+            raise explained(error, steps) from None
 
     def as_taken(self, equation: Equation) -> Equation:
-        """The equation, with what this backend does not take folded into the other matrices."""
-        if equation.is_plain:
-            return equation
-        equation = equation if self.takes_S else without_S(equation)
-        return equation if self.takes_E else without_E(equation)
+        """The equation in the form in which this backend is handed it."""
+        steps = self._steps(equation)
+        return steps[-1].equation if steps else equation
+
+    def _steps(self, equation: Equation) -> list[Step]:
+        steps: list[Step] = []
+        if self.delegates:
+            return steps
+        if step := without_penalties(equation, self.tol):
+            steps, equation = [step], step.equation
+        if self.rescales and (step := in_even_units(equation)):
+            steps, equation = [*steps, step], step.equation
+        if not equation.is_plain and any(folds := self._folds(equation)):
+            steps.append(folded(equation, *folds))
+        return steps
+
+    def _folds(self, equation: Equation) -> tuple[bool, bool]:
+        """Whether E, and whether S, must be folded into the other matrices."""
+        has_E, has_S = equation.E is not None, equation.S is not None
+        return has_E and not self.takes_E, has_S and not self.takes_S
+
+    def _error(self, equation: Equation, found: Checked, is_warm: bool) -> float | None:
+        """The estimated error of X, or None where the residual speaks for it."""
+        if found.error is not None or (found.residual <= self.tol and not found.doubtful):
+            return found.error
+        if found.residual <= NEGLIGIBLE and not found.doubtful:
+            return found.residual
+
+        def solve_again(twin: Equation, tol: float) -> Matrix:
+            again = self.with_tol(tol)._solve(twin, None)
+            return again.X if isinstance(again, Checked) else self._as_X(twin, again)
+
+        memory: list[Any] = equation.weights.derived(("error", self.name, self.tol), list)
+        if not is_warm:
+            memory.clear()
+        return second_opinion(equation, found.X, found.residual, self.tol, solve_again, memory)
+
+    def with_tol(self, tol: float) -> Self:
+        """A copy of this solver with another tolerance."""
+        check_tolerance("tol", tol)
+        # A user's subclass may have a constructor of its own, which rules out dataclasses.replace.
+        other = copy.copy(self)
+        object.__setattr__(other, "tol", tol)
+        return other
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Matrix:
         raise NotImplementedError(f"{type(self).__name__} must define _solve(equation, guess)")
@@ -141,11 +182,17 @@ class Solver:
         raise StructureError(f"{self.name} does not say which equations it suits")
 
     def _check(self, equation: Equation, X: Any) -> Checked:
+        X = checked = self._as_X(equation, X)
+        if not isinstance(X, np.ndarray) and (step := in_even_units(equation)):
+            equation, checked = step.equation, step.inward(X)
+        verdict = verify(plain(equation), with_mass(checked, equation.weights.mass), self.tol)
+        return Checked(X, verdict.residual, error=verdict.error, doubtful=verdict.doubtful)
+
+    def _as_X(self, equation: Equation, X: Any) -> Matrix:
         try:
-            X = as_matrix(X, "X", equation.size)
+            return as_matrix(X, "X", equation.size)
         except InputError as error:
             raise RiccatiError(f"the solver {self.name!r} gave no usable result: {error}") from None
-        return Checked(X, verify(plain(equation), with_mass(X, equation.weights.mass), self.tol))
 
 
 def check_arguments(equation: Equation, guess: Any) -> Solution | None:

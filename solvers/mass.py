@@ -55,6 +55,11 @@ class Mass:
         first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
         return (self._solve((block.T * first).T, transpose).T * last).T
 
+    @property
+    def scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """Powers of two for the rows and the columns that equilibrate an E that is not diagonal."""
+        return self._rows, self._columns
+
     def _factorise(self, E: Any, columns: np.ndarray) -> bool:
         """Whether E is safely invertible, in units that are refined from these."""
         self._rows, self._columns = _equilibrate(abs(sp.csr_array(E)), columns)

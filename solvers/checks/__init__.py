@@ -1,19 +1,25 @@
-"""Verify a computed X: its residual is small, and it stabilises the closed loop."""
+"""Verify a computed X: its residual is small, it stabilises the closed loop, and it is accurate."""
 
 import numpy as np
 
+from solvers.checks.accuracy import Verdict, allowed_error
 from solvers.checks.dense import verify_array
 from solvers.checks.residual import probe_residual
 from solvers.checks.stability import certify
+from solvers.checks.statewise import Arrays
 from solvers.equation import Equation
 from solvers.matrices.operator import Matrix
 
 
-def verify(equation: Equation, X: Matrix, tol: float) -> float:
-    """Return the relative residual of X, or raise `RiccatiError`."""
+def verify(equation: Equation, X: Matrix, tol: float) -> Verdict:
+    """The verdict on X for a plain equation, or a `RiccatiError`."""
     if isinstance(X, np.ndarray):
-        return verify_array(*equation.toarrays(), X, tol)
+        arrays = Arrays.of(equation)
+        relative, bounded = verify_array(*arrays, X, tol, allowed_error(tol))
+        if bounded:
+            return Verdict(relative)
+        d = arrays.balancing()
+        return Verdict(relative, arrays.in_units(d).error_of(X * np.outer(d, d)))
     residual = probe_residual(equation, X)
     residual.require(tol)
-    certify(equation, X, residual.bound)
-    return residual.relative
+    return Verdict(residual.relative, doubtful=not certify(equation, X, residual, tol))

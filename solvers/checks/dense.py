@@ -15,19 +15,30 @@ NEAR_AXIS = 1e-4
 SAFETY = 8.0
 # Rounding excuses no residual above this fraction of the terms, however they cancel inside.
 WORST_ROUNDING = 1e-7
-# Above this size, two Cholesky factorisations are worth trying before the eigenvalues.
-CERTIFICATE_SIZE = 16
 
 
-def verify_array(A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, tol: float) -> float:
-    """Return the relative residual of X, or raise `RiccatiError`."""
+def measure_residual(
+    A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray
+) -> tuple[Residual, np.ndarray]:
+    """The residual of X, and its closed loop."""
     closed_loop = A - F @ X
     R = A.T @ X + X @ closed_loop + Q
     magnitude = np.abs(X)
     half = magnitude @ (np.abs(A) + np.abs(F) @ magnitude)
     terms = half + half.T + np.abs(Q)
     value = norm(R)
-    residual = Residual(value, value, norm(Q), norm(terms))
+    return Residual(value, value, norm(Q), norm(terms)), closed_loop
+
+
+def verify_array(
+    A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, tol: float, error: float = 1.0
+) -> tuple[float, bool]:
+    """The relative residual of X, and whether it is proved to be within that relative `error`.
+
+    Raises `RiccatiError` unless X meets `tol`, or rounding, and stabilises.
+    """
+    residual, closed_loop = measure_residual(A, F, Q, X)
+    value = residual.value
     residual.require(tol)
     if value > tol * residual.constant:
         actual = 2 * norm(X @ A) + norm(X @ (A - closed_loop)) + residual.constant
@@ -37,9 +48,10 @@ def verify_array(A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, tol
                 f"residual of {value / actual:.0e} of its terms; add inputs, or rescale the states"
             )
     noise = value + EPS * residual.terms
-    if len(A) <= CERTIFICATE_SIZE or not _has_certificate(closed_loop, X, noise):
+    bounded = _has_certificate(closed_loop, X, noise * (SAFETY + 1 / error))
+    if not bounded:
         _check_poles(A, F, Q, X, noise)
-    return residual.relative
+    return residual.relative, bounded
 
 
 def describe_mode(eigenvalue: complex) -> str:
@@ -48,16 +60,16 @@ def describe_mode(eigenvalue: complex) -> str:
     return f"{eigenvalue.real + 0.0:.6g} ± {abs(eigenvalue.imag):.6g}i"
 
 
-def _has_certificate(closed_loop: np.ndarray, X: np.ndarray, noise: float) -> bool:
-    """Lyapunov's theorem: X ≻ 0 and −(A_clᵀX + XA_cl) ≻ 0, here with room to spare."""
+def _has_certificate(closed_loop: np.ndarray, X: np.ndarray, least: float) -> bool:
+    """Whether X ≻ 0 and W = −(A_clᵀX + XA_cl) ≻ `least`: then X stabilises (Lyapunov).
+
+    X is the Lyapunov operator's inverse on W, as its error is on the residual. That inverse keeps
+    order, so a residual within ±εW means an error within ±εX, to first order.
+    """
     product = X @ closed_loop
-    margin = SAFETY * noise + 2 * AXIS_MARGIN * norm(closed_loop) * norm(X) / len(X) ** 0.5
-    try:
-        np.linalg.cholesky(X)
-        np.linalg.cholesky(-(product + product.T) - margin * np.eye(len(X)))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    W = -(product + product.T)
+    W.flat[:: len(W) + 1] -= least + 2 * AXIS_MARGIN * norm(closed_loop) * norm(X) / len(X) ** 0.5
+    return not (lapack.dpotrf(W)[1] or lapack.dpotrf(X)[1])
 
 
 def _check_poles(A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, noise: float) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.scaling import row_norms
 
 PROBES = 16
 # Sixteen probes fall short of a Frobenius norm by more than this factor with a chance of 1e-3
@@ -19,12 +20,13 @@ ROUNDING = 64 * EPS
 
 @dataclass(frozen=True)
 class Residual:
-    """Frobenius norms: of the residual, of its upper bound, of Q, and of the terms that cancel."""
+    """Frobenius norms: of the residual, of its upper bound, of Q, of the terms, and of X."""
 
     value: float
     bound: float
     constant: float
     terms: float
+    solution: float = 0.0
 
     @property
     def relative(self) -> float:
@@ -32,7 +34,7 @@ class Residual:
 
     def meets(self, tol: float) -> bool:
         scale = self.constant or self.terms
-        return self.bound <= tol * scale or self.value <= ROUNDING * self.terms
+        return self.bound <= tol * scale or self.value <= ROUNDING * self.terms < np.inf
 
     def require(self, tol: float) -> None:
         if not self.meets(tol):
@@ -63,7 +65,8 @@ def probe_residual(equation: Equation, X: Matrix, count: int = PROBES) -> Residu
     AP, QP, XP = A @ P, Q @ P, X @ P
     FXP = F @ XP
     value = norm(A.T @ XP + X @ (AP - FXP) + QP)
-    # Rounding follows the sizes of the factors, however much of their product cancels.
-    terms = 2 * (norm(AP) + norm(FXP)) * norm(XP) / equation.size**0.5 + norm(QP)
+    # Rounding follows the sizes of the factors, however much of their product cancels. A row of
+    # the closed loop meets only its own row of X, so a huge one excuses little.
+    terms = 2 * norm((row_norms(AP) + row_norms(FXP)) * row_norms(XP)) + norm(QP)
     margin = 1.0 if equation.size <= count else PROBE_MARGIN ** (PROBES / count)
-    return Residual(value, margin * value, norm(QP), terms)
+    return Residual(value, margin * value, norm(QP), terms, norm(XP))

@@ -9,8 +9,9 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
+from solvers.checks.accuracy import allowed_error
 from solvers.checks.decay import Resolvent, decays
-from solvers.checks.residual import probes
+from solvers.checks.residual import Residual, probes
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.banded import BandedMatrix
@@ -20,29 +21,56 @@ from solvers.matrices.formats import in_format_of
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix, norm, symmetric_part
 from solvers.matrices.shifted import factorise
-from solvers.matrices.spectrum import exceeds, lanczos_bounds
+from solvers.matrices.spectrum import exceeds, has_entries, is_semidefinite, lanczos_bounds
 
 LANCZOS_STEPS = (24, 100)
+# Q counts as definite if no eigenvalue lies this far under their root mean square.
+DEFINITE = 300
+# All of the residual would have to lie on the slowest mode to cause r/2λ; allow for that.
+PESSIMISM = 10
 
 
 def certify(
-    equation: Equation, X: Matrix, residual: float, resolvent: Resolvent | None = None
-) -> None:
-    """Raise `RiccatiError` unless X is shown to stabilise. `residual` bounds ‖𝓡(X)‖₂."""
+    equation: Equation,
+    X: Matrix,
+    residual: Residual,
+    tol: float,
+    resolvent: Resolvent | None = None,
+) -> bool:
+    """Raise `RiccatiError` unless X is shown to stabilise. Return whether it does so briskly.
+
+    A pole −λ turns a residual r into an error of about r/2λ. The closed loop is brisk if that
+    keeps X accurate, or if Q is so definite that the residual bounds the error by itself.
+    """
 
     def closed_loop(block: np.ndarray) -> np.ndarray:
         return equation.A @ block - equation.F @ (X @ block)
 
-    if isinstance(X, BandedMatrix | HSSMatrix):
-        if _is_lyapunov_function(equation, X, residual):
-            return
-        resolvent = _factorised(equation, X) or resolvent
-    elif _is_nearly_lyapunov_function(equation, X, residual):
-        return
-    with suppress(SingularError):
-        resolvent = resolvent or Resolvent.iterative(closed_loop, equation.size)
-        if decays(closed_loop, equation.size, resolvent, _margin(equation, residual)):
-            return
+    bound, brisk = residual.bound, 0.0
+    if residual.solution and not _has_definite_Q(equation, residual):
+        brisk = residual.value / (2 * PESSIMISM * allowed_error(tol) * residual.solution)
+    factorisable = isinstance(X, BandedMatrix | HSSMatrix)
+    if factorisable and _is_lyapunov_function(equation, X, bound, brisk):
+        return True
+    if not (factorisable or brisk) and _is_nearly_lyapunov_function(equation, X, bound):
+        return True
+    resolvent = (_factorised(equation, X) if factorisable else None) or resolvent
+
+    def decays_by(margin: float) -> bool:
+        with suppress(SingularError):
+            solves = resolvent or Resolvent.iterative(closed_loop, equation.size)
+            return decays(closed_loop, equation.size, solves, margin)
+        return False
+
+    margin = _margin(equation, bound)
+    if decays_by(max(margin, brisk)):
+        return True
+    if brisk and (
+        (factorisable and _is_lyapunov_function(equation, X, bound, 0.0))
+        or (not factorisable and _is_nearly_lyapunov_function(equation, X, bound))
+        or (brisk > margin and decays_by(margin))
+    ):
+        return False
     raise RiccatiError(
         "X could not be shown to stabilise the plant: a closed-loop mode is unstable, or too near "
         "the imaginary axis to tell; tighten tol, make Q positive definite, or let solver 'dense' "
@@ -61,14 +89,21 @@ def _margin(equation: Equation, residual: float) -> float:
     return 1.5 * (max(map(abs, lanczos_bounds(equation.F, LANCZOS_STEPS[0]))) * residual) ** 0.5
 
 
-def _is_lyapunov_function(equation: Equation, X: Matrix, residual: float) -> bool:
-    """X ≻ 0 and Q + XFX ≻ 𝓡(X), by Cholesky factorisations in the format of X."""
+def _has_definite_Q(equation: Equation, residual: Residual) -> bool:
+    least = residual.constant / equation.size**0.5 / DEFINITE
+    return equation.weights.derived("definite Q", lambda: exceeds(equation.Q, least))
+
+
+def _is_lyapunov_function(equation: Equation, X: Matrix, residual: float, rate: float) -> bool:
+    """X ≻ 0 and Q + XFX − 2λX ≻ 𝓡(X) put every pole left of −λ. Cholesky in X's format tells."""
     if not X.is_positive_definite():
         return False
-    if exceeds(equation.Q, residual) and _has_semidefinite_F(equation):
+    if not rate and exceeds(equation.Q, residual) and _has_semidefinite_F(equation):
         return True
     F, Q = in_format_of(X, equation.F), in_format_of(X, equation.Q)
-    return F is not None and Q is not None and exceeds(Q + X @ (F @ X), 2 * residual)
+    if F is None or Q is None:
+        return False
+    return exceeds(Q + X @ (F @ X).add_diagonal(-2 * rate), 2 * residual)
 
 
 def _is_nearly_lyapunov_function(equation: Equation, X: Matrix, residual: float) -> bool:
@@ -93,9 +128,11 @@ def _has_semidefinite_F(equation: Equation) -> bool:
         F, diagonal = equation.F, diagonal_of(equation.F)
         if diagonal is not None:
             return bool(diagonal.min() >= 0)
-        return exceeds(F, -1e-13 * norm(F @ probes(equation.size)) / equation.size**0.5)
+        if not has_entries(F):
+            return exceeds(F, -1e-13 * norm(F @ probes(equation.size)) / equation.size**0.5)
+        return is_semidefinite(F)
 
-    return equation.weights.derived("semidefinite F", test)
+    return equation.B is not None or equation.weights.derived("semidefinite F", test)
 
 
 def _factorised(equation: Equation, X: Matrix) -> Resolvent | None:

@@ -30,10 +30,11 @@ def still_solves(equation: Equation, guess: Solution, tol: float) -> Checked | N
         if not residual.meets(tol):
             return None
         try:
-            certify(equation, guess.X, residual.bound)
+            brisk = certify(equation, guess.X, residual, tol)
         except RiccatiError:
             return None
-    return Checked(guess.X, residual.relative, {**guess.stats, "phases": {}}, guess.memo)
+    stats = {key: value for key, value in guess.stats.items() if key != "error"} | {"phases": {}}
+    return Checked(guess.X, residual.relative, stats, guess.memo, doubtful=not brisk)
 
 
 def solve_checked(
@@ -63,8 +64,8 @@ def solve_checked(
             residual = probe_residual(equation, root.X)
             if not residual.meets(tol):
                 return residual
-            certify(compressed, root.X, residual.bound, Resolvent.tied_to(shift, root.solve))
-        return Checked(root.X, residual.relative, {"phases": seconds})
+            brisk = certify(compressed, root.X, residual, tol, Resolvent.tied_to(shift, root.solve))
+        return Checked(root.X, residual.relative, {"phases": seconds}, doubtful=not brisk)
 
     outcome = attempt(GOAL)
     if isinstance(outcome, Residual):

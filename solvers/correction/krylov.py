@@ -7,10 +7,11 @@ import numpy as np
 
 from solvers.correction.subspace import Subspace, principal_directions
 from solvers.dense.direct import has_closed_form
-from solvers.dense.newton import SMITH_SIZE, follow, refine, residual_of
+from solvers.dense.newton import follow, refine, residual_of
 from solvers.dense.solver import candidates
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.low_rank import Factors, count_kept
+from solvers.matrices.lyapunov import SMITH_SIZE
 from solvers.matrices.operator import EPS, Apply, Matrix, norm
 
 # Shares of the error allowed: the Galerkin residual, and the truncation of its solution.

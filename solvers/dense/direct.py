@@ -3,20 +3,21 @@
 import numpy as np
 import scipy.linalg
 
+from solvers.checks.statewise import Arrays
 from solvers.matrices.operator import EPS, norm, symmetric_part
 
+ROUNDING = 1e-13
 MAX_DOUBLINGS = 50
 CLOSED_FORM_REFINEMENTS = 4
 
 
 def has_closed_form(A: np.ndarray, F: np.ndarray) -> bool:
-    """Whether A is symmetric and F a positive multiple of I, to rounding."""
-    rounding = 1e-13
-    return bool(
-        F[0, 0] > 0
-        and norm(A - A.T) <= rounding * norm(A)
-        and norm(F - F[0, 0] * np.eye(len(F))) <= rounding * norm(F)
-    )
+    """Whether A is symmetric and F a positive multiple of I, to the rounding of each entry."""
+    f = F[0, 0]
+    if not (f > 0 and np.abs(F - f * np.eye(len(F))).max() <= ROUNDING * f):
+        return False
+    roots = np.sqrt(np.abs(A.diagonal()))
+    return bool((np.abs(A - A.T) <= ROUNDING * (np.abs(A) + np.outer(roots, roots))).all())
 
 
 def closed_form(A: np.ndarray, f: float, Q: np.ndarray, goal: float) -> np.ndarray:
@@ -80,16 +81,10 @@ def hamiltonian(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 def schur_method(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
     """Laub's method: X from the stable invariant subspace of the balanced Hamiltonian."""
-    size = len(A)
-    ratio = (norm(Q) / norm(F)) ** 0.5 if Q.any() and F.any() else 1.0
-    H = hamiltonian(A, F * ratio, Q / ratio)
-    off_diagonal = H - np.diag(H.diagonal())
-    scale = scipy.linalg.matrix_balance(off_diagonal, permute=False, separate=True)[1][0]
-    # Only a scaling diag(d, 1/d) keeps H Hamiltonian, and only powers of two are exact.
-    d = np.exp2(np.round(np.log2(scale[:size] / scale[size:]) / 2))
-    both = np.concatenate([d, 1 / d])
-    _, vectors, stable = scipy.linalg.schur(H * both / both[:, None], sort="lhp")
+    size, given = len(A), Arrays(A, F, Q)
+    d = given.balancing()
+    _, vectors, stable = scipy.linalg.schur(hamiltonian(*given.in_units(d)), sort="lhp")
     if stable != size:
         raise np.linalg.LinAlgError("the Hamiltonian has eigenvalues on the imaginary axis")
     X = np.linalg.solve(vectors[:size, :size].T, vectors[size:, :size].T)
-    return ratio * symmetric_part(X) / np.outer(d, d)
+    return symmetric_part(X) / np.outer(d, d)

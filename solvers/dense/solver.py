@@ -9,14 +9,17 @@ import numpy as np
 
 from solvers.actuation import SMALL
 from solvers.base import Checked, Estimate, Solver
-from solvers.checks.dense import verify_array
+from solvers.checks.accuracy import NEGLIGIBLE, allowed_error
+from solvers.checks.dense import measure_residual, verify_array
+from solvers.checks.statewise import Arrays
 from solvers.dense.diagnosis import diagnose
 from solvers.dense.direct import closed_form, doubling, has_closed_form, schur_method
+from solvers.dense.mass import Frame, residual_with_mass
 from solvers.dense.newton import refine, residual_of
 from solvers.equation import Equation
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.convert import to_dense
-from solvers.matrices.operator import norm, symmetric_part
+from solvers.matrices.operator import EPS, norm, symmetric_part
 from solvers.memory import require_memory
 from solvers.solution import Solution
 from solvers.threads import single_threaded
@@ -32,6 +35,8 @@ WARM_SIZE = 16
 WARM_RESIDUAL = 1e-3
 # Above this size a solve takes so many minutes that it should be asked for by name.
 LARGE = 5000
+# Balancing that moves no two units further apart than this is not worth it.
+MILD = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +54,7 @@ class DenseSolver(Solver):
 
     name: ClassVar[str] = "dense"
     is_general: ClassVar[bool] = True
+    takes_E: ClassVar[bool] = True
 
     def _estimate(self, equation: Equation) -> Estimate:
         size = equation.size
@@ -65,26 +71,90 @@ class DenseSolver(Solver):
         )
         with single_threaded(equation.size in ONE_THREAD):
             start = None if guess is None else to_dense(guess.X)
-            return solve_dense(*equation.toarrays(), self.tol, start)
+            mass = equation.weights.mass
+            if mass is None:
+                return solve_accurately(Arrays.of(equation), self.tol, start)
+            frame = equation.weights.derived("frame", lambda: Frame.of(mass))
+            start = None if start is None else frame.inward(start)
+            found = solve_accurately(frame.arrays(equation), self.tol, start)
+            found.X, found.K = frame.outward(found.X), frame.gain(equation, found.X)
+            found.residual = residual_with_mass(equation, found.X)
+        if found.residual > self.tol or found.error is not None:
+            # The rounding of E's entries alone moves X by this much.
+            found.error = (found.error or 0.0) + EPS * frame.condition
+        return found
+
+
+def solve_accurately(given: Arrays, tol: float, guess: np.ndarray | None = None) -> Checked:
+    """The solution, right for every state or with its error: in the given or in balanced units."""
+    answers: list[Checked] = []
+    refusals: dict[bool, RiccatiError] = {}
+    with np.errstate(all="ignore"):
+        for balance in (False, True) if given.has_even_weights() else (True, False):
+            try:
+                found = (_solve_balanced if balance else _solve_polished)(given, tol, guess)
+            except RiccatiError as error:
+                refusals[balance] = error
+                continue
+            if found.error is None or found.error <= allowed_error(tol):
+                return found
+            answers.append(found)
+    if not answers:
+        raise refusals[True]
+    return min(answers, key=lambda found: found.error or 0.0)
+
+
+def _solve_balanced(given: Arrays, tol: float, guess: np.ndarray | None) -> Checked:
+    d = given.balancing()
+    # Nearly equal units are left equal, which keeps the symmetry that the closed form needs.
+    d = np.full_like(d, d.max()) if d.max() <= MILD * d.min() else d
+    both = np.outer(d, d)
+    found = _solve_polished(given.in_units(d), tol, None if guess is None else guess * both)
+    found.X = found.X / both
+    residual = measure_residual(*given, found.X)[0]
+    if not residual.relative <= tol:
+        # What was negligible in those units need not be in the user's.
+        X = refine(*given, found.X, tol * residual.constant / 2)[0]
+        error = given.in_units(d).error_of(X * both)
+        if error <= max(found.error or 0.0, allowed_error(tol)):
+            found.X, found.error, residual = X, error, measure_residual(*given, X)[0]
+        residual.require(tol)
+    found.residual = residual.relative
+    return found
+
+
+def _solve_polished(arrays: Arrays, tol: float, guess: np.ndarray | None) -> Checked:
+    found = solve_dense(*arrays, tol, guess, allowed_error(tol))
+    if found.doubtful:
+        X, found.error = arrays.polished(found.X, min(tol, NEGLIGIBLE))
+        if X is not found.X:
+            found.X, found.residual = X, verify_array(*arrays, X, tol)[0]
+    return found
 
 
 def solve_dense(
-    A: np.ndarray, F: np.ndarray, Q: np.ndarray, tol: float, guess: np.ndarray | None = None
+    A: np.ndarray,
+    F: np.ndarray,
+    Q: np.ndarray,
+    tol: float,
+    guess: np.ndarray | None = None,
+    error: float = 1.0,
 ) -> Checked:
-    """The verified stabilising solution, or a `RiccatiError` that says why there is none."""
+    """The stabilising solution, `doubtful` unless proved within `error`; or why there is none."""
     verdict = None
     goal = min(tol / 2, ACCURACY) * norm(Q)
     with np.errstate(all="ignore"):
         for method, X, steps in candidates(A, F, Q, goal, guess):
             try:
                 X, refinements = refine(A, F, Q, X, goal)
-                residual = verify_array(A, F, Q, X, tol)
-            except RiccatiError as error:
-                verdict = error
+                residual, bounded = verify_array(A, F, Q, X, tol, error)
+            except RiccatiError as refusal:
+                verdict = refusal
             except np.linalg.LinAlgError:
                 continue
             else:
-                return Checked(X, residual, {"method": method, "iterations": steps + refinements})
+                stats = {"method": method, "iterations": steps + refinements}
+                return Checked(X, residual, stats, doubtful=not bounded)
         raise diagnose(A, F, Q, verdict)
 
 

@@ -45,6 +45,7 @@ class DissectionSolver(Solver):
     """
 
     name: ClassVar[str] = "dissection"
+    rescales: ClassVar[bool] = True
     depth: int | None = None
     leaf_size: int = 400
 

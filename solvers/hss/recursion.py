@@ -60,4 +60,4 @@ def _sum(X0: HSSMatrix, correction: Factors, error: float) -> HSSMatrix:
     W, d = correction
     if not len(d):
         return X0
-    return HSSMatrix(compress(add(X0._root, low_rank_like(X0._root, W, d, W)), absolute=error))
+    return HSSMatrix(compress(add(X0.root, low_rank_like(X0.root, W, d, W)), absolute=error))

@@ -40,6 +40,7 @@ class HSSSolver(Solver):
     """
 
     name: ClassVar[str] = "hss"
+    rescales: ClassVar[bool] = True
     # Leaves under 100 cost more in overhead than they save; those over 200 gain nothing on average.
     leaf_size: int = 200
     max_rank: int | None = None

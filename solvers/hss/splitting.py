@@ -31,7 +31,7 @@ def splittable(matrix: Matrix, name: str, tol: float, leaf_size: int, max_rank: 
     diagonal = diagonal_of(matrix)
     if diagonal is not None:
         return BandedMatrix.from_diagonal(diagonal)
-    if size <= leaf_size or (isinstance(matrix, HSSMatrix) and _halves_evenly(matrix._root)):
+    if size <= leaf_size or (isinstance(matrix, HSSMatrix) and _halves_evenly(matrix.root)):
         return matrix
     if isinstance(matrix, LowRankMatrix) and 2 * matrix.U.shape[1] <= max_rank:
         return matrix
@@ -91,7 +91,7 @@ def split(matrix: Matrix, max_rank: int | None) -> tuple[Matrix, Matrix, Factors
         U, V = matrix.U, matrix.V
         first, second = LowRankMatrix(U[:k], V[:k]), LowRankMatrix(U[k:], V[k:])
         upper, lower = (U[:k], V[k:]), (U[k:], V[:k])
-    elif isinstance(matrix, HSSMatrix) and matrix._root.children:
+    elif isinstance(matrix, HSSMatrix) and matrix.root.children:
         first, second, upper, lower = matrix.split()
     else:
         matrix = matrix if sp.issparse(matrix) else to_dense(matrix)

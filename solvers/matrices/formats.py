@@ -19,7 +19,7 @@ def in_format_of(model: Matrix, matrix: Matrix) -> Matrix | None:
         return to_banded(matrix, max(model.bandwidth, MAX_WIDTH))
     if isinstance(matrix, HSSMatrix):
         return matrix
-    leaf_size = max(node.size for node in model._root.walk() if not node.children)
+    leaf_size = max(node.size for node in model.root.walk() if not node.children)
     entries = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
     build = HSSMatrix.from_products if entries is None else HSSMatrix.from_dense
     try:

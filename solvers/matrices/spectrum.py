@@ -10,6 +10,7 @@ from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
 from solvers.matrices.elimination import is_positive_definite
 from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.scaling import row_sizes, scaled
 
 # The chance that an enclosure from `lanczos_bounds` misses an eigenvalue.
 RISK = 1e-6
@@ -24,12 +25,8 @@ def has_entries(matrix: Matrix) -> bool:
 
 def gershgorin_bounds(matrix: Matrix) -> tuple[float, float]:
     """An interval that holds the real part of every eigenvalue (Gershgorin's discs)."""
-    if isinstance(matrix, BandedMatrix):
-        sums = np.abs(matrix.diagonals).sum(axis=0)
-    else:
-        sums = abs(matrix) @ np.ones(matrix.shape[0])
     centres = matrix.diagonal()
-    radii = sums - np.abs(centres)
+    radii = row_sizes(matrix) - np.abs(centres)
     return float((centres - radii).min()), float((centres + radii).max())
 
 
@@ -71,6 +68,15 @@ def exceeds(matrix: Matrix, bound: float) -> bool:
     if not hasattr(matrix, "is_positive_definite"):
         return False
     return bool(matrix.add_diagonal(-bound).is_positive_definite())
+
+
+def is_semidefinite(matrix: Matrix) -> bool:
+    """Whether a symmetric matrix with entries is so, but for the rounding of each row."""
+    diagonal = matrix.diagonal()
+    if diagonal.min() < 0 or row_sizes(matrix)[diagonal == 0].any():
+        return False
+    unit = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    return exceeds(scaled(matrix, unit, unit), -1e-13)
 
 
 def eigenvalue_floor(matrix: Matrix) -> float:

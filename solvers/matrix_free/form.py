@@ -129,7 +129,7 @@ def _scaled(A: Matrix, weights: Weights) -> Matrix:
 
 def _check_symmetry(A: Matrix, residual: float, rate: float) -> None:
     """An asymmetric part K adds about ‖K‖‖Y‖ to the residual, and ‖Y‖ is about `rate`."""
-    if isinstance(A, HSSMatrix) and A._root.symmetric:
+    if isinstance(A, HSSMatrix) and A.root.symmetric:
         return
     if sp.issparse(A):
         # Two probes that see every entry cost a fraction of a sparse transposition.

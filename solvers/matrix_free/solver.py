@@ -30,6 +30,7 @@ class MatrixFreeSolver(Solver):
     """
 
     name: ClassVar[str] = "matrix_free"
+    rescales: ClassVar[bool] = True
 
     def _estimate(self, equation: Equation) -> Estimate:
         symmetric_form(equation, self.tol)

@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.operator import EPS, norm
+from solvers.matrices.scaling import row_norms
 from solvers.matrices.spectrum import gershgorin_bounds
 from solvers.tink.equation import BandedEquation, plus_transpose
 from solvers.tink.line_search import step_length
@@ -36,12 +39,12 @@ class Newton:
 
     def converge(self, equation: BandedEquation, X: BandedMatrix, tol: float) -> BandedMatrix:
         """Iterate from a stabilising X until the relative residual is within `tol`."""
-        constant = equation.Q.norm()
+        constant, rows_of_A = equation.Q.norm(), _row_norms(equation.A)
         for step in range(self.max_iterations + 1):
             FX = equation.F @ X
             R = equation.residual(X, FX)
             size = R.norm()
-            terms = (equation.A.norm() + FX.norm()) * X.norm() / X.shape[0] ** 0.5 + constant
+            terms = norm((rows_of_A + _row_norms(FX)) * _row_norms(X)) + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
             self.history.append((size / (constant or terms or 1.0), X.bandwidth))
             if size <= goal:
@@ -148,3 +151,7 @@ class Newton:
             f"the band of X outgrows max_bandwidth = {self.max_bandwidth}, so X is not banded "
             "enough for tink; use solver 'hss', or raise max_bandwidth"
         )
+
+
+def _row_norms(matrix: BandedMatrix) -> np.ndarray:
+    return row_norms(matrix.diagonals.T)

@@ -53,6 +53,7 @@ class TinkSolver(Solver):
     """
 
     name: ClassVar[str] = "tink"
+    rescales: ClassVar[bool] = True
     line_search: str = "first"
     truncate: bool = True
     max_bandwidth: int = 256
@@ -106,4 +107,5 @@ class TinkSolver(Solver):
             "history": newton.history,
             "widest_band": max(newton.widest, X.bandwidth),
         }
-        return Checked(X, verify(equation, X, self.tol), stats)
+        verdict = verify(equation, X, self.tol)
+        return Checked(X, verdict.residual, stats, doubtful=verdict.doubtful)

@@ -13,6 +13,20 @@ def scale(node: Node, factor: float) -> Node:
     return Node(node.size, factor * node.D, node.U, node.V, children)
 
 
+def scale_sides(node: Node, left: np.ndarray, right: np.ndarray) -> Node:
+    """diag(left) M diag(right). A symmetric tree stays so if `right is left`."""
+    symmetric = node.symmetric and right is left
+    if not node.children:
+        U = left[:, None] * node.U
+        V = U if symmetric else right[:, None] * node.V
+        return Node(node.size, left[:, None] * node.D * right, U, V)
+    middle = [node.children[0].size]
+    lefts = np.split(left, middle)
+    rights = lefts if right is left else np.split(right, middle)
+    children = tuple(map(scale_sides, node.children, lefts, rights))
+    return Node(node.size, node.D, node.U, node.U if symmetric else node.V.copy(), children)
+
+
 def add_diagonal(node: Node, values: np.ndarray) -> Node:
     if not node.children:
         D = node.D.copy()

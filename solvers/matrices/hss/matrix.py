@@ -48,7 +48,7 @@ class HSSMatrix(Operator):
         if not isinstance(_root, Node):
             raise InputError("build an HSSMatrix with from_dense, from_sparse or from_products")
         super().__init__(_root.size)
-        self._root = _root
+        self.root = _root
 
     @classmethod
     def from_dense(
@@ -125,25 +125,25 @@ class HSSMatrix(Operator):
         """[[first, 0], [0, second]]."""
         if not (isinstance(first, HSSMatrix) and isinstance(second, HSSMatrix)):
             raise InputError("block_diag joins two HSS matrices; convert with from_dense first")
-        return cls(arithmetic.join(first._root, second._root))
+        return cls(arithmetic.join(first.root, second.root))
 
     @property
     def rank(self) -> int:
         """The HSS rank: the most columns in any basis."""
-        return max(max(node.U.shape[1], node.V.shape[1]) for node in self._root.walk())
+        return max(max(node.U.shape[1], node.V.shape[1]) for node in self.root.walk())
 
     @property
     def nbytes(self) -> int:
         """The memory that the generators take."""
-        arrays = {id(a): a for node in self._root.walk() for a in (node.D, node.U, node.V)}
+        arrays = {id(a): a for node in self.root.walk() for a in (node.D, node.U, node.V)}
         return sum(array.nbytes for array in arrays.values())
 
     def toarray(self) -> np.ndarray:
-        return super().toarray() if self._root.children else self._root.D.copy()
+        return super().toarray() if self.root.children else self.root.D.copy()
 
     def split(self) -> tuple["HSSMatrix", "HSSMatrix", Factors, Factors]:
         """The two diagonal blocks, then the upper and lower blocks as pairs (U, V) of U Vᵀ."""
-        root = self._root
+        root = self.root
         if not root.children:
             if root.size == 1:
                 raise InputError("a 1 × 1 matrix cannot be split")
@@ -161,16 +161,26 @@ class HSSMatrix(Operator):
     def compress(self, tol: float = TOL) -> "HSSMatrix":
         """The matrix with the ranks it needs for a relative error `tol` in the Frobenius norm."""
         check_tolerance("tol", tol)
-        return HSSMatrix(compress(self._root, relative=tol))
+        return HSSMatrix(compress(self.root, relative=tol))
 
     def add_diagonal(self, values: Any) -> "HSSMatrix":
         """M + diag(values); a scalar is a shift."""
         values = as_array(values, "the diagonal")
         if values.shape not in ((), self.shape[:1]):
             raise InputError(f"the diagonal must have {self.shape[0]} entries, not {values.shape}")
-        return HSSMatrix(
-            arithmetic.add_diagonal(self._root, np.broadcast_to(values, self.shape[0]))
-        )
+        return HSSMatrix(arithmetic.add_diagonal(self.root, np.broadcast_to(values, self.shape[0])))
+
+    def diagonal(self) -> np.ndarray:
+        return np.concatenate([node.D.diagonal() for node in self.root.walk() if not node.children])
+
+    def scaled(self, left: np.ndarray, right: np.ndarray) -> "HSSMatrix":
+        """diag(left) M diag(right), exactly."""
+        return HSSMatrix(arithmetic.scale_sides(self.root, left, right))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1 stored the tree under another name.
+        vars(self).update({"root" if key == "_root" else key: v for key, v in state.items()})
+        super().__init__(self.root.size)
 
     def add_low_rank(self, U: Any, V: Any) -> "HSSMatrix":
         """M + U Vᵀ."""
@@ -180,12 +190,12 @@ class HSSMatrix(Operator):
                 f"U and V must have {self.shape[0]} rows and equally many columns, but have "
                 f"shapes {U.shape} and {V.shape}"
             )
-        update = arithmetic.low_rank_like(self._root, U, np.ones(U.shape[1]), V)
-        return HSSMatrix(arithmetic.add(self._root, update))
+        update = arithmetic.low_rank_like(self.root, U, np.ones(U.shape[1]), V)
+        return HSSMatrix(arithmetic.add(self.root, update))
 
     def ulv(self) -> ULV:
         """Factorise once; the result has ``solve(b, transpose=False)``."""
-        return ULV(self._root)
+        return ULV(self.root)
 
     def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
         """Solve Mx = b, or Mᵀx = b. For repeated solves, keep the result of `ulv`."""
@@ -193,34 +203,34 @@ class HSSMatrix(Operator):
 
     def is_positive_definite(self) -> bool:
         """Whether xᵀMx > 0 for every x ≠ 0."""
-        root = self._root
+        root = self.root
         return is_positive_definite(root if root.symmetric else arithmetic.symmetrise(root))
 
     def dot(self, other: Any) -> Any:
         if isinstance(other, HSSMatrix):
-            return HSSMatrix(arithmetic.multiply(self._root, self._aligned(other)))
+            return HSSMatrix(arithmetic.multiply(self.root, self._aligned(other)))
         if is_real(other):
-            return HSSMatrix(arithmetic.scale(self._root, float(as_array(other, "the factor"))))
+            return HSSMatrix(arithmetic.scale(self.root, float(as_array(other, "the factor"))))
         return super().dot(other)
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, HSSMatrix):
-            return HSSMatrix(arithmetic.add(self._root, self._aligned(other)))
+            return HSSMatrix(arithmetic.add(self.root, self._aligned(other)))
         return super().__add__(other)
 
     def _aligned(self, other: "HSSMatrix") -> Node:
         if other.shape != self.shape:
             raise InputError(f"the shapes {self.shape} and {other.shape} do not match")
-        partition = self._root.partition()
-        if other._root.partition() == partition:
-            return other._root
+        partition = self.root.partition()
+        if other.root.partition() == partition:
+            return other.root
         return from_products(other, partition, tol=FINEST)
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
-        return multiply_block(self._root, block)
+        return multiply_block(self.root, block)
 
     def _transpose(self) -> "HSSMatrix":
-        return HSSMatrix(transpose(self._root))
+        return HSSMatrix(transpose(self.root))
 
 
 def _check_options(tol: float, leaf_size: int, max_rank: int | None) -> None:

@@ -40,7 +40,7 @@ class ULV:
 
     def __init__(self, root: Node) -> None:
         scales: list[tuple[float, float]] = []
-        self._root = _factorise(root, scales)[0]
+        self.root = _factorise(root, scales)[0]
         least, largest = np.min(scales, axis=0)[0], np.max(scales, axis=0)[1]
         if not least > 4 * EPS * largest:
             raise SingularError("the HSS matrix is singular to working precision")
@@ -48,17 +48,17 @@ class ULV:
     def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
         """Solve Mx = b, or Mᵀx = b, for a vector or a block."""
         b = as_array(b, "b")
-        size = self._root.node.size
+        size = self.root.node.size
         if b.ndim not in (1, 2) or len(b) != size:
             raise InputError(f"b must have {size} rows, but has shape {b.shape}")
         block = b[:, None] if b.ndim == 1 else b
         nothing = block[:0]
         if transpose:
             x = _finish_transposed(
-                self._root, _start_transposed(self._root, block)[1], nothing, nothing
+                self.root, _start_transposed(self.root, block)[1], nothing, nothing
             )
         else:
-            x = _substitute(self._root, _eliminate(self._root, block)[2], nothing)
+            x = _substitute(self.root, _eliminate(self.root, block)[2], nothing)
         return x.reshape(b.shape)
 
 

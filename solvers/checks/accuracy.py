@@ -1,0 +1,128 @@
+"""The error of X itself, where the residual does not bound it.
+
+A residual at the level of rounding says only that X solves a nearby equation, and a small one
+can still go with a large error in a slow mode. The error is then estimated, and judged.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.checks.residual import probes
+from solvers.equation import Equation
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import EPS, Map, Matrix, norm
+from solvers.matrices.scaling import row_norms, row_sizes
+from solvers.warning import warn
+
+# An error up to this multiple of tol passes in silence, and so does one under the second figure.
+SILENT, NEGLIGIBLE = 100, 1e-10
+# With a larger error, X is no answer.
+USELESS = 0.1
+# The second solve asks for a residual that is this much smaller.
+TIGHTER = 30
+# Along a trajectory, an estimate serves so many solves, while X moves by less than this fraction.
+LIFETIME, DRIFT = 20, 0.2
+
+
+class Verdict(NamedTuple):
+    """What the checks found.
+
+    Attributes
+    ----------
+    error
+        The estimated relative error of X, if it was estimated.
+    doubtful
+        Whether the closed loop may be so slow that the residual says little of the error.
+    """
+
+    residual: float
+    error: float | None = None
+    doubtful: bool = False
+
+
+def allowed_error(tol: float) -> float:
+    return max(SILENT * tol, NEGLIGIBLE)
+
+
+def judge(error: float, tol: float) -> None:
+    """Pass an estimated error in silence, warn of it, or raise `RiccatiError`."""
+    if error <= allowed_error(tol):
+        return
+    cause = "the equation is too stiff or too nearly singular for double precision"
+    remedy = "use a coarser mesh, or give the slowest modes more weight or actuation"
+    if not error <= max(USELESS, tol):
+        raise RiccatiError(f"X would have a relative error of {error:.0e}, since {cause}; {remedy}")
+    warn(
+        f"X has an estimated relative error of {error:.0e} at tol = {tol:g}, since {cause}; "
+        f"{remedy}",
+        topic="accuracy",
+    )
+
+
+@dataclass
+class _Estimate:
+    error: float
+    residual: float
+    image: np.ndarray
+    uses: int = 0
+
+
+def second_opinion(
+    equation: Equation,
+    X: Matrix,
+    residual: float,
+    tol: float,
+    solve: Callable[[Equation, float], Matrix],
+    memory: list[_Estimate],
+) -> float:
+    """The error of X, from its distance to what `solve(equation, tol)` gives on a second try.
+
+    That try is tighter, and where rounding sets the residual, its A is moved as rounding could.
+    `memory` carries the estimate along a trajectory.
+    """
+    P = probes(equation.size, 4)
+    if memory and memory[0].uses < LIFETIME:
+        last = memory[0]
+        if norm(X @ P[:, 0] - last.image) <= DRIFT * norm(last.image):
+            last.uses += 1
+            return last.error * max(1.0, residual / (last.residual or 1.0))
+    image = X @ P
+    twin = equation if residual <= tol else _perturbed(equation, X, residual)
+    try:
+        other = solve(twin, min(tol, max(residual, EPS)) / TIGHTER) @ P
+    except RiccatiError as error:
+        raise RiccatiError(
+            f"the residual of {residual:.0e} does not bound the error of X, and a second solve to "
+            f"estimate it failed: {error}"
+        ) from None
+    sizes = row_norms(image)
+    # Rows of X that fade with the distance from the sensors are not asked for their own digits.
+    changes = row_norms(other - image) / (sizes + np.median(sizes) + 1e-3 * sizes.max() + 1e-300)
+    error = 2 * float(changes.max())
+    memory[:] = [_Estimate(error, residual, image[:, 0])]
+    return error
+
+
+def _perturbed(equation: Equation, X: Matrix, residual: float) -> Equation:
+    """The equation with A's diagonal lowered by its rounding, or by what explains the residual.
+
+    Equal rows round alike, so a change of one sign shows what random signs would average away.
+    """
+    A, P = equation.A, probes(equation.size, 4)
+    costates = X @ (P if equation.E is None else equation.E @ P)
+    backward = residual * norm(equation.Q @ P) / (2 * norm(costates) or 1.0)
+    shift = np.maximum(2 * EPS * row_sizes(A), backward)
+    if isinstance(A, np.ndarray):
+        A = A - np.diag(shift)
+    elif sp.issparse(A):
+        A = sp.csr_array(A - sp.diags_array(shift))
+    elif hasattr(A, "add_diagonal"):
+        A = A.add_diagonal(-shift)
+    else:
+        old, column = A, shift[:, None]
+        A = Map(A.shape, lambda v: old @ v - column * v, lambda v: old.T @ v - column * v)
+    return Equation.of(A, equation.weights, equation.products)

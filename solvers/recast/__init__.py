@@ -1,0 +1,1 @@
+"""Hand a backend the same problem in a form that it takes, and bring its answer back."""

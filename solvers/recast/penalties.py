@@ -1,0 +1,137 @@
+"""Eliminate states that die out at once, such as Dirichlet nodes held by a penalty.
+
+Their entries of A would hide all others from every norm. With P their rates, and i and b for the
+states kept and eliminated, the plant that remains is A_ii + A_ib P⁻¹ A_bi.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.actuation import SMALL
+from solvers.equation import Equation
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.operator import Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.scaling import embedded, main_diagonal, multiple_of, scaled, submatrix
+from solvers.matrices.spectrum import has_entries
+from solvers.recast.step import Step
+from solvers.recast.units import in_even_units, input_weights, state_weights
+from solvers.weights import Weights
+
+# Elimination errs by about the ratio of the other rates to the penalty. That ratio must be within
+# tol, but a ratio under the first of these always is, and one over the second never.
+ALWAYS, NEVER = 1e-11, 1e-7
+
+
+def without_penalties(equation: Equation, tol: float) -> Step | None:
+    """The equation of the other states, if any are so fast that `tol` cannot tell."""
+    gone = _penalised(equation, min(max(tol, ALWAYS), NEVER))
+    if gone is None:
+        return None
+    A, old, size = equation.A, equation.weights, equation.size
+    kept = np.setdiff1d(np.arange(size), gone, assume_unique=True)
+    rates = -A.diagonal()[gone]
+    inflow = submatrix(A, kept, gone)
+    inner = submatrix(A, kept, kept) + inflow @ scaled(submatrix(A, gone, kept), 1 / rates)
+    if sp.issparse(inner):
+        inner.sum_duplicates()
+    weights = old.derived(("without", gone.tobytes()), lambda: _restricted(old, kept))
+
+    def outward(X: Matrix) -> Matrix:
+        def apply(block: np.ndarray) -> np.ndarray:
+            return embedded(X @ block[kept], kept, size)
+
+        def apply_with_border(block: np.ndarray) -> np.ndarray:
+            # To first order, X_ib = (X A_ib + Q_ib) P⁻¹, and X_bb is Q_bb over the sum of rates.
+            slowed = block[gone] / rates[:, None]
+            image = X @ np.hstack([block[kept] + inflow @ slowed, block[kept]])
+            image, inside = np.hsplit(image, 2)
+            full = embedded(image + seen @ slowed, kept, size)
+            full[gone] = (inflow.T @ inside + seen.T @ block[kept]) / rates[:, None]
+            full[gone] += corner @ block[gone]
+            return full
+
+        corner = _corner(old, gone, rates) if equation.is_plain else None
+        seen = None if corner is None else submatrix(old.Q, kept, gone)
+        full = SymmetricOperator(size, apply if corner is None else apply_with_border)
+        return symmetric_part(full.toarray()) if isinstance(X, np.ndarray) else full
+
+    return Step(
+        Equation.of(inner, weights, equation.products),
+        lambda X: submatrix(X, kept, kept),
+        outward,
+        f"{len(gone)} penalised states eliminated",
+    )
+
+
+def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
+    """The largest set of states whose decay rates exceed all other rates by 1/`ratio`."""
+    A, E = equation.A, equation.E
+    if not has_entries(A):
+        return None
+    mass = 1.0 if E is None else equation.weights.derived("diagonal of E", lambda: _masses(E))
+    decay = -A.diagonal() / mass
+    sizes = np.abs(decay)
+    # Nearly every equation leaves here, at the cost of a look at its diagonal.
+    if not sizes.min() < ratio * decay.max():
+        return None
+    if equation.size <= SMALL and E is None and isinstance(A, np.ndarray):
+        least = ratio * decay.max()
+        if np.count_nonzero(np.abs(A) > least) > np.count_nonzero(sizes > least):
+            return None
+    ranked = np.sort(sizes)
+    gaps = ranked[1:][ranked[:-1] < ratio * ranked[1:]]
+    if not len(gaps):
+        return None
+    rest = _other_rates(equation, np.abs(mass))
+    for least in gaps:
+        gone = np.flatnonzero(sizes >= least)
+        if rest <= ratio * least and decay[gone].min() > 0:
+            # A plant that is slow in every other way has nothing for a penalty to hide.
+            return gone if rest > 0 or ranked[ranked < least].any() else None
+    return None
+
+
+def _masses(E: Matrix) -> np.ndarray | float:
+    """The diagonal of E; NaN, which passes no test, if it says nothing of the rates."""
+    diagonal = main_diagonal(E)
+    return diagonal if diagonal is not None and diagonal.all() else np.nan
+
+
+def _other_rates(equation: Equation, mass: np.ndarray | float) -> float:
+    """The largest rate that the couplings in A, or the feedback, could bring about."""
+    step = in_even_units(equation) if equation.size > SMALL else None
+    if step is not None:
+        equation = step.equation
+        mass = 1.0 if equation.E is None else np.abs(_masses(equation.E))
+    A = equation.A if isinstance(equation.A, np.ndarray) else to_sparse(equation.A)
+    diagonal = np.diag if isinstance(A, np.ndarray) else sp.diags_array
+    couplings = abs(A - diagonal(A.diagonal())) @ np.ones(equation.size)
+    f, q = input_weights(equation.weights), state_weights(equation.weights)
+    if f is None or q is None:
+        block = np.random.default_rng(0).standard_normal((equation.size, 4))
+        f, q = (np.abs(M @ block).max(axis=1) for M in (equation.F, equation.Q))
+    return float(max((couplings / mass).max(), ((f / mass**2).max() * q.max()) ** 0.5))
+
+
+def _restricted(old: Weights, kept: np.ndarray) -> Weights:
+    new = {"E": None if old.E is None else submatrix(old.E, kept, kept)}
+    if old.C is None:
+        new["Q"] = submatrix(old.Q, kept, kept)
+    else:
+        new["C"] = submatrix(old.C.T, kept).T
+    if old.B is None:
+        return Weights(len(kept), F=submatrix(old.F, kept, kept), **new)
+    # If B and R are multiples of one matrix, so is F, and each state's input can leave with it.
+    own = old.S is None and multiple_of(old.B, old.R) is not None
+    inputs = kept if own else np.arange(old.B.shape[1])
+    S = None if old.S is None else submatrix(old.S, kept, inputs)
+    R = submatrix(old.R, inputs, inputs) if own else old.R
+    return Weights(len(kept), B=submatrix(old.B, kept, inputs), R=R, S=S, **new)
+
+
+def _corner(weights: Weights, gone: np.ndarray, rates: np.ndarray) -> Matrix:
+    Q = submatrix(weights.Q, gone, gone)
+    if not sp.issparse(Q):
+        return to_dense(Q) / np.add.outer(rates, rates)
+    Q = Q.tocoo()
+    return sp.csr_array((Q.data / (rates[Q.row] + rates[Q.col]), (Q.row, Q.col)), shape=Q.shape)
