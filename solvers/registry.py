@@ -1,9 +1,8 @@
 """Backends by name, and the one-call interface."""
 
-import copy
 from typing import Any
 
-from solvers.arguments import check_choice, check_tolerance
+from solvers.arguments import check_choice
 from solvers.auto import BACKENDS, AutoSolver
 from solvers.base import Solver
 from solvers.equation import Equation
@@ -20,12 +19,7 @@ def get_solver(solver: str | Solver, tol: float | None = None) -> Solver:
     if not isinstance(solver, Solver):
         check_choice("solver", solver, SOLVERS)
         solver = SOLVERS[solver]()
-    if tol is not None:
-        check_tolerance("tol", tol)
-        # A user's subclass may have a constructor of its own, which rules out dataclasses.replace.
-        solver = copy.copy(solver)
-        object.__setattr__(solver, "tol", tol)
-    return solver
+    return solver if tol is None else solver.with_tol(tol)
 
 
 def solve_care(

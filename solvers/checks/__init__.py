@@ -15,7 +15,7 @@ def verify(equation: Equation, X: Matrix, tol: float) -> Verdict:
     """The verdict on X for a plain equation, or a `RiccatiError`."""
     if isinstance(X, np.ndarray):
         arrays = Arrays.of(equation)
-        relative, bounded = verify_array(*arrays, X, tol, allowed_error(tol))
+        relative, bounded = verify_array(*arrays.AFQ, X, tol, allowed_error(tol))
         if bounded:
             return Verdict(relative)
         d = arrays.balancing()

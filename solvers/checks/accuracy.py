@@ -94,10 +94,10 @@ def second_opinion(
     twin = equation if residual <= tol else _perturbed(equation, X, residual)
     try:
         other = solve(twin, min(tol, max(residual, EPS)) / TIGHTER) @ P
-    except RiccatiError as error:
+    except RiccatiError as refusal:
         raise RiccatiError(
             f"the residual of {residual:.0e} does not bound the error of X, and a second solve to "
-            f"estimate it failed: {error}"
+            f"estimate it failed: {refusal}"
         ) from None
     sizes = row_norms(image)
     # Rows of X that fade with the distance from the sensors are not asked for their own digits.

@@ -1,16 +1,14 @@
 """The error of a dense X, state by state, and the units in which to find it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
+from solvers.balanced import state_units
 from solvers.equation import Equation
 from solvers.matrices.convert import to_dense
 from solvers.matrices.lyapunov import solve_lyapunov
 from solvers.matrices.operator import EPS, norm, symmetric_part
-from solvers.matrices.scaling import power_of_two
 
 # Weights within this factor of each other hide no state from a norm.
 EVEN = 1e3
@@ -21,7 +19,7 @@ POLISHING_STEPS = 4
 
 @dataclass(slots=True)
 class Arrays:
-    """A plain equation as dense arrays. It unpacks as A, F and Q.
+    """A plain equation as dense arrays.
 
     With few inputs, `factors` are B and R⁻¹Bᵀ. They keep digits of XFX that F has lost.
     """
@@ -39,8 +37,9 @@ class Arrays:
         B = to_dense(actuation.B)
         return cls(*equation.toarrays(), (B, actuation.divide(B.T)))
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return iter((self.A, self.F, self.Q))
+    @property
+    def AFQ(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.A, self.F, self.Q
 
     def has_even_weights(self) -> bool:
         weights = self.Q.diagonal()
@@ -48,18 +47,9 @@ class Arrays:
 
     def balancing(self) -> np.ndarray:
         """The units y = Dz that balance the Hamiltonian, whatever the units given."""
-        A, F, Q = self
-        size = len(A)
-        level = (np.abs(F).max() / np.abs(Q).max()) ** 0.25 if Q.any() and F.any() else 1.0
-        H = np.empty((2 * size, 2 * size))
-        H[:size, :size], H[:size, size:] = A, F / level**2
-        H[size:, :size], H[size:, size:] = Q * level**2, A.T
-        np.fill_diagonal(H, 0.0)
-        if not np.isfinite(H).all():
-            return np.ones(size)
-        scale = lapack.dgebal(H, scale=1)[3]
-        # Only a scaling diag(d, 1/d) keeps H Hamiltonian.
-        return power_of_two(level * np.sqrt(scale[:size]) / np.sqrt(scale[size:]))
+        # LAPACK would complain on the terminal of what has overflowed.
+        finite = all(norm(M) < np.inf for M in self.AFQ)
+        return state_units(*self.AFQ) if finite else np.ones(len(self.A))
 
     def in_units(self, d: np.ndarray) -> "Arrays":
         """The equation of z = D⁻¹y, whose solution is DXD."""
@@ -91,7 +81,7 @@ class Arrays:
         return X, error
 
     def _correction(self, X: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
-        A, F, Q = self
+        A, F, Q = self.AFQ
         if self.factors is None:
             feedback = F @ X
             quadratic = X @ feedback

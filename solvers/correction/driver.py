@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,9 @@ def still_solves(equation: Equation, guess: Solution, tol: float) -> Checked | N
             brisk = certify(equation, guess.X, residual, tol)
         except RiccatiError:
             return None
-    stats = {key: value for key, value in guess.stats.items() if key != "error"} | {"phases": {}}
+    stats: dict[str, Any] = {key: value for key, value in guess.stats.items() if key != "error"} | {
+        "phases": {}
+    }
     return Checked(guess.X, residual.relative, stats, guess.memo, doubtful=not brisk)
 
 

@@ -83,7 +83,7 @@ def schur_method(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
     """Laub's method: X from the stable invariant subspace of the balanced Hamiltonian."""
     size, given = len(A), Arrays(A, F, Q)
     d = given.balancing()
-    _, vectors, stable = scipy.linalg.schur(hamiltonian(*given.in_units(d)), sort="lhp")
+    _, vectors, stable = scipy.linalg.schur(hamiltonian(*given.in_units(d).AFQ), sort="lhp")
     if stable != size:
         raise np.linalg.LinAlgError("the Hamiltonian has eigenvalues on the imaginary axis")
     X = np.linalg.solve(vectors[:size, :size].T, vectors[size:, :size].T)

@@ -111,24 +111,24 @@ def _solve_balanced(given: Arrays, tol: float, guess: np.ndarray | None) -> Chec
     both = np.outer(d, d)
     found = _solve_polished(given.in_units(d), tol, None if guess is None else guess * both)
     found.X = found.X / both
-    residual = measure_residual(*given, found.X)[0]
+    residual = measure_residual(*given.AFQ, found.X)[0]
     if not residual.relative <= tol:
         # What was negligible in those units need not be in the user's.
-        X = refine(*given, found.X, tol * residual.constant / 2)[0]
+        X = refine(*given.AFQ, found.X, tol * residual.constant / 2)[0]
         error = given.in_units(d).error_of(X * both)
         if error <= max(found.error or 0.0, allowed_error(tol)):
-            found.X, found.error, residual = X, error, measure_residual(*given, X)[0]
+            found.X, found.error, residual = X, error, measure_residual(*given.AFQ, X)[0]
         residual.require(tol)
     found.residual = residual.relative
     return found
 
 
 def _solve_polished(arrays: Arrays, tol: float, guess: np.ndarray | None) -> Checked:
-    found = solve_dense(*arrays, tol, guess, allowed_error(tol))
+    found = solve_dense(*arrays.AFQ, tol, guess, allowed_error(tol))
     if found.doubtful:
         X, found.error = arrays.polished(found.X, min(tol, NEGLIGIBLE))
         if X is not found.X:
-            found.X, found.residual = X, verify_array(*arrays, X, tol)[0]
+            found.X, found.residual = X, verify_array(*arrays.AFQ, X, tol)[0]
     return found
 
 

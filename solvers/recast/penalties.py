@@ -51,7 +51,7 @@ def without_penalties(equation: Equation, tol: float) -> Step | None:
             return full
 
         corner = _corner(old, gone, rates) if equation.is_plain else None
-        seen = None if corner is None else submatrix(old.Q, kept, gone)
+        seen: Matrix = None if corner is None else submatrix(old.Q, kept, gone)
         full = SymmetricOperator(size, apply if corner is None else apply_with_border)
         return symmetric_part(full.toarray()) if isinstance(X, np.ndarray) else full
 
@@ -103,7 +103,7 @@ def _other_rates(equation: Equation, mass: np.ndarray | float) -> float:
     if step is not None:
         equation = step.equation
         mass = 1.0 if equation.E is None else np.abs(_masses(equation.E))
-    A = equation.A if isinstance(equation.A, np.ndarray) else to_sparse(equation.A)
+    A: Matrix = equation.A if isinstance(equation.A, np.ndarray) else to_sparse(equation.A)
     diagonal = np.diag if isinstance(A, np.ndarray) else sp.diags_array
     couplings = abs(A - diagonal(A.diagonal())) @ np.ones(equation.size)
     f, q = input_weights(equation.weights), state_weights(equation.weights)
