@@ -117,7 +117,9 @@ def _compare(options: Namespace) -> Report:
 def _sweep(options: Namespace) -> Report:
     grid = _assignments(options.grid, "--grid", _values)
     # The same command must come to the same folder, to resume there.
-    varied = [key.rpartition(".")[2] for key in grid] + ["seeds"] * (options.seeds is not None)
+    varied = [key.partition(".")[2] or key for key in grid] + ["seeds"] * (
+        options.seeds is not None
+    )
     name = "-".join([read_scenario(options.scenario).name, "sweep", *varied])
     out = options.out or DEFAULT_PARENT / safe_name(name)
     how = {"workers": options.workers, "scheduler": options.scheduler}

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from sdre.files.hints import quote, suggest
+from sdre.scenario.nested import nested_options, simulation_options
 from sdre.scenario.options import REQUIRED, Option, options_of
-from sdre.scenario.resolving import BUILT_IN, simulation_options
+from sdre.scenario.resolving import BUILT_IN
 from sdre.scenario.source import shipped_scenarios
 from solvers.errors import InputError
 
@@ -22,7 +23,9 @@ def listing(topic: str | None) -> str:
         f"{section}s": {name: _entry(name, factory) for name, factory in known.items()}
         for section, known in BUILT_IN.items()
     }
-    groups["simulation"] = {"simulation": _options(simulation_options())}
+    groups["simulation"] = {"simulation": _options(simulation_options())} | {
+        name: f"  {name}, as keys\n{_options(inner)}" for name, inner in nested_options().items()
+    }
     groups["scenarios"] = {name: _scenario(name, path) for name, path in scenarios.items()}
     if topic is None or topic in groups:
         return "\n\n".join(
@@ -30,7 +33,11 @@ def listing(topic: str | None) -> str:
             for title, entries in groups.items()
             if topic in (None, title)
         )
-    found = [groups[title][topic] for title in ("models", "solvers") if topic in groups[title]]
+    found = [
+        groups[title][topic]
+        for title in ("models", "solvers", "simulation")
+        if topic in groups[title]
+    ]
     if topic in scenarios:
         # As comments, so that the output can be saved as a scenario of one's own.
         notes = [textwrap.indent(entry, "#") for entry in found]

@@ -1,25 +1,43 @@
 """Make the plant, the backend and the arguments of `simulate` from a resolved scenario."""
 
 import copy
+import functools
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from models.model import Model
+from sdre.scenario.nested import dynamics_options, simulation_options, split_table
 from sdre.scenario.references import MatrixReference, Reference, sizes_in, warn_of_unused_mass
-from sdre.scenario.resolving import BASES, BUILT_IN, at_key, simulation_options
-from sdre.scenario.source import Scenario
+from sdre.scenario.resolving import BASES, at_key, built_in
+from sdre.scenario.source import PLANT, Scenario
 from sdre.scenario.user_code import blaming
 from solvers.errors import InputError
 
 
 def build(scenario: Scenario) -> dict[str, Any]:
     """The keyword arguments of `simulate`, with every file loaded."""
-    made = {section: _make(scenario, section) for section in ("solver", "model")}
-    warn_of_unused_mass(scenario.settings["model"])
-    # Another plant may have more states than the model.
-    states = None if scenario.settings["simulation"].get("plant") else made["model"].state_size
-    return made | _load(scenario, "simulation", states)
+    settings = scenario.settings
+    made = {name: _make(scenario, name, settings[name]) for name in ("solver", "model")}
+    warn_of_unused_mass(settings["model"])
+    simulation = dict(settings["simulation"])
+    states = _states(made["model"], simulation.get("y0"))
+    if (plant := simulation.pop("plant", None)) is not None:
+        if "name" in plant:
+            warn_of_unused_mass(plant, PLANT)
+            states = None  # It may have more than the model.
+        else:
+            plant = settings["model"] | plant
+        made["plant"] = _make(scenario, PLANT, plant)
+    for name, value in simulation.items():
+        if isinstance(value, dict):
+            made[name] = _load(scenario, f"simulation.{name}", value, states)
+    if "set_point" in made:
+        with at_key(scenario, "simulation.set_point"):
+            made["set_point"] = split_table(made["set_point"])
+    rest = {name: value for name, value in simulation.items() if name not in made}
+    return made | _load(scenario, "simulation", rest, states)
 
 
 @contextmanager
@@ -28,34 +46,39 @@ def located(scenario: Scenario, *sections: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        word = re.split(r"\W", str(error), maxsplit=1)[0]
-        known = {section: scenario.settings[section] for section in sections}
+        # As in "t_final must …", or "observer's C must …".
+        word, inner = re.findall(r"^(\w*)(?:'s |\.|)(\w*)", str(error))[0]
+        known: dict[str, Any] = {section: scenario.section(section) for section in sections}
         if "simulation" in known:
             known["simulation"] = simulation_options()
-        keys = [f"{section}.{word}" for section in sections if word in known[section]]
+        keys = [f"{section}.{word}.{inner}" for section in sections if word in known[section]]
         key = keys[0] if keys else sections[0] if len(sections) == 1 else ""
         error.args = scenario.error(key, str(error)).args
         raise
 
 
-def _make(scenario: Scenario, section: str) -> Any:
-    values, base = _load(scenario, section), BASES[section]
+def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> Any:
+    values, base = _load(scenario, section, settings), BASES[section]
     name = values.pop("name")
-    factory = BUILT_IN[section][name] if isinstance(name, str) else name
+    factory = built_in(section)[name] if isinstance(name, str) else name
     if isinstance(factory, base):
         return factory
-    with located(scenario, section), blaming(f"making the {section}"):
+    if section == PLANT and dynamics_options(factory, values) is not None:
+        return functools.partial(factory, **values) if values else factory
+    with located(scenario, section), blaming(f"making the {section.rpartition('.')[2]}"):
         made = factory(**values)
-        if not isinstance(made, base):
+        if not (isinstance(made, base) or (section == PLANT and callable(made))):
             raise InputError(f"name must give an sdre.{base.__name__}, not {type(made).__name__}")
     return made
 
 
-def _load(scenario: Scenario, section: str, states: int | None = None) -> dict[str, Any]:
+def _load(
+    scenario: Scenario, section: str, settings: dict[str, Any], states: int | None = None
+) -> dict[str, Any]:
     values: dict[str, Any] = {}
     # A and R first, since their sizes say how to read the other matrices.
-    for name in sorted(scenario.settings[section], key=lambda name: name not in ("A", "R")):
-        value = scenario.settings[section][name]
+    for name in sorted(settings, key=lambda name: name not in ("A", "R")):
+        value = settings[name]
         with at_key(scenario, f"{section}.{name}"):
             if isinstance(value, MatrixReference):
                 values[name] = value.load(name, *([states] if states else sizes_in(values)))
@@ -64,4 +87,10 @@ def _load(scenario: Scenario, section: str, states: int | None = None) -> dict[s
             else:
                 # A copy, because a plant may change a list that the next case of a study shares.
                 values[name] = copy.deepcopy(value)
-    return {name: values[name] for name in scenario.settings[section]}
+    return {name: values[name] for name in settings}
+
+
+def _states(model: Model, y0: Any) -> int | None:
+    """The number of states, if it is known before any file is read."""
+    is_flat = isinstance(y0, list) and not any(isinstance(entry, list) for entry in y0)
+    return model.state_size or (len(y0) if is_flat else None)

@@ -32,7 +32,9 @@ def portable(scenario: Scenario) -> tuple[dict[str, Any], dict[str, Path]]:
 
     The files keep their places relative to each other, so that a plant finds its neighbours.
     """
-    references = [item for item in _references(scenario) if isinstance(item, FileReference)]
+    references = [
+        item for item in _references(scenario.settings) if isinstance(item, FileReference)
+    ]
     paths = [path for reference in references for path in reference.files()]
     homes = [search_folders(path)[-1] if path.suffix == ".py" else path.parent for path in paths]
     levels = zip(*(home.parts for home in homes), strict=False)
@@ -48,7 +50,7 @@ def portable(scenario: Scenario) -> tuple[dict[str, Any], dict[str, Path]]:
 def fingerprint(scenario: Scenario) -> str:
     """A digest of every value and every file that the scenario uses, and of sdre's own code."""
     settings, files = portable(scenario)
-    for reference in _references(scenario):
+    for reference in _references(scenario.settings):
         if isinstance(reference, ModuleReference) and (source := reference.source()):
             files[reference.module] = source
     digests = {name: _digest(path, _stamp(path)) for name, path in files.items()}
@@ -70,9 +72,11 @@ def _digest(path: Path, stamp: tuple[int, ...] | None) -> str:
     return hashlib.sha256(read_bytes(path)).hexdigest()
 
 
-def _references(scenario: Scenario) -> list[Reference]:
-    sections = (s.values() if isinstance(s, dict) else s for s in scenario.settings.values())
-    return [value for section in sections for value in section if isinstance(value, Reference)]
+def _references(value: Any) -> list[Reference]:
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return [reference for item in items for reference in _references(item)]
+    return [value] if isinstance(value, Reference) else []
 
 
 def _written(value: Any, rename: Callable[[Path], str]) -> Any:

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from numpy.typing import ArrayLike
+
 from sdre.files.hints import quote, suggest
 from sdre.files.matrices import SUFFIXES
 from sdre.files.tables import is_number
@@ -42,7 +44,7 @@ _KINDS: dict[Any, str] = {
     **dict.fromkeys([list, tuple, collections.abc.Sequence], "list"),
     **dict.fromkeys([dict, collections.abc.Mapping], "mapping"),
 }
-_MATRIX_ANNOTATION = re.compile(r"ArrayLike|_SupportsArray|ndarray|NDArray")
+_MATRIX_ANNOTATION = re.compile(r"ArrayLike|ndarray|NDArray")
 # A plant may well open such a file itself, and then wants its name.
 _OF_ANY_USE = (".txt", ".dat", ".tsv", ".xlsx", ".h5", ".hdf5", ".gz")
 _MATRIX_NAME = re.compile(r"[A-Z]\d*|y0")
@@ -78,7 +80,7 @@ class Option:
         elif isinstance(value, str):
             converted = self._text(value, folders)
         elif isinstance(value, list) and "matrix" in self.kinds and "list" not in self.kinds:
-            converted = _checked_matrix(value)
+            converted = _checked_matrix(value, "gaps" in self.kinds)
         else:
             converted = value if _KINDS.get(type(value)) in self.kinds else None
         if converted is None and not (value is None and "nothing" in self.kinds):
@@ -173,10 +175,12 @@ def _accepted(parameter: inspect.Parameter, owner: Any) -> tuple[frozenset[str],
             annotation = eval(annotation, vars(sys.modules[owner.__module__]))
         except Exception:  # It names something imported for type checkers only.
             return frozenset(["matrix"] if _MATRIX_ANNOTATION.search(annotation) else []), ()
-    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    members, of_arrays = _members(annotation), _members(ArrayLike)
     kinds: set[str] = set()
+    if all(member in members for member in of_arrays):  # A union has dissolved it.
+        members, kinds = [member for member in members if member not in of_arrays], {"matrix"}
     choices: list[Any] = []
-    for member in typing.get_args(annotation) if is_union else [annotation]:
+    for member in members:
         origin = typing.get_origin(member) or member
         if origin is Literal:
             choices += typing.get_args(member)
@@ -187,8 +191,13 @@ def _accepted(parameter: inspect.Parameter, owner: Any) -> tuple[frozenset[str],
         elif _MATRIX_ANNOTATION.search(repr(member)):
             kinds.add("matrix")
     if "matrix" in kinds:
-        kinds -= {"text", "flag"}  # NumPy's ArrayLike has them among its members.
+        kinds -= {"text", "flag"}
     return frozenset(kinds if choices or kinds != {"nothing"} else ()), tuple(choices)
+
+
+def _members(annotation: Any) -> list[Any]:
+    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    return list(typing.get_args(annotation)) if is_union else [annotation]
 
 
 def _descriptions(owner: Any) -> dict[str, str]:
@@ -224,7 +233,7 @@ def _refuse_nan(value: Any) -> None:
             _refuse_nan(item)
 
 
-def _checked_matrix(value: list[Any]) -> list[Any]:
+def _checked_matrix(value: list[Any], may_have_gaps: bool) -> list[Any]:
     nested = any(isinstance(row, list) for row in value)
     rows = value if nested else [value]
     for number, row in enumerate(rows, 1):
@@ -233,7 +242,8 @@ def _checked_matrix(value: list[Any]) -> list[Any]:
         place = f"row {number}" if nested else "the list"
         if not row:
             raise InputError(f"{place} is empty")
-        if wrong := [entry for entry in row if not is_number(entry)]:
+        entries = [entry for entry in row if entry is not None or not may_have_gaps]
+        if wrong := [entry for entry in entries if not is_number(entry)]:
             raise InputError(
                 f"{place} holds {quote(wrong[0])}, which is not a number; "
                 "give plain numbers with commas between them"

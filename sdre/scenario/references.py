@@ -1,6 +1,7 @@
 """Values that point outside the scenario: a matrix file, a Python object, a plain file."""
 
 import importlib
+import math
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -18,7 +19,7 @@ from solvers.errors import InputError
 from solvers.warning import warn
 
 _MATRIX_FILE = re.compile(rf"(?is)(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:\\]+))?")
-_VECTORS = ("y0", "set_point", "disturbance", "limits")
+_VECTORS = ("y0", "set_point", "disturbance", "limits", "low", "high", "times", "noise")
 _CODE_FILE = re.compile(r"(?s)(.+\.py):(\w+)")
 _CODE_MODULE = re.compile(r"(\w+(?:\.\w+)*):(\w+)")
 
@@ -46,7 +47,12 @@ class MatrixReference(FileReference):
         """The matrix. The plant's sizes tell a table's row numbers from its entries."""
         matrix = read_matrix(self.path, self.member, default_key=key, states=states, inputs=inputs)
         # Most formats hold only two-dimensional arrays, whether or not that is what was meant.
-        if key in _VECTORS or (matrix.shape == (1, 1) and key != "A"):
+        if key == "set_point" and math.prod(matrix.shape) not in (1, *matrix.shape, states):
+            raise InputError(
+                f"{self.path.name} holds a matrix, not one state. For rows of a time and then a "
+                f"state, write set_point: {{table: {self.path.name}}}"
+            )
+        if key in _VECTORS or (matrix.shape == (1, 1) and key not in ("A", "values")):
             dense = (matrix.toarray() if issparse(matrix) else matrix).squeeze()
             return dense if dense.ndim else float(dense)
         return matrix
@@ -117,7 +123,7 @@ def _side(matrix: Any) -> int | None:
     return shape[0] if shape else None
 
 
-def warn_of_unused_mass(settings: Mapping[str, Any]) -> None:
+def warn_of_unused_mass(settings: Mapping[str, Any], section: str = "model") -> None:
     """Warn if the file of a plant's A holds a mass matrix too, and the plant is given none."""
     A = settings.get("A")
     if not isinstance(A, MatrixReference) or settings.get("E") is not None:
@@ -125,7 +131,7 @@ def warn_of_unused_mass(settings: Mapping[str, Any]) -> None:
     if name := find_mass_matrix(A.path, A.member):
         warn(
             f"{A.path.name} also holds {name}, which looks like a mass matrix and is not used. For "
-            f"{name} y′ = Ay + Bu, give it as model.E; if it is something else, write E: 1"
+            f"{name} y′ = Ay + Bu, give it as {section}.E; if it is something else, write E: 1"
         )
 
 

@@ -8,24 +8,23 @@ from typing import Any
 from models.model import Model
 from models.registry import MODELS
 from sdre.files.hints import quote, suggest
+from sdre.scenario.nested import dynamics_options, nested_options, simulation_options
 from sdre.scenario.options import REQUIRED, Option, options_of, takes_any_key
 from sdre.scenario.references import code_reference
-from sdre.scenario.source import NAMED_SECTIONS, Scenario, plain
-from sdre.simulation import simulate
+from sdre.scenario.source import NAMED_SECTIONS, PLANT, Scenario, plain
 from solvers.base import Solver
 from solvers.errors import InputError
 from solvers.registry import SOLVERS
 
 SECTIONS = ("model", "solver", "simulation", "files")
 BUILT_IN: dict[str, Mapping[str, Any]] = {"model": MODELS, "solver": SOLVERS}
-BASES = {"model": Model, "solver": Solver}
+BASES = {"model": Model, "solver": Solver, PLANT: Model}
 _FILE = Option("files", frozenset(["file"]))
 
 
-def simulation_options() -> dict[str, Option]:
-    """The keys of the `simulation` section."""
-    elsewhere = ("model", "solver", "progress")
-    return {key: option for key, option in options_of(simulate).items() if key not in elsewhere}
+def built_in(section: str) -> Mapping[str, Any]:
+    """What a section may name without a file."""
+    return BUILT_IN["model" if section == PLANT else section]
 
 
 def override(
@@ -37,8 +36,9 @@ def override(
     values = {long_form(key, value): value for key, value in plain(changes or {}).items()}
     if "solver.name" in values:
         scenario = _change_backend(scenario, values["solver.name"], place, rivals)
-    for key, value in values.items():
-        scenario = scenario.with_value(key, value, place)
+    # A whole mapping first, so that it does not undo a change to one of its keys.
+    for key in sorted(values, key=lambda key: key.count(".")):
+        scenario = scenario.with_value(key, values[key], place)
     return scenario
 
 
@@ -54,15 +54,7 @@ def resolve(scenario: Scenario) -> Scenario:
             raise scenario.error(
                 key, f"unknown section {quote(key)}; {_section_hint(scenario, key)}"
             )
-    settings: dict[str, Any] = {}
-    for section in NAMED_SECTIONS:
-        name, factory = find_factory(scenario, section)
-        given = {key: value for key, value in scenario.section(section).items() if key != "name"}
-        is_made = isinstance(factory, BASES[section])
-        options = {} if is_made else options_of(factory)
-        if not is_made and takes_any_key(factory):
-            options = {key: Option(key) for key in given} | options
-        settings[section] = {"name": name} | _resolve_section(scenario, section, given, options)
+    settings: dict[str, Any] = {name: _resolve_named(scenario, name) for name in NAMED_SECTIONS}
     given = scenario.section("simulation")
     settings["simulation"] = _resolve_section(scenario, "simulation", given, simulation_options())
     if (files := scenario.settings.get("files")) is not None:
@@ -74,22 +66,23 @@ def resolve(scenario: Scenario) -> Scenario:
 
 def find_factory(scenario: Scenario, section: str) -> tuple[Any, Any]:
     """The name of a section's plant or backend, resolved, and what it stands for."""
-    key, built_in, given = f"{section}.name", BUILT_IN[section], scenario.section(section)
+    key, known, given = f"{section}.name", built_in(section), scenario.section(section)
     if section == "solver" and "name" not in given:
-        return "auto", built_in["auto"]
+        return "auto", known["auto"]
     name = given.get("name")
     if not isinstance(name, str):
         for typo in (word for word in given if word != "name" and "?" in suggest(word, ["name"])):
             message = f"unknown key '{section}.{typo}'; did you mean 'name'?"
             raise scenario.error(f"{section}.{typo}", message)
-        wanted = f"one of {', '.join(built_in)}, or file.py:Class"
+        wanted = f"one of {', '.join(known)}, or file.py:Class"
         raise scenario.error(key, f"{key}: expected {wanted}, got {quote(name)}")
-    if name in built_in:
-        return name, built_in[name]
+    if name in known:
+        return name, known[name]
     with at_key(scenario, key):
         reference = code_reference(name, scenario.origin(key).folders)
         if reference is None:
-            raise InputError(f"unknown {section} {quote(name)}; {suggest(name, built_in)}")
+            kind = section.rpartition(".")[2]
+            raise InputError(f"unknown {kind} {quote(name)}; {suggest(name, known)}")
         factory, base = reference.load("name"), BASES[section]
         if isinstance(factory, type):
             usable = issubclass(factory, base)
@@ -117,8 +110,32 @@ def at_key(scenario: Scenario, key: str) -> Iterator[None]:
         raise scenario.error(key, f"{key}: {error}") from error.__cause__
 
 
+def _resolve_named(scenario: Scenario, section: str) -> dict[str, Any]:
+    """A model, a backend or a plant. A plant with no name has only its changes to the model."""
+    given = scenario.section(section)
+    inherits = section == PLANT and "name" not in given
+    name, factory = find_factory(scenario, "model" if inherits else section)
+    given.pop("name", None)
+    options: dict[str, Option] = {}
+    if not isinstance(factory, BASES[section]):
+        options = options_of(factory)
+        if section == PLANT and not inherits:
+            with at_key(scenario, f"{section}.name"):
+                parameters = dynamics_options(factory, given)
+            options = options if parameters is None else parameters
+        if takes_any_key(factory):
+            options = {key: Option(key) for key in given} | options
+    if inherits:
+        return _resolve_section(scenario, section, given, options, with_defaults=False)
+    return {"name": name} | _resolve_section(scenario, section, given, options)
+
+
 def _resolve_section(
-    scenario: Scenario, section: str, given: dict[str, Any], options: dict[str, Option]
+    scenario: Scenario,
+    section: str,
+    given: dict[str, Any],
+    options: dict[str, Option],
+    with_defaults: bool = True,
 ) -> dict[str, Any]:
     for name in given:
         if name not in options:
@@ -128,8 +145,9 @@ def _resolve_section(
     for name, option in options.items():
         key = f"{section}.{name}"
         if name in given:
-            with at_key(scenario, key):
-                values[name] = option.convert(given[name], scenario.origin(key).folders)
+            values[name] = _resolve_value(scenario, key, option, given[name])
+        elif not with_defaults:
+            continue
         elif option.default is REQUIRED:
             raise scenario.error(section, f"{key} is missing, and has no default")
         elif type(option.default) in (bool, int, float, str):
@@ -138,6 +156,15 @@ def _resolve_section(
                 if option.convert(option.default, scenario.origin(key).folders) == option.default:
                     values[name] = option.default
     return values
+
+
+def _resolve_value(scenario: Scenario, key: str, option: Option, value: Any) -> Any:
+    if key == PLANT and value is not None:
+        return _resolve_named(scenario, key)
+    if isinstance(value, dict) and (inner := nested_options().get(key.removeprefix("simulation."))):
+        return _resolve_section(scenario, key, value, inner)
+    with at_key(scenario, key):
+        return option.convert(value, scenario.origin(key).folders)
 
 
 def _change_backend(scenario: Scenario, name: Any, place: str, rivals: Iterable[Any]) -> Scenario:
@@ -164,10 +191,13 @@ def _key_hint(scenario: Scenario, section: str, name: str, options: dict[str, Op
     if name in SECTIONS:
         return f"'{name}' is a section of its own, and is not indented"
     if section != "simulation" and name in simulation_options():
-        return "it goes under 'simulation'"
+        return "it goes under 'simulation'" + ", indented less" * ("." in section)
+    if section == "simulation" and "?" not in suggest(name, options):
+        for outer in (outer for outer, inner in nested_options().items() if name in inner):
+            return f"it goes one level down, as in simulation.{outer}.{name}"
     if section == "solver":
         owners = [backend for backend, solver in SOLVERS.items() if name in options_of(solver)]
         if owners:
             backend = scenario.section(section).get("name", "auto")
             return f"it is an option of {', '.join(owners)}, not of {backend}"
-    return suggest(name, ["name", *options] if section in NAMED_SECTIONS else options)
+    return suggest(name, ["name", *options] if section in BASES else options)

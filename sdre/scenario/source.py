@@ -15,6 +15,7 @@ from solvers.errors import InputError
 
 ScenarioLike = PathLike | Mapping[str, Any]
 NAMED_SECTIONS = ("model", "solver")
+PLANT = "simulation.plant"
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,10 @@ class Scenario:
         return InputError(f"{self.origin(key).place}: {message}")
 
     def section(self, name: str) -> dict[str, Any]:
-        """A copy of one section. `solver: tink` is short for `solver: {name: tink}`."""
-        value = self.settings.get(name)
-        if isinstance(value, str) and name in NAMED_SECTIONS:
+        """A copy of the keys below a dotted key. `solver: tink` is short for `{name: tink}`."""
+        outer, _, last = name.rpartition(".")
+        value = (self.section(outer) if outer else self.settings).get(last)
+        if isinstance(value, str) and name in (*NAMED_SECTIONS, PLANT):
             return {"name": value}
         if not isinstance(value, dict | None):
             raise self.error(name, f"{name}: expected indented keys below it, got {quote(value)}")
@@ -60,11 +62,19 @@ class Scenario:
         """A copy with one dotted key set. Files that it names are sought from here first."""
         origin = Origin(place, (Path.cwd(), *self.origins[""].folders))
         origins = {k: v for k, v in self.origins.items() if not k.startswith(f"{key}.")}
-        section, *inner = key.split(".")
-        origins = {section: origin} | origins | {key: origin}
-        if inner:
-            value = _nested(self.section(section), inner, value)
-        return replace(self, settings=self.settings | {section: value}, origins=origins)
+        origins = {key.partition(".")[0]: origin} | origins | {key: origin}
+        while "." in key:
+            key, _, last = key.rpartition(".")
+            try:
+                value = self.section(key) | {last: value}
+            except InputError as error:
+                if "." not in key:
+                    raise
+                raise InputError(
+                    f"{place}: {key} is not given as keys with values, so {last} cannot be "
+                    f"changed alone; set the whole of {key}"
+                ) from error
+        return replace(self, settings=self.settings | {key: value}, origins=origins)
 
 
 def read_scenario(source: ScenarioLike) -> Scenario:
@@ -130,9 +140,3 @@ def _find(name: str) -> Path:
     choices = [*sorted(map(str, files)), *shipped]
     hint = suggest(Path(name).stem if Path(name).stem in shipped else name, choices)
     raise InputError(f"no scenario file or shipped scenario is called {name!r}; {hint}")
-
-
-def _nested(mapping: Any, keys: list[str], value: Any) -> dict[str, Any]:
-    mapping = mapping if isinstance(mapping, dict) else {}
-    first, *rest = keys
-    return mapping | {first: _nested(mapping.get(first), rest, value) if rest else value}

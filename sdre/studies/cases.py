@@ -52,7 +52,7 @@ def make_cases(
         raise InputError(f"{count:,} cases are more than the limit of {MAX_CASES:,}; split them up")
     scenario = override(scenario, overrides, "overrides")
     for key, value in (overrides or {}).items():
-        if long_form(key, value) in axes:
+        if any(f"{long_form(key, value)}.".startswith(f"{varied}.") for varied in axes):
             raise InputError(f"{key} is both varied and set to one value; do one or the other")
     cases = []
     for combination in itertools.product(*axes.values()):
@@ -133,7 +133,9 @@ def _axis(key: str, given: Any) -> list[Any]:
 
 
 def _folder_name(case: Case) -> str:
-    label = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in case.values.items())
+    label = "_".join(
+        f"{key.partition('.')[2] or key}={value}" for key, value in case.values.items()
+    )
     return f"{safe_name(label)}-{case.fingerprint}"
 
 

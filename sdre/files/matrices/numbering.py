@@ -10,6 +10,7 @@ from solvers.warning import warn
 _INDEX_NAME = re.compile(
     r"(?:.*[ _])?(?:index|idx|id|i|j|no|nr|num|number|row|state|node|dof)s?\.?", re.IGNORECASE
 )
+_TIME_NAME = re.compile(r"(?:t|times?)(?:[\W_].*)?", re.IGNORECASE)
 
 
 def counts(cells: list[str]) -> bool:
@@ -25,6 +26,8 @@ def without_numbering(
     heading = headings[0] if len(headings) == width else None
     labels = {"column": [row.cells[0] for row in rows], "row": rows[0].cells}
     readings = {}
+    if role.name == "table" and _TIME_NAME.fullmatch(heading or ""):
+        return rows
     if width > 1 and counts(labels["column"]) and not (heading and _are_alike(*headings[:2])):
         readings["column"] = [Row(row.line, row.cells[1:]) for row in rows]
     if height > 1 and counts(labels["row"]) and labels["row"][0] == "0" and heading is None:

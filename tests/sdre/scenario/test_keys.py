@@ -163,7 +163,7 @@ def changed(option):
     if option.default is None:
         return 3
     if isinstance(option.default, bool | str):
-        return {True: False, "first": "every"}[option.default]
+        return {True: False, False: True, "first": "every", "patches": "boundary"}[option.default]
     return option.default + 1 if isinstance(option.default, int) else option.default * 2
 
 

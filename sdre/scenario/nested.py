@@ -1,0 +1,81 @@
+"""The keys of the simulation that have keys of their own."""
+
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sdre.scenario.options import Option, options_of
+from sdre.simulation import simulate
+from solvers.errors import InputError
+
+_MATRIX = frozenset(["matrix"])
+_WITH_GAPS = _MATRIX | {"gaps"}
+_KINDS = {
+    "set_point": _WITH_GAPS | {"function", "mapping"},
+    "limits": frozenset[str](),  # Its many forms are told apart by the number of inputs.
+}
+_TABLE = (
+    Option("times", _MATRIX, (), None, "The times, rising. One given twice makes a step."),
+    Option("values", _WITH_GAPS, (), None, "The state at each time, one a row."),
+    Option("table", _MATRIX, (), None, "Both at once: each row is a time, then the state."),
+    Option("interpolation", frozenset(), ("linear", "step", "cubic"), "linear", "Between times."),
+)
+_LIMITS = (
+    Option("low", _WITH_GAPS, (), None, "The lowest value of each input, or of all."),
+    Option("high", _WITH_GAPS, (), None, "The highest."),
+)
+
+
+def simulation_options() -> dict[str, Option]:
+    """The keys of the `simulation` section."""
+    return {
+        key: replace(option, kinds=_KINDS.get(key, option.kinds))
+        for key, option in options_of(simulate).items()
+        if key not in ("model", "solver", "progress")
+    }
+
+
+def nested_options() -> dict[str, dict[str, Option]]:
+    """The keys below those. The keys of `plant` depend on what it names."""
+    return {
+        "set_point": {option.name: option for option in _TABLE},
+        "limits": {option.name: option for option in _LIMITS},
+    }
+
+
+def dynamics_options(
+    function: Callable[..., Any], given: Collection[str]
+) -> dict[str, Option] | None:
+    """The parameters of a function (t, y, u, …) → y′, or None for one that makes a plant."""
+    if isinstance(function, type):
+        return None
+    positional = [
+        p.name
+        for p in inspect.signature(function).parameters.values()
+        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
+    ][:3]
+    # What makes a plant has a key for each argument that it requires.
+    if not positional or set(positional) & set(given):
+        return None
+    if len(positional) < 3:
+        raise InputError(
+            f"the function requires {', '.join(positional)}. One that gives y′ takes (t, y, u), "
+            "and one that makes a plant needs a key for each argument"
+        )
+    return {key: option for key, option in options_of(function).items() if key not in positional}
+
+
+def split_table(set_point: dict[str, Any]) -> dict[str, Any]:
+    """A table of set-points as `simulate` takes it, with `times` and `values` apart."""
+    given = {key: value for key, value in set_point.items() if value is not None}
+    if (table := given.pop("table", None)) is None:
+        return given
+    if given.keys() & {"times", "values"}:
+        raise InputError("give either table, or times and values, not both")
+    rows = np.atleast_2d(table.toarray() if hasattr(table, "toarray") else table)
+    if rows.ndim != 2 or rows.shape[1] < 2:
+        raise InputError("each row of the table must hold a time, and then the state at that time")
+    return given | {"times": rows[:, 0].tolist(), "values": rows[:, 1:].tolist()}
