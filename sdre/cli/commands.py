@@ -54,9 +54,14 @@ def _check(options: Namespace) -> Report:
         "solver": solution.solver,
         "solver_reason": solution.stats.get("reason"),
         "residual": float(solution.residual),
+        "estimated_error": solution.stats.get("error"),
         "warnings": log.texts,
     }
-    return Report(check_text(findings), findings)
+    report = Report(check_text(findings), findings)
+    if any(topic.endswith("accuracy") for topic in log.topics):
+        problem = "the solution at y0 is less accurate than was asked for; see the warning"
+        return replace(report, status=FAILED, problem=problem)
+    return report
 
 
 def _list(options: Namespace) -> Report:

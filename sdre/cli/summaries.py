@@ -52,12 +52,15 @@ def run_text(result: Result, summary: dict[str, Any]) -> str:
 
 def check_text(findings: dict[str, Any]) -> str:
     """What `sdre check` found."""
+    accuracy = f"a residual of {findings['residual']:.1e}"
+    if findings["estimated_error"] is not None:
+        accuracy += f", with an estimated relative error of {findings['estimated_error']:.0e} in X"
     return "\n".join(
         [
             f"Plant:      {_plant(findings)}; shapes and weights are valid",
             f"Structure:  {findings['structure']}",
             f"Backend:    {_backend(findings)}",
-            f"At y0:      stabilisable, solved to a residual of {findings['residual']:.1e}",
+            f"At y0:      stabilisable, solved to {accuracy}",
         ]
     )
 

@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import pytest
+import scipy.sparse
 
 import sdre
 from sdre.cli.parser import COMMAND_LINES
@@ -85,3 +86,27 @@ def test_structure(cli, decay, here):
     summary = json.loads(cli("structure decay --out out --overwrite --no-plots --json").out)
     assert summary.pop("folder") == "out"
     assert [json.loads(path.read_text()) for path in (here / "out").iterdir()] == [summary]
+
+
+def test_check_passes_a_penalised_plant_only_with_its_right_answer(cli, write):
+    A = scipy.sparse.diags_array([3.0, -1.0, -1.0], offsets=[-1, 0, 1], shape=(300, 300)).tolil()
+    A[0, 0] = A[-1, -1] = -1e30
+    scipy.sparse.save_npz("A.npz", A.tocsr())
+    write("s.yaml", "model: {name: linear, A: A.npz, B: 1, Q: 1}\nsimulation: {y0: 1}")
+    ended = cli("check s.yaml --json")
+    assert (ended.status, json.loads(ended.out)["residual"] <= 1e-8) == (0, True)
+
+
+@pytest.mark.filterwarnings("always")
+@pytest.mark.parametrize(("error", "status"), [(1e-9, 0), (1e-4, 1), (0.5, 1)])
+def test_check_fails_on_an_inaccurate_answer(cli, decay, write, error, status):
+    code = f"""
+        import numpy, sdre, solvers.base
+        class Rough(sdre.Solver):
+            def _solve(self, equation, guess):
+                return solvers.base.Checked(numpy.array([[3 + 3 * {error}]]), 1e-9, error={error})
+    """
+    write("rough.py", code)
+    ended = cli("check decay --set solver=rough.py:Rough")
+    assert ended.status == status
+    assert f"relative error of {error:.0e}" in (ended.err if status else ended.out)
