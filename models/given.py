@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.equilibrium import Origin, SetPoint
+from models.evaluation.equilibrium import Origin, SetPoint, Target
 from models.evaluation.members import is_function
 from models.evaluation.plant import Plant
+from models.evaluation.trim import as_entries, equilibrium, starts
 from models.faults import PlantError
 from models.linear import LinearModel, is_statespace
 from models.model import Model
@@ -24,12 +25,21 @@ def as_model(model: Any) -> Model:
                 f"model must be an sdre.Model or a control.StateSpace, not {type(model).__name__}"
             )
         return LinearModel.from_statespace(model)
-    for name in "BQR":
-        if getattr(model, name, None) is None:
+    owner = type(model).__name__
+    has_C = model._member("C") is not None
+    for name in "BR" if has_C else "BQR":
+        if model._member(name) is None:
             raise PlantError(
-                f"{type(model).__name__} must define {name}, as a constant or a method of y; "
+                f"{owner} must define {name}, as a constant or a method of y; "
                 f"{name} = 1.0 stands for the identity"
             )
+    if has_C and model._member("Q") is not None:
+        raise PlantError(f"{owner} defines both Q and C, which stands for Q = CᵀC; keep one")
+    if is_function(model._member("E")):
+        raise PlantError(
+            f"{owner}.E must be a constant matrix; if the mass depends on the state, solve with "
+            "it inside f and B"
+        )
     return model
 
 
@@ -49,7 +59,48 @@ def initial_state(model: Model, y0: Any) -> np.ndarray:
     return as_vector(y0, "y0", model.state_size, fill=True)
 
 
-def equilibrium_of(model: Model, y: np.ndarray, set_point: Any) -> Origin:
+def equilibrium_of(model: Model, y: np.ndarray, set_point: Any) -> Target:
     """Bind a model to states like y, check it there, and find where it is to come to rest."""
     plant = Plant(model, y)
     return Origin(plant) if set_point is None else SetPoint(plant, set_point)
+
+
+def trim(model: Model, y: Any, *, guess: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the equilibrium with the given entries, and the constant input that holds it.
+
+    Entries that were rounded are moved to the equilibrium beside them, with a warning. If there
+    is none, the `InputError` names the nearest. A time-varying plant is taken at t = 0.
+
+    Parameters
+    ----------
+    model
+        The plant.
+    y
+        The state, with None for each entry that is free.
+    guess
+        A state from which to seek the free entries, where there are several equilibria. By
+        default they are sought from 0, and failing that from the model's `y0`.
+
+    Examples
+    --------
+    >>> from sdre import VanDerPol
+    >>> trim(VanDerPol(), [0.5, None])
+    (array([0.5, 0. ]), array([0.5]))
+    """
+    model = as_model(model)
+    wanted, is_free = as_entries(y, "y", model.state_size)
+    if guess is None:
+        own = None if model.y0 is None else initial_state(model, None)
+        candidates = list(starts(wanted, is_free, own if np.size(own) == len(wanted) else None))
+    else:
+        candidates = [np.where(is_free, as_vector(guess, "guess", len(wanted), fill=True), wanted)]
+    with np.errstate(all="ignore"):
+        while True:
+            try:
+                plant = Plant(model, candidates[0])
+            except PlantError:
+                del candidates[0]
+                if not candidates:
+                    raise
+            else:
+                return equilibrium(plant, is_free, candidates, "y")

@@ -2,17 +2,28 @@
 
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from models.model import Model
-from solvers.actuation import Actuation
-from solvers.arguments import as_array
+from models.evaluation.members import is_function
+from models.model import ExtendedModel
+from solvers.arguments import as_flag
 from solvers.errors import InputError
-from solvers.matrices.convert import as_matrix, as_symmetric
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.operator import Matrix
+from solvers.warning import warn
+from solvers.weights import Weights, as_output
+
+NO_FEEDTHROUGH = (
+    "the system's D is ignored, so the cost weighs C y rather than the output C y + D u; to weigh "
+    "the output, use LinearModel.from_statespace(system, feedthrough=True)"
+)
 
 
-class LinearModel(Model):
-    """The linear plant y′ = A y + B u. Its equation is constant, and is solved once.
+class LinearModel(ExtendedModel):
+    """The linear plant E y′ = A y + B u. Its equation is constant, and is solved once.
 
     Parameters
     ----------
@@ -26,7 +37,20 @@ class LinearModel(Model):
         The weight of the input, or a scalar for a multiple of the identity.
     C
         An output matrix, for Q = CᵀC. A vector is one output.
+    E
+        An invertible mass matrix.
+    S
+        A cross term 2yᵀSu in the cost, of the shape of B.
+    D
+        A feedthrough, which makes the cost ‖Cy + Du‖² + uᵀRu.
     """
+
+    # A subclass may use the names C and D for something else, so the matrices are kept apart.
+    _output_matrix: Matrix = None
+    _feedthrough_matrix: Matrix = None
+    _cautions: tuple[str, ...] = ()
+    # CᵀC, once it has been read as Q. While Q is this object, C still stands for it.
+    _product: Matrix = None
 
     def __init__(
         self,
@@ -36,6 +60,9 @@ class LinearModel(Model):
         R: ArrayLike = 1.0,
         *,
         C: ArrayLike | None = None,
+        E: ArrayLike | None = None,
+        S: ArrayLike | None = None,
+        D: ArrayLike | None = None,
     ) -> None:
         matrix = as_matrix(A, "A")
         self.A = matrix  # type: ignore[method-assign]
@@ -44,17 +71,32 @@ class LinearModel(Model):
             raise InputError("Q is missing; give the weight Q, or an output matrix C for Q = CᵀC")
         if Q is not None and C is not None:
             raise InputError("C stands for Q = CᵀC, so give either Q or C, not both")
-        self.Q = as_symmetric(Q if C is None else _output_weight(C, size), "Q", size)
-        actuation = Actuation(B, R, size)
-        self.B, self.R = actuation.B, actuation.R
+        if C is None:
+            self.Q = as_symmetric(Q, "Q", size)
+        else:
+            self._output_matrix = _as_output(C, size)
+            vars(self).pop("Q", None)
+            if hasattr(type(self), "Q"):
+                self.Q = self._product = _gram(self._output_matrix)
+        self.B = as_matrix(B, "B", size, square=False)
+        self.R = as_symmetric(R, "R", self.B.shape[1])
+        self._feedthrough_matrix = _as_feedthrough(D, self._output_matrix, self.B.shape[1])
+        self._with_D: dict[str, tuple[Any, Matrix]] = {}
+        weights = Weights(size, B=self.B, R=self._member("R"), Q=1.0, E=E, S=S)
+        self._extend(E=weights.E, S=weights.S)
 
     @classmethod
     def from_statespace(
-        cls, system: Any, Q: ArrayLike | None = None, R: ArrayLike = 1.0
+        cls,
+        system: Any,
+        Q: ArrayLike | None = None,
+        R: ArrayLike = 1.0,
+        *,
+        feedthrough: bool = False,
     ) -> "LinearModel":
         """Take A and B from a continuous-time ``control.StateSpace``, and Q = CᵀC by default.
 
-        D is not used: the controller measures the state, and the cost weighs the state.
+        With `feedthrough`, the cost is ‖Cy + Du‖² + uᵀRu. The controller measures the state.
         """
         if not is_statespace(system):
             raise InputError(f"system must be a control.StateSpace, not {type(system).__name__}")
@@ -63,10 +105,56 @@ class LinearModel(Model):
                 "system is discrete-time; pass the continuous-time plant, and use sample_period "
                 "for sampled control"
             )
-        model = cls(system.A, system.B, Q, R, C=system.C if Q is None else None)
+        extra = {"D": system.D} if as_flag(feedthrough, "feedthrough") else {}
+        if feedthrough and Q is not None:
+            raise InputError("feedthrough weighs the output C y + D u, so it cannot go with Q")
+        model = cls(system.A, system.B, Q, R, C=system.C if Q is None else None, **extra)
         model.state_names = getattr(system, "state_labels", None)
         model.input_names = getattr(system, "input_labels", None)
+        if not feedthrough and Q is None and np.any(system.D):
+            model._cautions = (NO_FEEDTHROUGH,)
+            warn(NO_FEEDTHROUGH)
         return model
+
+    def __getattr__(self, name: str) -> Any:
+        """Q = CᵀC, formed only if it is read; and C and D, unless a subclass has its own."""
+        C, D = self._output_matrix, self._feedthrough_matrix
+        if name == "Q" and C is not None:
+            self.Q = self._product = _gram(C)
+            return self._product
+        matrix = {"C": C, "D": D}.get(name)
+        if matrix is None:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return matrix
+
+    def _member(self, name: str) -> Any:
+        if name in ("Q", "C"):
+            is_thin = self._output_matrix is not None and vars(self).get("Q") is self._product
+            if name == "C":
+                return self._output_matrix if is_thin else None
+            return None if is_thin else getattr(self, "Q", None)
+        given = super()._member(name)
+        if name in ("R", "S") and self._feedthrough_matrix is not None:
+            if name not in self._with_D or self._with_D[name][0] is not given:
+                self._with_D[name] = given, self._with_feedthrough(name, given)
+            return self._with_D[name][1]
+        return given
+
+    def _prepare(self) -> None:
+        if self._product is not None and _differ(self._product, _gram(self._output_matrix)):
+            self._product = None  # Q was edited in place
+        for text in self._cautions:
+            warn(text)
+
+    def _with_feedthrough(self, name: str, given: Any) -> Matrix:
+        """R + DᵀD, or S + CᵀD."""
+        D = self._feedthrough_matrix
+        term = (D if name == "R" else _plain(self._output_matrix)).T @ D
+        if is_function(given):
+            raise InputError(f"{name} must be a constant, since the model has a feedthrough D")
+        if given is None:
+            return term
+        return term + _plain(as_matrix(given, name, term.shape[0], square=False))
 
 
 def is_statespace(value: Any) -> bool:
@@ -74,15 +162,46 @@ def is_statespace(value: Any) -> bool:
     return all(hasattr(value, name) for name in ("A", "B", "C", "D", "dt"))
 
 
-def _output_weight(C: Any, size: int) -> Any:
-    if not hasattr(C, "tocsr"):
-        C = as_array(C, "C")
-        if C.ndim == 0:
-            return C**2
+def _as_output(C: Any, size: int) -> Matrix:
+    matrix = as_matrix(C, "C", square=False)
     # A column of n numbers, as a file often holds a vector, can only be one output.
-    if C.ndim == 1 or (size > 1 and C.shape == (size, 1)):
-        C = C.reshape(1, -1)
-    C = as_matrix(C, "C", square=False)
-    if C.shape[1] != size:
-        raise InputError(f"C must have {size} columns, but has shape {C.shape}")
-    return C.T @ C
+    matrix = as_output(matrix.T if size > 1 and matrix.shape == (size, 1) else C, size)
+    return matrix.copy() if hasattr(matrix, "copy") else matrix
+
+
+def _as_feedthrough(value: Any, C: Matrix, inputs: int) -> Matrix | None:
+    if value is None:
+        return None
+    if C is None:
+        raise InputError(
+            "D needs C, since the cost is then ‖Cy + Du‖² + uᵀRu; give C in place of Q"
+        )
+    D, shape = as_matrix(value, "D", square=False), (C.shape[0], inputs)
+    if D.shape == (1, 1) and not to_dense(D).any():
+        return None
+    if D.shape == (1, 1) and shape[0] == inputs:
+        D = as_matrix(to_dense(D).item(), "D", inputs)
+    elif D.shape == (inputs, 1) and shape[0] == 1:
+        D = D.T
+    if D.shape != shape:
+        raise InputError(
+            f"D must have a row for each output and a column for each input, {shape}, but has "
+            f"shape {D.shape}"
+        )
+    D = _plain(D)
+    return D if abs(D).sum() else None
+
+
+def _plain(matrix: Matrix) -> Matrix:
+    """As an array or a sparse array."""
+    if isinstance(matrix, BandedMatrix):
+        return matrix.tocsr()
+    return matrix if sp.issparse(matrix) else to_dense(matrix)
+
+
+def _gram(C: Matrix) -> Matrix:
+    return as_symmetric(_plain(C).T @ _plain(C), "Q", C.shape[1])
+
+
+def _differ(first: Matrix, second: Matrix) -> bool:
+    return bool((first != second).sum())

@@ -7,9 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.members import Reduction, default
-from models.evaluation.plant import Plant
+from models.evaluation.members import default, defines, is_function
+from models.evaluation.point import Members, Point
+from models.evaluation.reduction import Reduction
 from solvers.arguments import as_vector
+
+__all__ = ["DescriptorModel", "ExtendedModel", "Model", "Reduction", "defines", "is_function"]
+
+# A plain model may use any other name, such as E or C, for a parameter of its own.
+PLAIN_MEMBERS = frozenset(["A", "B", "Q", "R", "jacobian"])
 
 
 class Model:
@@ -18,7 +24,7 @@ class Model:
     A subclass defines `B`, `Q`, `R`, and either `A` or the drift ``f(y) = A(y) y``. Each matrix
     is a constant or a method of y, and an array, a nested list, a sparse matrix, or a scalar
     that stands for that multiple of the identity. Everything else is optional, and a subclass
-    need not call ``super().__init__()``.
+    need not call ``super().__init__()``. A method that requires a parameter `t` gets the time.
 
     Attributes
     ----------
@@ -31,7 +37,8 @@ class Model:
     plot_layout : dict, optional
         How to draw the state: ``{"kind": "line", "extent": [left, right]}``,
         ``{"kind": "grid", "shape": [rows, columns], "extent": [left, right, bottom, top]}``,
-        or ``{"kind": "agents"}`` for positions followed by velocities.
+        ``{"kind": "mesh", "points": points, "triangles": triangles}``, or ``{"kind": "agents"}``
+        for positions followed by velocities. ``"fields": [names]`` splits the state into several.
     jacobian : method of y, optional
         The Jacobian of `f`. The integrator needs only its stiff part. It must be exact if `A`
         is to be derived from it.
@@ -58,16 +65,18 @@ class Model:
     sparsity: Any = None
 
     @default
-    def A(self, y: np.ndarray) -> Any:
+    def A(self, y: np.ndarray, t: float = 0.0) -> Any:
         """Return A(y): by default the mean of the Jacobian of `f` on the segment from 0 to y."""
         y = as_vector(y, "y", self.state_size)
-        return Plant(self, y, check=False).derive_A(np.zeros_like(y), y)
+        drift = Members(self, y.size).drift
+        drift(y, t)
+        return drift.mean_jacobian(np.zeros_like(y), y, t)
 
     @default
-    def f(self, y: np.ndarray) -> Any:
+    def f(self, y: np.ndarray, t: float = 0.0) -> Any:
         """Return the drift, y′ at u = 0: by default A(y) y."""
         y = as_vector(y, "y", self.state_size)
-        return Plant(self, y, check=False).at(y).A @ y
+        return Point(Members(self, y.size), y, t).A @ y
 
     @default
     def reduce(self, y: np.ndarray) -> Reduction | None:
@@ -78,3 +87,50 @@ class Model:
         equation's solution X. It must be linear in v, and take a block of columns too.
         """
         return None
+
+    def _member(self, name: str) -> Any:
+        """What sdre reads under this name, or None."""
+        return getattr(self, name, None) if name in PLAIN_MEMBERS else None
+
+    def _prepare(self) -> None:
+        """Called whenever a controller or a run starts to use the model."""
+
+
+class DescriptorModel(Model):
+    """A plant E y′ = A(y) y + B(y) u, with the cost ∫ yᵀQy + 2yᵀSu + uᵀRu dt.
+
+    It is a `Model` on which these members have a meaning too. Each is optional.
+
+    Attributes
+    ----------
+    E : matrix
+        The mass matrix, constant and invertible.
+    C : matrix or method of y
+        Stands for Q = CᵀC, which is then never formed. A vector is one output.
+    S : matrix or method of y
+        The cross term, of the shape of B.
+    vectorized : bool
+        Whether `f` also takes states as the columns of an array.
+    """
+
+    E: Any = None
+    C: Any = None
+    S: Any = None
+    vectorized: bool = False
+
+    def _member(self, name: str) -> Any:
+        return getattr(self, name, None)
+
+
+class ExtendedModel(Model):
+    """A model on which E and S have a meaning only if its constructor was given them."""
+
+    _read_members = PLAIN_MEMBERS
+
+    def _extend(self, **members: Any) -> None:
+        given = {name: value for name, value in members.items() if value is not None}
+        vars(self).update(given)
+        self._read_members = PLAIN_MEMBERS.union(given)
+
+    def _member(self, name: str) -> Any:
+        return getattr(self, name, None) if name in self._read_members else None

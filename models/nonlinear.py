@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from models.evaluation.members import is_function
-from models.model import Model
+from models.model import ExtendedModel
+from solvers.arguments import as_flag
 from solvers.errors import InputError
 
 
-class NonlinearModel(Model):
-    """The plant y′ = f(y) + B(y) u, with A(y) derived from f.
+class NonlinearModel(ExtendedModel):
+    """The plant E y′ = f(y) + B(y) u, with A(y) derived from f.
 
     A(y) is the mean of the Jacobian of f on the segment from the equilibrium to y. At every
     state it is checked to reproduce f.
@@ -22,6 +21,14 @@ class NonlinearModel(Model):
         The drift, a function of y. It must vanish at 0, unless a set-point is used.
     B, Q, R
         The input matrix and the weights, each a constant or a function of y.
+        Any of these functions that requires a parameter `t` gets the time too.
+    E
+        A constant, invertible mass matrix.
+    S
+        A cross term 2yᵀSu in the cost, constant or a function of y.
+    vectorized
+        Whether f also takes states as the columns of an n×k array, as in ``solve_ivp``. A(y) then
+        takes one call of f.
     jacobian
         The exact Jacobian of f, as a function of y. By default, central differences.
     sparsity
@@ -31,12 +38,15 @@ class NonlinearModel(Model):
 
     def __init__(
         self,
-        f: Callable[[np.ndarray], Any],
+        f: Callable[..., Any],
         B: Any,
         Q: Any,
         R: Any = 1.0,
         *,
-        jacobian: Callable[[np.ndarray], Any] | None = None,
+        E: Any = None,
+        S: Any = None,
+        vectorized: bool = False,
+        jacobian: Callable[..., Any] | None = None,
         sparsity: Any = None,
     ) -> None:
         if not is_function(f):
@@ -44,3 +54,4 @@ class NonlinearModel(Model):
         self.f = f  # type: ignore[method-assign, assignment]
         self.B, self.Q, self.R = B, Q, R
         self.jacobian, self.sparsity = jacobian, sparsity
+        self._extend(E=E, S=S, vectorized=as_flag(vectorized, "vectorized") or None)

@@ -23,8 +23,9 @@ if _typing.TYPE_CHECKING:  # The public names. Editors read this list, and so do
     from models.cucker_smale import CuckerSmale
     from models.faults import PlantError
     from models.fitzhugh_nagumo import FitzHughNagumo
+    from models.given import trim
     from models.linear import LinearModel
-    from models.model import Model
+    from models.model import DescriptorModel, Model
     from models.nonlinear import NonlinearModel
     from models.van_der_pol import VanDerPol
     from sdre import analysis

@@ -25,14 +25,23 @@ def call_checked(name: str, function: Callable[[Any], Any], argument: Any, conve
         if isinstance(error, PlantError | MemoryError):
             raise
         where = _raising_line(error)
-        raise PlantError(f"{name} raised {type(error).__name__}: {error}{where}") from error
+        raise PlantError(
+            f"{name} raised {type(error).__name__}{_at_zero(argument)}: {error}{where}"
+        ) from error
     try:
         if value is None:
             raise InputError("it is None; is a return statement missing?")
         return convert(value)
     except InputError as error:
         where = _returning_line(function, argument)
-        raise PlantError(f"{name} returned a bad value: {error}{where}") from None
+        raise PlantError(
+            f"{name} returned a bad value{_at_zero(argument)}: {error}{where}"
+        ) from None
+
+
+def _at_zero(argument: Any) -> str:
+    """A formula such as sin(y) / y fails only at the equilibrium, which no trajectory shows."""
+    return " at y = 0" if isinstance(argument, np.ndarray) and not argument.any() else ""
 
 
 def _private(argument: Any) -> Any:

@@ -1,108 +1,192 @@
-"""Jacobians by central differences, and their mean along a segment."""
+"""Jacobians by central differences, with steps that are measured and then checked at every use."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from models.evaluation.field import Field
+from models.evaluation.ladder import Ladder
+from models.evaluation.stencil import Stencil
 from models.faults import PlantError
-from solvers.matrices.operator import EPS, Matrix, norm
-from solvers.memory import require_memory
+from solvers.matrices.operator import EPS
 
-Field = Callable[[np.ndarray], np.ndarray]
-
-STEP = EPS ** (1 / 3)
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
-# How closely the mean Jacobian must reproduce its function, relative to the size of the terms.
+# The relative error of an entry at which the steps are measured again.
 ACCURACY = 1e-8
-# A kink in the function costs some forty pieces; a wrong Jacobian would cost them without end.
-MAX_PIECES = 1000
-# Below this share of the state, the steps of a piece's differences would be lost in rounding.
-SHORTEST_PIECE = 1e-10
+# So they are too once a state has moved by this many of its steps.
+FARTHEST = 1e8
+# The check adds a point at this share of the step, where it sees a cubic term best. It then
+# misses the parabola through the other three by this share of the difference's error.
+THIRD, VISIBLE = 3**-0.5, 0.2
+# An entry that its column's step would get wrong by this share is given a wider one.
+SPOILT = 1e-6
+# Entries of a row within this ratio of each other suggest states in the same units.
+COMPARABLE = 1e-3
+# A batch of points holds at most about this many numbers.
+BATCH = 2**20
+ONE = np.ones(1)
+
+
+class Steps(NamedTuple):
+    """Displacements, one a row; and for each entry, the one that gives it and its length."""
+
+    moves: np.ndarray
+    source: np.ndarray
+    lengths: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """The entries of a mean Jacobian, and the field at some further states."""
+
+    values: np.ndarray
+    rates: np.ndarray
 
 
 class Differences:
-    """Jacobians of vector fields: dense, or on a sparsity pattern at a few evaluations in all."""
+    """Weighted sums of a field's Jacobians. The field may change a little from call to call.
 
-    def __init__(self, size: int, pattern: Any = None) -> None:
-        if pattern is None:
-            require_memory(32 * size**2, f"a dense Jacobian of size {size}", "give `sparsity`")
-            self._pattern = None
-            self._moved = np.eye(size, dtype=bool)
-        else:
-            self._pattern = sp.csr_array(pattern != 0)
-            self._rows = np.repeat(np.arange(size), np.diff(self._pattern.indptr))
-            colours = _colour_columns(self._pattern)
-            self._colours = colours[self._pattern.indices]
-            self._moved = colours == np.arange(colours.max() + 1)[:, None]
-
-    def __call__(self, function: Field, y: np.ndarray, shrink: float = 1.0) -> Matrix:
-        """The Jacobian at y, with the usual steps times `shrink`."""
-        steps = shrink * STEP * np.maximum(np.abs(y), 1.0)
-        above, below = y + steps, y - steps
-        changes = np.array([function(point) for point in np.where(self._moved, above, y)])
-        changes -= [function(point) for point in np.where(self._moved, below, y)]
-        if self._pattern is None:
-            return changes.T / (above - below)
-        columns = self._pattern.indices
-        values = changes[self._colours, self._rows] / (above - below)[columns]
-        return sp.csr_array((values, columns, self._pattern.indptr), shape=self._pattern.shape)
-
-
-def mean_jacobian(
-    function: Field,
-    jacobian: Callable[[np.ndarray, float], Matrix],
-    start: np.ndarray,
-    end: np.ndarray,
-    magnitude: float = 1.0,
-) -> Matrix:
-    """The mean M of a Jacobian on a segment, with M (end − start) = the function's change.
-
-    Gauss quadrature is applied to ever smaller pieces until each passes that check. `jacobian`
-    takes a point and the `shrink` of `Differences`. `magnitude` is the size of any terms that
-    cancel inside the function, whose rounding the check must allow for.
+    Attributes
+    ----------
+    noise
+        Each row's rounding error, beyond what the size of its terms explains.
+    finest
+        The shortest step of each state.
     """
-    pieces = 1
 
-    def quadrature(left: np.ndarray, right: np.ndarray, shrink: float) -> tuple[Matrix, float]:
-        points = left + np.outer((NODES + 1) / 2, right - left)
-        terms = [w / 2 * jacobian(y, shrink) for w, y in zip(WEIGHTS, points, strict=True)]
-        M = sum(terms[1:], terms[0])
-        return M, norm(M @ (right - left) - (function(right) - function(left)))
+    def __init__(self, stencil: Stencil) -> None:
+        self.stencil = stencil
+        self.noise, self.finest = np.zeros(stencil.size), np.zeros(stencil.size)
+        self._steps: Steps | None = None
+        self._measured_at = np.zeros(stencil.size)
+        self._excused: np.ndarray | float = 0.0
 
-    def by_halves(left: np.ndarray, right: np.ndarray, share: float) -> Matrix:
-        # The steps shrink with the piece, or they would blur a kink or a fine scale.
-        nonlocal pieces
-        pieces += 2
-        if pieces > MAX_PIECES or share < SHORTEST_PIECE:
-            raise PlantError(
-                f"the derived A(y) does not reproduce f: A(y) y is off by {first_miss:.2g}. "
-                "Check that f is continuous, that `sparsity` covers every entry of its Jacobian, "
-                "and that `jacobian`, if given, is exact"
-            )
-        middle, means = (left + right) / 2, []
-        for low, high in ((left, middle), (middle, right)):
-            M, miss = quadrature(low, high, share)
-            means.append(M if miss <= tolerance + noise else by_halves(low, high, share / 2))
-        return (means[0] + means[1]) / 2
+    def jacobian(self, field: Field, y: np.ndarray) -> np.ndarray:
+        return self.stencil.matrix(self.checked(field, y[None], ONE, y[None]).values)
 
-    M, first_miss = quadrature(start, end, 1.0)
-    absolute, reach = abs(M), np.maximum(np.maximum(np.abs(start), np.abs(end)), 1.0)
-    rounding = 10 * EPS * (magnitude + norm(absolute @ reach))
-    noise, share = rounding / STEP, float((np.abs(end - start) / reach).max())
-    tolerance = ACCURACY * norm(absolute @ np.abs(end - start)) + rounding
-    if first_miss <= tolerance + noise * share:
-        return M
-    return by_halves(start, end, max(share, SHORTEST_PIECE))
+    def checked(
+        self, field: Field, points: np.ndarray, weights: np.ndarray, further: np.ndarray
+    ) -> Estimate:
+        """The sum over `points`, with steps that are shown to suit the last of them."""
+        y = points[-1]
+        is_guess = self._steps is None and self.stencil.pattern is not None and bool(y.any())
+        if is_guess:
+            self._adopt(y, np.full(len(y), EPS ** (1 / 3) * np.abs(y).max()))
+        if (
+            self._steps is not None
+            and (np.abs(y - self._measured_at) / self.finest).max() < FARTHEST
+        ):
+            estimate, error, allowed = self._estimate(field, points, weights, further)
+            holds = (error <= allowed + self._excused).all() and np.isfinite(estimate.values.sum())
+            if holds and (not is_guess or self._has_one_unit(estimate.values)):
+                return estimate
+        self._measure(field, y)
+        estimate, error, allowed = self._estimate(field, points, weights, further)
+        # What even the best steps leave, as at a kink, is no reason to measure again.
+        self._excused = 10 * self.noise[self.stencil.rows] + 100 * error * (error > allowed / 4)
+        return estimate
+
+    def unchecked(
+        self,
+        field: Field,
+        points: np.ndarray,
+        weights: np.ndarray,
+        further: np.ndarray,
+        shrink: float,
+    ) -> Estimate:
+        """The same sum with the present steps, times `shrink`."""
+        assert self._steps is not None
+        above, below, rates = self._sample(field, points, further, shrink)
+        return Estimate(self._sum(above - below, weights) / shrink, rates)
+
+    def explain(self, field: Field, points: np.ndarray) -> PlantError:
+        """Raise the field's own fault at or beside these points, or return a general one."""
+        assert self._steps is not None
+        for batch in (points, *(y + sign * self._steps.moves for y in points for sign in (1, -1))):
+            for y in batch[~np.isfinite(field.at(batch)).all(axis=1)][:1]:
+                field.checked(y)
+        return PlantError("the Jacobian of f is not finite; check that f is continuous")
+
+    def _estimate(
+        self, field: Field, points: np.ndarray, weights: np.ndarray, further: np.ndarray
+    ) -> tuple[Estimate, np.ndarray, np.ndarray]:
+        """With each entry's departure from a parabola at the last point, and what is allowed."""
+        assert self._steps is not None
+        (moves, source, lengths), stencil, y = self._steps, self.stencil, points[-1]
+        extra = np.concatenate([y + THIRD * moves, y[None], further])
+        above, below, rates = self._sample(field, points, extra, 1.0)
+        centre, changes = rates[len(moves)], above - below
+        bulge = above[-1] + below[-1] - 2 * centre
+        off = rates[: len(moves)] - centre - THIRD / 2 * changes[-1] - THIRD**2 / 2 * bulge
+        size = np.abs(changes[-1].take(source))
+        terms = stencil.row_sums(size / lengths * np.abs(y)[stencil.columns]) + np.abs(centre)
+        allowed = VISIBLE * ACCURACY * size + (30 * EPS * (terms + field.magnitude))[stencil.rows]
+        estimate = Estimate(self._sum(changes, weights), rates[len(moves) + 1 :])
+        return estimate, np.abs(off.take(source)), allowed
+
+    def _sample(
+        self, field: Field, points: np.ndarray, extra: np.ndarray, shrink: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The field above and below each point, and at the extra ones."""
+        assert self._steps is not None
+        moves, size = shrink * self._steps.moves, self.stencil.size
+        if len(points) * moves.size > BATCH:
+            above = np.array([field.at(y + moves) for y in points])
+            return above, np.array([field.at(y - moves) for y in points]), field.at(extra)
+        sides = [(points[:, None] + side).reshape(-1, size) for side in (moves, -moves)]
+        rates = field.at(np.concatenate([*sides, extra]))
+        above, below = rates[: 2 * len(sides[0])].reshape(2, len(points), -1, size)
+        return above, below, rates[2 * len(sides[0]) :]
+
+    def _sum(self, changes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        assert self._steps is not None
+        total = weights @ changes.reshape(len(weights), -1)
+        return total.take(self._steps.source) / (2 * self._steps.lengths)
+
+    def _has_one_unit(self, values: np.ndarray) -> bool:
+        sizes = np.abs(values)
+        return bool((sizes > COMPARABLE * self.stencil.row_sums(sizes)[self.stencil.rows]).all())
+
+    def _measure(self, field: Field, y: np.ndarray) -> None:
+        """Give each state the step of its most sharply bent entry, and a wider one if need be."""
+        field.checked(y)
+        stencil, ladder = self.stencil, Ladder(field, y)
+        top, colours = len(ladder.steps) - 1, stencil.colours[stencil.columns]
+        fine, wide = np.zeros(len(y), int), np.full(len(y), top)
+        is_wide, self.noise = np.zeros(len(colours), bool), np.zeros(len(y))
+        by_colour = np.argsort(colours, kind="stable")
+        ends = np.cumsum(np.bincount(colours, minlength=len(stencil.moved)))
+        for moved, entries in zip(stencil.moved, np.split(by_colour, ends[:-1]), strict=True):
+            survey = ladder.survey(moved)
+            rows, columns = stencil.rows[entries], stencil.columns[entries]
+            rung, is_bent = survey.rung[rows], survey.is_bent[rows]
+            np.maximum.at(fine, columns, rung)
+            np.minimum.at(fine, columns[is_bent], rung[is_bent])
+            own, shared = survey.quotients[rung, rows], survey.quotients[fine[columns], rows]
+            is_sure = survey.noise[rows] < 1e-3 * np.abs(own) * ladder.steps[rung]
+            # The lowest rung is that of a pure power, which says nothing of the state's scale.
+            spoilt = (np.abs(own - shared) > SPOILT * np.abs(own)) & is_sure | (fine[columns] == 0)
+            is_wide[entries] = spoilt = spoilt & (rung > fine[columns])
+            np.minimum.at(wide, columns[spoilt], rung[spoilt])
+            self.noise[rows] = np.maximum(self.noise[rows], survey.noise[rows])
+        self._adopt(y, ladder.steps[fine], ladder.steps[wide], is_wide)
+
+    def _adopt(
+        self,
+        y: np.ndarray,
+        fine: np.ndarray,
+        wide: np.ndarray | None = None,
+        is_wide: np.ndarray | None = None,
+    ) -> None:
+        stencil = self.stencil
+        self._measured_at, self.finest = y.copy(), _exact(fine, y)
+        moves, which = stencil.moved * self.finest, stencil.colours[stencil.columns]
+        if wide is not None and is_wide is not None and is_wide.any():
+            again, place = np.unique(which[is_wide], return_inverse=True)
+            which[is_wide] = len(moves) + place
+            has_wide = np.bincount(stencil.columns[is_wide], minlength=len(y)) > 0
+            moves = np.vstack([moves, stencil.moved[again] * has_wide * _exact(wide, y)])
+        self._steps = Steps(moves, which * len(y) + stencil.rows, moves[which, stencil.columns])
 
 
-def _colour_columns(pattern: sp.csr_array) -> np.ndarray:
-    """Number the columns greedily, so that two which share a row never share a number."""
-    clashes = sp.csr_array(pattern.T @ pattern)
-    colours = np.full(pattern.shape[1], -1)
-    for column in range(len(colours)):
-        neighbours = clashes.indices[clashes.indptr[column] : clashes.indptr[column + 1]]
-        taken = set(colours[neighbours].tolist())
-        colours[column] = next(c for c in range(len(taken) + 1) if c not in taken)
-    return colours
+def _exact(steps: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Powers of two, which are added to a state without rounding."""
+    return np.exp2(np.round(np.log2(np.maximum(steps, 100 * EPS * np.abs(y)))))

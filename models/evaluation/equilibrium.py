@@ -5,127 +5,200 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
 
-from models.evaluation.differences import Differences, mean_jacobian
-from models.evaluation.members import Reduction
+from models.evaluation.field import Field
 from models.evaluation.plant import Plant, Point
+from models.evaluation.reduction import Reduction
+from models.evaluation.trim import SOLVED, as_entries, equilibrium, starts
 from models.faults import PlantError
-from solvers.arguments import as_vector
-from solvers.errors import InputError
-from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
-from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.operator import EPS, Matrix
+from solvers.warning import warn
 
-# The distance of the probe from the set-point, relative to the set-point or to 1.
+# The distance of a probe from the target, relative to the scale of the states.
 NEARBY = 1e-3
-# What is left of a sum, relative to its terms, that still counts as zero.
-NEGLIGIBLE = 1e-10
 
 
-class Origin:
+class Target:
+    """A state y* with its feed-forward u*.
+
+    The deviation e = y − y* obeys E e′ = g(y) − g(y*) + B(y)(u − u*), where g = f + B u*. Its
+    matrix is the model's A(y) plus the mean Jacobian of the remainder g(y) − A(y) e, which keeps
+    the user's factorisation as y* tends to 0. A model with no A gets the mean Jacobian of g.
+    """
+
+    plant: Plant
+    y: np.ndarray
+    u: Any
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """How far each state is likely to be from the target, on the way from the first state."""
+        plant = self.plant
+        deviation = plant.first.y - self.y
+        return plant.scale_for(deviation if deviation.any() else self.y)
+
+    def A(self, point: Point) -> Matrix:
+        """The matrix of the deviation."""
+        plant, t = self.plant, point.t
+        if not plant.has_A:
+            A = plant.drift.mean_jacobian(self.y, point.y, t)
+            if plant.B.is_constant or not self.u.any():
+                return A
+            push = Field(lambda y: plant.B(y, t) @ self.u, magnitude=_terms(point.B, self.u))
+            return _sum(A, plant.mean_jacobian(push, self.y, point.y))
+        if self._has_no_remainder(point):
+            return point.A
+        return _sum(point.A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
+
+    def problem(self, point: Point) -> Reduction:
+        """The equation at a state, and the feedback on the deviation."""
+        plant = self.plant
+        if plant.has_A and self._has_no_remainder(point):
+            return plant.problem(point)
+        return plant.regulator(self.A(point), point)
+
+    def _has_no_remainder(self, point: Point) -> bool:
+        plant = self.plant
+        is_A_idle = plant.A.is_constant or not self.y.any()
+        return is_A_idle and (plant.B.is_constant or not self.u.any())
+
+    def _remainder(self, point: Point) -> Field:
+        """A(y) y* + B(y) u*, without a term that is constant."""
+        plant, t = self.plant, point.t
+        if plant.B.is_constant:
+            return Field(lambda y: plant.A(y, t) @ self.y, magnitude=_terms(point.A, self.y))
+        return Field(
+            lambda y: plant.A(y, t) @ self.y + plant.B(y, t) @ self.u,
+            magnitude=_terms(point.A, self.y) + _terms(point.B, self.u),
+        )
+
+
+class Origin(Target):
     """The equilibrium y = 0, u = 0, about which a model is written already."""
 
     def __init__(self, plant: Plant) -> None:
-        self.plant = plant
-        self.y = np.zeros(plant.size)
-        self.u: Any = 0.0
-        if not plant.has_A:
-            drift = plant.drift(self.y)
-            if drift.any() and norm(drift) > NEGLIGIBLE * self._slope():
-                raise PlantError(
-                    f"{plant.name}.f is not zero at y = 0 (its norm is {norm(drift):.3g}), so the "
-                    "plant cannot rest there; give a set_point that the inputs can hold"
-                )
+        self.plant, self.y, self.u = plant, np.zeros(plant.size), np.zeros(plant.inputs)
+        self._is_watched = not plant.has_A and plant.drift.method.takes_time
+        if not plant.has_A and (fault := self._unrest(0.0)):
+            raise PlantError(
+                f"{fault}, so the plant cannot rest there; give a set_point that the inputs "
+                "can hold"
+            )
+
+    def A(self, point: Point) -> Matrix:
+        if self._is_watched and (fault := self._unrest(point.t)):
+            self._is_watched = False
+            warn(
+                f"at t = {point.t:.6g}, {fault}, and that part of it acts as a disturbance; give "
+                "set_point=0 to have the inputs cancel it"
+            )
+        return point.A
 
     def problem(self, point: Point) -> Reduction:
-        """The equation at a state, and the feedback on the deviation from the equilibrium."""
-        return point.reduction() or self.plant.regulator(point.A, point)
+        if self._is_watched:
+            self.A(point)
+        return self.plant.problem(point)
 
     @cached_property
-    def _probe(self) -> Point:
-        """The plant at a state near the equilibrium, in no special direction."""
-        direction = np.random.default_rng(0).uniform(-1, 1, len(self.y))
-        return self.plant.at(self.y + NEARBY * np.maximum(np.abs(self.y), 1.0) * direction)
+    def _slack(self) -> np.ndarray:
+        return self.plant.slack(SOLVED)
 
-    def _slope(self) -> float:
-        """The size of the terms that cancel in f at the equilibrium."""
-        return norm(self._probe.drift - self.plant.drift(self.y)) / NEARBY
+    def _unrest(self, t: float) -> str | None:
+        plant = self.plant
+        try:
+            with np.errstate(all="ignore"):
+                drift = plant.drift(self.y, t)
+        except PlantError as error:
+            raise PlantError(
+                f"{error}. The plant is steered to y = 0, so f is needed there whatever the first "
+                "state is; define it there, or give a set_point"
+            ) from error.__cause__
+        if not drift.any():
+            return None
+        row = plant.unexplained(plant.drift.field(t), self.y, drift, self._slack)
+        if row is None:
+            return None
+        return f"{plant.name}.f is not zero at y = 0 (row {row} is {drift[row]:.3g})"
 
 
-class SetPoint(Origin):
-    """A state y* held by a feed-forward u*, so that f(y*) + B(y*) u* = 0.
-
-    The deviation e = y − y* obeys e′ = g(y) + B(y)(u − u*), where g = f + B u*. Its matrix is the
-    model's A(y) plus the mean Jacobian of the remainder g(y) − A(y) e, which keeps the user's
-    factorisation as y* tends to 0. A model with no A gets the mean Jacobian of g.
-    """
+class SetPoint(Target):
+    """A state held by a constant input. Free entries are solved for, and rounded ones mended."""
 
     def __init__(self, plant: Plant, set_point: Any) -> None:
         self.plant = plant
-        self.y = as_vector(set_point, "set_point", plant.size, fill=True)
-        point = plant.at(self.y)
-        self.u = _least_squares(point.B, -point.drift)
-        self._magnitude = self._slope() + norm(point.drift)
-        missed = point.drift + point.B @ self.u
-        if norm(missed) > NEGLIGIBLE * self._magnitude:
-            worst = int(np.abs(missed).argmax())
-            raise InputError(
-                f"set_point cannot be held: under the best constant input, y[{worst}] still "
-                f"changes at the rate {missed[worst]:.3g}. Choose a state where f(y) + B u = 0 "
-                "has a solution u"
-            )
-        self._left_at_rest = norm(missed)
-
-    def problem(self, point: Point) -> Reduction:
-        plant = self.plant
-        if not plant.has_A:
-            A = plant.derive_A(self.y, point.y)
-            if not plant.B.is_constant:
-                A = A + self._mean_jacobian(lambda y: plant.at(y).B @ self.u, point.y)
-        elif self._probe_has_no_remainder and self._has_no_remainder(point):
-            return super().problem(point)
-        else:
-            M = self._mean_jacobian(lambda y: self._remainder(plant.at(y)), point.y)
-            A = M + (
-                to_sparse(point.A) if self._A_is_sparse and sp.issparse(M) else to_dense(point.A)
-            )
-        return plant.regulator(A, point)
-
-    def _remainder(self, point: Point) -> np.ndarray:
-        return point.A @ self.y + point.B @ self.u
+        wanted, is_free = as_entries(set_point, "set_point", plant.size)
+        candidates = list(starts(wanted, is_free, plant.first.y))
+        with np.errstate(all="ignore"):
+            self.y, self.u = equilibrium(plant, is_free, candidates, "set_point")
 
     def _has_no_remainder(self, point: Point) -> bool:
-        return norm(self._remainder(point)) <= self._left_at_rest + 100 * EPS * self._magnitude
+        if super()._has_no_remainder(point):
+            return True
+        # The remainder is always at rest at y* itself, though its Jacobian there need not vanish.
+        return self._probe_has_no_remainder and self._is_as_at_rest(point)
 
     @cached_property
     def _probe_has_no_remainder(self) -> bool:
-        # The remainder always vanishes at y* itself, though its Jacobian there need not.
-        return self._has_no_remainder(self._probe)
+        direction = np.random.default_rng(0).uniform(-1, 1, len(self.y))
+        probe = self.y + NEARBY * np.maximum(np.abs(self.y), self.scale) * direction
+        try:
+            with np.errstate(all="ignore"):
+                return self._is_as_at_rest(self.plant.at(probe))
+        except PlantError:
+            return False
 
     @cached_property
-    def _A_is_sparse(self) -> bool:
-        A = self._probe.A if self.plant.has_A else None
-        return A is not None and not isinstance(A, np.ndarray) and to_sparse(A) is not None
+    def _at_rest(self) -> tuple[np.ndarray, np.ndarray]:
+        rest = self.plant.at(self.y)
+        terms = _terms(rest.A, self.y) + _terms(rest.B, self.u)
+        return rest.A @ self.y + rest.B @ self.u, 10 * EPS * terms
 
-    @cached_property
-    def _differences(self) -> Differences:
-        if self.plant.pattern is not None or not self._A_is_sparse:
-            return self.plant.differences
-        stencil = abs(sp.csr_array(to_sparse(self._probe.A)))
-        return Differences(len(self.y), stencil + stencil.T + sp.eye_array(len(self.y)))
-
-    def _mean_jacobian(self, function: Any, y: np.ndarray) -> Matrix:
-        def jacobian(state: np.ndarray, shrink: float) -> Matrix:
-            return self._differences(function, state, shrink)
-
-        return mean_jacobian(function, jacobian, self.y, y, self._magnitude)
+    def _is_as_at_rest(self, point: Point) -> bool:
+        remainder, rounding = self._at_rest
+        return bool((np.abs(point.A @ self.y + point.B @ self.u - remainder) <= rounding).all())
 
 
-def _least_squares(B: Matrix, target: np.ndarray) -> np.ndarray:
-    """The shortest u that brings B u nearest to the target."""
-    diagonal = diagonal_of(B)
-    if diagonal is not None:
-        return np.divide(target, diagonal, out=np.zeros_like(target), where=diagonal != 0)
-    if isinstance(B, np.ndarray):
-        return np.linalg.lstsq(B, target)[0]
-    return lsmr(B, target, atol=EPS, btol=EPS, conlim=0, maxiter=20 * B.shape[1] + 100)[0]
+class Waypoint(Target):
+    """A moving reference r at one instant, with the input that comes nearest to following it.
+
+    Attributes
+    ----------
+    mismatch
+        The part of E r′ that neither the drift nor any input gives.
+    """
+
+    def __init__(self, plant: Plant, r: np.ndarray, rate: Any, t: float) -> None:
+        self.plant, self.y, self.t = plant, r, t
+        point, E = plant.at(r, t), plant.E
+        rate = rate if np.ndim(rate) else np.full(plant.size, float(rate))
+        self._wanted, self._drift = rate if E is None else E @ rate, point.drift
+        needed = self._wanted - self._drift
+        self.u = plant.least_squares(point.B)(needed)
+        self._push = point.B @ self.u
+        self.mismatch = needed - self._push
+
+    @property
+    def relative_mismatch(self) -> float:
+        """The largest mismatch of a row, as a share of that row's terms."""
+        mismatch = np.abs(self.mismatch)
+        terms = np.abs(self._wanted) + np.abs(self._drift) + np.abs(self._push)
+        if (mismatch <= SOLVED * terms).all():
+            return 0.0
+        # Every term of a row may pass through zero at once, and leave only their errors.
+        terms += self.plant.least_rates(self.y, self.t)
+        return float(np.divide(mismatch, terms, out=np.zeros(len(terms)), where=terms > 0).max())
+
+
+def _terms(matrix: Matrix, vector: np.ndarray) -> np.ndarray:
+    """The size of the terms in each row of a product."""
+    if isinstance(matrix, np.ndarray) or sp.issparse(matrix):
+        return abs(matrix) @ np.abs(vector)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(vector), 3))
+    return np.abs(matrix @ (vector[:, None] * signs)).max(axis=1)
+
+
+def _sum(A: Matrix, M: Matrix) -> Matrix:
+    """Sparse if both are."""
+    sparse = to_sparse(A) if sp.issparse(M) and not isinstance(A, np.ndarray) else None
+    return to_dense(A) + to_dense(M) if sparse is None else sparse + M

@@ -1,29 +1,30 @@
-"""What a model defines."""
+"""What a model defines, and its matrices read with every value checked."""
 
+import copy
+import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
-from solvers.equation import Equation
+from models.evaluation.calls import Convert, call_checked
+from models.faults import PlantError
+from solvers.actuation import SMALL
+from solvers.errors import InputError
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import to_dense
+from solvers.matrices.operator import Matrix
+from solvers.warning import warn
 
 T = TypeVar("T")
 
-
-class Reduction(NamedTuple):
-    """A Riccati equation, and the way from its solution to the control.
-
-    Attributes
-    ----------
-    equation
-        The equation to solve.
-    feedback
-        ``feedback(X, y)`` is the control for the state `y`, given the equation's solution `X`.
-        It is linear in `y`, which may be a vector or a block of columns.
-    """
-
-    equation: Equation
-    feedback: Callable[[Any, np.ndarray], np.ndarray]
+# A method that has returned this many sparse matrices, each in new memory, refills no buffer.
+FRESH_RESULTS = 3
+# Arrays of more entries than this are first compared at a few spots.
+FEW_ENTRIES = 4096
+SPOTS = np.random.default_rng(0).random(64)
 
 
 def default(method: T) -> T:
@@ -43,3 +44,145 @@ def defines(model: Any, name: str) -> bool:
     if name in ("f", "reduce") and not is_function(member):
         return False  # a parameter that happens to have the name, such as a friction f
     return member is not None and not hasattr(member, "is_default")
+
+
+class Method:
+    """A user's function of y, which gets the time too if it requires a parameter `t`."""
+
+    def __init__(self, function: Callable[..., Any], label: str) -> None:
+        self.function, self.label = function, label
+        parameters = _parameters(function)
+        names = [each.name for each in parameters if each.default is each.empty]
+        if names == ["t"]:
+            warn(
+                f"{label} takes only t, so it is given the state, not the time; for the time, "
+                "let it take (y, t)"
+            )
+        self.takes_time = "t" in names and len(names) > 1
+        self._by_name = any(p.name == "t" and p.kind is p.KEYWORD_ONLY for p in parameters)
+        self._time_first = names[:1] == ["t"]
+
+    def at(self, t: float) -> Callable[[np.ndarray], Any]:
+        if not self.takes_time:
+            return self.function
+        if self._by_name:
+            return partial(self.function, t=t)
+        return partial(self.function, t) if self._time_first else lambda y: self.function(y, t)
+
+    def __call__(self, y: np.ndarray, t: float, convert: Convert) -> Any:
+        return call_checked(self.label, self.at(t), y, convert)
+
+
+class Coefficient:
+    """One matrix of a model: constant, a function or absent. While its value stays, so does it."""
+
+    def __init__(self, model: Any, name: str, convert: Convert) -> None:
+        self._read, self._name, self._convert = model._member, name, convert
+        self._label = f"{type(model).__name__}.{name}"
+        self._constant: Any = None
+        self._matrix: Matrix = None
+        self._method: Method | None = None
+        self._buffers: list[np.ndarray] = []
+        self._is_fresh: bool | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        return not is_function(self._read(self._name))
+
+    @property
+    def takes_time(self) -> bool:
+        return not self.is_constant and self._method_of(self._read(self._name)).takes_time
+
+    def __call__(self, y: np.ndarray, t: float) -> Matrix:
+        source = self._read(self._name)
+        if source is self._constant:
+            return self._matrix
+        if is_function(source):
+            self._constant = self
+            return self._kept(self._method_of(source)(y, t, self._convert))
+        try:
+            matrix = None if source is None else self._convert(source)
+        except InputError as error:
+            raise PlantError(f"{self._label} does not fit y of length {len(y)}: {error}") from None
+        self._constant, self._is_fresh = source, None
+        return self._kept(matrix)
+
+    def _method_of(self, function: Callable[..., Any]) -> Method:
+        if self._method is None or self._method.function != function:
+            self._method, self._is_fresh = Method(function, self._label), None
+        return self._method
+
+    def _kept(self, matrix: Matrix) -> Matrix:
+        """The last object if its value is the same, and else one that the model cannot change."""
+        old = self._matrix
+        if isinstance(matrix, BandedMatrix) and matrix.shape[0] <= SMALL:
+            matrix = to_dense(matrix)
+        if isinstance(matrix, np.ndarray):
+            if type(old) is not np.ndarray or not _equal_arrays(matrix, old):
+                self._matrix = matrix.copy()
+        elif sp.issparse(matrix):
+            refilled = sp.issparse(old) and np.may_share_memory(matrix.data, old.data)
+            if refilled:
+                self._is_fresh = False
+            elif self._is_fresh is None and self._constant is self:
+                self._watch(matrix.data)
+            if refilled or not _equal_sparse(matrix, old):
+                self._matrix = matrix if self._is_fresh else matrix.copy()
+        elif not _equal_bands(matrix, old):
+            self._matrix = matrix.copy() if hasattr(matrix, "copy") else copy.copy(matrix)
+        return self._matrix
+
+    def _watch(self, values: np.ndarray) -> None:
+        """Learn whether the method hands back one buffer, refilled at every call."""
+        reused = any(np.may_share_memory(values, each) for each in self._buffers)
+        self._buffers.append(values)
+        if reused or len(self._buffers) == FRESH_RESULTS:
+            self._is_fresh, self._buffers = not reused, []
+
+
+class Latest:
+    """Remember a function's last result, for as long as its arguments are the same objects."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._arguments: tuple[Any, ...] = ()
+        self._identities: list[int] = []
+        self._result: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        identities = list(map(id, arguments))
+        if identities != self._identities:
+            self._result = self._function(*arguments)
+            # Holding the arguments keeps their identities from being used again.
+            self._arguments, self._identities = arguments, identities
+        return self._result
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # a compiled function need not have a signature
+        return []
+    return [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+
+
+def _equal_arrays(new: np.ndarray, old: np.ndarray) -> bool:
+    if new.shape != old.shape:
+        return False
+    if new.size <= FEW_ENTRIES:
+        return new.tobytes() == old.tobytes()
+    some = (SPOTS * new.size).astype(int)
+    return np.array_equal(new.flat[some], old.flat[some]) and np.array_equal(new, old)
+
+
+def _equal_sparse(new: Matrix, old: Matrix) -> bool:
+    if type(new) is not type(old) or new.shape != old.shape:
+        return False
+    parts = ("data", "indices", "indptr")
+    return all(_equal_arrays(getattr(new, part), getattr(old, part)) for part in parts)
+
+
+def _equal_bands(new: Matrix, old: Matrix) -> bool:
+    """Of other operators, equality is never known."""
+    both = isinstance(new, BandedMatrix) and isinstance(old, BandedMatrix)
+    return both and _equal_arrays(new.diagonals, old.diagonals)

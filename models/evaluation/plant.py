@@ -1,8 +1,5 @@
-"""A model bound to a number of states: every value checked, and nothing computed twice."""
+"""What the controller and the integrator know of a model."""
 
-from __future__ import annotations
-
-import copy
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -11,241 +8,194 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.calls import Convert, call_checked
-from models.evaluation.differences import Differences, mean_jacobian
-from models.evaluation.members import Reduction, defines, is_function
+from models.evaluation.differences import Differences
+from models.evaluation.field import Field
+from models.evaluation.inputs import least_squares
+from models.evaluation.ladder import hidden_noise
+from models.evaluation.mean import MeanJacobian
+from models.evaluation.members import Latest
+from models.evaluation.point import Members, Point
+from models.evaluation.reduction import Reduction, reduced, regulator
+from models.evaluation.scale import state_scale
+from models.evaluation.stencil import Stencil
 from models.faults import PlantError
-from solvers.actuation import SMALL, Actuation
-from solvers.arguments import as_array, as_vector
-from solvers.equation import Equation
-from solvers.errors import InputError
-from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import as_matrix, as_symmetric, to_dense, to_sparse
-from solvers.matrices.operator import Matrix, norm
-from solvers.weights import Weights
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.operator import Matrix
+from solvers.warning import warn
 
-# How far A(y) y may lie from f(y) in a model that gives both, relative to their terms.
+__all__ = ["Plant", "Point"]
+
+# How far A(y) y may lie from f(y) in a model that gives both, relative to the terms of each row.
 AGREEMENT = 1e-8
+# A move by this share of the states that have unit cost is taken for rounding.
+ROUNDING = 1e-14
+# Up to this many states a Jacobian is differenced densely, and an operator is written out.
+DENSE_STATES, DENSE_OPERATOR = 200, 2000
+ROUGH_STEP, SMALL_RATE = 1e-7, 1e-3
+# How often the solution of an equation that never changes is applied.
+MANY_PRODUCTS = 1000
 
 
-class Coefficient:
-    """One matrix of a model, constant or not. While its value stays, so does the object."""
+class Plant(Members):
+    """A model bound to states like y, and checked there. `at` gives it at any state."""
 
-    def __init__(self, model: Any, name: str) -> None:
-        self._model, self._name = model, name
-        self._label = f"{type(model).__name__}.{name}"
-        self._constant: Any = None
-        self._matrix: Matrix = None
+    def __init__(self, model: Any, y: np.ndarray) -> None:
+        model._prepare()
+        super().__init__(model, len(y))
+        self.first = self.at(y.copy())
+        self.least_squares = Latest(least_squares)
+        self._regulator = Latest(lambda A, weights: regulator(A, weights, self.products))
+        self.products = MANY_PRODUCTS if self.is_linear else 1
+        self._least_rates: np.ndarray | None = None
+        self._seen = np.abs(y)
+        drift, _ = self.first.drift, self.first.weights
+        if self.has_A and self.has_f:
+            self._check_agreement(self.first.A @ y - drift)
+        self._warn_of_ignored_mass()
+
+    def at(self, y: np.ndarray, t: float = 0.0) -> Point:
+        return Point(self, y, t)
 
     @property
-    def is_constant(self) -> bool:
-        return not is_function(getattr(self._model, self._name))
+    def is_linear(self) -> bool:
+        """Whether every matrix is a constant."""
+        return all(each.is_constant for each in (self.A, self.B, self.C, self.Q, self.R, self.S))
 
-    def __call__(self, y: np.ndarray, convert: Convert) -> Matrix:
-        source = getattr(self._model, self._name)
-        if source is self._constant:
-            return self._matrix
-        if is_function(source):
-            matrix = call_checked(self._label, source, y, convert)
-            self._constant = None
-        else:
-            try:
-                matrix = convert(source)
-            except InputError as error:
-                raise PlantError(
-                    f"{self._label} does not fit y of length {len(y)}: {error}"
-                ) from None
-            self._constant = source
-        if isinstance(matrix, BandedMatrix) and matrix.shape[0] <= SMALL:
-            matrix = to_dense(matrix)
-        if not _equal(matrix, self._matrix):
-            # A model may hand back one buffer, refilled at every call.
-            self._matrix = matrix.copy() if hasattr(matrix, "copy") else copy.copy(matrix)
-        return self._matrix
+    @cached_property
+    def is_time_varying(self) -> bool:
+        members = (self.A, self.B, self.C, self.Q, self.R, self.S, self.drift.method, self.reduce)
+        return any(each is not None and each.takes_time for each in members)
 
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """How large each state is likely to get on the way from the first state to 0."""
+        return self.scale_for(self.first.y)
 
-class Latest:
-    """Remember a function's last result, for as long as its arguments are the same objects."""
-
-    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
-        self._function = function
-        self._last: tuple[Any, Any, Any] = (None, None, None)
-
-    def __call__(self, first: Any, second: Any) -> Any:
-        if first is not self._last[0] or second is not self._last[1]:
-            self._last = (first, second, self._function(first, second))
-        return self._last[2]
-
-
-class Plant:
-    """What the controller and the integrator know of a model. `at` gives it at one state."""
-
-    def __init__(self, model: Any, y: np.ndarray, check: bool = True) -> None:
-        size = len(y)
-        self.model, self.size, self.name = model, size, type(model).__name__
-        self.has_A, self.has_f = defines(model, "A"), defines(model, "f")
-        self.reduces = defines(model, "reduce")
-        if not self.has_A and not self.has_f:
-            raise PlantError(f"{self.name} must define A(y), or the drift f(y)")
-        self.A, self.B, self.Q, self.R, self.jacobian = (
-            Coefficient(model, name) for name in ("A", "B", "Q", "R", "jacobian")
-        )
-        self.inputs: int | None = None
-        self.actuation = Latest(lambda B, R: Actuation(B, R, size))
-        self._weighted = Latest(lambda actuation, Q: Weights(size, B=actuation, Q=Q))
-        self._regulator = Latest(_regulator)
-        if check:
-            self._check(self.at(y))
-
-    def _check(self, point: Point) -> None:
-        y, drift = point.y, point.drift
-        self.actuation(point.B, point.R)
-        if self.has_A and self.has_f:
-            # Stiff terms cancel in A y for a smooth y, but not for a rough one.
-            rough = y * np.random.default_rng(0).choice([-1.0, 1.0], len(y))
-            gap = norm(point.A @ y - drift)
-            if gap > AGREEMENT * (norm(drift) + norm(point.A @ rough) + norm(y)):
-                raise PlantError(
-                    f"{self.name}.A(y) y differs from {self.name}.f(y) by {gap:.3g} at the first "
-                    "state; correct one of them, or define only one"
-                )
-
-    def at(self, y: np.ndarray) -> Point:
-        return Point(self, y)
+    def scale_for(
+        self, deviation: np.ndarray, push: np.ndarray | None = None, point: Point | None = None
+    ) -> np.ndarray:
+        """The same for any deviation and `push` from outside, with the couplings at `point`."""
+        point, A = point or self.first, None
+        with suppress(PlantError):
+            A = point.A if self.has_A else self.drift.jacobian(point.y, point.t)
+            if isinstance(A, np.ndarray) and not np.isfinite(A).all():
+                A = None
+        size = np.abs(deviation) if push is None else np.maximum(np.abs(deviation), np.abs(push))
+        return state_scale(size, A, point.weights)
 
     def regulator(self, A: Matrix, point: Point) -> Reduction:
-        """The full equation with this A, and the feedback u = −R⁻¹ Bᵀ X y."""
-        return self._regulator(A, self._weighted(point.actuation, point.Q))
+        """The full equation with this A, and the feedback u = −K y."""
+        return self._regulator(A, point.weights)
 
-    @cached_property
-    def pattern(self) -> sp.csr_array | None:
-        """The model's `sparsity`, checked."""
-        if self.model.sparsity is None:
+    def problem(self, point: Point) -> Reduction:
+        """The model's reduced equation if it has one, and else the full one."""
+        if self.reduce is not None:
+            reduction = reduced(self.reduce, point.y, point.t, self.inputs)
+            if reduction is not None:
+                reduction.equation.products = self.products
+                return reduction
+        return self._regulator(point.A, point.weights)
+
+    def rate(self, u: np.ndarray | None, t: float) -> Field:
+        """f + B u under a constant input, if any, as a function of the state."""
+        if u is None or not u.any():
+            return self.drift.field(t) if self.has_f else Field(lambda y: self.A(y, t) @ y)
+        if self.has_f and self.B.is_constant:
+            drift, push = self.drift.field(t), self.B(self.first.y, t) @ u
+            return Field(lambda y: drift.checked(y) + push, batch=lambda y: drift.at(y) + push)
+        return Field(lambda y: self.at(y, t).drift + self.B(y, t) @ u)
+
+    def jacobian_at(self, point: Point, u: np.ndarray | None) -> Matrix:
+        """The Jacobian of f + B u for an implicit integrator, which needs only its stiff part.
+
+        It is differenced where that is cheap, and is otherwise A(y): an array or a sparse array.
+        """
+        if self.drift.has_jacobian:
+            return self.drift.jacobian(point.y, point.t)
+        is_constant = self.A.is_constant and self.B.is_constant
+        if not self.has_A or (self.size <= DENSE_STATES and not is_constant):
+            steps = ROUGH_STEP * np.maximum(np.abs(point.y), self.scale)
+            stencil = self._dense_stencil if self.has_A else self.drift.stencil
+            is_dense = stencil.pattern is None
+            J = stencil.rough_jacobian(self.rate(u if is_dense else None, point.t), point.y, steps)
+            if J is not None:
+                return J
+        A = point.A
+        sparse = None if isinstance(A, np.ndarray) else to_sparse(A)
+        if sparse is not None:
+            return sparse
+        is_affordable = isinstance(A, np.ndarray) or self.size <= DENSE_OPERATOR
+        return to_dense(A) if is_affordable else sp.csr_array(A.shape)
+
+    def unexplained(self, field: Field, y: np.ndarray, rate: np.ndarray, slack: np.ndarray) -> Any:
+        """The row of `rate` that most exceeds what rounding and a move by `slack` give, or None."""
+        if not rate.any():
             return None
-        pattern = as_matrix(self.model.sparsity, "sparsity", self.size)
-        sparse = to_sparse(pattern)
-        return sp.csr_array(to_dense(pattern)) if sparse is None else sparse
+        allowed = field.spread(y, slack)
+        if (np.abs(rate) > allowed).any():
+            allowed = allowed + 10 * hidden_noise(field, y)
+        excess = np.where(np.abs(rate) > allowed, np.abs(rate), 0.0)
+        return int(excess.argmax()) if excess.any() else None
+
+    def slack(self, share: float) -> np.ndarray:
+        """This share of the scale; if the first state is 0 or next to it, the size of rounding."""
+        at_rest = ROUNDING * self.scale_for(np.zeros(self.size))
+        return np.maximum(share * self.scale * self.first.y.any(), at_rest)
+
+    def least_rates(self, y: np.ndarray, t: float) -> np.ndarray:
+        """For each row, a rate that is small for states as large as any that were passed here."""
+        if self._least_rates is None or (np.abs(y) > 10 * self._seen).any():
+            point = self.at(y, t)
+            self._seen = self.scale_for(np.maximum(np.abs(y), np.abs(self.first.y)), point=point)
+            field, move = self.rate(None, t), SMALL_RATE * self._seen
+            # Along a rough direction the terms are stiff, and would hide a smooth rate.
+            smooth = np.nan_to_num(np.abs(field.at((y + move)[None])[0] - point.drift), posinf=0)
+            self._least_rates = smooth + field.spread(y, SMALL_RATE * move)
+        return self._least_rates
 
     @cached_property
-    def differences(self) -> Differences:
-        return Differences(self.size, self.pattern)
-
-    def drift(self, y: np.ndarray) -> np.ndarray:
-        if self.has_f:
-            return call_checked(f"{self.name}.f", self.model.f, y, self._as_rate)
-        return self.at(y).A @ y
-
-    def drift_jacobian(self, y: np.ndarray, shrink: float = 1.0) -> Matrix:
-        """The model's own Jacobian of f as an array or a sparse array, or else differences."""
-        if self.model.jacobian is None:
-            # Checking each of many calls would cost more than f itself. So check their result,
-            # and repeat them with checks only to report a fault.
-            with suppress(Exception):
-                J = self.differences(self._unchecked_drift, y, shrink)
-                return as_matrix(J, "jacobian", self.size)
-            return self.differences(self.drift, y, shrink)
-        J = self.jacobian(y, lambda value: as_matrix(value, "jacobian", self.size))
-        sparse = None if isinstance(J, np.ndarray) else to_sparse(J)
-        return to_dense(J) if sparse is None else sparse
-
-    def derive_A(self, start: np.ndarray, y: np.ndarray) -> Matrix:
-        """The mean Jacobian of f between two states."""
-        return mean_jacobian(self.drift, self.drift_jacobian, start, y)
-
-    def _unchecked_drift(self, y: np.ndarray) -> np.ndarray:
-        return np.array(self.model.f(y), dtype=float).reshape(self.size)
-
-    def _as_rate(self, value: Any) -> np.ndarray:
-        return as_vector(value, "f", self.size)
-
-
-class Point:
-    """A plant at one state. Each quantity is evaluated when first asked for."""
-
-    def __init__(self, plant: Plant, y: np.ndarray) -> None:
-        self.plant, self.y = plant, y
+    def stencil(self) -> Stencil:
+        """Where the Jacobian of f + B u can be nonzero: `sparsity`, or else A's own pattern."""
+        A = self.first.A if self.has_A and self.model.sparsity is None else None
+        sparse = None if A is None or isinstance(A, np.ndarray) else to_sparse(A)
+        if sparse is None:
+            return self.drift.stencil
+        if self.size <= DENSE_STATES / 10:
+            return self._dense_stencil
+        stored = sp.csr_array((np.ones(sparse.nnz), sparse.indices, sparse.indptr), sparse.shape)
+        return Stencil(self.size, stored + stored.T + sp.eye_array(self.size))
 
     @cached_property
-    def A(self) -> Matrix:
-        plant = self.plant
-        if not plant.has_A:
-            return plant.derive_A(np.zeros(plant.size), self.y)
-        return plant.A(self.y, lambda value: as_matrix(value, "A", plant.size))
+    def mean_jacobian(self) -> Callable[[Field, np.ndarray, np.ndarray], Matrix]:
+        """For what a target adds to A. It keeps its steps from one target to the next."""
+        return MeanJacobian(Differences(self.stencil))
 
     @cached_property
-    def B(self) -> Matrix:
-        return self.plant.B(self.y, self._as_input_matrix)
+    def _dense_stencil(self) -> Stencil:
+        return Stencil(self.size)
 
-    @cached_property
-    def Q(self) -> Matrix:
-        return self.plant.Q(self.y, lambda value: as_symmetric(value, "Q", self.plant.size))
+    def _check_agreement(self, gap: np.ndarray) -> None:
+        gap = np.where(np.abs(gap) > AGREEMENT * np.abs(self.first.drift), gap, 0.0)
+        if not gap.any():
+            return
+        field, y = self.drift.field(0.0), self.first.y
+        # Most gaps are the rounding of stiff terms, which needs no scale to tell.
+        if (np.abs(gap) <= field.spread(y, AGREEMENT * y)).all():
+            return
+        row = self.unexplained(field, y, gap, self.slack(AGREEMENT))
+        if row is not None:
+            raise PlantError(
+                f"{self.name}.A(y) y differs from {self.name}.f(y) by {abs(gap[row]):.3g} in row "
+                f"{row} at the first state; correct one of them, or define only one"
+            )
 
-    @cached_property
-    def R(self) -> Matrix:
-        inputs = self.B.shape[1]
-        return self.plant.R(self.y, lambda value: as_symmetric(value, "R", inputs))
-
-    @cached_property
-    def drift(self) -> np.ndarray:
-        return self.plant.drift(self.y) if self.plant.has_f else self.A @ self.y
-
-    @property
-    def actuation(self) -> Actuation:
-        return self.plant.actuation(self.B, self.R)
-
-    def reduction(self) -> Reduction | None:
-        """What the model's `reduce` gives, with its feedback checked at each use."""
-        plant = self.plant
-        if not plant.reduces:
-            return None
-        name, inputs = f"{plant.name}.reduce", self.B.shape[1]
-        reduce = plant.model.reduce
-        reduction = call_checked(name, lambda y: reduce(y) or (), self.y, _as_reduction)
-        if reduction is None:
-            return None
-
-        def feedback(X: Matrix, y: np.ndarray) -> np.ndarray:
-            def as_control(value: Any) -> np.ndarray:
-                u, shape = as_array(value, "u"), (inputs, *y.shape[1:])
-                if u.shape != shape:
-                    raise InputError(f"u must have shape {shape}, not {u.shape}")
-                return u
-
-            label = f"the feedback of {name}"
-            return call_checked(label, lambda v: reduction.feedback(X, v), y, as_control)
-
-        return Reduction(reduction.equation, feedback)
-
-    def _as_input_matrix(self, value: Any) -> Matrix:
-        plant = self.plant
-        B = as_matrix(value, "B", plant.size, square=False)
-        if plant.inputs is None:
-            plant.inputs = B.shape[1]
-        elif B.shape[1] != plant.inputs:
-            raise InputError(f"B must keep its {plant.inputs} columns, but has shape {B.shape}")
-        return B
-
-
-def _regulator(A: Matrix, weights: Weights) -> Reduction:
-    return Reduction(Equation.of(A, weights, 1), lambda X, y: -weights.apply_gain(X, y))
-
-
-def _as_reduction(value: Any) -> Reduction | None:
-    if isinstance(value, tuple) and not value:
-        return None
-    is_pair = isinstance(value, tuple | list) and len(value) == 2
-    if not (is_pair and isinstance(value[0], Equation) and callable(value[1])):
-        raise InputError("it must be None, or a pair of an sdre.Equation and a function")
-    return Reduction(*value)
-
-
-def _equal(new: Matrix, old: Matrix) -> bool:
-    """Whether two matrices are known to be equal. Of operators, that is never known."""
-    if type(new) is not type(old) or new.shape != old.shape:
-        return False
-    if isinstance(new, np.ndarray):
-        return new.tobytes() == old.tobytes()
-    if isinstance(new, BandedMatrix):
-        return np.array_equal(new.diagonals, old.diagonals)
-    parts = ("data", "indices", "indptr")
-    return sp.issparse(new) and all(np.array_equal(getattr(new, p), getattr(old, p)) for p in parts)
+    def _warn_of_ignored_mass(self) -> None:
+        shape = None
+        with suppress(Exception):  # on a plain model, E may be anything
+            shape = np.shape(self.model.E)
+        if self.E is None and shape == (self.size, self.size):
+            warn(
+                f"{self.name}.E is ignored, so the plant is taken as y′ = A y + B u. If E is a "
+                "mass matrix, subclass sdre.DescriptorModel, or pass E= to LinearModel or "
+                "NonlinearModel"
+            )

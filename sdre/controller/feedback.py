@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.equilibrium import Origin
+from models.evaluation.equilibrium import Target
 from models.evaluation.plant import Point
 from models.model import Reduction
 from solvers.arguments import as_flag
@@ -27,7 +27,7 @@ class Feedback:
     """u = u* − K(y)(y − y*), clipped to its limits, where K comes from the equation at y."""
 
     def __init__(
-        self, equilibrium: Origin, solver: Solver, limits: Any, fixed_gain: bool, hold_gain: bool
+        self, equilibrium: Target, solver: Solver, limits: Any, fixed_gain: bool, hold_gain: bool
     ) -> None:
         self.equilibrium, self.solver = equilibrium, solver
         self.limits = None if limits is None else _as_limits(limits, equilibrium)
@@ -97,7 +97,7 @@ def _probes(size: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((size, 2))
 
 
-def _as_limits(limits: Any, equilibrium: Origin) -> tuple[np.ndarray, np.ndarray]:
+def _as_limits(limits: Any, equilibrium: Target) -> tuple[np.ndarray, np.ndarray]:
     inputs = equilibrium.plant.inputs or 0
     try:
         low, high = limits if np.iterable(limits) else (-limits, limits)

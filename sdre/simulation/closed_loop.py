@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.evaluation.equilibrium import Origin
+from models.evaluation.equilibrium import Target
 from models.evaluation.plant import Point
 from sdre.controller.feedback import Feedback
 
@@ -28,7 +28,7 @@ class ClosedLoop:
 
     def __init__(
         self,
-        equilibrium: Origin,
+        equilibrium: Target,
         feedback: Feedback | None,
         disturbance: Callable[[float], np.ndarray] | None,
     ) -> None:
@@ -62,16 +62,14 @@ class ClosedLoop:
     def rate(self, t: float, y: np.ndarray) -> np.ndarray:
         point, u = self.evaluate(t, y)
         rate = point.drift + point.B @ u if self.inputs else point.drift
+        if self.plant.mass is not None:
+            rate = self.plant.mass.solve(rate)
         return rate if self._disturbance is None else rate + self._disturbance(t)
 
     def cost_rate(self, t: float, y: np.ndarray) -> float:
         point, u = self.evaluate(t, y)
-        error = y - self.equilibrium.y
-        cost = error @ (point.Q @ error)
-        if self.inputs:
-            effort = u - self.equilibrium.u
-            cost += effort @ (point.R @ effort)
-        return cost
+        effort = u - self.equilibrium.u if self.inputs else None
+        return point.cost(y - self.equilibrium.y, effort)
 
     def history(self) -> dict[str, np.ndarray]:
         # Ctrl-C may have come between one column and the next.

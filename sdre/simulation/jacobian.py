@@ -9,11 +9,10 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.differences import Differences
 from models.faults import PlantError
 from sdre.simulation.closed_loop import ClosedLoop
 from solvers.errors import RiccatiError
-from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import Matrix
 
 # Up to this many states the Jacobian is dense, and exact but for the change of the gain.
@@ -33,7 +32,7 @@ class LoopJacobian:
 
     def __call__(self, t: float, y: np.ndarray) -> Matrix:
         loop = self._loop
-        J = self._open_loop(t, y)
+        J = loop.plant.jacobian_at(*loop.evaluate(t, y))
         if self._dense is None:
             few_inputs = loop.held is None and loop.inputs <= FEW_INPUTS
             limit = FEW_INPUTS_STATES if few_inputs else DENSE_STATES
@@ -44,27 +43,6 @@ class LoopJacobian:
         with suppress(PlantError, RiccatiError):
             return self._lump(sp.csr_array(J), t, y)
         return J
-
-    def _open_loop(self, t: float, y: np.ndarray) -> Matrix:
-        """The Jacobian for a constant input where that is cheap, and otherwise A(y)."""
-        plant = self._loop.plant
-        point, u = self._loop.evaluate(t, y)
-        if plant.model.jacobian is not None or not plant.has_A:
-            return plant.drift_jacobian(y)
-        if len(y) <= DENSE_STATES and not plant.A.is_constant:
-
-            def rate(state: np.ndarray) -> np.ndarray:
-                near = plant.at(state)
-                return near.drift + near.B @ u if u.size else near.drift
-
-            with suppress(PlantError):
-                return Differences(len(y))(rate, y)
-        if isinstance(point.A, np.ndarray):
-            return point.A
-        sparse = to_sparse(point.A)
-        if sparse is not None:
-            return sparse
-        return to_dense(point.A) if len(y) <= FEW_INPUTS_STATES else sp.csr_array(point.A.shape)
 
     def _frozen_feedback(self, t: float, y: np.ndarray) -> np.ndarray | float:
         """−B K, without the inputs that are at a limit."""

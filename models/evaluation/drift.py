@@ -1,0 +1,136 @@
+"""A model's f, with its Jacobian and the A(y) derived from it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from models.evaluation.differences import Differences
+from models.evaluation.field import Field
+from models.evaluation.mean import MeanJacobian
+from models.evaluation.members import Coefficient, Method
+from models.evaluation.stencil import Stencil
+from models.faults import PlantError
+from solvers.arguments import FLOAT, as_array, as_vector
+from solvers.errors import InputError
+from solvers.matrices.convert import as_matrix, to_dense, to_sparse
+from solvers.matrices.operator import Matrix
+
+# How far f of several states at once may lie from f of each, relative to its terms.
+AGREEMENT = 1e-10
+
+
+class Drift:
+    """The model's f. A vectorised one takes states as the columns of an array."""
+
+    def __init__(self, model: Any, size: int) -> None:
+        self._model, self._size = model, size
+        self.method = Method(model.f, f"{type(model).__name__}.f")
+        self.given_jacobian = Coefficient(
+            model, "jacobian", lambda J: as_matrix(J, "jacobian", size)
+        )
+        self.has_jacobian = model.jacobian is not None
+        self._is_vectorized = bool(model._member("vectorized"))
+        self._needs_columns = self._is_vectorized
+        self._is_tried = not self._is_vectorized
+
+    def __call__(self, y: np.ndarray, t: float) -> np.ndarray:
+        if not self._is_tried:
+            self._try_batch(y, t)
+        return self.method(y[:, None] if self._needs_columns else y, t, self._as_rate)
+
+    def field(self, t: float) -> Field:
+        f = self.method.at(t)
+        if not self._is_vectorized:
+            return Field(lambda y: self(y, t), f)
+        return Field(
+            lambda y: self(y, t),
+            lambda y: self._as_columns(f(y[:, None]), 1),
+            lambda points: self._as_columns(f(points.T.copy()), len(points)).T,
+        )
+
+    def jacobian(self, y: np.ndarray, t: float) -> Matrix:
+        """The model's own, or else by differences: an array or a sparse array."""
+        if not self.has_jacobian:
+            return self._differences.jacobian(self.field(t), y)
+        J = self.given_jacobian(y, t)
+        sparse = None if isinstance(J, np.ndarray) else to_sparse(J)
+        return to_dense(J) if sparse is None else sparse
+
+    def mean_jacobian(self, start: np.ndarray, y: np.ndarray, t: float) -> Matrix:
+        exact = (lambda state: self.jacobian(state, t)) if self.has_jacobian else None
+        return self._mean(self.field(t), start, y, exact)
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        if self._model.sparsity is None:
+            return Stencil(self._size)
+        pattern = as_matrix(self._model.sparsity, "sparsity", self._size)
+        sparse = to_sparse(pattern)
+        return Stencil(self._size, sp.csr_array(to_dense(pattern)) if sparse is None else sparse)
+
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences(self.stencil)
+
+    @cached_property
+    def _mean(self) -> MeanJacobian:
+        return MeanJacobian(None if self.has_jacobian else self._differences)
+
+    def _as_rate(self, value: Any) -> np.ndarray:
+        if type(value) is not np.ndarray or value.dtype is not FLOAT:
+            _refuse_single_precision(value)
+            if self._needs_columns:
+                value = self._as_columns(value, 1)
+        return as_vector(value, "f", self._size)
+
+    def _as_columns(self, value: Any, count: int) -> np.ndarray:
+        """An n × count array. In a list of rows, a constant row may be one number."""
+        try:
+            try:
+                columns = np.asarray(value, float)
+            except ValueError:
+                columns = np.array([np.broadcast_to(row, count) for row in value], float)
+        except (TypeError, ValueError):
+            raise InputError(f"f must hold {self._size} rows of {count} numbers") from None
+        if columns.shape != (self._size, count) and not (
+            1 in (self._size, count) and columns.size == self._size * count
+        ):
+            raise InputError(
+                f"with vectorized=True, f must have the shape {(self._size, count)} of its "
+                f"argument, not {columns.shape}"
+            )
+        return columns.reshape(self._size, count)
+
+    def _try_batch(self, y: np.ndarray, t: float) -> None:
+        """Refuse an f that mixes up its columns, and learn whether it takes a plain vector."""
+        rate = self.method(y[:, None], t, self._as_rate)
+        f, count = self.method.at(t), 2 if self._size == 3 else 3
+        alone = Field(lambda state: self._as_columns(f(state[:, None]), 1))
+        sizes = np.where(y != 0, y, np.abs(y).max() or 1e-3)
+        points = y + sizes * np.random.default_rng(0).uniform(0, 0.1, (count, self._size))
+        expected = alone.at(points)
+        if not np.isfinite(expected).all():
+            points, expected = np.tile(y, (count, 1)), np.tile(rate, (count, 1))
+        found = self.method(points.T, t, lambda v: as_array(self._as_columns(v, count), "f")).T
+        allowed = AGREEMENT * np.abs(expected) + alone.spread(points[0], AGREEMENT * sizes)
+        if (np.abs(found - expected) > allowed).any():
+            raise PlantError(
+                f"{self.method.label} gives other values for several states at once than for "
+                "each alone; with vectorized=True every column is a state, so give axis=0 to "
+                "any sum or norm"
+            )
+        self._needs_columns = not (np.abs(Field(f).at(points) - expected) <= allowed).all()
+        self._is_tried = True
+
+
+def _refuse_single_precision(value: Any) -> None:
+    parts = value if isinstance(value, list | tuple) else [value]
+    for part in parts:
+        dtype = getattr(part, "dtype", FLOAT)
+        if dtype is not FLOAT and str(dtype).endswith(("float32", "float16")):
+            raise InputError(
+                f"f is in {dtype}, whose rounding would swamp its differences and the "
+                "integrator's tolerance; compute it in float64 throughout"
+            )

@@ -1,0 +1,65 @@
+"""A vector function of the state, to be probed at many points."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+Function = Callable[[np.ndarray], Any]
+
+PROBES = 3
+
+
+class Field:
+    """A function from states to rates.
+
+    Parameters
+    ----------
+    checked
+        Takes one state, and raises a `PlantError` that explains any fault.
+    unchecked
+        The same without the checks, which would cost more than a small function itself.
+    batch
+        Takes states as the rows of an array.
+    magnitude
+        For each row, the size of any terms known to cancel inside the function.
+    """
+
+    def __init__(
+        self,
+        checked: Function,
+        unchecked: Function | None = None,
+        batch: Function | None = None,
+        magnitude: Any = 0.0,
+    ) -> None:
+        self.checked, self._unchecked, self._batch = checked, unchecked or checked, batch
+        self.magnitude = magnitude
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The rates at the rows of `points`, with NaN wherever the function fails."""
+        rates = np.empty(points.shape)
+        with np.errstate(all="ignore"):
+            if self._batch is not None:
+                with suppress(Exception):
+                    return self._batch(points)
+            for i, point in enumerate(points.copy()):
+                try:
+                    rates[i] = np.asarray(self._unchecked(point), float).reshape(len(point))
+                except MemoryError:
+                    raise
+                except Exception:
+                    rates[i] = np.nan
+        return rates
+
+    def spread(self, y: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """About how much each row changes if every state moves by its `slack`.
+
+        The directions are rough, since stiff terms cancel along a smooth one.
+        """
+        random = np.random.default_rng(0)
+        shape = (PROBES, len(y))
+        moves = random.uniform(0.5, 2, shape) * random.choice([-1.0, 1.0], shape) * slack
+        rates = self.at(y + np.vstack([0 * y, moves, np.abs(moves[0]), -np.abs(moves[0])]))
+        changes = np.abs(rates[1:] - rates[0])
+        return np.max(changes, axis=0, where=np.isfinite(changes), initial=0.0)

@@ -1,0 +1,135 @@
+"""The mean M of a field's Jacobian on a segment, so that M (end − start) is the field's change."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from models.evaluation.differences import Differences
+from models.evaluation.field import Field
+from models.evaluation.ladder import hidden_noise
+from models.faults import PlantError
+from solvers.matrices.operator import EPS, Matrix
+
+# How closely each row of M must reproduce the change, relative to the size of its terms.
+ACCURACY = 1e-8
+# Gauss rules on [0, 1], tried in turn before the segment is cut up.
+RULES = [((x + 1) / 2, w / 2) for x, w in map(np.polynomial.legendre.leggauss, (4, 7, 12))]
+# A kink costs some sixty pieces; a wrong Jacobian would cost them without end.
+MAX_PIECES = 1000
+# A square root at the end of the segment needs pieces this short.
+SHORTEST_PIECE = 2.0**-56
+# A piece is kept this many steps long, or the differences would blur a kink.
+STEPS_IN_PIECE = 2.0**10
+
+
+class Piece(NamedTuple):
+    M: Matrix
+    miss: np.ndarray
+    ends: np.ndarray
+
+
+class MeanJacobian:
+    """Gauss quadrature, refined until it reproduces the change in every row."""
+
+    def __init__(self, differences: Differences | None) -> None:
+        """Without `differences`, each call must bring the exact Jacobian."""
+        self._differences = differences
+        self._noise: np.ndarray | float = 0.0
+        # For each rule, the length of the last segment on which it failed, counted in steps.
+        self._fails_at = [np.inf] * len(RULES)
+
+    def __call__(
+        self,
+        field: Field,
+        start: np.ndarray,
+        end: np.ndarray,
+        jacobian: Callable[[np.ndarray], Matrix] | None = None,
+    ) -> Matrix:
+        span, last = np.abs(end - start), len(RULES) - 1
+        reach = self._reach(span)
+        first = next((k for k in range(last) if not reach > 0.8 * self._fails_at[k]), last)
+        for rule in range(first, last + 1):
+            piece = self._quadrature(field, jacobian, start, end, rule, None)
+            allowed = self._allowed(piece, field, start, end)
+            if (piece.miss <= allowed).all():
+                return piece.M
+            self._fails_at[rule] = self._reach(span)
+        if jacobian is not None and not np.any(self._noise):
+            self._noise = hidden_noise(field, start)
+            allowed = self._allowed(piece, field, start, end)
+            if (piece.miss <= allowed).all():
+                return piece.M
+        pieces, reach = 1, self._reach(span)
+
+        def by_halves(left: np.ndarray, right: np.ndarray, share: float) -> Matrix:
+            nonlocal pieces
+            pieces += 2
+            if pieces > MAX_PIECES or share < SHORTEST_PIECE:
+                raise _not_reproduced(piece.miss, allowed)
+            shrink = min(1.0, 2.0 ** np.floor(np.log2(share * max(reach, 1) / STEPS_IN_PIECE)))
+            middle, means = (left + right) / 2, []
+            for low, high in ((left, middle), (middle, right)):
+                M, miss, _ = self._quadrature(field, jacobian, low, high, 0, shrink)
+                means.append(M if (miss <= allowed).all() else by_halves(low, high, share / 2))
+            return (means[0] + means[1]) / 2
+
+        return by_halves(start, end, 0.5)
+
+    def _quadrature(
+        self,
+        field: Field,
+        jacobian: Callable[[np.ndarray], Matrix] | None,
+        left: np.ndarray,
+        right: np.ndarray,
+        rule: int,
+        shrink: float | None,
+    ) -> Piece:
+        (nodes, weights), differences = RULES[rule], self._differences
+        span, ends = right - left, np.array([left, right])
+        points = left + nodes[:, None] * span
+        if jacobian is not None:
+            terms = [weight * jacobian(y) for weight, y in zip(weights, points, strict=True)]
+            M, rates = sum(terms[1:], terms[0]), np.array([field.checked(y) for y in ends])
+        else:
+            assert differences is not None
+            if shrink is None:
+                values, rates = differences.checked(field, points, weights, ends)
+            else:
+                values, rates = differences.unchecked(field, points, weights, ends, shrink)
+            if not np.isfinite(values.sum() + rates.sum()):
+                # Steps that leave the domain get shorter with the pieces.
+                probed = np.vstack([ends, points])
+                if not span.any() or not np.isfinite(field.at(probed)).all():
+                    raise differences.explain(field, probed)
+                return Piece(
+                    differences.stencil.matrix(np.where(np.isfinite(values), values, 0.0)),
+                    span + np.inf,
+                    rates,
+                )
+            M = differences.stencil.matrix(values)
+        return Piece(M, np.abs(M @ span - (rates[1] - rates[0])), rates)
+
+    def _allowed(
+        self, piece: Piece, field: Field, start: np.ndarray, end: np.ndarray
+    ) -> np.ndarray:
+        """What a row may miss by: its share of ACCURACY, and its rounding, which steps magnify."""
+        span, sizes = np.abs(end - start), abs(piece.M)
+        terms = sizes @ (np.abs(start) + span) + np.abs(piece.ends[0]) + field.magnitude
+        noise = self._noise if self._differences is None else self._differences.noise
+        rounding = 10 * (EPS * terms + noise)
+        return ACCURACY * (sizes @ span) + rounding * (1 + min(self._reach(span), 1e7))
+
+    def _reach(self, span: np.ndarray) -> float:
+        if self._differences is None or not self._differences.finest[0]:
+            return 0.0
+        return float((span / self._differences.finest).max())
+
+
+def _not_reproduced(miss: np.ndarray, allowed: np.ndarray) -> PlantError:
+    row = int(np.argmax(miss > allowed))
+    return PlantError(
+        f"the derived A(y) does not reproduce f: row {row} of A(y) y is off by {miss[row]:.2g}. "
+        "Check that f is continuous, that `sparsity` covers every entry of its Jacobian, "
+        "and that `jacobian`, if given, is exact"
+    )

@@ -1,0 +1,133 @@
+"""A model's members, and their values at one state: each checked, and none computed twice."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from models.evaluation.drift import Drift
+from models.evaluation.members import Coefficient, Latest, Method, defines
+from models.faults import PlantError
+from solvers.actuation import Actuation
+from solvers.errors import InputError
+from solvers.mass import Mass
+from solvers.matrices.convert import as_matrix, as_symmetric
+from solvers.matrices.operator import Matrix
+from solvers.weights import Weights, as_output
+
+
+class Members:
+    """The members of a model, bound to a number of states."""
+
+    def __init__(self, model: Any, size: int) -> None:
+        self.model, self.size, self.name = model, size, type(model).__name__
+        self.has_A, self.has_f = defines(model, "A"), defines(model, "f")
+        if not self.has_A and not self.has_f:
+            raise PlantError(f"{self.name} must define A(y), or the drift f(y)")
+        self.inputs = 0
+        self.drift = Drift(model, size)
+        self.reduce = (
+            Method(model.reduce, f"{self.name}.reduce") if defines(model, "reduce") else None
+        )
+        self.A = Coefficient(model, "A", lambda value: as_matrix(value, "A", size))
+        self.B = Coefficient(model, "B", self._as_input_matrix)
+        self.C = Coefficient(model, "C", lambda value: as_output(value, size))
+        self.Q = Coefficient(model, "Q", lambda value: as_symmetric(value, "Q", size))
+        self.R = Coefficient(model, "R", lambda value: as_symmetric(value, "R", self.inputs))
+        self.S = Coefficient(model, "S", self._as_cross_term)
+        self._mass = Latest(lambda E: None if E is None else Mass(E, size))
+        self._weights: Weights | None = None
+        self._given: tuple[Any, ...] = (None,) * 6
+
+    @property
+    def mass(self) -> Mass | None:
+        """E, factorised."""
+        return self._mass(self.model._member("E"))
+
+    @property
+    def E(self) -> Matrix | None:
+        mass = self.mass
+        return None if mass is None else mass.E
+
+    def weights_of(self, B: Matrix, R: Matrix, Q: Matrix, C: Matrix, S: Matrix) -> Weights:
+        """The last weights, for as long as the matrices are the same objects."""
+        weights, mass, old = self._weights, self.mass, self._given
+        is_same_cost = Q is old[2] and C is old[3] and S is old[4] and mass is old[5]
+        if weights is not None and B is old[0] and R is old[1]:
+            if is_same_cost:
+                return weights
+            actuation = weights.actuation
+        else:
+            actuation = Actuation(B, R, self.size)
+        self._weights = Weights(self.size, B=actuation, Q=Q, C=C, E=mass, S=S)
+        self._given = B, R, Q, C, S, mass
+        return self._weights
+
+    def _as_input_matrix(self, value: Any) -> Matrix:
+        B = as_matrix(value, "B", self.size, square=False)
+        if not self.inputs:
+            self.inputs = B.shape[1]
+        elif B.shape[1] != self.inputs:
+            raise InputError(f"B must keep its {self.inputs} columns, but has shape {B.shape}")
+        return B
+
+    def _as_cross_term(self, value: Any) -> Matrix:
+        S, shape = as_matrix(value, "S", self.size, square=False), (self.size, self.inputs)
+        if S.shape != shape:
+            raise InputError(f"S must have the shape of B, {shape}, but has shape {S.shape}")
+        return S
+
+
+class Point:
+    """A plant at one state and time. Each quantity is evaluated when first asked for."""
+
+    def __init__(self, plant: Any, y: np.ndarray, t: float) -> None:
+        self.plant, self.y, self.t = plant, y, t
+
+    @cached_property
+    def A(self) -> Matrix:
+        plant = self.plant
+        if plant.has_A:
+            return plant.A(self.y, self.t)
+        return plant.drift.mean_jacobian(np.zeros(plant.size), self.y, self.t)
+
+    @cached_property
+    def B(self) -> Matrix:
+        return self.plant.B(self.y, self.t)
+
+    @cached_property
+    def drift(self) -> np.ndarray:
+        return self.plant.drift(self.y, self.t) if self.plant.has_f else self.A @ self.y
+
+    @cached_property
+    def weights(self) -> Weights:
+        plant, y, t, B = self.plant, self.y, self.t, self.B
+        return plant.weights_of(B, plant.R(y, t), plant.Q(y, t), plant.C(y, t), plant.S(y, t))
+
+    @property
+    def Q(self) -> Matrix:
+        return self.weights.Q
+
+    @property
+    def R(self) -> Matrix:
+        return self.weights.R
+
+    @property
+    def S(self) -> Matrix | None:
+        return self.weights.S
+
+    def cost(self, e: np.ndarray, v: np.ndarray | None = None) -> float:
+        """eᵀQe + 2eᵀSv + vᵀRv. Without an input, only the state's weight is evaluated."""
+        if v is None or not v.size:
+            return _weighted(e, self.plant.Q(self.y, self.t), self.plant.C(self.y, self.t))
+        weights = self.weights
+        cost = _weighted(e, weights.Q if weights.C is None else None, weights.C)
+        cost += v @ (weights.R @ v)
+        return cost if weights.S is None else cost + 2 * (e @ (weights.S @ v))
+
+
+def _weighted(e: np.ndarray, Q: Matrix | None, C: Matrix | None) -> float:
+    if C is None:
+        return e @ (Q @ e)
+    output = C @ e
+    return output @ output

@@ -1,0 +1,105 @@
+"""How large each state is likely to get, in its own units."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from solvers.actuation import SMALL
+from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
+from solvers.matrices.operator import Matrix
+from solvers.weights import Weights
+
+# Two states of a large plant that drive each other within this ratio belong to one field.
+ALIKE = 4.0
+# How many couplings a large plant's deviation is followed through.
+SWEEPS = 4
+
+
+def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Weights) -> np.ndarray:
+    """A positive size for each state, at least its `deviation`. It changes with the units.
+
+    A state gets what the others and the inputs can drive it to, but no more than would cost as
+    much as the deviation does. With no deviation at all, that cost is taken to be one.
+    """
+    size, Q = np.abs(deviation), _weights_of_states(weights)
+    level = np.sqrt((Q * size**2).max()) or float(not size.any())
+    with np.errstate(all="ignore"):
+        by_cost = np.where((Q > 0) & (level > 0), level / np.sqrt(Q), np.inf)
+        if not size.any():
+            size = np.where(np.isfinite(by_cost), by_cost, 0.0)
+        if A is not None and len(size) <= SMALL:
+            size = _driven_small(size, by_cost, to_dense(A), weights, level)
+        elif A is not None and (sparse := to_sparse(A)) is not None:
+            size = _driven_large(size, by_cost, sparse, weights)
+    size = np.where(size > 0, size, by_cost)
+    known = np.isfinite(size)
+    return np.where(known, size, np.median(size[known]) if known.any() else 1.0)
+
+
+def _driven_small(
+    size: np.ndarray, by_cost: np.ndarray, A: np.ndarray, weights: Weights, level: float
+) -> np.ndarray:
+    """The Hamiltonian's eigenvalues tell for how long one state drives another."""
+    F, Q = to_dense(weights.F), to_dense(weights.Q)
+    if weights.mass is not None:
+        solve = weights.mass.solve
+        A, F = solve(A), solve(solve(F).T)
+    hamiltonian = np.block([[A, -F], [-Q, -A.T]])
+    if not np.isfinite(hamiltonian).all():
+        return size
+    speeds = np.abs(np.linalg.eigvals(hamiltonian))
+    rates = np.maximum(np.abs(A.diagonal()), np.median(speeds[speeds > 0]) if speeds.any() else 0)
+    if not rates.all():
+        return size
+    couplings = np.abs(A - np.diag(A.diagonal())) / rates[:, None]
+    pushed = level * np.sqrt(np.abs(F.diagonal())) / rates
+    size = np.maximum(size, np.minimum(pushed, by_cost))
+    # A loop of couplings may amplify, so what was reached once is not fed round again.
+    is_open = np.ones(len(size), bool)
+    for _ in size:
+        driven = np.minimum((couplings * size).max(axis=1), by_cost)
+        grows = is_open & (driven > ALIKE * size)
+        if not grows.any():
+            break
+        size, is_open = np.where(grows, driven, size), is_open & ~(grows & np.isinf(by_cost))
+    return size
+
+
+def _driven_large(
+    size: np.ndarray, by_cost: np.ndarray, A: sp.csr_array, weights: Weights
+) -> np.ndarray:
+    """The states of one field share a size, and each field drives the next."""
+    couplings = abs(A)
+    if weights.E is not None:
+        masses = np.abs(_diagonal(weights.E))
+        couplings = sp.csr_array(sp.diags_array(np.where(masses > 0, 1 / masses, 0)) @ couplings)
+    mutual = couplings.minimum(couplings.T)
+    _, field = connected_components(ALIKE * mutual > couplings.maximum(couplings.T), directed=False)
+    rates = couplings.diagonal()
+    for _ in range(SWEEPS):
+        largest = np.zeros(len(size))
+        np.maximum.at(largest, field, size)
+        size = largest[field]
+        driven = np.where(rates > 0, (couplings @ size) / rates - size, 0.0)
+        driven = np.minimum(driven, by_cost)
+        if not (driven > ALIKE * size).any():
+            break
+        size = np.where(driven > ALIKE * size, driven, size)
+    return size
+
+
+def _weights_of_states(weights: Weights) -> np.ndarray:
+    """The diagonal of Q, or zeros if it is not to be had."""
+    C = weights.C
+    if C is None:
+        return np.abs(_diagonal(weights.Q))
+    if isinstance(C, np.ndarray) or sp.issparse(C):
+        return np.asarray((C * C).sum(axis=0))
+    diagonal = diagonal_of(C)
+    return np.zeros(weights.size) if diagonal is None else diagonal**2
+
+
+def _diagonal(matrix: Matrix) -> np.ndarray:
+    if hasattr(matrix, "diagonal"):
+        return matrix.diagonal()
+    return to_dense(matrix).diagonal() if matrix.shape[0] <= SMALL else np.zeros(matrix.shape[0])
