@@ -112,7 +112,7 @@ class _Level5:
             if min(shape) < 0 or len(head[0][1]) != 8 or len(arrays) != count or not is_numeric:
                 raise ValueError(f"the parts of {name!r} do not match its header")
             require_room(self.path, 0 if kind == _SPARSE else math.prod(shape))
-        renamed = [*head[:2], (1, b"x"), *arrays]  # A field has no name of its own.
+        renamed = [*head[:2], (1, memoryview(b"x")), *arrays]  # A field has no name of its own.
         alone = self._tagged(_MATRIX, b"".join(self._tagged(*part) for part in renamed))
         return _load(self.path, self.data[:_FILE_HEADER_BYTES] + alone, "x", shape)
 
