@@ -1,6 +1,6 @@
 """A GIF of the state in time, the controlled run beside the others."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,42 +10,48 @@ from matplotlib.figure import Figure
 
 from sdre.files.output import replacing
 from sdre.plots.drawing import (
-    MAX_POINTS,
     RUN_COLOURS,
     WIDTH,
     colour_scale,
-    grid_image,
-    heading,
-    runs_of,
-    thin,
-    thinned,
+    names_of,
+    series_of,
+    size_of,
+    target_of,
     title_of,
     value_range,
 )
-from sdre.plots.states import names_of
+from sdre.plots.fields import KINDS, Block, Surface, field_blocks
+from sdre.plots.fonts import add_fallback_fonts
+from sdre.plots.signals import MAX_AXES
+from sdre.plots.thinning import MAX_POINTS, pooled, thin, thinned
 from sdre.records import Record
 
 _MAX_FRAMES = 51
 _FRAMES_PER_SECOND = 10
-Painter = Callable[[np.ndarray], object]  # Shows one frame's values.
+Track = tuple[Callable[[np.ndarray], object], np.ndarray]  # What shows a frame, and the frames.
 
 
 def write_animation(result: Record, path: Path) -> None:
     """Write the GIF. A run that stopped early stays at its last state."""
-    runs = runs_of(result)
+    kind, series = result.layout["kind"], series_of(result, "y")
+    blocks = field_blocks(result, series, "y") if kind in KINDS else [Block("state", series)]
     times = result.t[thin(len(result.t), _MAX_FRAMES)]
-    films = [
-        np.array([_frame(run.y[:, np.abs(run.t - t).argmin()], result) for t in times])
-        for run in runs.values()
-    ]
-    figure = Figure(figsize=(WIDTH, 4), layout="constrained")
-    row = figure.subplots(1, len(runs), squeeze=False, sharex=True, sharey=True)[0]
-    stage = {"grid": _images, "agents": _phase_plane}.get(result.layout["kind"], _profiles)
-    painters = stage(dict(zip(runs, row, strict=True)), films, result)
-    for axes, (name, run) in zip(row, runs.items(), strict=True):
-        axes.set_title(heading(name, run))
+    # A row for each field, with its errors beside it.
+    fields = len(result.layout.get("fields", [""]))
+    widths = [0.3 + len(block.series) for block in blocks[: len(blocks) // fields]]
+    size = (min(max(7, 3.4 * sum(widths)), 1.4 * WIDTH), 1.2 + 2.9 * fields)
+    figure = Figure(figsize=size, layout="constrained")
+    stage = {"grid": _surfaces, "mesh": _surfaces, "agents": _phase_plane}.get(kind, _profiles)
+    tracks = []
+    strips = figure.subfigures(fields, len(widths), squeeze=False, width_ratios=widths).flat
+    for strip, block in zip(strips, blocks, strict=True):
+        row = strip.subplots(1, len(block.series), squeeze=False, sharex=True, sharey=True)[0]
+        tracks += stage(row, block, times, result)
+        for axes, title in zip(row, block.series, strict=True):
+            axes.set_title(title.replace(" (", "\n("))
     figure.suptitle(title_of(result))
-    clock = figure.text(0.01, 0.98, "", va="top", fontsize="large")
+    clock = figure.supxlabel("t = 0")
+    add_fallback_fonts(figure)
     # The layout is most of the cost of a frame, and would jitter if it were redone.
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
@@ -53,52 +59,64 @@ def write_animation(result: Record, path: Path) -> None:
     with replacing(path) as temporary, writer.saving(figure, temporary, dpi=80):
         for index, time in enumerate(times):
             clock.set_text(f"t = {time:.3g}")
-            for paint, film in zip(painters, films, strict=True):
+            for paint, film in tracks:
                 paint(film[index])
             writer.grab_frame()
 
 
-def _frame(y: np.ndarray, result: Record) -> np.ndarray:
-    if result.layout["kind"] == "grid":
-        return grid_image(y, result.layout["shape"])
-    if result.layout["kind"] == "agents":
-        return y.reshape(2, -1)[:, thin(len(y) // 2, MAX_POINTS)]
-    return y[thin(len(y), MAX_POINTS)]
+def _films(
+    block: Block, times: np.ndarray, frame: Callable[[np.ndarray], np.ndarray]
+) -> list[np.ndarray]:
+    return [np.array([frame(block.at(title, t)[1]) for t in times]) for title in block.series]
 
 
-def _images(panels: dict[str, Axes], films: list[np.ndarray], result: Record) -> list[Painter]:
+def _surfaces(row: Sequence[Axes], block: Block, times: np.ndarray, result: Record) -> list[Track]:
+    surface = Surface(result.layout)
+    films = _films(block, times, surface.frame)
     scale, extend = colour_scale(films)
-    images = [
-        axes.imshow(films[0][0], origin="lower", extent=result.layout["extent"], **scale)
-        for axes in panels.values()
-    ]
-    images[0].axes.figure.colorbar(images[0], ax=list(panels.values()), extend=extend)
-    return [image.set_data for image in images]
+    shown = [surface.show(axes, films[0][0], scale) for axes in row]
+    row[0].figure.colorbar(shown[0][0], ax=row, label=block.label, extend=extend, pad=0.02)
+    return [(paint, film) for (_, paint), film in zip(shown, films, strict=True)]
 
 
-def _phase_plane(panels: dict[str, Axes], films: list[np.ndarray], result: Record) -> list[Painter]:
+def _phase_plane(
+    row: Sequence[Axes], block: Block, times: np.ndarray, result: Record
+) -> list[Track]:
+    size = size_of(result)
+    films = _films(block, times, lambda y: y[:size].reshape(2, -1)[:, thin(size // 2, MAX_POINTS)])
     xlim, ylim = (_padded([film[:, part] for film in films]) for part in (0, 1))
-    label = thinned("position", len(result.y) // 2, MAX_POINTS)
-    painters: list[Painter] = []
-    for name, axes in panels.items():
+    label = thinned("position", size // 2, MAX_POINTS)
+    tracks: list[Track] = []
+    for axes, title, film in zip(row, block.series, films, strict=True):
         axes.set(xlim=xlim, ylim=ylim, xlabel=label, ylabel="velocity")
-        painters.append(axes.plot([], [], ".", color=RUN_COLOURS[name])[0].set_data)
-    return painters
+        tracks.append((axes.plot([], [], ".", color=_colour(title))[0].set_data, film))
+    return tracks
 
 
-def _profiles(panels: dict[str, Axes], films: list[np.ndarray], result: Record) -> list[Painter]:
-    size, is_line = len(result.y), result.layout["kind"] == "line"
-    x = np.interp(thin(size, MAX_POINTS), [0, size - 1], result.layout.get("extent", [0, size - 1]))
-    painters: list[Painter] = []
-    for name, axes in panels.items():
+def _profiles(row: Sequence[Axes], block: Block, times: np.ndarray, result: Record) -> list[Track]:
+    films = _films(block, times, lambda y: pooled(y, MAX_POINTS))
+    size, is_line = len(next(iter(block.series.values()))[1]), result.layout["kind"] == "line"
+    left, right = result.layout.get("extent", [0, size - 1])
+    x = np.linspace(left, right, films[0].shape[1])
+    is_named = not is_line and size <= MAX_AXES
+    tracks: list[Track] = []
+    for axes, title, film in zip(row, block.series, films, strict=True):
         axes.axhline(0, color="0.8", linewidth=1)
-        (line,) = axes.plot(x, films[0][0], "-" if is_line else "o", color=RUN_COLOURS[name])
+        (line,) = axes.plot(x, film[0], "-" if is_line else "o", color=_colour(title))
         axes.set(ylim=_padded(films), xlabel=thinned("x" if is_line else "state", size, MAX_POINTS))
-        if not is_line and (names := names_of(result, "state")):
-            axes.set_xticks(x, names, rotation=30, ha="right")
+        tracks.append((line.set_ydata, film))
+        if is_named:
+            axes.set_xticks(x, names_of(result, "y"), rotation=45, ha="right")
             axes.set(xlim=(-0.5, size - 0.5), xlabel="")
-        painters.append(line.set_ydata)
-    return painters
+        if is_named and (target := target_of(result)) is not None:
+            (marks,) = axes.plot(x[: len(target)], target[:, 0], "k_", markersize=14)
+            tracks.append((marks.set_ydata, target.T[np.searchsorted(result.t, times)]))
+    row[0].set_ylabel(block.label)
+    return tracks
+
+
+def _colour(title: str) -> str:
+    return RUN_COLOURS.get(title.partition(" (")[0], "C3")
 
 
 def _padded(groups: list[np.ndarray]) -> tuple[float, float]:

@@ -1,5 +1,6 @@
-"""What every plot shares: labels, thinning, colour scales and saving."""
+"""What every plot shares: runs, labels, colour scales and saving."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,18 @@ from matplotlib.figure import Figure
 
 from sdre.files.output import replacing
 from sdre.files.tables import as_text
+from sdre.plots.fonts import add_fallback_fonts, can_draw
+from sdre.plots.thinning import with_peaks
 from sdre.records import Record, Trajectory
 
 WIDTH = 10.0
-MAX_TIMES = 1000
-MAX_POINTS = 2000  # Along a line.
-MAX_SIDE = 512  # Along each side of a grid.
-MAX_CURVES = 250
 MAX_NAMED = 10
 RUN_COLOURS = {"Controlled": "C0", "Uncontrolled": "C1", "Fixed gain": "C2"}
 # A run that grows beyond this multiple of the controlled one would wash it out.
 WIDEST_SCALE = 10.0
 _LONGEST_LABEL = 40
+_LONGEST_TITLE = 70
+Series = dict[str, tuple[np.ndarray, np.ndarray]]  # Times and values, by heading.
 
 
 def runs_of(result: Record) -> dict[str, Trajectory]:
@@ -30,11 +31,53 @@ def runs_of(result: Record) -> dict[str, Trajectory]:
     return {name: run for name, run in runs if run is not None}
 
 
+def series_of(result: Record, part: str) -> Series:
+    """The state ("y") or the input ("u") of each run that has one."""
+    runs = {name: run for name, run in runs_of(result).items() if len(getattr(run, part))}
+    return {heading(name, run): with_peaks(run, part) for name, run in runs.items()}
+
+
+def size_of(result: Record) -> int:
+    """The number of the model's states. Another plant may have more, which come last."""
+    layout = result.layout
+    if "size" in layout:
+        return layout["size"]
+    if layout["kind"] in ("grid", "mesh"):
+        nodes = layout.get("nodes", layout.get("points"))
+        points = math.prod(layout["shape"]) if nodes is None else len(nodes)
+        return points * len(layout.get("fields", [""]))
+    sized = (result.estimate, result.reference, result.set_point, result.y)
+    return next(len(values) for values in sized if values is not None)
+
+
+def target_of(result: Record) -> np.ndarray | None:
+    """The state steered to at each time, unless that is simply the origin."""
+    if result.reference is not None:
+        return result.reference
+    if result.set_point is None and not result.layout.get("angles"):
+        return None
+    target = np.zeros(size_of(result)) if result.set_point is None else result.set_point
+    return np.broadcast_to(target[:, None], (len(target), len(result.t)))
+
+
+def names_of(result: Record, part: str) -> list[str]:
+    """A label for each state ("y") or input ("u")."""
+    names = result.layout.get("state_names" if part == "y" else "input_names") or []
+    return [
+        literal(names[row], f"{part}[{row}]") if row < len(names) else f"{part}[{row}]"
+        for row in range(len(getattr(result, part)))
+    ]
+
+
 def title_of(result: Record) -> str:
     """The plant, its size and the backend."""
     size = f"{len(result.y):,} state" + "s" * (len(result.y) != 1)
     title = ", ".join(filter(None, [literal(result.model), size, literal(result.solver)]))
-    return title if result.complete else f"{title}: incomplete, stopped at t = {result.t[-1]:.4g}"
+    if not result.complete:
+        title += f": incomplete, stopped at t = {result.t[-1]:.4g}"
+    if len(title) > _LONGEST_TITLE:
+        title = title.replace(f", {size}", f"\n{size}")
+    return title
 
 
 def heading(name: str, run: Trajectory) -> str:
@@ -42,43 +85,39 @@ def heading(name: str, run: Trajectory) -> str:
     return name if run.complete else f"{name} (stopped at t = {run.t[-1]:.4g})"
 
 
-def literal(value: Any) -> str:
-    """A user's text, short, and safe from being read as mathematics or hidden from a legend."""
+def literal(value: Any, instead: str = "") -> str:
+    """A user's text, short, and safe from being read as mathematics or hidden from a legend.
+
+    Where no font has its characters, `instead` stands for it, or else their code points do.
+    """
     text = as_text(value)
+    if not can_draw(text):
+        text = f"{instead} (no font)" if instead else ascii(text)[1:-1]
     if len(text) > _LONGEST_LABEL:
         text = text[: _LONGEST_LABEL // 2] + "…" + text[-_LONGEST_LABEL // 2 :]
     return " " * text.startswith("_") + text.replace("$", r"\$")
-
-
-def thin(count: int, most: int) -> np.ndarray:
-    """At most `most` evenly spread indices, the first and last among them."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
-
-
-def thinned(label: str, count: int, most: int) -> str:
-    """A label that says so if only some of the data is drawn."""
-    return label if count <= most else f"{label} ({most:,} of {count:,} shown)"
-
-
-def grid_image(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """A state as a thinned image."""
-    return values.reshape(shape)[np.ix_(*(thin(side, MAX_SIDE) for side in shape))]
 
 
 def value_range(groups: Sequence[np.ndarray]) -> tuple[float, float]:
     """A range that holds the first group of values, and the others unless they dwarf it."""
     finite = [values[np.isfinite(values)] for values in groups]
     reach = WIDEST_SCALE * float(np.abs(finite[0]).max(initial=0.0)) or np.inf
-    low = max(min(float(values.min(initial=0.0)) for values in finite), -reach)
-    high = min(max(float(values.max(initial=0.0)) for values in finite), reach)
+    low = max(min(float(values.min(initial=np.inf)) for values in finite), -reach)
+    high = min(max(float(values.max(initial=-np.inf)) for values in finite), reach)
+    # Zero belongs in it, unless the values stay far from zero, as temperatures in kelvin do.
+    if not 0 < high - low < min(abs(low), abs(high)):
+        low, high = min(low, 0.0), max(high, 0.0)
     return (low, high) if low < high else (-1.0, 1.0)
 
 
 def colour_scale(groups: Sequence[np.ndarray]) -> tuple[dict[str, Any], str]:
-    """One scale, white at zero, for all the groups; and whether its colour bar needs arrows."""
-    limit = max(map(abs, value_range(groups)))
-    clipped = any((np.abs(values) > limit).any() for values in groups)
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}, "both" if clipped else "neither"
+    """One scale for all the groups, white at any zero; and whether its bar needs arrows."""
+    low, high = value_range(groups)
+    colours = "RdBu_r" if low <= 0 <= high else "viridis"
+    if low <= 0 <= high:
+        low, high = min(low, -high), max(high, -low)
+    clipped = any(((values < low) | (values > high)).any() for values in groups)
+    return {"cmap": colours, "vmin": low, "vmax": high}, "both" if clipped else "neither"
 
 
 def log_scale(axes: Axes) -> None:
@@ -89,5 +128,6 @@ def log_scale(axes: Axes) -> None:
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure, whole or not at all."""
+    add_fallback_fonts(figure)
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=120)

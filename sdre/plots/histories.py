@@ -1,14 +1,18 @@
 """Figures along a run: the norm and the cost, and the solver's work."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from sdre.plots.drawing import MAX_TIMES, RUN_COLOURS, heading, log_scale, runs_of, thin
+from sdre.plots.drawing import RUN_COLOURS, heading, log_scale, runs_of, size_of, target_of
+from sdre.plots.thinning import outline, with_peaks
 from sdre.records import Record
 
 _MAX_SOLVES = 5000
+_BLOCK_ENTRIES = 10**6
 _COUNTS = ("bandwidth", "rank", "degree", "iterations")
 # Beyond this ratio between the costs, a linear axis would flatten the smallest.
 _WIDEST_LINEAR = 50.0
@@ -17,16 +21,19 @@ _WIDEST_LINEAR = 50.0
 def draw_cost(figure: FigureBase, result: Record) -> None:
     """The distance from the target and the cost so far, for every run."""
     left, right = figure.subplots(1, 2)
-    target = 0.0 if result.set_point is None else result.set_point
-    runs = runs_of(result)
+    runs, target = runs_of(result), target_of(result)
     for name, run in runs.items():
-        times = thin(len(run.t), MAX_TIMES)
-        style = {"color": RUN_COLOURS[name], "marker": "o" if len(times) == 1 else ""}
-        # Column by column, because a large run has no room for a copy of y.
-        norms = [np.linalg.norm(run.y[:, time] - target) for time in times]
-        left.plot(run.t[times], norms, label=heading(name, run), **style)
-        right.plot(run.t[times], run.running_cost[times], label=f"{name}: {run.cost:.6g}", **style)
-    left.set_title("State norm" if result.set_point is None else "Distance from the set-point")
+        style = {"color": RUN_COLOURS[name], "marker": "o" if len(run.t) == 1 else ""}
+        # A moving target is known at the samples alone.
+        t, y = with_peaks(run, "y") if result.reference is None else (run.t, run.y)
+        left.plot(*_distance(result, t, y, target), label=heading(name, run), **style)
+        total = f"{name}: {run.cost:.6g}" + f" by t = {run.t[-1]:.4g}" * (not run.complete)
+        right.plot(*outline(run.t, run.running_cost), label=total, **style)
+    if result.estimate is not None:
+        error = _distance(result, result.t, result.y, result.estimate)
+        left.plot(*error, "C3:", label="Estimate's error")
+    goal = "set-point" if result.reference is None else "reference"
+    left.set_title("State norm" if target is None else f"Distance from the {goal}")
     right.set_title("Cost so far")
     log_scale(left)
     if max(run.cost for run in runs.values()) > _WIDEST_LINEAR * result.cost > 0:
@@ -37,20 +44,36 @@ def draw_cost(figure: FigureBase, result: Record) -> None:
         axes.legend(fontsize="small")
 
 
+def _distance(
+    result: Record, t: np.ndarray, y: np.ndarray, target: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The norm of y less a target that is given at the result's times."""
+    size, angles = size_of(result), result.layout.get("angles", [])
+    samples = np.searchsorted(result.t, t).clip(max=len(result.t) - 1)
+    norms = np.empty(len(t))
+    # A few columns at a time, because a large run has no room for a copy of y.
+    for times in np.array_split(np.arange(len(t)), 1 + y.size // _BLOCK_ENTRIES):
+        error = y[:size, times] - (0.0 if target is None else target[:, samples[times]])
+        error[angles] -= math.tau * np.round(error[angles] / math.tau)
+        norms[times] = np.hypot.reduce(error, axis=0, initial=0.0)
+    if result.reference is not None:
+        norms[t > result.t[-1]] = np.nan  # The run stopped early, and its reference with it.
+    return outline(t, norms)
+
+
 def draw_solver(figure: FigureBase, result: Record) -> None:
     """The size of X, the time and the residual of each Riccati solve."""
     history = result.history
     if not len(history.get("t", ())):
         figure.text(0.5, 0.5, "No Riccati equation was solved.", ha="center")
         return
-    solves = thin(len(history["t"]), _MAX_SOLVES)
     reported = [name for name in _COUNTS if np.isfinite(history.get(name, np.nan)).any()]
     counts = [name for name in reported if name != "iterations"] or reported
     titles = {name: name.capitalize() for name in counts}
     titles |= {"seconds": "Seconds per solve", "residual": "Residual"}
     for axes, (name, title) in zip(figure.subplots(1, len(titles)), titles.items(), strict=True):
         # Dots, since the integrator's trial steps go back and forth in time.
-        axes.plot(history["t"][solves], history[name][solves], ".", markersize=4)
+        axes.plot(*outline(history["t"], history[name], _MAX_SOLVES), ".", markersize=4)
         axes.set(title=title, xlabel="t")
         axes.update_datalim([(result.t[0], 0), (result.t[-1], 0)], updatey=False)
         axes.grid(alpha=0.3)

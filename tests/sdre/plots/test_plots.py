@@ -19,6 +19,13 @@ LAYOUTS = {
     "line": {"kind": "line", "extent": [-1, 1]},
     "grid": {"kind": "grid", "shape": [2, 3], "extent": [0, 3, 0, 2]},
     "agents": {"kind": "agents"},
+    "mesh": {
+        "kind": "mesh",
+        "points": [[0, 0], [1, 0], [0, 1], [1, 1]],
+        "triangles": [[0, 1, 2], [1, 3, 2]],
+        "nodes": [3, 0, 1],
+        "fields": ["v", "w"],
+    },
 }
 
 
@@ -97,7 +104,8 @@ def test_the_norm_is_from_the_set_point_and_the_rank_is_shown():
 
 
 def test_names_are_not_read_as_mathematics():
-    axes = drawn(draw_state, made({"kind": "states", "state_names": ["$\\bad{$", "_x"]}, size=2))[0]
+    layout = {"kind": "states", "state_names": ["$\\bad{$", "_x"], "groups": {"$^": [0, 1]}}
+    axes = drawn(draw_state, made(layout, size=2))[0]
     axes.figure.draw_without_rendering()  # Mathematics this bad would raise.
     assert [text.get_text().strip() for text in axes.get_legend().texts] == [r"\$\bad{\$", "_x"]
 

@@ -1,0 +1,159 @@
+"""A few states or inputs: one axis for each, or for each group, with all the runs on it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from matplotlib.lines import Line2D
+
+from sdre.plots.drawing import RUN_COLOURS, heading, literal, names_of, runs_of, target_of
+from sdre.plots.thinning import outline, with_peaks
+from sdre.records import Record
+
+MAX_AXES = 24
+_ROW_HEIGHT = 1.6
+# A comparison or a limit further off than so many spans of the signal would flatten it.
+_WIDEST_MARGIN = 3.0
+_RUN_STYLES: dict[str, dict[str, Any]] = {
+    "Controlled": {"zorder": 3},
+    "Uncontrolled": {"linewidth": 0.8, "alpha": 0.7},
+    "Fixed gain": {"linewidth": 1.0, "linestyle": "-."},
+}
+_TARGET = {"color": "0.15", "linestyle": "--", "linewidth": 1.0, "zorder": 4}
+_ESTIMATE = {"color": "C3", "linestyle": ":", "linewidth": 1.8, "zorder": 5}
+LIMIT: dict[str, Any] = {"color": "C3", "linestyle": (0, (6, 3)), "linewidth": 1.0}
+
+
+class Trace(NamedTuple):
+    """One entry of the legend: a row of values for each signal, or for the first few."""
+
+    label: str
+    t: np.ndarray
+    values: np.ndarray
+    style: dict[str, Any]
+    sets_scale: bool = True
+
+
+def groups_of(result: Record, part: str) -> list[tuple[str | None, list[int]]] | None:
+    """The title and the rows of each axis, or None if there would be too many axes."""
+    named = result.layout.get("groups", {}) if part == "y" else {}
+    groups: list[tuple[str | None, list[int]]] = list(named.items())
+    grouped = {row for _, rows in groups for row in rows}
+    count = len(getattr(result, part))
+    if len(groups) + count - len(grouped) > MAX_AXES:
+        return None
+    return groups + [(None, [row]) for row in range(count) if row not in grouped]
+
+
+def signals_height(count: int) -> float:
+    """The height, in inches, that so many axes need."""
+    return max(3.2, 0.9 + _ROW_HEIGHT * _grid(count)[0])
+
+
+def draw_signals(
+    figure: FigureBase, result: Record, part: str, groups: list[tuple[str | None, list[int]]]
+) -> None:
+    """Draw the states (`part` is "y") or the inputs ("u")."""
+    traces, names = _traces(result, part), names_of(result, part)
+    rows, columns = _grid(len(groups))
+    first = None
+    key: dict[str, dict[str, Any]] = {}
+    for index, (title, members) in enumerate(groups):
+        axes = figure.add_subplot(rows, columns, index + 1, sharex=first)
+        first = first or axes
+        key |= _draw_group(axes, traces, {row: names[row] for row in members}, title)
+        if part == "u" and result.limits is not None:
+            key |= _draw_limits(axes, result.limits[:, members[0]])
+        if index + columns < len(groups):
+            axes.tick_params(labelbottom=False)
+        else:
+            axes.set_xlabel("t")
+    if len(key) > 1:
+        if any(len(members) > 1 for _, members in groups):  # There, colours tell the states apart.
+            key = {label: style | {"color": "0.15"} for label, style in key.items()}
+        handles = [Line2D([], [], **style) for style in key.values()]
+        columns = len(key) if sum(map(len, key)) < 75 else 3
+        figure.legend(handles, key, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def _grid(count: int) -> tuple[int, int]:
+    columns = 1 if count <= 3 else 2 if count <= 8 else 3
+    return math.ceil(count / columns), columns
+
+
+def _traces(result: Record, part: str) -> list[Trace]:
+    traces = [
+        Trace(
+            heading(name, run),
+            *with_peaks(run, part),
+            {"color": RUN_COLOURS[name], **_RUN_STYLES[name]},
+            sets_scale=run is result,
+        )
+        for name, run in runs_of(result).items()
+    ]
+    if part == "y" and (target := target_of(result)) is not None:
+        label = "Set-point" if result.reference is None else "Reference"
+        traces.append(Trace(label, result.t, _on_the_same_turn(target, result), _TARGET))
+    if part == "y" and result.estimate is not None:
+        estimate = _on_the_same_turn(result.estimate, result)
+        traces.append(Trace("Estimate", result.t, estimate, _ESTIMATE))
+    return traces
+
+
+def _on_the_same_turn(values: np.ndarray, result: Record) -> np.ndarray:
+    """Angles moved by whole turns, to end beside the state that has settled on them."""
+    values = values.copy()
+    for row in result.layout.get("angles", ()):
+        values[row] += math.tau * np.round((result.y[row, -1] - values[row, -1]) / math.tau)
+    return values
+
+
+def _draw_group(
+    axes: Axes, traces: list[Trace], names: dict[int, str], title: str | None
+) -> dict[str, dict[str, Any]]:
+    """Draw some rows of every trace, and return the styles of those that had any."""
+    key, own = {}, []
+    lines: dict[bool, list[np.ndarray]] = {True: [], False: []}
+    for trace in traces:
+        for number, row in enumerate(names):
+            if row < len(trace.values):
+                style = dict(trace.style, color=f"C{number}") if len(names) > 1 else trace.style
+                t, values = outline(trace.t, trace.values[row])
+                own += axes.plot(t, values, marker="o" if len(t) == 1 else "", **style)
+                lines[trace.sets_scale].append(values[np.isfinite(values)])
+                key[trace.label] = trace.style
+    _set_scale(axes, np.concatenate(lines[True]), lines[False])
+    axes.set_title(literal(title) if title else next(iter(names.values())), fontsize="medium")
+    axes.grid(alpha=0.3)
+    axes.margins(x=0)
+    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
+    if len(names) > 1:
+        compact: dict[str, Any] = {"fontsize": "small", "handlelength": 1, "columnspacing": 1}
+        axes.legend(own[: len(names)], names.values(), ncols=min(len(names), 4), **compact)
+    return key
+
+
+def _set_scale(axes: Axes, signal: np.ndarray, others: list[np.ndarray]) -> None:
+    """Show the signal, and as many of the others whole as leave it legible."""
+    if not signal.size or (span := np.ptp(signal)) <= 1e-12 * np.abs(signal).max():
+        return
+    low, high = signal.min() - _WIDEST_MARGIN * span, signal.max() + _WIDEST_MARGIN * span
+    near = [values for values in others if np.all((low <= values) & (values <= high))]
+    shown = np.concatenate([signal, *near])
+    axes.set_ylim(shown.min() - 0.06 * np.ptp(shown), shown.max() + 0.06 * np.ptp(shown))
+
+
+def _draw_limits(axes: Axes, limits: np.ndarray) -> dict[str, dict[str, Any]]:
+    finite = limits[np.isfinite(limits)]
+    view = np.array(axes.get_ylim())
+    for limit in finite:
+        axes.axhline(limit, **LIMIT)
+    near = finite[np.abs(finite - view.mean()) <= _WIDEST_MARGIN * np.ptp(view)]
+    shown = np.concatenate([view, near - 0.06 * np.ptp(view), near + 0.06 * np.ptp(view)])
+    axes.set_ylim(shown.min(), shown.max())
+    if len(near) < len(finite):
+        text = f"limits {limits[0]:.4g}, {limits[1]:.4g}".replace("-", "−")
+        axes.set_title(text, loc="right", fontsize="small", color=LIMIT["color"])
+    return {"Limits": LIMIT} if finite.size else {}
