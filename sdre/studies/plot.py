@@ -10,6 +10,7 @@ from matplotlib.ticker import NullFormatter
 
 from sdre.files.tables import is_number
 from sdre.plots.drawing import MAX_NAMED, WIDTH, literal
+from sdre.plots.fonts import add_fallback_fonts
 
 _HEIGHT = 3.8
 _QUANTITIES = {"cost": "Cost", "seconds_per_control": "Seconds per control"}
@@ -51,6 +52,7 @@ def draw_study(
         _scale(axes, places, numeric and across != seed_key, numeric)
     if others and 0 < len(curves) <= MAX_NAMED:
         panels[-1].legend(fontsize="small")
+    add_fallback_fonts(figure)
     return figure
 
 
