@@ -8,12 +8,14 @@ import scipy.sparse as sp
 
 from models.model import Model
 from models.stencils import ShiftedDiagonal, UnitGrid
-from solvers.arguments import as_number, as_positive, as_vector, check_choice, check_count
+from solvers.arguments import as_flag, as_number, as_positive, as_vector, check_choice, check_count
+from solvers.matrices.low_rank import LowRankMatrix
 from solvers.memory import require_memory
 
 BYTES_PER_STATE = 1000
 ACTUATIONS = ("everywhere", "subdomain", "patches", "boundary")
 HEATERS, HEATER_RADIUS = [(0.25, 0.3), (0.25, 0.7), (0.65, 0.3), (0.65, 0.7)], 0.14
+SENSORS, SENSOR_RADIUS = [(0.5, 0.5), (0.8, 0.4), (0.2, 0.6)], 0.15
 SUBDOMAIN_CENTRE, SUBDOMAIN_HALF_WIDTH = (0.6, 0.5), 0.3
 
 
@@ -30,6 +32,8 @@ class Convection2D(Model):
     actuation
         Where u acts. `everywhere`; `subdomain`, each point of [0.3, 0.9] × [0.2, 0.8];
         `patches`, four discs with one input each; or `boundary`, y on the wall x₁ = 0.
+    sensors
+        Whether the cost weighs the squared means of y over three discs, not the whole field.
     diffusion
         ν. Central differences resolve the flow while the spacing 1 / (n + 1) is below 2ν / |w|.
     wind
@@ -45,6 +49,7 @@ class Convection2D(Model):
         n: int = 32,
         *,
         actuation: str = "patches",
+        sensors: bool = False,
         diffusion: float = 0.04,
         wind: Sequence[float] = (0.3, -0.3),
         growth: float = 2.3,
@@ -60,6 +65,10 @@ class Convection2D(Model):
 
         self.B, measure = _actuators(grid, actuation, diffusion, velocity[0])
         self.Q, self.R = grid.cell, as_positive(gamma, "gamma") * measure
+        if as_flag(sensors, "sensors"):
+            discs = np.column_stack([grid.disc(centre, SENSOR_RADIUS) for centre in SENSORS])
+            means = discs / discs.sum(axis=0)
+            self.Q = LowRankMatrix(means, means)
         self._growth = as_number(growth, "growth")
         self._transport = grid.transport(diffusion, velocity.tolist())
         self._with_reaction = ShiftedDiagonal(self._transport)

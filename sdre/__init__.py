@@ -45,6 +45,7 @@ if _typing.TYPE_CHECKING:  # The public names. Editors read this list, and so do
     from solvers.equation import Equation
     from solvers.errors import InputError, RiccatiError, SdreError, StructureError
     from solvers.hss import HSSSolver
+    from solvers.low_rank import LowRankSolver
     from solvers.matrices.hss import HSSMatrix
     from solvers.matrix_free import MatrixFreeSolver
     from solvers.registry import solve_care

@@ -11,6 +11,7 @@ from solvers.dissection import DissectionSolver
 from solvers.equation import Equation
 from solvers.errors import RiccatiError, StructureError
 from solvers.hss import HSSSolver
+from solvers.low_rank import LowRankSolver
 from solvers.matrix_free import MatrixFreeSolver
 from solvers.solution import Solution
 from solvers.tink import TinkSolver
@@ -23,6 +24,7 @@ BACKENDS: dict[str, type[Solver]] = {
         HSSSolver,
         DissectionSolver,
         MatrixFreeSolver,
+        LowRankSolver,
     )
 }
 # Asking the other backends would take longer than a solve of this many seconds.

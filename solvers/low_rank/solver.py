@@ -1,0 +1,70 @@
+"""Options, cost and warm starts of the low-rank solver."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from solvers.arguments import check_count
+from solvers.base import Checked, Estimate, Solver
+from solvers.equation import Equation
+from solvers.errors import RiccatiError
+from solvers.low_rank.plant import Plant, entries_of
+from solvers.low_rank.run import Anchor, Run
+from solvers.low_rank.thin import ThinWeights
+from solvers.solution import Solution
+from solvers.threads import single_threaded
+
+
+@dataclass(frozen=True, kw_only=True)
+class LowRankSolver(Solver):
+    """RADI (Benner, Bujanović, Kürschner and Saak), in a few sparse factorisations. X is thin.
+
+    For a sparse A and E with few inputs and few outputs, with or without S. A may be non-symmetric
+    and unstable, also in modes that the cost does not see.
+
+    Parameters
+    ----------
+    tol
+        The largest relative residual accepted.
+    max_iterations
+        Give up after this many steps. A plant needs a few for each lightly damped mode.
+    """
+
+    name: ClassVar[str] = "low_rank"
+    takes_E: ClassVar[bool] = True
+    takes_S: ClassVar[bool] = True
+    max_iterations: int = 500
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("max_iterations", self.max_iterations)
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        thin, pattern = ThinWeights.of(equation.weights), equation.structure
+        entries_of(equation.A)
+        inputs, outputs = thin.G.shape[1], thin.constant.W.shape[1]
+        step = (
+            1.5e-3 + pattern.solve_seconds * (inputs + outputs) + 2e-8 * equation.size * outputs**2
+        )
+        reason = f"the plant has few inputs ({inputs}) and few outputs ({outputs})"
+        return Estimate(8 * pattern.factor_seconds + 60 * step, reason)
+
+    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+        thin = ThinWeights.of(equation.weights)
+        run = partial(Run, equation, thin, self.tol, self.max_iterations)
+        anchor = guess.memo if guess is not None and isinstance(guess.memo, Anchor) else None
+        with single_threaded(), np.errstate(all="ignore"):
+            try:
+                if anchor is not None and anchor.is_near(equation):
+                    with suppress(RiccatiError):
+                        return run(anchor.plant).correct(anchor)
+                if anchor is None:
+                    return run(Plant(equation)).start([])
+                return run(Plant(equation, anchor.plant)).start(anchor.shifts)
+            except RiccatiError:
+                raise
+            except np.linalg.LinAlgError as error:
+                raise RiccatiError(f"low_rank broke down ({error}); use solver 'dense'") from None
