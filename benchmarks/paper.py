@@ -1,5 +1,7 @@
 """Repeat the experiments of Massei and Saluzzi, and write docs/paper.md."""
 
+import argparse
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import minimize_scalar
@@ -7,9 +9,10 @@ from scipy.sparse.linalg import norm
 
 import sdre
 from benchmarks import decay_example
-from benchmarks.harness import Bench, duration, machine, table
+from benchmarks.harness import Bench, add_options, machine
 from benchmarks.problems import line_search_test
-from benchmarks.workloads import best_time
+from benchmarks.tables import duration, table
+from benchmarks.timing import best_time
 
 # Published: seconds per control with tink, its mean bandwidth, seconds with sqrtm.
 ALLEN_CAHN = {500: (0.0108, 3, 0.0261), 1000: (0.0234, 3, 0.1855), 2000: (0.0807, 8, 1.3373)}
@@ -181,7 +184,10 @@ def line_search(bench: Bench) -> str:
 
 
 def main() -> None:
-    bench = Bench("paper", __doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks.paper", description=__doc__)
+    add_options(parser)
+    arguments = parser.parse_args()
+    bench = Bench("paper", arguments.quick, arguments.resume)
     bench.write(
         [
             INTRODUCTION.format(machine=machine()),

@@ -1,22 +1,20 @@
 """What a user would run without sdre. Each takes dense A, F and Q, and returns the job to time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from solvers.dense.direct import scalar_solution
-from solvers.matrices.operator import Matrix, SymmetricOperator
-
-Job = Callable[[], Matrix]
+Job = Callable[[], Any]
 
 
 def slicot(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> Job:
-    """SLICOT's Schur method, through python-control."""
-    import control
+    """SLICOT's Schur method. Called directly, it is faster than python-control's `care`."""
+    from slycot import sb02md
 
-    B, R = np.linalg.cholesky(F), np.eye(len(A))
-    return lambda: control.care(A, B, Q, R, method="slycot")[0]
+    size = len(A)
+    return lambda: sb02md(size, A.copy(), F.copy(), Q.copy(), "C", ldwork=200 * size)[0]
 
 
 def scipy_care(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> Job:
@@ -27,16 +25,25 @@ def scipy_care(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> Job:
     return lambda: scipy.linalg.solve_continuous_are(A, B, Q, R)
 
 
+class _ClosedForm:
+    """X for a symmetric A and scalar weights, from the eigenvectors of A. It is never formed."""
+
+    def __init__(self, values: np.ndarray, V: np.ndarray, f: float, q: float) -> None:
+        root = np.sqrt(values**2 + f * q)
+        self.V, self.weights = V, np.where(values > 0, (values + root) / f, q / (root - values))
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        return self.V @ (self.weights * (self.V.T @ block).T).T
+
+
 def eigh(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> Job:
-    """The closed form for a symmetric A and scalar weights. X is applied, never formed."""
     f, q = F[0, 0], Q[0, 0]
+    return lambda: _ClosedForm(*np.linalg.eigh(A), f, q)
 
-    def job() -> Matrix:
-        values, V = np.linalg.eigh(A)
-        weights = scalar_solution(values, f * q)[:, None] / f
-        return SymmetricOperator(len(A), lambda block: V @ (weights * (V.T @ block)))
 
-    return job
+def eigh_tridiagonal(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> Job:
+    on, beside, f, q = A.diagonal().copy(), A.diagonal(1).copy(), F[0, 0], Q[0, 0]
+    return lambda: _ClosedForm(*scipy.linalg.eigh_tridiagonal(on, beside), f, q)
 
 
 def sqrtm(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> Job:
@@ -44,4 +51,21 @@ def sqrtm(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> Job:
     return lambda: (A + scipy.linalg.sqrtm(A @ A + F[0, 0] * Q).real) / F[0, 0]
 
 
-PEERS = {"SLICOT": slicot, "SciPy": scipy_care, "eigh": eigh, "sqrtm": sqrtm}
+def pymor_factor(A: Any, B: np.ndarray, C: np.ndarray, E: Any, tol: float) -> np.ndarray:
+    """The Z of X = ZZᵀ by pyMOR's RADI, for Q = CᵀC and R = I."""
+    from pymor.core.logger import set_log_levels
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    set_log_levels({"pymor": "ERROR"})
+    equation = RiccatiEquation.from_matrices(A, E, B, C, trans=True)
+    return equation.solve_lr(RADIRiccatiSolver(radi_tol=tol)).to_numpy()
+
+
+PEERS = {
+    "SLICOT": slicot,
+    "SciPy": scipy_care,
+    "eigh": eigh,
+    "eigh_tridiagonal": eigh_tridiagonal,
+    "sqrtm": sqrtm,
+}

@@ -1,86 +1,100 @@
-"""Measure every backend beside its peers; write docs/performance.md and the README's figures."""
+"""Measure sdre beside its peers. Write docs/performance.md and the README's figures."""
 
-import re
+import argparse
+import importlib
+import pkgutil
+import sys
+from types import ModuleType
 
-from benchmarks import cases
-from benchmarks.harness import ROOT, Bench, machine, table
-from benchmarks.peers import PEERS
-from benchmarks.scaling import plot_scaling
-from benchmarks.scoreboard import Scoreboard
+from benchmarks import sections
+from benchmarks.harness import ROOT, Bench, Unavailable, add_options
+from benchmarks.tables import Report, table
 
-METHOD = """
+INTRODUCTION = """
 # Performance
 
-Measured on {machine}. One command writes this page:
-
-```text
-pip install ".[benchmarks]"
-python -m benchmarks.performance           # about an hour; --resume goes on after a stop
-python -m benchmarks.performance --quick   # small sizes, written to runs/benchmarks
-```
-
-![Time against the number of states](performance.png)
-
-## Method
-
-- Each measurement runs alone in a fresh process. Peak memory is that process's resident peak, with
-  the interpreter and the making of the problem included.
-- A time is for one solve from cold and one product Xy, with conversions and checks included. It is
-  the best of up to 30 runs within 6 seconds, or of three within 15. "Mean per control" is the mean
-  over a whole simulation. Cucker–Smale and stiff Allen–Cahn are timed through `Controller`, at a
-  new state each time, so building A(y) counts for our backends, though not for the peer.
-- The residual is ‖AᵀX + XA − XFX + Q‖_F / ‖Q‖_F. For single solves it comes from 32 fresh Gaussian
-  probes; otherwise it is the largest that the backend reported.
-- `tol` is 1e-10 on the banded test, 1e-9 on the quasiseparable tests, 1e-6 on the Laplacian and
-  1e-8 elsewhere. The test equations are Massei and Saluzzi's, defined in `benchmarks/problems.py`.
-- The peers are SLICOT (python-control's `care` with slycot), SciPy (`solve_continuous_are`) and
-  eigh: the closed form from `numpy.linalg.eigh`, applied to y without forming X.
-- Timings on a shared machine vary by tens of per cent, and so do the ratios.
+Each case stands beside the fastest library routine that we know to solve it, with the accuracy of
+both. Measured on {machines}. Times vary by tens of per cent from run to run, and so do their
+ratios.
 """
 
-PHASES = """
-## Nested dissection by depth and phase
+METHOD = """
+## Measure it yourself
 
-The last six columns are per cent of the time, summed over threads. At a small depth, `hss` solves
-large parts; its work is in "leaves", "low-rank" and "compression".
+```text
+pip install -e ".[benchmarks]"
+python -m benchmarks.performance               # everything; --resume goes on after a stop
+python -m benchmarks.performance small auto    # these sections, and the rest from the records
+python -m benchmarks.performance --quick       # small sizes, written to runs/benchmarks
+```
+
+- The sections are {names}. `--write` only writes this page, from `benchmarks/records`.
+- Each measurement runs alone in a fresh process, and the best of several runs counts. A job that
+  takes over 6 s runs once. Memory is that process's resident peak, with the interpreter included.
+- The residual is ‖AᵀX + XA − XFX + Q‖_F / ‖Q‖_F: from 32 fresh probes for a single solve, and the
+  largest that the backend reported along a trajectory.
+- SLICOT is slycot's `sb02md`, and SciPy `solve_continuous_are`. `eigh` and `eigh_tridiagonal` give
+  the closed form for a symmetric A and scalar weights, which is applied without forming X.
+- The rail and the CD player are public benchmarks that we do not ship. Set `SDRE_PLANTS` to the
+  folder of `rail5177.mat` and `cdplayer.mat`, or their rows are left out.
 """
 
 
 def main() -> None:
-    bench, board = Bench("performance", __doc__), Scoreboard()
-    cases.allen_cahn_line(bench, board)
-    cases.banded(bench, board)
-    cases.unstructured(bench, board)
-    cases.quasiseparable(bench, board)
-    cases.flock(bench, board)
-    phases = cases.planar(bench, board)
-    loops = cases.closed_loops(bench, board)
-    board.judge_auto(set(PEERS), 1.5)
-    plot_scaling(bench, bench.page.with_suffix(".png"))
-    note = "The targets are for the full sizes, not for this quick run." if bench.quick else ""
+    known = _sections()
+    parser = argparse.ArgumentParser("python -m benchmarks.performance", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(known)}; by default, all")
+    add_options(parser)
+    parser.add_argument("--write", action="store_true", help="measure nothing")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(known):
+        parser.error(f"there is no section {min(unknown)}; choose from {', '.join(known)}")
+    if arguments.write and arguments.sections:
+        parser.error("--write measures nothing, so it takes no sections")
+    chosen = [] if arguments.write else arguments.sections or list(known)
+
+    bench, reports = Bench("performance", arguments.quick, arguments.resume), {}
+    for name in dict.fromkeys([*chosen, *known]):
+        bench.measuring = name in chosen
+        try:
+            reports[name] = known[name].report(bench)
+        except Unavailable as reason:
+            print(f"The section {name} is left out: {reason}", file=sys.stderr)
+    _write(bench, [reports[name] for name in known if name in reports], list(known))
+    if any(record.get("failure") == "failed" for record in bench.used.values()):
+        sys.exit("Some workloads failed; --resume tries them again")
+
+
+def _sections() -> dict[str, ModuleType]:
+    names = [module.name for module in pkgutil.iter_modules(sections.__path__)]
+    modules = {name: importlib.import_module(f"{sections.__name__}.{name}") for name in names}
+    return dict(sorted(modules.items(), key=lambda item: item[1].ORDER))
+
+
+def _write(bench: Bench, reports: list[Report], names: list[str]) -> None:
     bench.write(
         [
-            METHOD.format(machine=machine()),
-            f"## Targets\n\n{note}",
-            board.target_table(),
-            "## Single controls",
-            board.case_table(),
-            PHASES,
-            phases,
-            "## Whole simulations\n\nAt default tolerances, with the uncontrolled run included.",
-            loops,
-        ]
+            INTRODUCTION.format(machines=bench.machines()),
+            "The targets are for the full sizes, not for this quick run." if bench.quick else "",
+            *(f"## {report.title}\n\n{report.text.strip()}" for report in reports),
+            METHOD.format(names=", ".join(f"`{name}`" for name in names)),
+        ],
+        is_whole=len(reports) == len(names),
     )
-    if not bench.quick:
-        _update_readme(
-            table(["Case", "Backend", "Time", "Speed-up"], ([h] for h in board.headlines))
-        )
-
-
-def _update_readme(figures: str) -> None:
-    path = ROOT / "README.md"
-    between = r"(?s)(?<=<!-- figures -->\n).*(?=\n<!-- end of figures -->)"
-    path.write_text(re.sub(between, figures, path.read_text("utf-8")), encoding="utf-8")
+    headlines = [row for report in reports for row in report.headlines]
+    inserts = [insert for report in reports for insert in report.inserts]
+    if headlines:
+        figures = table(["Case", "Backend", "Time", "Beside the fastest peer"], headlines)
+        inserts.append(("README.md", "figures", figures))
+    for name, mark, text in inserts:
+        if bench.quick:
+            print(f"\nFor {name}:\n\n{text}")
+            continue
+        start, end = f"<!-- {mark} -->\n", f"<!-- end of {mark} -->"
+        before, _, rest = (ROOT / name).read_text("utf-8").partition(start)
+        if end not in rest:
+            sys.exit(f"{name} needs the lines {start.strip()} and {end}; add them, and use --write")
+        (ROOT / name).write_text(f"{before}{start}{text}\n{rest[rest.index(end) :]}", "utf-8")
 
 
 if __name__ == "__main__":

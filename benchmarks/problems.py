@@ -1,4 +1,4 @@
-"""The equations of Massei and Saluzzi's experiments, as (A, F, Q). The tests use them too."""
+"""Massei and Saluzzi's equations and a few more, as (A, F, Q) or by name. Tests use them too."""
 
 import numpy as np
 import scipy.linalg
@@ -77,3 +77,20 @@ def unstructured_test(n: int, seed: int = 0) -> Problem:
     """A non-symmetric unstable A and a full-rank F, all dense."""
     A, B = np.random.default_rng(seed).standard_normal((2, n, n)) / n**0.5
     return A, B @ B.T + 0.1 * np.eye(n), np.eye(n)
+
+
+def convection_test(n: int, few: bool) -> dict[str, Matrix]:
+    """Unstable convection on an n × n grid, with four heaters and three sensors, or B = Q = I."""
+    h, x = 1 / (n + 1), np.arange(1, n + 1) / (n + 1)
+    diffusion, wind = 0.04 / h**2 * tridiagonal(n, 1, -2, 1), 0.15 / h * tridiagonal(n, -1, 0, 1)
+    A = sp.csr_array(sp.kronsum(diffusion - wind, diffusion + wind) + 2.3 * sp.eye_array(n * n))
+    if not few:
+        return {"A": A, "B": 1.0, "Q": 1.0, "R": 0.1}
+
+    def discs(*centres: tuple[float, float]) -> np.ndarray:
+        distances = [np.add.outer((x - b) ** 2, (x - a) ** 2).ravel() for a, b in centres]
+        return 1.0 * (np.array(distances) < 0.15**2)
+
+    B = discs((0.25, 0.3), (0.25, 0.7), (0.65, 0.3), (0.65, 0.7)).T
+    C = discs((0.5, 0.5), (0.8, 0.4), (0.2, 0.6))
+    return {"A": A, "B": B, "C": C / C.sum(axis=1, keepdims=True), "R": 0.1}

@@ -1,7 +1,9 @@
-"""The jobs that are timed. Each returns `seconds`, `residual` and whatever else it counted."""
+"""The jobs that several sections time. They run on the first release too, so they use its names.
 
-import time
-from collections.abc import Callable
+Each returns `seconds`, `residual` and whatever else it counted. `patience` scales its time budget.
+"""
+
+import itertools
 from functools import partial
 from typing import Any
 
@@ -10,47 +12,50 @@ import numpy as np
 import sdre
 from benchmarks import problems
 from benchmarks.peers import PEERS
+from benchmarks.timing import best_time
 from models.registry import MODELS
 from solvers.equation import Equation
 from solvers.matrices.operator import Matrix
 from solvers.registry import SOLVERS
 
-Record = dict[str, Any]
+Options = dict[str, Any]
 
-# A job is repeated until it has run this long, or this often; the best time counts.
-BUDGET_SECONDS, MAX_REPEATS = 6.0, 30
-# One or two runs are at the mercy of noise, so the budget stretches to let a job have three.
-LONG_BUDGET_SECONDS, FEW_REPEATS = 15.0, 3
 RESIDUAL_PROBES = 32
 
 
-def solve(problem: str, arguments: list[Any], method: str, options: dict[str, Any]) -> Record:
+def solve(
+    problem: str, arguments: list[Any], method: str, options: Options, patience: float = 1.0
+) -> dict[str, Any]:
     """One equation from cold, and one product of X with a vector."""
-    A, F, Q = getattr(problems, problem)(*arguments)
-    equation = Equation(A, F, Q)
+    given = getattr(problems, problem)(*arguments)
+    given = given if isinstance(given, dict) else dict(zip("AFQ", given, strict=True))
+    equation = Equation(**given)
     state = np.random.default_rng(0).standard_normal(equation.size)
     if method in PEERS:
         job = PEERS[method](*equation.toarrays())
     else:
-        job = partial(sdre.solve_care, A, F=F, Q=Q, solver=SOLVERS[method](**options))
+        job = partial(sdre.solve_care, **given, solver=SOLVERS[method](**options))
 
     def control() -> Any:
         found = job()
         getattr(found, "X", found) @ state
         return found
 
-    seconds, found = best_time(control)
+    seconds, found = best_time(control, patience)
     record = {"solver": method} if method in PEERS else {**found.stats, "solver": found.solver}
-    return record | {"seconds": seconds, "residual": residual(equation, getattr(found, "X", found))}
+    # Where the products are the work, probes would take far longer than the job.
+    is_costly = record["solver"] == "projection"
+    size = found.residual if is_costly else residual(equation, getattr(found, "X", found))
+    return record | {"seconds": seconds, "residual": size}
 
 
-def control(model: str, parameters: dict[str, Any], method: str) -> Record:
+def control(model: str, parameters: Options, method: str, patience: float = 1.0) -> dict[str, Any]:
     """One control at a new state near the initial one, with the plant's matrix built anew."""
     plant = MODELS[model](**parameters)
     controller = sdre.Controller(plant, method)
     controller(plant.y0)
-    scales = iter(np.resize([0.9, 1.0], MAX_REPEATS))
-    seconds, _ = best_time(lambda: controller(next(scales) * plant.y0))
+    scales = itertools.cycle([0.9, 1.0])
+    seconds, _ = best_time(lambda: controller(next(scales) * plant.y0), patience)
     solution = controller.solution
     return solution.stats | {
         "seconds": seconds,
@@ -60,27 +65,19 @@ def control(model: str, parameters: dict[str, Any], method: str) -> Record:
 
 
 def loop(
-    model: str, parameters: dict[str, Any], t_final: float, method: str, options: dict[str, Any]
-) -> Record:
+    model: str,
+    parameters: Options,
+    t_final: float,
+    method: str,
+    options: Options,
+    patience: float = 1.0,
+) -> dict[str, Any]:
     """A whole simulation, the uncontrolled run included."""
-    plant = MODELS[model](**parameters)
-    summary = sdre.simulate(plant, t_final=t_final, solver=SOLVERS[method](**options)).summary()
-    return summary | {"residual": summary["max_residual"]}
-
-
-def best_time(job: Callable[[], Any]) -> tuple[float, Any]:
-    """The least time of several runs, and the result of that run."""
-    best, kept, spent = np.inf, None, 0.0
-    for repeats in range(1, MAX_REPEATS + 1):
-        started = time.perf_counter()
-        result = job()
-        seconds = time.perf_counter() - started
-        if seconds < best:
-            best, kept = seconds, result
-        spent += seconds
-        if spent > (BUDGET_SECONDS if repeats >= FEW_REPEATS else LONG_BUDGET_SECONDS):
-            break
-    return best, kept
+    plant, solver = MODELS[model](**parameters), SOLVERS[method](**options)
+    seconds, summary = best_time(
+        lambda: sdre.simulate(plant, t_final=t_final, solver=solver).summary(), patience
+    )
+    return summary | {"seconds": seconds, "residual": summary["max_residual"]}
 
 
 def residual(equation: Equation, X: Matrix) -> float:

@@ -1,0 +1,149 @@
+"""Small plants: one control, its latency, and whole runs."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import sdre
+from benchmarks.harness import Bench
+from benchmarks.peers import PEERS
+from benchmarks.plain_loop import Rate, fastest, integrate
+from benchmarks.tables import Races, Report, duration, table
+from benchmarks.timing import best_time
+from benchmarks.workloads import residual
+
+ORDER = 10
+PLANTS = {"cart_pole": "Cart-pole", "quadrotor": "Quadrotor, 12 states from f alone"}
+RUNS = {"cart_pole": "Cart-pole", "van_der_pol": "Van der Pol"}
+T_FINAL = 10
+# The controller is called as a 1 kHz loop would call it.
+PERIOD = 1e-3
+
+TEXT = """
+One call of `Controller`, with the model's evaluation and every check, as a mean over {calls:,}
+states 1 ms apart. The peer only solves the equation, which it is handed, and checks nothing. The
+quadrotor's f is vectorised.
+
+{controls}
+
+The [control page](control.md) has the latency of these calls.
+
+### Whole runs
+
+`simulate` at its defaults, without the uncontrolled run. The peer is `solve_ivp` around a Riccati
+solver, with the method and tolerance that are quickest at the same error in the cost, or at 1e-6.
+
+{runs}
+"""
+
+
+def report(bench: Bench) -> Report:
+    controls, latencies, calls = Races(), [], bench.size(5000, 25)
+    for (plant, case), target in zip(PLANTS.items(), (10, 3), strict=True):
+        ours = bench.measure(control, plant, calls)
+        peers = {peer: bench.measure(peer_solve, plant, peer) for peer in ("SciPy", "SLICOT")}
+        controls.add(
+            f"{case}, one control", ours, peers, target, against="SciPy", headline=target > 3
+        )
+        times = (ours[key] for key in ("median", "percentile", "worst", "first"))
+        latencies.append([case, *map(duration, times)])
+    runs = Races("Error")
+    for plant, case in RUNS.items():
+        ours = bench.measure(run, plant)
+        peers = {
+            f"{peer} loop": bench.measure(
+                peer_run, plant, peer, ours.get("exact"), ours.get("error")
+            )
+            for peer in ("SciPy", "SLICOT")
+        }
+        runs.add(f"{case}, T = {T_FINAL}", ours, peers, 5, against="SciPy loop")
+    latency = table(["Plant", "Median", "99th percentile", "Worst", "First call"], latencies)
+    text = TEXT.format(calls=calls, controls=controls, runs=runs)
+    return Report(
+        "Small plants", text, controls.headlines, [("docs/control.md", "latency", latency)]
+    )
+
+
+def quadrotor(y: np.ndarray) -> np.ndarray:
+    """Position, velocity, Euler angles and body rates, about a hover."""
+    _, _, _, vx, vy, vz, roll, pitch, yaw, p, q, r = y
+    sin, cos, gravity = np.sin, np.cos, 9.81
+    turn = q * sin(roll) + r * cos(roll)
+    lean = cos(roll) * sin(pitch)
+    thrust = [
+        gravity * (lean * cos(yaw) + sin(roll) * sin(yaw)),
+        gravity * (lean * sin(yaw) - sin(roll) * cos(yaw)),
+        gravity * (cos(roll) * cos(pitch) - 1),
+    ]
+    angles = [p + turn * np.tan(pitch), q * cos(roll) - r * sin(roll), turn / cos(pitch)]
+    return np.array([vx, vy, vz, *thrust, *angles, -0.8 * q * r, 0.8 * p * r, 0 * p])
+
+
+def _plant(name: str) -> tuple[Any, np.ndarray]:
+    if name == "quadrotor":
+        B = np.eye(12)[:, [5, 9, 10, 11]]
+        y0 = np.array([1.0, -1, 0.5, 0, 0, 0, 0.3, -0.2, 0.5, 0, 0, 0])
+        return sdre.NonlinearModel(quadrotor, B, 1.0, 1.0, vectorized=True), y0
+    model = sdre.CartPole() if name == "cart_pole" else sdre.VanDerPol()
+    return model, np.array(model.y0)
+
+
+def control(plant: str, calls: int) -> dict[str, Any]:
+    model, y0 = _plant(plant)
+    # Taken before anything has been loaded or compiled.
+    started = time.perf_counter()
+    controller = sdre.Controller(model)
+    controller(y0)
+    first = time.perf_counter() - started
+    path = sdre.simulate(model, y0, calls * PERIOD, samples=calls, uncontrolled=False).y.T.copy()
+    seconds, worst = [], 0.0
+    for y in path:
+        started = time.perf_counter()
+        controller(y)
+        seconds.append(time.perf_counter() - started)
+        worst = max(worst, controller.solution.residual)
+    median, percentile, longest = np.percentile(seconds, [50, 99, 100])
+    record = {"seconds": np.mean(seconds), "residual": worst, "solver": controller.solution.solver}
+    return record | {"median": median, "percentile": percentile, "worst": longest, "first": first}
+
+
+def peer_solve(plant: str, peer: str) -> dict[str, Any]:
+    equation = sdre.simulation.initial_equation(*_plant(plant))
+    seconds, X = best_time(PEERS[peer](*equation.toarrays()))
+    return {"seconds": seconds, "residual": residual(equation, X)}
+
+
+def run(plant: str) -> dict[str, Any]:
+    model, y0 = _plant(plant)
+    seconds, result = best_time(lambda: sdre.simulate(model, y0, T_FINAL, uncontrolled=False))
+    exact = integrate(_by_hand(model, "SLICOT"), y0, T_FINAL, 1e-11, method="DOP853")
+    record = {"seconds": seconds, "solver": result.summary()["solver"], "exact": exact}
+    return record | {"error": float(f"{abs(result.cost / exact - 1):.1e}")}
+
+
+def peer_run(plant: str, peer: str, exact: float, error: float) -> dict[str, Any]:
+    model, y0 = _plant(plant)
+    methods = [{"method": method} for method in ("RK45", "DOP853", "LSODA", "BDF")]
+    return fastest(_by_hand(model, peer), y0, T_FINAL, methods, exact, error)
+
+
+def _by_hand(model: Any, peer: str) -> Rate:
+    """The loop as a user would write it, for one input and Q = I."""
+    from scipy.linalg import solve_continuous_are
+    from slycot import sb02md
+
+    size, r = len(model.y0), model.R
+    Q, R = np.eye(size), np.array([[r]])
+    solve: Callable[[np.ndarray, np.ndarray], np.ndarray] = {
+        "SciPy": lambda A, B: solve_continuous_are(A, B, Q, R),
+        "SLICOT": lambda A, B: sb02md(size, A.copy(), B @ B.T / r, Q.copy(), "C")[0],
+    }[peer]
+
+    def rate(y: np.ndarray) -> tuple[np.ndarray, float]:
+        A, B = model.A(y), model.B(y) if callable(model.B) else np.array(model.B)[:, None]
+        u = B.T @ (solve(A, B) @ y) / -r
+        return A @ y + B @ u, y @ y + r * u[0] ** 2
+
+    return rate
