@@ -106,9 +106,33 @@ class Structure:
 
     def plot(self) -> "Figure":
         """Plot the decay of X's entries and off-diagonal singular values, beside their bounds."""
-        from sdre.analysis.figure import draw
+        from matplotlib import pyplot
 
-        return draw(self)
+        from sdre.analysis.figure import draw_decay
+
+        # A figure known to pyplot, so that `plt.show()` and notebooks show it.
+        figure = pyplot.figure(figsize=(10, 4.2), layout="constrained")
+        figure.suptitle(f"Structure of X at n = {self.size}")
+        left, right = figure.subplots(1, 2)
+        bounds = {} if self.entry_bound is None else {"polynomial": self.entry_bound}
+        # The envelope, since a mesh's X has nearly empty diagonals between its full ones.
+        envelope = np.maximum.accumulate(self.entries[::-1])[::-1]
+        draw_decay(left, 0, envelope, bounds, self.tol / 1000)
+        left.set(
+            title=f"Entries: bandwidth {self.bandwidths['X']}",
+            xlabel="distance from the diagonal, |i − j|",
+            ylabel="largest entry this far out, over max |X|",
+        )
+        draw_decay(right, 1, self.singular_values, self.singular_value_bounds, self.tol / 1000)
+        right.set(
+            title=f"Off-diagonal singular values: rank {self.ranks['X']}",
+            xlabel="index ℓ",
+            ylabel="largest ℓ-th singular value, over ‖X‖",
+        )
+        for axes in (left, right):
+            axes.axhline(self.tol, color="grey", linestyle=":", label=f"tol = {self.tol:g}")
+            axes.legend(fontsize="small", title=None if len(axes.lines) > 2 else "no bound applies")
+        return figure
 
     def _rank_bounds(self) -> dict[str, int]:
         return {
