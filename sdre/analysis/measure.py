@@ -16,6 +16,7 @@ from solvers.equation import Equation
 from solvers.errors import InputError
 from solvers.matrices.convert import to_dense
 from solvers.memory import require_memory
+from solvers.plain import plain
 
 MAX_SIZE = 3000
 MIN_TOL = 1e-11
@@ -31,7 +32,8 @@ _TOO_LARGE = (
 def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
     """Measure the structure of the X that solves AᵀX + XA − XFX + Q = 0, and bound it.
 
-    The analysis is dense, in O(n³) time and O(n²) memory, and takes up to 3000 states.
+    The analysis is dense, in O(n³) time and O(n²) memory, and takes up to 3000 states. With E or
+    S, it is that of the equivalent plain equation, whose solution is EᵀXE.
 
     Parameters
     ----------
@@ -49,7 +51,7 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
         If the equation has no stabilising solution.
     """
     _validate(equation, tol)
-    size = equation.size
+    size, advice, equation = equation.size, advise(equation), plain(equation)
     solution = DenseSolver(tol=tol * _FLOOR / 10).solve(equation)
     X = to_dense(solution.X)
     coefficients = Coefficients(*equation.toarrays(), X)
@@ -78,14 +80,11 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
     entry_bound = attempt("entries", bounds.entry_bound)
     norm_bound = attempt("norm", bounds.norm_bound)
     matrices = {"A": coefficients.A, "F": coefficients.F, "Q": coefficients.Q}
-    solver, verdict, backends = advise(coefficients, bandwidth, rank)
     return Structure(
         size=size,
         tol=float(tol),
         residual=solution.residual,
-        solver=solver,
-        verdict=verdict,
-        backends=backends,
+        **advice.summary(),
         bandwidths={name: M.bandwidth for name, M in matrices.items()} | {"X": bandwidth},
         ranks={name: M.ranks.order for name, M in matrices.items()} | {"X": rank},
         every_cut=every_cut and all(M.ranks.every_cut for M in matrices.values()),
@@ -113,6 +112,6 @@ def _validate(equation: Equation, tol: float) -> None:
     if equation.size > MAX_SIZE:
         raise InputError(
             f"the structure analysis is dense, and takes up to {MAX_SIZE} states, not "
-            f"{equation.size}; {_TOO_LARGE}"
+            f"{equation.size}; {_TOO_LARGE}. Will it scale? {advise(equation).verdict}"
         )
     require_memory(8 * _ARRAYS_HELD * equation.size**2, "the structure analysis", _TOO_LARGE)

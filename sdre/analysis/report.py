@@ -1,16 +1,16 @@
 """The outcome of a structure analysis, as data, text and a figure."""
 
-import textwrap
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sdre.analysis.advice import Advice
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVES = ("entries", "entry_bound", "singular_values", "singular_value_bounds")
-_TEXT_WIDTH = 96
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,8 +79,7 @@ class Structure:
 
     def text(self) -> str:
         """Return the report for a terminal."""
-        lines = textwrap.wrap(f"Will it scale? {self.verdict}", _TEXT_WIDTH)
-        lines += [f"  {name:<13}{finding}" for name, finding in self.backends.items()]
+        lines = [Advice(self.solver, self.verdict, self.backends).text()]
         lines += ["", f"n = {self.size}; X counted down to {self.tol:g}"]
         lines.append(" " * 22 + "".join(f"{name:>7}" for name in self.ranks))
         for label, values in (("bandwidth", self.bandwidths), ("quasiseparable rank", self.ranks)):

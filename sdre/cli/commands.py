@@ -81,7 +81,7 @@ def _plot(options: Namespace) -> Report:
 
 
 def _structure(options: Namespace) -> Report:
-    from sdre.analysis import structure
+    from sdre.analysis import Structure, advice, measure
 
     scenario = _resolved(options)
     out = Path(options.out or default_folder(f"{scenario.name}-structure")).expanduser()
@@ -90,12 +90,15 @@ def _structure(options: Namespace) -> Report:
     arguments = build(scenario)
     with located(scenario, "simulation", "model"):
         equation = initial_equation(arguments["model"], *map(arguments.get, ("y0", "set_point")))
-    found = structure(equation)
+    # A plant that is too large for the dense measurements still gets the advice.
+    fits = equation.size <= measure.MAX_SIZE
+    found = measure.structure(equation) if fits else advice.advise(equation)
+    note = "" if fits else f"\n\nX itself is measured up to {measure.MAX_SIZE} states only."
     summary = {"format_version": FORMAT_VERSION} | found.summary()
 
     def write(folder: Path) -> None:
         write_json(folder / "structure.json", summary)
-        if options.plots:
+        if options.plots and isinstance(found, Structure):
             from matplotlib import pyplot
 
             from sdre.plots.drawing import save_figure
@@ -106,7 +109,7 @@ def _structure(options: Namespace) -> Report:
             pyplot.close(figure)
 
     folder = destination.publish(write)
-    return Report(f"{found.text()}\n\nSaved in {folder}", summary | {"folder": str(folder)})
+    return Report(f"{found.text()}{note}\n\nSaved in {folder}", summary | {"folder": str(folder)})
 
 
 def _compare(options: Namespace) -> Report:

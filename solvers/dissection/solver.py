@@ -18,7 +18,6 @@ from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.operator import Apply, Matrix, SymmetricOperator
 from solvers.memory import require_memory
 from solvers.solution import Solution
-from solvers.structure import narrow_band
 
 # The peak memory, in columns of n numbers for each state on the top separator.
 WORKSPACE = 60
@@ -58,12 +57,10 @@ class DissectionSolver(Solver):
     def _estimate(self, equation: Equation) -> Estimate:
         _coefficients(equation)
         size, pattern = equation.size, equation.structure
-        if narrow_band(equation) is not None:
-            raise StructureError("dissection gains nothing on a narrow band")
         if pattern.row_entries > MESH_ROW or pattern.front > SEPARATOR_FACTOR * size**0.5:
             raise StructureError("dissection needs a mesh-like A, with small separators")
         seconds = 3e-5 * size * max(pattern.front, size**0.5)
-        return Estimate(seconds, "A is sparse with no narrow band, and F and Q are diagonal")
+        return Estimate(seconds, "A is sparse with small separators, and F and Q are diagonal")
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         started = time.perf_counter()

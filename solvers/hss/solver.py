@@ -59,7 +59,7 @@ class HSSSolver(Solver):
             )
         reason = "the off-diagonal blocks have low rank"
         if narrow_band(equation) is not None:
-            reason = "the equation is banded, but the band of X would be wide"
+            reason = "the equation is banded, so X has low ranks even where its band would be wide"
         return Estimate(3e-4 * equation.size * (1 + (rank / 16) ** 2), reason)
 
     @property

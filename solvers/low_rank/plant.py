@@ -34,6 +34,9 @@ class Plant:
         About the fastest rate of each state.
     """
 
+    units: np.ndarray
+    pencil: Pencil
+
     def __init__(self, equation: Equation, earlier: "Plant | None" = None) -> None:
         self.A, self.E = entries_of(equation.A), None
         if equation.E is not None:

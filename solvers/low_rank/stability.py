@@ -10,7 +10,7 @@ from solvers.errors import RiccatiError
 from solvers.low_rank.plant import Plant
 from solvers.low_rank.radi import Iterate
 from solvers.low_rank.shifts import Shifts
-from solvers.matrices.operator import EPS, norm
+from solvers.matrices.operator import EPS, Apply, norm
 
 # Two Gaussian probes both lie this near a given hyperplane with a chance of 5e-7.
 PROBES, DECAYED = 2, 1e-3
@@ -117,7 +117,8 @@ def _refined(
 def _survivor(iterate: Iterate, reuse: float, steps: Iterator[int]) -> Mode | None:
     """A mode that is not stable, or None once the probes have died out."""
     plant, G, K = iterate.plant, iterate.G, iterate.K
-    shifts, solves = Shifts(plant, G, reuse), {}
+    shifts = Shifts(plant, G, reuse)
+    solves: dict[complex, Apply] = {}
     W = np.random.default_rng(2).standard_normal((len(G), PROBES)) / plant.units
     mark, idle = norm(plant.units * W), 0
     for _ in steps:

@@ -5,7 +5,10 @@ import pytest
 import scipy.sparse as sp
 from matplotlib import pyplot
 
+from benchmarks.few_inputs import heated_flow
 from sdre.analysis import structure
+from sdre.analysis.advice import advise
+from solvers.auto import AutoSolver
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
 from solvers.registry import solve_care
@@ -79,3 +82,25 @@ def test_refusals():
             structure(Equation(1, 1, 1), tol=tol)
     with pytest.raises(RiccatiError):
         structure(Equation(1, 0, 1))
+
+
+@pytest.mark.parametrize("few", [False, True])
+def test_the_advice_is_what_auto_does(few):
+    A, B, C, R = heated_flow(23)
+    mass = sp.diags_array(np.linspace(1, 2, 529))
+    equation = Equation(A, B=B if few else 1.0, R=R, E=mass, **{"C": C} if few else {"Q": 1.0})
+    advised = advise(equation).solver
+    assert advised == AutoSolver().solve(equation).solver
+    assert (advised == "low_rank") == few
+
+
+def test_a_mass_matrix_is_folded_in():
+    report = structure(Equation(-1, B=1, Q=1, E=10))
+    assert report.norm == pytest.approx(10 * (np.sqrt(2) - 1))
+
+
+def test_the_command_advises_beyond_the_dense_limit(cli, here):
+    ended = cli("structure few_inputs --out out")
+    assert (ended.status, "Yes, with" in ended.out) == (0, True)
+    found = json.loads((here / "out/structure.json").read_text())
+    assert found["backends"]["low_rank"].startswith("yes: the plant has few inputs (4)")
