@@ -11,6 +11,7 @@ from solvers.equation import Equation
 from solvers.mass import Mass
 from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
 from solvers.matrices.operator import Apply, Map, Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.scaling import multiple_of
 from solvers.weights import Weights
 
 
@@ -93,6 +94,8 @@ def _through_R(M: Matrix, weights: Weights) -> Matrix:
     assert weights.actuation is not None
     S, divide = weights.S, weights.actuation.divide
     left, right, diagonal = to_sparse(M), to_sparse(S), diagonal_of(weights.R)
+    if left is not None and diagonal is None and (c := multiple_of(S, weights.R)) is not None:
+        return c * left
     if left is not None and right is not None and diagonal is not None:
         entries = left.count_nonzero(axis=0).astype(float) @ right.count_nonzero(axis=0)
         if entries <= SMALL * weights.size:

@@ -10,6 +10,7 @@ from solvers.arguments import as_array
 from solvers.errors import InputError
 from solvers.matrices.banded import BandedMatrix, entries
 from solvers.matrices.operator import (
+    EPS,
     Matrix,
     Operator,
     SymmetricOperator,
@@ -17,7 +18,7 @@ from solvers.matrices.operator import (
     symmetric_part,
 )
 
-# Asymmetry up to this fraction of the matrix is taken for rounding.
+# Asymmetry up to this fraction of the entries is taken for rounding.
 ASYMMETRY = 1e-9
 # A dense array counts as sparse up to this many non-zeros a row, on average.
 SPARSE_ROW = 256
@@ -53,21 +54,45 @@ def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = 
 def as_symmetric(value: Any, name: str, size: int) -> Matrix:
     """As `as_matrix`, with asymmetry at the level of rounding removed and any more refused."""
     matrix = as_matrix(value, name, size)
-    if isinstance(matrix, np.ndarray):
-        skew, scale = norm(matrix - matrix.T), norm(matrix)
-    elif sp.issparse(matrix):
-        skew, scale = norm((matrix - matrix.T).data), norm(matrix.data)
-    elif diagonal_of(matrix) is not None:
+    if not isinstance(matrix, np.ndarray) and diagonal_of(matrix) is not None:
         return matrix
-    else:
-        skew, scale = asymmetry(matrix)
-        as_array(scale, name)
-    if skew > ASYMMETRY * scale:
+    skew = relative_skew(matrix)
+    if isinstance(matrix, LinearOperator):
+        as_array(skew, name)
+    if skew > ASYMMETRY:
         raise InputError(
-            f"{name} must be symmetric, but differs from its transpose by {skew / scale:.1e} of "
-            f"its size; pass ({name} + {name}.T) / 2 if that is what you mean"
+            f"{name} must be symmetric, but differs from its transpose by {skew:.1e} of the size "
+            f"of the entries concerned; pass ({name} + {name}.T) / 2 if that is what you mean"
         )
     return matrix if skew == 0 or isinstance(matrix, LinearOperator) else symmetric_part(matrix)
+
+
+def relative_skew(matrix: Matrix) -> float:
+    """The largest |m_ij − m_ji| beside those two entries and √|m_ii m_jj|, in any units.
+
+    An operator is judged row by row, from its products and those of its transpose.
+    """
+    if isinstance(matrix, BandedMatrix):
+        matrix = matrix.tocsr()
+    if isinstance(matrix, LinearOperator):
+        block = np.random.default_rng(0).standard_normal((matrix.shape[0], 4))
+        image, mirrored = matrix @ block, matrix.T @ block
+        sizes = np.abs(image).sum(axis=1) + np.abs(mirrored).sum(axis=1)
+        # Compression and fast transforms err by a share of the whole matrix in every row.
+        sizes = sizes + 1e-3 * np.median(sizes) + 1e-300
+        by_rows = (np.abs(image - mirrored).sum(axis=1) / sizes).max()
+        skew, scale = asymmetry(matrix)
+        return float(max(by_rows if by_rows > ASYMMETRY**0.5 else 0.0, skew / (scale or 1.0)))
+    difference = matrix - matrix.T
+    rows, columns = difference.nonzero()
+    if not len(rows):
+        return 0.0
+    sizes, roots = abs(matrix), np.sqrt(np.abs(matrix.diagonal()))
+    sums = sizes @ np.ones(len(roots))
+    # A row that cancelled to nothing holds only the rounding of the others that it meets.
+    noise = 16 * EPS / ASYMMETRY * np.maximum(sums[rows], sums[columns])
+    scales = sizes[rows, columns] + sizes[columns, rows] + roots[rows] * roots[columns] + noise
+    return float((np.abs(difference[rows, columns]) / scales).max())
 
 
 def _with_transpose(matrix: Matrix, name: str) -> Matrix:

@@ -27,8 +27,18 @@ class Series:
     def degree(self) -> int:
         return len(self.coefficients) - 1
 
-    def apply(self, product: Apply, unit: float, block: np.ndarray) -> np.ndarray:
-        """p(M / unit) times a block, where `product` multiplies by M into a new array."""
+    def apply(
+        self,
+        product: Apply,
+        unit: float,
+        block: np.ndarray,
+        weights: np.ndarray | None = None,
+        slack: float = 1.0,
+    ) -> np.ndarray:
+        """p(M / unit) times a block, where `product` multiplies by M into a new array.
+
+        M is self-adjoint in an inner product that the rows' `weights` give to a factor `slack`.
+        """
         stretch = 4 / ((self.high - self.low) * unit)
         centre = 2 * (self.high + self.low) / (self.high - self.low)
         previous, current = block, 0.5 * (stretch * product(block) - centre * block)
@@ -42,12 +52,16 @@ class Series:
             total += np.multiply(following, coefficient, out=scratch)
             previous, current = current, following
         # Inside the interval no Chebyshev polynomial exceeds 1; outside they grow fast.
-        if np.einsum("ij,ij", current, current) > 1.01 * np.einsum("ij,ij", block, block):
+        if _squared(current, weights) > 1.01 * slack * _squared(block, weights):
             raise StructureError(
                 "A has eigenvalues outside the bounds that matrix_free used; correct the "
                 "`spectrum` given with the equation, or use solver 'hss' or 'dense'"
             )
         return total
+
+
+def _squared(block: np.ndarray, weights: np.ndarray | None) -> float:
+    return np.einsum("ij,ij", block, block if weights is None else weights[:, None] * block)
 
 
 def fit(

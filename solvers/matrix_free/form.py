@@ -1,4 +1,8 @@
-"""Scale the equation to ÃY + YÃ − Y² + Q̃ = 0, checking every assumption on the way."""
+"""Scale the equation to ÃY + YÃ − Y² + Q̃ = 0, checking every assumption on the way.
+
+With a mass matrix M, the operators are M⁻¹Ã and M⁻¹Q̃. They are self-adjoint in M's inner
+product, so the same functions of them serve, and every solve is with a sparse matrix.
+"""
 
 from dataclasses import dataclass
 
@@ -7,62 +11,43 @@ import scipy.sparse as sp
 
 from solvers.checks.residual import probes
 from solvers.equation import Equation
-from solvers.errors import StructureError
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import diagonal_of, to_sparse
-from solvers.matrices.formats import in_format_of
+from solvers.matrices.convert import to_sparse
 from solvers.matrices.hss import HSSMatrix
-from solvers.matrices.operator import EPS, Matrix, SymmetricOperator, norm
-from solvers.matrices.spectrum import (
-    eigenvalue_floor,
-    exceeds,
-    gershgorin_bounds,
-    has_entries,
-    lanczos_bounds,
-)
+from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator
+from solvers.matrices.scaling import row_norms, row_sizes, scaled
+from solvers.matrices.shifted import Pencil
+from solvers.matrices.spectrum import exceeds, gershgorin_bounds, has_entries, lanczos_bounds
+from solvers.matrix_free.chebyshev import Series
+from solvers.matrix_free.weights import ScaledWeights, refusal
 
 LANCZOS_STEPS = 40
 # An upper bound on Ã this many times √Q̃ is worth the factorisations that tighten it.
 LOOSE = 4.0
-
-
-@dataclass(frozen=True)
-class Weights:
-    """√F as a column, and Q̃ = √F Q √F.
-
-    Attributes
-    ----------
-    low, high
-        Bounds on the eigenvalues of Q̃; equal if it is a multiple of I.
-    scale
-        A residual of the scaled equation with this 2-norm has relative size at most 1.
-    """
-
-    root: np.ndarray
-    uniform: bool
-    Q: Matrix
-    low: float
-    high: float
-    scale: float
-    condition: float
+# Asymmetry within this fraction of its own row is rounding.
+ROUNDING = 32 * EPS
 
 
 @dataclass(frozen=True)
 class SelfAdjointForm:
-    """Ã = √F⁻¹ A √F, with its spectrum inside [low, high]. Then X = √F⁻¹ Y √F⁻¹."""
+    """Ã = √F⁻¹ A √F, with its spectrum inside [low, high]. Then X = √F⁻¹ Y M⁻¹ √F⁻¹.
+
+    `pencils` holds the latest pencil along a trajectory, whose ordering serves the next.
+    """
 
     A: Matrix
     low: float
     high: float
-    weights: Weights
+    weights: ScaledWeights
+    pencils: list[Pencil]
 
     @classmethod
     def of(cls, equation: Equation, tol: float) -> "SelfAdjointForm":
         A, weights = symmetric_form(equation, tol)
         if not (has_entries(A) or isinstance(A, HSSMatrix)):
             A = SymmetricOperator(equation.size, A.__matmul__)
-        low, high = equation.spectrum or _bounds(A, weights.high**0.5)
-        return cls(A, low, high, weights)
+        low, high = equation.spectrum or _bounds(A, weights)
+        return cls(A, low, high, weights, equation.weights.derived("self-adjoint pencil", list))
 
     @property
     def radius(self) -> float:
@@ -72,87 +57,85 @@ class SelfAdjointForm:
     def can_solve(self) -> bool:
         return not isinstance(self.A, SymmetricOperator)
 
+    def times_mass(self, block: np.ndarray) -> np.ndarray:
+        return block if self.weights.metric is None else self.weights.metric.M @ block
 
-def symmetric_form(equation: Equation, tol: float) -> tuple[Matrix, Weights]:
+    def over_mass(self, block: np.ndarray) -> np.ndarray:
+        return block if self.weights.metric is None else self.weights.metric.solve(block)
+
+    def times_A(self, block: np.ndarray) -> np.ndarray:
+        """ÃM⁻¹ times a block."""
+        return self.A @ self.over_mass(block)
+
+    def resolvent(self, shift: float) -> Apply:
+        """The solver for shift·M − Ã."""
+        mass = self.weights.metric and self.weights.metric.M
+        pencil = self.pencils[0].with_A(self.A) if self.pencils else Pencil(self.A, mass, budget=0)
+        self.pencils[:] = [pencil]
+        return pencil.factor(shift).solve
+
+    def sum(self, series: Series, product: Apply, unit: float, block: np.ndarray) -> np.ndarray:
+        """The series in an operator that is self-adjoint in the inner product of M⁻¹."""
+        metric = self.weights.metric
+        if metric is None:
+            return series.apply(product, unit, block)
+        return series.apply(product, unit, block, 1 / metric.diagonal, metric.high / metric.low)
+
+
+def symmetric_form(equation: Equation, tol: float) -> tuple[Matrix, ScaledWeights]:
     """Ã and the scaled weights, or a `StructureError` that names the assumption that fails."""
-    weights = equation.weights.derived("self-adjoint", lambda: _weights(equation))
-    A = _scaled(equation.A, weights)
-    _check_symmetry(A, tol * weights.scale / weights.condition, weights.high**0.5)
-    return A, weights
-
-
-def _refusal(need: str) -> StructureError:
-    return StructureError(f"matrix_free needs {need}; use solver 'auto' to find one that applies")
-
-
-def _weights(equation: Equation) -> Weights:
-    f = diagonal_of(equation.F)
-    if f is None or f.min() <= 0:
-        raise _refusal("a diagonal F with positive entries, that is, an input on every state")
-    root = np.sqrt(f)
-    q = diagonal_of(equation.Q)
-    if q is not None:
-        Q, constant = BandedMatrix.from_diagonal(f * q), norm(q)
-        low, high = float(Q.diagonals.min()), float(Q.diagonals.max())
-        semidefinite = low >= 0
-        if high - low <= 16 * EPS * high:
-            low = high
-    else:
-        sparse = to_sparse(equation.Q)
-        if sparse is None:
-            raise _refusal("a diagonal or sparse Q")
-        Q = sp.csr_array(sp.diags_array(root) @ sparse @ sp.diags_array(root))
-        constant, low, high = norm(sparse.data), eigenvalue_floor(Q), gershgorin_bounds(Q)[1]
-        semidefinite = low > 0 or exceeds(Q, -1e-13 * high)
-    if not semidefinite or high <= 0:
-        raise _refusal("a positive semidefinite Q that is not zero")
-    uniform = bool(f.min() == f.max())
-    condition = float(root.max() / root.min())
-    return Weights(root[:, None], uniform, Q, low, high, constant / norm(1 / f), condition)
-
-
-def _scaled(A: Matrix, weights: Weights) -> Matrix:
+    weights = equation.weights.derived("self-adjoint", lambda: ScaledWeights.of(equation))
+    A = equation.A
     if isinstance(A, np.ndarray | BandedMatrix):
         sparse = to_sparse(A)
         A = A if sparse is None else sparse
-    if weights.uniform:
-        return A
-    root = weights.root[:, 0]
-    if has_entries(A):
-        scaled = A * root / weights.root
-        return scaled.tocsr() if sp.issparse(scaled) else scaled
-    left, right = BandedMatrix.from_diagonal(1 / root), BandedMatrix.from_diagonal(root)
-    if isinstance(A, HSSMatrix):
-        return in_format_of(A, left) @ A @ in_format_of(A, right)
-    return left @ A @ right
+    if weights.metric is not None and not sp.issparse(A):
+        raise refusal("a sparse A, unless E is diagonal")
+    if weights.condition != 1:
+        A = scaled(A, 1 / weights.root[:, 0], weights.root[:, 0])
+    _check_symmetry(A, weights, 0.01 * tol / weights.condition)
+    return A, weights
 
 
-def _check_symmetry(A: Matrix, residual: float, rate: float) -> None:
-    """An asymmetric part K adds about ‖K‖‖Y‖ to the residual, and ‖Y‖ is about `rate`."""
+def _check_symmetry(A: Matrix, weights: ScaledWeights, error: float) -> None:
+    """A skew part K changes Y by about ‖K‖/√Q̃ of itself. Beyond `error` it must be rounding."""
     if isinstance(A, HSSMatrix) and A.root.symmetric:
         return
-    if sp.issparse(A):
-        # Two probes that see every entry cost a fraction of a sparse transposition.
-        block = probes(A.shape[0], 2)
-        image = A @ block
-        skew, size = np.abs(image - A.T @ block).max(), np.abs(image).max()
-    else:
-        block = probes(A.shape[0], 4)
-        image = A @ block
-        skew, size = (norm(M) / A.shape[0] ** 0.5 for M in (image - A.T @ block, image))
-    if not skew <= max(32 * EPS * size, 0.01 * residual / rate):
-        raise _refusal(
-            "a self-adjoint plant, with F^(-1/2) A F^(1/2) symmetric, but that differs from its "
-            f"transpose by {skew / size:.1e} of its size"
+    # Two probes that see every entry cost a fraction of a sparse transposition.
+    block = probes(A.shape[0], 2 if has_entries(A) else 4)
+    difference = A @ block - A.T @ block
+    if not difference.any():
+        return
+    skew, sizes = row_norms(difference), row_sizes(A)
+    mass = 1.0 if weights.metric is None else weights.metric.diagonal
+    faulty = ~(skew <= np.maximum(ROUNDING * sizes, error * weights.low**0.5 * mass))
+    if faulty.any():
+        matrix = "F^(-1/2) A F^(1/2)" if weights.metric is None else "A"
+        worst = (skew[faulty] / (skew + sizes)[faulty]).max()
+        raise refusal(
+            f"a self-adjoint plant, with {matrix} symmetric, but a row differs from its column by "
+            f"{worst:.1e} of its size"
         )
 
 
-def _bounds(A: Matrix, rate: float) -> tuple[float, float]:
-    low, high = gershgorin_bounds(A) if has_entries(A) else lanczos_bounds(A, LANCZOS_STEPS)
+def _bounds(A: Matrix, weights: ScaledWeights) -> tuple[float, float]:
+    metric, rate = weights.metric, weights.high**0.5
+    if metric is not None:
+        low, high = metric.enclose(*gershgorin_bounds(A, metric.diagonal))
+        # The fastest growth is that of a smooth mode, for which the lumped mass is the true one.
+        likely = gershgorin_bounds(A, row_sizes(metric.M))[1] + rate / 16
+        if likely < high and gershgorin_bounds(likely * metric.M - A)[0] > 0:
+            high = likely
+    else:
+        low, high = gershgorin_bounds(A) if has_entries(A) else lanczos_bounds(A, LANCZOS_STEPS)
+
+    def lies_above(bound: float) -> bool:
+        return exceeds(-A, -bound) if metric is None else exceeds(bound * metric.M - A, 0.0)
+
     if high > LOOSE * rate and not isinstance(A, SymmetricOperator):
         # The degree grows with the upper bound, which on a stiff matrix can be far too high.
-        negated, bound = -A, rate
-        while bound < high and not exceeds(negated, -bound):
+        bound = rate
+        while bound < high and not lies_above(bound):
             bound *= 2
         high = min(high, bound)
     return low, high

@@ -11,7 +11,6 @@ from solvers.dense.direct import scalar_solution
 from solvers.errors import StructureError
 from solvers.matrices.convert import bandwidth_of
 from solvers.matrices.operator import EPS, Apply, Matrix
-from solvers.matrices.shifted import Pencil
 from solvers.matrices.spectrum import BAND_LIMIT
 from solvers.matrix_free.chebyshev import MAX_DEGREE, Series, fit
 from solvers.matrix_free.form import SelfAdjointForm
@@ -24,7 +23,7 @@ SHORT = 40
 
 @dataclass(frozen=True)
 class Approximation:
-    """Y as a function on blocks, and a bound on the 2-norm of its residual, if one is known."""
+    """YM⁻¹ as a function on blocks, and a bound on the 2-norm of its residual, if one is known."""
 
     apply: Apply
     residual: float | None
@@ -42,9 +41,9 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     if expected <= SHORT or expected <= affordable_degree(form):
         series = _polynomial(low, high, max(goal, 16 * EPS * (1 - low + high) * (1 + abs(high))))
     if series is not None and (series.degree <= SHORT or series.degree <= affordable_degree(form)):
-        polynomial, product = series, form.A.__matmul__
+        polynomial = series
         return Approximation(
-            lambda block: unit * polynomial.apply(product, unit, block),
+            lambda block: unit * form.over_mass(form.sum(polynomial, form.times_A, unit, block)),
             c * (series.error + rounding),
             "polynomial",
             series.degree,
@@ -52,9 +51,13 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     if not form.can_solve:
         raise too_stiff()
     rational, gap = _rational(max(high, -1.0), max(goal, 64 * EPS * (1 + max(high, 0)) ** 2))
-    solve = Pencil(form.A).factor((max(high, -1.0) + gap) * unit).solve
+    solve = form.resolvent((max(high, -1.0) + gap) * unit)
+
+    def product(block: np.ndarray) -> np.ndarray:
+        return form.times_mass(solve(block))
+
     return Approximation(
-        lambda block: gap * c * solve(rational.apply(solve, 1 / (gap * unit), block)),
+        lambda block: gap * c * solve(form.sum(rational, product, 1 / (gap * unit), block)),
         c * (rational.error + rounding),
         "rational",
         rational.degree + 1,
@@ -68,6 +71,9 @@ def affordable_degree(form: SelfAdjointForm) -> float:
         return MAX_DEGREE
     if not sp.issparse(A):
         return 200
+    if form.weights.metric is not None:
+        # Each product takes a solve with M, which is as dear as one with the shifted matrix.
+        return SHORT
     bandwidth = bandwidth_of(A) or 0
     return SHORT * bandwidth if bandwidth <= BAND_LIMIT // 8 else 200 + 2 * math.sqrt(A.shape[0])
 

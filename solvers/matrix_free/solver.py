@@ -10,6 +10,7 @@ from solvers.matrices.operator import SymmetricOperator
 from solvers.matrix_free.form import SelfAdjointForm, symmetric_form
 from solvers.matrix_free.scalar import scalar_function
 from solvers.matrix_free.square_root import square_root
+from solvers.plain import plain, with_mass
 from solvers.solution import Solution
 
 # A product with X is dear where it has to be probed, so take few probes and a wide margin.
@@ -23,6 +24,9 @@ class MatrixFreeSolver(Solver):
     For a diagonal F ≻ 0, a symmetric Ã = F^(-1/2) A F^(1/2), and a diagonal or sparse Q ⪰ 0, with
     Q̃ = F^(1/2) Q F^(1/2). The closed loop is similar to −√(Ã² + Q̃), so X always stabilises.
 
+    It also takes finite elements: a symmetric A, and a sparse mass matrix E = M ≻ 0 of which F is
+    a multiple, as for B = M and R = γM. It is quickest where Q is a multiple of M too.
+
     Parameters
     ----------
     tol
@@ -30,7 +34,15 @@ class MatrixFreeSolver(Solver):
     """
 
     name: ClassVar[str] = "matrix_free"
+    takes_E: ClassVar[bool] = True
     rescales: ClassVar[bool] = True
+
+    def _folds(self, equation: Equation) -> tuple[bool, bool]:
+        # A diagonal E folds into a sparse plant, which then may have any diagonal F.
+        mass = equation.weights.mass
+        is_diagonal = mass is not None and mass.diagonal is not None
+        fold_E, fold_S = super()._folds(equation)
+        return fold_E or is_diagonal, fold_S
 
     def _estimate(self, equation: Equation) -> Estimate:
         symmetric_form(equation, self.tol)
@@ -50,7 +62,8 @@ class MatrixFreeSolver(Solver):
         X = SymmetricOperator(equation.size, lambda v: Y.apply(v / weights.root) / weights.root)
         stats = {"method": Y.method, "degree": Y.degree}
         if Y.residual is not None:
+            # Only rounding lifts the bound above tol, and `solve` then estimates the error.
             return Checked(X, Y.residual / weights.scale, stats)
-        residual = probe_residual(equation, X, PROBES)
+        residual = probe_residual(plain(equation), with_mass(X, equation.weights.mass), PROBES)
         residual.require(self.tol)
         return Checked(X, residual.relative, stats)

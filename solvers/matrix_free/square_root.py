@@ -11,6 +11,7 @@ from solvers.errors import StructureError
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.formats import in_format_of
 from solvers.matrices.operator import EPS, Apply, Matrix
+from solvers.matrices.scaling import scaled
 from solvers.matrices.shifted import factorise
 from solvers.matrices.spectrum import eigenvalue_floor
 from solvers.matrix_free.chebyshev import Series, fit
@@ -31,7 +32,6 @@ MAX_OCTAVES = 52
 
 def square_root(form: SelfAdjointForm, goal: float) -> Approximation:
     """Y to a residual of `goal` in the 2-norm: by a polynomial in Ã² + Q̃, or a sum over poles."""
-    A, Q = form.A, form.weights.Q
     least = _least_eigenvalue(form)
     ratio = round_up((form.radius**2 + form.weights.high) / least)
     # Ã cancels most of the root on fast modes, so their share of Y needs a finer goal.
@@ -42,9 +42,13 @@ def square_root(form: SelfAdjointForm, goal: float) -> Approximation:
         series = _polynomial(ratio, relative)
         if series is not None:
 
+            def squared(block: np.ndarray) -> np.ndarray:
+                divided = form.over_mass(block)
+                return form.times_A(form.A @ divided) + form.weights.Q @ divided
+
             def apply(block: np.ndarray) -> np.ndarray:
-                root = series.apply(lambda v: A @ (A @ v) + Q @ v, least, block)
-                return A @ block + least**0.5 * root
+                root = form.sum(series, squared, least, block)
+                return form.over_mass(form.times_A(block) + least**0.5 * root)
 
             residual = least * (series.error + 4 * EPS * ratio)
             return Approximation(apply, residual, "polynomial", series.degree)
@@ -57,8 +61,16 @@ def _least_eigenvalue(form: SelfAdjointForm) -> float:
     """A positive lower bound on the spectrum of Ã² + Q̃."""
     least = form.weights.low + max(form.low, -form.high, 0.0) ** 2
     if least <= 1e-6 * form.weights.high and sp.issparse(form.A):
-        squared = sp.csr_array(form.A @ form.A + to_sparse(form.weights.Q))
-        least = max(least, eigenvalue_floor(squared))
+        A, Q, metric = form.A, to_sparse(form.weights.Q), form.weights.metric
+        if metric is None:
+            return _positive(max(least, eigenvalue_floor(sp.csr_array(A @ A + Q))))
+        unit = metric.diagonal**-0.5
+        A, Q = scaled(A, unit, unit), scaled(Q, unit, unit)
+        least = max(least, eigenvalue_floor(sp.csr_array(A @ A / metric.high + Q)) / metric.high)
+    return _positive(least)
+
+
+def _positive(least: float) -> float:
     if least <= 0:
         raise StructureError(
             "matrix_free cannot bound the closed loop away from the imaginary axis, since Q is "
@@ -83,12 +95,16 @@ def _by_poles(form: SelfAdjointForm, least: float, ratio: float, goal: float) ->
             "A is too stiff for matrix_free unless FQ is a multiple of I; use solver 'hss'"
         )
     A, Q, c = form.A, to_sparse(form.weights.Q), form.weights.high
-    goal = max(goal / 100, 1e-14)
+    metric, goal = form.weights.metric, max(goal / 100, 1e-14)
     base = scalar_function(form, c, goal)
-    uniform = sp.eye_array(A.shape[0], format="csr") * c
+    M = sp.eye_array(A.shape[0], format="csr") if metric is None else metric.M
+    uniform = c * M
     difference = Q - uniform
     terms = [
-        (weight * pole * least**1.5, *(_normal_solver(A, W, pole * least) for W in (Q, uniform)))
+        (
+            weight * pole * least**1.5,
+            *(_normal_solver(A, M, W + pole * least * M) for W in (Q, uniform)),
+        )
         for pole, weight in zip(*zolotarev(octaves, goal), strict=True)
     ]
 
@@ -117,16 +133,15 @@ def zolotarev(octaves: int, error: float) -> tuple[np.ndarray, np.ndarray]:
     return np.append(poles, 1 / (small * poles)), np.append(weights, mirrored)
 
 
-def _normal_solver(A: Matrix, Q: sp.csr_array, shift: float) -> Apply:
-    """The solver for A² + Q + shift·I."""
+def _normal_solver(A: Matrix, M: sp.csr_array, shifted: sp.csr_array) -> Apply:
+    """The solver for AM⁻¹A + `shifted`. M is the identity unless A is sparse."""
     size = A.shape[0]
-    shifted = sp.csr_array(Q + shift * sp.eye_array(size))
     if not sp.issparse(A):
         addend = shifted.toarray() if isinstance(A, np.ndarray) else in_format_of(A, shifted)
         return factorise(A @ A + addend).solve
     # Forming A² would square the condition number, so keep Ax as an unknown beside x.
-    scale = float(shifted.diagonal().mean()) ** 0.5
-    blocks = sp.block_array([[shifted / scale, A], [A, -scale * sp.eye_array(size)]], format="csr")
+    scale = float((shifted.diagonal() / M.diagonal()).mean()) ** 0.5
+    blocks = sp.block_array([[shifted / scale, A], [A, -scale * M]], format="csr")
     interleaved = np.arange(2 * size).reshape(2, size).T.ravel()
     solve = factorise(blocks[interleaved][:, interleaved]).solve
 

@@ -121,8 +121,8 @@ def _restricted(old: Weights, kept: np.ndarray) -> Weights:
         new["C"] = submatrix(old.C.T, kept).T
     if old.B is None:
         return Weights(len(kept), F=submatrix(old.F, kept, kept), **new)
-    # If B and R are multiples of one matrix, so is F, and each state's input can leave with it.
-    own = old.S is None and multiple_of(old.B, old.R) is not None
+    # If B and S are multiples of R, so is F, and each state's input can leave with it.
+    own = all(M is None or multiple_of(M, old.R) is not None for M in (old.B, old.S))
     inputs = kept if own else np.arange(old.B.shape[1])
     S = None if old.S is None else submatrix(old.S, kept, inputs)
     R = submatrix(old.R, inputs, inputs) if own else old.R

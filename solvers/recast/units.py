@@ -13,7 +13,7 @@ from solvers.equation import Equation
 from solvers.matrices.banded import entries
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.operator import Matrix
-from solvers.matrices.scaling import main_diagonal, power_of_two, scaled
+from solvers.matrices.scaling import main_diagonal, multiple_of, power_of_two, scaled
 from solvers.recast.step import Step
 from solvers.weights import Weights
 
@@ -51,13 +51,16 @@ def _rescaled(old: Weights, d: np.ndarray | None) -> tuple[Weights, np.ndarray, 
         return None
     # A mass matrix is a quadratic form, and stays symmetric if its rows are scaled like Q's.
     rows = 1 / d if old.E is None else d
-    new = {"F": scaled(old.F, rows, rows)} if old.B is None else {"B": scaled(old.B, rows)}
-    new |= {"Q": scaled(old.Q, d, d)} if old.C is None else {"C": scaled(old.C.T, d).T}
+    new = {"Q": scaled(old.Q, d, d)} if old.C is None else {"C": scaled(old.C.T, d).T}
     if old.E is not None:
         new["E"] = scaled(old.E, rows, d)
-    if old.S is not None:
-        new["S"] = scaled(old.S, d)
-    return Weights(old.size, R=old.R, **new), rows, d
+    if old.B is None:
+        return Weights(old.size, F=scaled(old.F, rows, rows), **new), rows, d
+    # Inputs that live on the states' mesh take the states' units, so B stays a multiple of R.
+    inputs = d if old.E is not None and multiple_of(old.B, old.R) is not None else None
+    R = old.R if inputs is None else scaled(old.R, d, d)
+    S = None if old.S is None else scaled(old.S, d, inputs)
+    return Weights(old.size, B=scaled(old.B, rows, inputs), R=R, S=S, **new), rows, d
 
 
 def _units(equation: Equation) -> np.ndarray | None:

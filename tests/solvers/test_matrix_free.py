@@ -6,11 +6,13 @@ from numpy.linalg import norm
 from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems import allen_cahn_test, tridiagonal
+from solvers.dense import DenseSolver
 from solvers.equation import Equation
 from solvers.errors import StructureError
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrix_free import MatrixFreeSolver
 from solvers.matrix_free.square_root import zolotarev
+from solvers.registry import solve_care
 
 N = 120
 
@@ -94,3 +96,65 @@ def test_a_broken_assumption_is_refused(problem, message):
 def test_a_wrong_spectrum_is_noticed():
     with pytest.raises(StructureError, match="outside the bounds"):
         MatrixFreeSolver().solve(Equation(LAPLACIAN, 1, 1, spectrum=(-2, 0))).X @ np.eye(N)[5]
+
+
+def elements(n, sigma, grading=1.0):
+    """A and the mass matrix of linear elements for σy″ + cos(3x) y, on a graded mesh."""
+    h = np.geomspace(1, grading, n - 1)
+    h /= h.sum()
+    ends = abs(sp.eye_array(n - 1, n, k=1) + sp.eye_array(n - 1, n))
+    slopes = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+
+    def mass(w):
+        return sp.csr_array(ends.T @ sp.diags_array(w / 6) @ ends + sp.diags_array(ends.T @ w / 6))
+
+    stiffness = slopes.T @ sp.diags_array(1 / h) @ slopes
+    return sp.csr_array(mass(h * np.cos(3 * h.cumsum())) - sigma * stiffness), mass(h)
+
+
+@pytest.mark.parametrize(("sigma", "grading"), [(1e-5, 1), (1e-2, 1), (1e-6, 1e4)])
+@pytest.mark.parametrize("kind", ["uniform", "cross term", "F alone", "any Q", "singular Q"])
+def test_a_mass_matrix_agrees_with_dense(sigma, grading, kind):
+    A, M = elements(90, sigma, grading)
+    weights = {"B": 2 * M, "Q": 3 * M, "R": M / 10, "E": M}
+    seen = sp.diags_array(1.0 * (np.arange(90) % 4 > 0))
+    weights |= {
+        "uniform": {},
+        "cross term": {"S": M / 4},
+        "F alone": {"B": None, "R": None, "F": 5 * M},
+        "any Q": {"Q": M + sp.diags_array(M.diagonal() * np.linspace(0, 2, 90))},
+        "singular Q": {"Q": seen @ M @ seen},
+    }[kind]
+    expected = DenseSolver().solve(Equation(A, **weights)).X
+    X = MatrixFreeSolver().solve(Equation(A, **weights)).X.toarray()
+    roots = np.sqrt(expected.diagonal())
+    assert np.abs((X - expected) / np.outer(roots, roots)).max() <= 1e-7
+
+
+def test_finite_elements_take_no_square_array_and_no_higher_degree(peak_bytes):
+    def control(n):
+        A, M = elements(n, 1e-3)
+        solution = solve_care(A, M, M, M / 10, E=M)
+        assert solution.solver == "matrix_free"
+        assert np.isfinite(solution.K @ np.ones(n)).all()
+        return solution.stats["degree"]
+
+    assert control(500) == control(5000) < 30
+    assert peak_bytes(lambda: control(5000)) < 8 * 5000**2 / 20
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"B": np.ones(N), "R": 1}, "multiple of E"),
+        ({"B": 1}, "multiple of E"),
+        ({"E": tridiagonal(N, 1, 4, 2)}, "symmetric and positive definite"),
+        ({"E": tridiagonal(N, 1, 0.3, 1)}, "symmetric and positive definite"),
+        ({"A": tridiagonal(N, 1, -2, 1.1)}, "self-adjoint"),
+    ],
+)
+def test_other_plants_with_a_mass_matrix_are_refused_before_any_solve(change, message):
+    A, M = elements(N, 1e-3)
+    equation = Equation(**{"A": A, "B": M, "Q": M, "R": M, "E": M, **change})
+    with pytest.raises(StructureError, match=message):
+        MatrixFreeSolver().estimate(equation)
