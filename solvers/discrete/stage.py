@@ -1,16 +1,14 @@
 """One step of a discrete plant with its cost, and that step for a held input."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from solvers.balanced import Balanced, joined, solve
+from solvers.balanced import Balanced, solve
 from solvers.errors import RiccatiError
+from solvers.matrices.exponential import flows
 from solvers.matrices.operator import EPS, norm, symmetric_part
 
-# Taylor's series for the exponential reaches rounding with this many terms, up to this norm.
-TERMS, REACH = 12, 0.25
 CANCELLED = 1e-13
 
 
@@ -46,26 +44,12 @@ class Stage(NamedTuple):
 
 
 def held_stage(plant: Balanced, period: float) -> Stage:
-    """The plant and its cost over one period of a constant input, exactly.
-
-    Van Loan's block exponential holds exp(−Aᵀt), which overflows for a stiff plant. So it covers
-    only a short time, which is then doubled.
-    """
+    """The plant and its cost over one period of a constant input, exactly."""
     (size, inputs), total = plant.B.shape, len(plant.W)
     Z = np.concatenate([np.concatenate([plant.A, plant.B], axis=1), np.zeros((inputs, total))])
-    doublings = max(math.frexp(norm(Z) * period / REACH)[1], 0)
-    block = joined(-Z.T, plant.W, np.zeros(Z.shape), Z) * math.ldexp(period, -doublings)
-    term = series = block[:, total:]
-    for order in range(2, TERMS + 2):
-        term = block @ term / order
-        series = series + term
-    change, W = series[total:], series[:total]
-    W = W + change.T @ W
-    peak = abs(change)
-    for _ in range(doublings):
+    peak = np.zeros(Z.shape)
+    for change, W in flows(Z, plant.W, period):  # noqa: B007
         peak = np.maximum(peak, abs(change))
-        later = W + W @ change
-        W, change = W + later + change.T @ later, 2 * change + change @ change
         if not norm(change) < EPS**-2:
             raise RiccatiError(
                 "an unstable mode grows beyond all precision in a period; choose a shorter "

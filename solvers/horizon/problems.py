@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from solvers.balanced import balanced, joined, solve, without_cross_term
-from solvers.discrete.stage import REACH, TERMS, Stage, held_stage
+from solvers.discrete.stage import Stage, held_stage
 from solvers.equation import Equation
 from solvers.horizon.flow import Flow, Ladder, Value
+from solvers.matrices.exponential import REACH, TERMS
 from solvers.matrices.operator import EPS, norm, symmetric_part
 
 Solved = tuple[np.ndarray, np.ndarray, float]

@@ -1,0 +1,35 @@
+"""The flow of x′ = Zx with the integral of a quadratic form along it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from solvers.matrices.operator import norm
+
+# Taylor's series for the exponential reaches rounding with this many terms, up to this norm.
+TERMS, REACH = 12, 0.25
+
+
+def flows(
+    Z: np.ndarray, W: np.ndarray, time: float, doublings: int = 0
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """exp(Zt) − I and ∫ exp(Zᵀs) W exp(Zs) ds over [0, t], for a t that doubles up to `time`.
+
+    Van Loan's block exponential holds exp(−Zᵀt), which overflows for a stiff Z. So it covers only
+    a short time, which is doubled at least `doublings` times. The change is kept in place of the
+    exponential, in which a slow mode would drown.
+    """
+    doublings = max(math.frexp(norm(Z) * time / REACH)[1], doublings)
+    step = math.ldexp(time, -doublings)
+    Z = Z * step
+    change, integral = lower, upper = Z, W * step
+    for order in range(2, TERMS + 2):
+        lower, upper = Z @ lower / order, (step * W @ lower - Z.T @ upper) / order
+        change, integral = change + lower, integral + upper
+    integral = integral + change.T @ integral
+    yield change, integral
+    for _ in range(doublings):
+        later = integral + integral @ change
+        integral, change = integral + later + change.T @ later, 2 * change + change @ change
+        yield change, integral
