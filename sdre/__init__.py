@@ -30,6 +30,8 @@ if _typing.TYPE_CHECKING:  # The public names. Editors read this list, and so do
     from models.van_der_pol import VanDerPol
     from sdre import analysis
     from sdre.controller import Controller
+    from sdre.controller.integral import Integral
+    from sdre.controller.observer import Observer
     from sdre.errors import Interrupted, SimulationError
     from sdre.result import Result
     from sdre.scenario.running import run

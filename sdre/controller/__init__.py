@@ -1,19 +1,42 @@
-"""The SDRE controller, for a loop of the user's own."""
+"""The SDRE controller: from a state, or a measurement, to an input."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from models.given import as_model, equilibrium_of
+from models.evaluation.plant import Plant
 from models.model import Model
+from sdre.controller.design import Design
 from sdre.controller.feedback import Feedback
-from solvers.arguments import as_vector
+from sdre.controller.integral import Integral
+from sdre.controller.iosystem import as_iosystem, signal_names
+from sdre.controller.observer import Observer
+from sdre.controller.sampling import Sample, Sampler
+from sdre.files.hints import suggest
+from solvers.arguments import as_number, as_vector
 from solvers.base import Solver
 from solvers.errors import InputError
-from solvers.registry import get_solver
 from solvers.solution import Solution
+from solvers.warning import WarningLog, warn
+
+NO_MEMORY = np.empty(0)
+LIVE_OPTIONS = ("set_point", "limits", "solver", "fixed_gain", "hold_gain")
+
+
+def _live(name: str) -> Any:
+    def read(self: "Controller") -> Any:
+        return _frozen(getattr(self._design, name))
+
+    def write(self: "Controller", value: Any) -> None:
+        if "_design" in vars(self):  # A subclass may assign before it calls the constructor.
+            self._redesign(replace(self._design, **{name: value}))
+
+    return property(read, write, doc=f"The option {name}. Assigning it takes effect at once.")
 
 
 class Controller:
@@ -21,7 +44,8 @@ class Controller:
 
     Call it with a state to get the input. Each solve starts from the last one, and an equation
     that has not changed is not solved again. The first state fixes the number of states, and
-    the plant and the options are checked then.
+    the plant and the options are checked then. `set_point`, `limits`, `solver`, `fixed_gain` and
+    `hold_gain` are attributes too, and may be assigned between calls.
 
     Parameters
     ----------
@@ -30,14 +54,29 @@ class Controller:
     solver
         A backend's name, or a `Solver` object with its options.
     set_point
-        The state to steer to, or one number for all its entries. The constant input that holds
-        it is added to the feedback, and a state that no input can hold is refused.
+        The state to steer to, with None for free entries, or one number for all; or a function
+        of time; or a table, ``{"times": …, "values": …}``. The input that holds it is added.
     limits
-        A number c for −c ≤ u ≤ c, or a pair (low, high) of numbers, vectors or None.
+        A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
+        vectors or None; or a pair for each input.
     fixed_gain
         Use the LQR gain at the equilibrium for every state.
     hold_gain
         Where an equation cannot be solved, use the last good gain rather than raise.
+    integral
+        An `Integral`, for integral action.
+    observer
+        An `Observer`. The controller is then called with its measurement, not with the state.
+    angles
+        The states, by index or name, whose error is taken modulo 2π.
+    sample_period
+        The time between calls. The controller then keeps the time itself, from 0.
+    discrete
+        Design the gain for an input that is held over `sample_period`.
+    terminal_weight
+        The weight of the state at `t_final`, for a finite horizon.
+    t_final
+        The end of that horizon.
 
     Examples
     --------
@@ -46,36 +85,83 @@ class Controller:
     array([-1.])
     """
 
+    set_point, limits, solver, fixed_gain, hold_gain = map(_live, LIVE_OPTIONS)
+
     def __init__(
         self,
         model: Model,
         solver: str | Solver = "auto",
         *,
-        set_point: ArrayLike | None = None,
+        set_point: Any = None,
         limits: Any = None,
         fixed_gain: bool = False,
         hold_gain: bool = False,
+        integral: Integral | Mapping[str, Any] | None = None,
+        observer: Observer | Mapping[str, Any] | None = None,
+        angles: Sequence[int | str] | None = None,
+        sample_period: float | None = None,
+        discrete: bool = False,
+        terminal_weight: Any = None,
+        t_final: float | None = None,
     ) -> None:
-        self._model, self._set_point = as_model(model), set_point
-        self._options = get_solver(solver), limits, fixed_gain, hold_gain
-        self._feedback: Feedback | None = None
+        if t_final is not None and terminal_weight is None:
+            raise InputError("t_final ends a finite horizon, so give terminal_weight too")
+        self._design = Design(
+            model=model,
+            solver=solver,
+            set_point=set_point,
+            limits=limits,
+            fixed_gain=fixed_gain,
+            hold_gain=hold_gain,
+            integral=integral,
+            observer=observer,
+            angles=angles,
+            sample_period=sample_period,
+            discrete=discrete,
+            terminal_weight=terminal_weight,
+            t_final=t_final,
+        )
+        self._parts: tuple[Feedback, Sampler] | None = None
+        self._last: Sample | None = None
+        self._log = WarningLog()
 
-    def __call__(self, y: ArrayLike) -> np.ndarray:
-        """Return the input, a vector of length m, for the state y."""
-        if self._feedback is None:
-            self._feedback = self._bind(as_vector(y, "y", self._model.state_size))
-        plant = self._feedback.equilibrium.plant
-        return self._feedback(plant.at(as_vector(y, "y", plant.size)))
+    def __call__(self, y: ArrayLike, t: float | None = None) -> np.ndarray:
+        """Return the input, a vector of length m, for the state or the measurement y at time t.
+
+        With an observer or integral action, the last input is taken to have been held until t.
+        """
+        with self._log:
+            feedback, sampler = self._parts or self._bind(self._first_state(y))
+            y = as_vector(y, "y", feedback.measurements)
+            if not (feedback.memory_size or feedback.is_time_varying):
+                return feedback.act(0.0, y, NO_MEMORY).u
+            t, last = self._time(t), self._last
+            if last is None or not feedback.memory_size:
+                self._last = sampler.take(t, y, feedback.first_memory(t), 0.0)
+            elif t < last.t:
+                raise InputError(
+                    f"t went back from {last.t:g} to {t:g}, but this controller has a memory. Call "
+                    "it once for each instant; inside an ODE solver, use to_iosystem or simulate"
+                )
+            else:
+                self._last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
+            return self._last.u.copy()
 
     @property
     def solution(self) -> Solution | None:
         """The solution behind the last input, or None before the first."""
-        return self._feedback.solution if self._feedback else None
+        return self._parts[0].regulator.gain.solution if self._parts else None
 
     @property
     def held_gains(self) -> int:
         """How many inputs came from the last good gain, under `hold_gain`."""
-        return self._feedback.held_gains if self._feedback else 0
+        return self._parts[0].held_gains if self._parts else 0
+
+    def state_estimate(self) -> np.ndarray | None:
+        """Return the observer's estimate at the last call, or None if there is none."""
+        if self._last is None or self._parts is None or not self._parts[0].estimates:
+            return None
+        return self._last.memory[: self._parts[0].estimates].copy()
 
     def to_iosystem(
         self,
@@ -84,42 +170,106 @@ class Controller:
         outputs: Sequence[str] | None = None,
         name: str | None = None,
     ) -> Any:
-        """Return the controller as a static python-control system, for ``control.interconnect``.
+        """Return the controller as a python-control system, for ``control.interconnect``.
+
+        It is static, unless it has an observer or integral action. Its states then start from 0.
+        With `sample_period` it is a discrete-time system.
 
         Parameters
         ----------
         inputs
-            The names of the signals that carry the plant's state, or their number, for y[0],
-            y[1], … It is needed only if the model has neither `state_size` nor `y0`.
+            The names of the signals that carry the state or the measurement, or their number, for
+            y[0], y[1], … It is needed only if the model has neither `state_size` nor `y0`.
         outputs
             The names of the plant's inputs. By default u[0], u[1], …
         name
             The system's name.
         """
-        try:
-            import control
-        except ImportError:
-            raise InputError("to_iosystem needs python-control: pip install control") from None
+        model = self._design.model
+        size = model.state_size or (None if model.y0 is None else np.size(model.y0))
+        with self._log:
+            if self._parts is None:
+                if inputs is None and size is None and self._design.observer is None:
+                    raise InputError(
+                        "inputs is needed, since the model does not say how many states"
+                    )
+                count = size if inputs is None else len(signal_names(inputs, "y"))
+                self._bind(self._guessed_state(count))
+            assert self._parts is not None
+            names = signal_names(self._parts[0].measurements if inputs is None else inputs, "y")
+            return as_iosystem(lambda: self._parts, self._log, names, outputs, name)  # type: ignore[arg-type, return-value]
 
-        if inputs is None:
-            if self._model.state_size is None and self._model.y0 is None:
-                raise InputError("inputs is needed, since the model does not say how many states")
-            inputs = self._model.state_size or np.size(self._model.y0)
-        states = _signals(inputs, "y")
-        rest = 0.0 if self._set_point is None else self._set_point
-        count = len(self(as_vector(rest, "set_point", len(states), fill=True)))
-        controls = _signals(count if outputs is None else outputs, "u")
-        if len(controls) != count:
-            raise InputError(f"outputs must have {count} names, not {len(controls)}")
-        return control.nlsys(
-            None, lambda t, x, y, params: self(y), inputs=states, outputs=controls, name=name
-        )
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass may keep attributes of its own.
+        if type(self) is Controller and not name.startswith("_") and name not in LIVE_OPTIONS:
+            raise AttributeError(
+                f"a Controller has no option {name!r} that can be assigned; {suggest(name, LIVE_OPTIONS)}"
+            )
+        super().__setattr__(name, value)
 
-    def _bind(self, y: np.ndarray) -> Feedback:
-        return Feedback(equilibrium_of(self._model, y, self._set_point), *self._options)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_options" in state:  # As version 0.1 stored it.
+            options = dict(
+                zip(("solver", "limits", "fixed_gain", "hold_gain"), state["_options"], strict=True)
+            )
+            state |= vars(Controller(state["_model"], set_point=state["_set_point"], **options))
+        vars(self).update(state)
+
+    def _first_state(self, y: ArrayLike) -> np.ndarray:
+        if self._design.observer is None:
+            return as_vector(y, "y", self._design.model.state_size)
+        return self._guessed_state(len(as_vector(y, "y", None)))
+
+    def _guessed_state(self, measurements: int | None) -> np.ndarray:
+        """A state at which the plant is defined, for when none has been measured."""
+        design, model, observer = self._design, self._design.model, self._design.observer
+        shape = np.shape(observer.C) if observer else ()
+        size = model.state_size or (shape[-1] if shape else measurements)
+        if size is None:
+            raise InputError("inputs is needed, since the model does not say how many states")
+        for given in (observer and observer.y0, model.y0, design.set_point, 0.0):
+            with suppress(InputError), np.errstate(all="ignore"):
+                y = as_vector(given, "y", size, fill=True)
+                Plant(model, y)
+                return y
+        return np.ones(size)
+
+    def _bind(self, y: np.ndarray) -> tuple[Feedback, Sampler]:
+        feedback = Feedback(self._design, Plant(self._design.model, y))
+        if feedback.estimator and feedback.estimator.noise.any():
+            warn("the observer's noise is added only by simulate; this controller adds none")
+        self._parts = feedback, Sampler(feedback)
+        return self._parts
+
+    def _redesign(self, design: Design) -> None:
+        """Change options. The memory and the last gain carry over; on an error, nothing changes."""
+        if self._parts is not None:
+            with self._log:
+                old = self._parts[0]
+                feedback = Feedback(design, old.plant)
+            feedback.take_over(old)
+            self._parts = feedback, Sampler(feedback)
+        self._design = design
+
+    def _time(self, t: Any) -> float:
+        period = self._design.sample_period
+        if t is not None:
+            return as_number(t, "t")
+        if period is None:
+            raise InputError(
+                "t is needed, since this controller depends on time: call it as controller(y, t), "
+                "or give it a sample_period"
+            )
+        return 0.0 if self._last is None else self._last.t + period
 
 
-def _signals(names: Any, prefix: str) -> list[str]:
-    if isinstance(names, int | np.integer):
-        return [f"{prefix}[{i}]" for i in range(names)]
-    return [names] if isinstance(names, str) else list(names)
+def _frozen(value: Any) -> Any:
+    """A value that cannot be changed in place, since such a change would have no effect."""
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    elif isinstance(value, Mapping):
+        value = MappingProxyType({key: _frozen(entry) for key, entry in value.items()})
+    elif isinstance(value, list | tuple):
+        value = tuple(map(_frozen, value))
+    return value

@@ -1,129 +1,132 @@
-"""The control law: from a state, through its Riccati equation, to the input."""
+"""A design bound to a plant: from a measurement, through each part in turn, to the input."""
 
-from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from models.evaluation.equilibrium import Target
-from models.evaluation.plant import Point
-from models.model import Reduction
-from solvers.arguments import as_flag
-from solvers.base import Solver
-from solvers.checks.dense import describe_mode
-from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError
-from solvers.matrices.operator import norm
-from solvers.solution import Solution
+from models.evaluation.plant import Plant, Point
+from models.evaluation.reduction import Reduction
+from sdre.controller.angles import Angles
+from sdre.controller.design import Design
+from sdre.controller.integral import IntegralAction
+from sdre.controller.limits import as_limits
+from sdre.controller.observer import Estimator
+from sdre.controller.reference import Reference
+from sdre.controller.regulator import Regulator
+from solvers.warning import warn
 
-# How far the input at rest may lie outside its limits, relative to itself.
-AGREEMENT = 1e-8
-# Where the inputs fade from a mode by degrees, every equation has a solution, but it grows like
-# the inverse square of their reach. This much growth since the first state is taken for that.
-DIVERGENCE = 1e6
+
+class Action(NamedTuple):
+    """The input u, with the plant where it was believed to be, and what was wanted before limits."""
+
+    u: np.ndarray
+    wanted: np.ndarray
+    point: Point
+    target: Target
+    problem: Reduction
 
 
 class Feedback:
-    """u = u* − K(y)(y − y*), clipped to its limits, where K comes from the equation at y."""
+    """u = u* − K(y)(y − y*), with the parts that the design asks for.
 
-    def __init__(
-        self, equilibrium: Target, solver: Solver, limits: Any, fixed_gain: bool, hold_gain: bool
-    ) -> None:
-        self.equilibrium, self.solver = equilibrium, solver
-        self.limits = None if limits is None else _as_limits(limits, equilibrium)
-        self._fixed = as_flag(fixed_gain, "fixed_gain")
-        self._hold = as_flag(hold_gain, "hold_gain")
-        self.problem: Reduction | None = None
-        self.solution: Solution | None = None
-        self.held_gains = 0
-        self._first_size = 0.0
+    Its memory is one vector: the observer's estimate, then the integrals. The caller keeps it, so
+    that an integrator can try steps and take them back.
+    """
 
-    def __call__(self, point: Point) -> np.ndarray:
-        equilibrium = self.equilibrium
-        if not self._fixed:
-            self._solve(equilibrium.problem(point))
-        elif self.solution is None:
-            self._solve(equilibrium.problem(point.plant.at(equilibrium.y)))
-        u = equilibrium.u + self.respond(point.y - equilibrium.y)
-        return u if self.limits is None else u.clip(*self.limits)
-
-    def respond(self, deviation: np.ndarray) -> np.ndarray:
-        """−K times a vector or a block, for the latest gain K."""
-        assert self.problem is not None and self.solution is not None
-        return self.problem.feedback(self.solution.X, deviation)
-
-    def check_gain(self) -> None:
-        """Raise a `RiccatiError` that names the mode, if the latest gain is running away."""
-        if self.problem is not None and self.solution is not None:
-            self._check_growth(self.problem.equation, self.solution)
-
-    def _solve(self, problem: Reduction) -> None:
-        last, equation = self.problem, problem.equation
-        if last is None or equation is not last.equation:
-            fits = last is not None and last.equation.size == equation.size
-            try:
-                solution = self.solver.solve(equation, self.solution if fits else None)
-                if self._hold or not self._first_size:
-                    self._check_growth(equation, solution)
-            except RiccatiError:
-                if last is None or not self._hold:
-                    raise
-                self.held_gains += 1
-                return
-            self.solution = solution
-        self.problem = problem
-
-    def _check_growth(self, equation: Equation, solution: Solution) -> None:
-        image = solution.X @ _probes(equation.size)
-        self._first_size = self._first_size or norm(image)
-        if norm(image) <= DIVERGENCE * self._first_size:
-            return
-        # What grows in X is the left eigenspace of the mode that is slipping away.
-        vectors, values, _ = np.linalg.svd(image, full_matrices=False)
-        basis = vectors[:, values > values[0] * DIVERGENCE**-0.5]
-        modes = np.linalg.eigvals(basis.T @ (equation.A @ basis))
-        mode = complex(modes[modes.real.argmax()])
-        raise RiccatiError(
-            "the plant is ceasing to be stabilisable: the inputs are losing their reach on the "
-            f"mode at eigenvalue {describe_mode(mode)}, and the gain grows without bound; add an "
-            "input that acts on it, choose another A(y), or use hold_gain",
-            mode,
+    def __init__(self, design: Design, plant: Plant) -> None:
+        self.design, self.plant = design, plant
+        self.reference = Reference(design, plant)
+        rest = self.reference.rest
+        self.limits = self.angles = self.integral = self.estimator = None
+        if design.limits is not None:
+            self.limits = as_limits(design.limits, plant.inputs, rest.u if rest else None)
+        if design.angles is not None:
+            self.angles = Angles(design.angles, plant)
+        if design.integral is not None:
+            self.integral = IntegralAction(design.integral, plant)
+        if design.observer is not None:
+            period = design.sample_period if design.discrete else None
+            self.estimator = Estimator(
+                design.observer, plant, self.angles, design.solver, design.hold_gain, period
+            )
+        self.regulator = Regulator(design, plant, self.integral)
+        self.measurements = self.estimator.sensors if self.estimator else plant.size
+        self.estimates = plant.size if self.estimator else 0
+        self.memory_size = self.estimates + (self.integral.size if self.integral else 0)
+        self.is_time_varying = (
+            plant.is_time_varying or not rest or design.terminal_weight is not None
         )
 
+    @property
+    def held_gains(self) -> int:
+        return self.regulator.gain.held + (self.estimator.gain.held if self.estimator else 0)
 
-@lru_cache(maxsize=1)
-def _probes(size: int) -> np.ndarray:
-    """Two vectors, enough to find a complex pair."""
-    return np.random.default_rng(0).standard_normal((size, 2))
+    def take_over(self, other: "Feedback") -> None:
+        """Go on from the solutions of a feedback whose options were a little different."""
+        self.regulator.gain.take_over(other.regulator.gain)
+        if self.estimator and other.estimator:
+            self.estimator.gain.take_over(other.estimator.gain)
 
+    def first_memory(self, t: float) -> np.ndarray:
+        memory = np.zeros(self.memory_size)
+        if self.estimator:
+            given = self.estimator.y0
+            memory[: self.estimates] = self.reference.at(t).y if given is None else given
+        return memory
 
-def _as_limits(limits: Any, equilibrium: Target) -> tuple[np.ndarray, np.ndarray]:
-    inputs = equilibrium.plant.inputs or 0
-    try:
-        low, high = limits if np.iterable(limits) else (-limits, limits)
-        bounds = np.array(
-            [
-                np.broadcast_to(np.asarray(none if bound is None else bound), inputs)
-                for bound, none in ((low, -np.inf), (high, np.inf))
-            ]
+    def locate(self, t: float, y: np.ndarray) -> tuple[Target, Point]:
+        """The target, and the plant at the state, with its angles near the target's."""
+        target = self.reference.at(t)
+        return target, self.plant.at(self.angles.nearest(y, target.y) if self.angles else y, t)
+
+    def believed(self, measurement: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        return memory[: self.estimates] if self.estimator else measurement
+
+    def act(self, t: float, measurement: np.ndarray, memory: np.ndarray) -> Action:
+        target, point = self.locate(t, self.believed(measurement, memory))
+        problem = self.regulator.problem(target, point)
+        self.regulator.update(problem, t)
+        deviation = point.y - target.y
+        if self.integral:
+            deviation = np.concatenate([deviation, memory[self.estimates :]])
+        u = wanted = target.u + self.regulator.respond(deviation)
+        if self.limits:
+            u = self.limits.clip(wanted)
+            if not self.reference.rest:
+                self._check_room(t, target)
+        return Action(u, wanted, point, target, problem)
+
+    def memory_force(
+        self, action: Action, measurement: np.ndarray, memory: np.ndarray
+    ) -> np.ndarray:
+        """The memory's rate in continuous time, the estimate's part multiplied by E."""
+        parts, point, estimator = [], action.point, self.estimator
+        if estimator:
+            estimator.update(action.problem, point.t)
+            push = estimator.correction(estimator.innovation(measurement, memory[: self.estimates]))
+            push = push if self.plant.E is None else self.plant.E @ push
+            parts.append(point.drift + point.B @ action.u + push)
+        if self.integral:
+            parts.append(self.integrand(action, memory))
+        return np.concatenate(parts)
+
+    def integrand(self, action: Action, memory: np.ndarray) -> np.ndarray:
+        """The rate of the integrals."""
+        u, wanted, point, target, _ = action
+        if not self.integral:
+            return np.zeros(0)
+        error, z = point.y - target.y, memory[self.estimates :]
+        return self.integral.rate(
+            error, z, u - target.u, wanted - u, point.R, self.regulator.respond
         )
-        valid = bounds.dtype.kind in "fi" and not isinstance(limits, bool)
-    except (TypeError, ValueError):
-        valid = False
-    if not valid or np.isnan(bounds).any():
-        raise InputError(
-            "limits must be a number c, for −c ≤ u ≤ c, or a pair (low, high), each of them None, "
-            f"a number, or a list with one number for each input ({inputs} here)"
-        )
-    low, high = bounds.astype(float)
-    if (low > high).any():
-        raise InputError("limits must have low ≤ high, and a single number must not be negative")
-    rest = np.broadcast_to(equilibrium.u, inputs)
-    outside = np.flatnonzero(np.abs(rest.clip(low, high) - rest) > AGREEMENT * np.abs(rest))
-    if outside.size:
-        i = outside[0]
-        raise InputError(
-            f"limits are too tight to hold the set_point: it takes u[{i}] = {rest[i]:.6g}, outside "
-            f"[{low[i]:g}, {high[i]:g}]; widen them, or choose another set_point"
-        )
-    return low, high
+
+    def _check_room(self, t: float, target: Target) -> None:
+        assert self.limits is not None
+        index = self.limits.outside(target.u)
+        if index is not None:
+            warn(
+                f"limits are too tight to follow set_point: at t = {t:.6g} it takes u[{index}] = "
+                f"{target.u[index]:.6g}, outside {self.limits.describe(index)}",
+                "room to follow",
+            )

@@ -1,7 +1,7 @@
-"""A plant under a control law, as the right-hand side of an ODE."""
+"""A plant under a feedback, as an ODE for its state, the controller's memory and the cost."""
 
+import math
 import time
-from array import array
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,91 +9,150 @@ import numpy as np
 
 from models.evaluation.equilibrium import Target
 from models.evaluation.plant import Point
-from sdre.controller.feedback import Feedback
+from sdre.controller.feedback import Action, Feedback
+from sdre.controller.sampling import Sample, Sampler
+from sdre.simulation.history import History
+from sdre.simulation.process import Process
 
-COUNTS = ("iterations", "bandwidth", "rank", "degree")
-NO_INPUT = np.empty(0)
+NOTHING = np.empty(0)
 
 
 class Evaluation(NamedTuple):
-    point: Point
+    """The loop at one state x, of which y is the true plant's part."""
+
+    t: float
+    x: np.ndarray
+    y: np.ndarray
     u: np.ndarray
+    action: Action | None
+    # The target and the design model at the true state, which the cost is charged on.
+    target: Target
+    point: Point
 
 
 class ClosedLoop:
-    """y′ = f(y) + B(y) u + d(t) and the cost's integrand, with a record of the solves made.
+    """M x′ = force(t, x). A state ends with the cost, and a force with its integrand.
 
-    Without a feedback there is no input. While `held` is set, it is the input.
+    Under continuous control, x is y and then the controller's memory. Without control, or while
+    an input is held, it is y alone.
     """
 
     def __init__(
         self,
-        equilibrium: Target,
-        feedback: Feedback | None,
+        process: Process,
+        feedback: Feedback,
         disturbance: Callable[[float], np.ndarray] | None,
+        controlled: bool,
     ) -> None:
-        self.equilibrium, self.plant = equilibrium, equilibrium.plant
-        self.feedback, self._disturbance = feedback, disturbance
-        self.inputs = (self.plant.inputs or 0) if feedback else 0
-        self.held: np.ndarray | None = None if feedback else NO_INPUT
+        self.process, self.feedback, self.disturbance = process, feedback, disturbance
+        self.inputs = feedback.plant.inputs if controlled else 0
+        self.period = feedback.design.sample_period if controlled else None
+        self.is_continuous = controlled and self.period is None
+        self.size = process.size + (feedback.memory_size if self.is_continuous else 0)
+        self.history, self._sampler = History(), Sampler(feedback)
+        self.sample: Sample | None = None
+        # Functions of time are asked only before this, since they may jump there.
+        self.until = math.inf
         # Where the loop was last asked for, which is where it failed if it did.
-        self.t, self.y = 0.0, equilibrium.y
+        self.t, self.y = 0.0, np.zeros(process.size)
         self.latest: Evaluation | None = None
-        self.controls, self.control_seconds = 0, 0.0
-        self._history = {name: array("d") for name in ("t", "seconds", "residual", *COUNTS)}
+        self._is_timed = feedback.is_time_varying or process.is_time_varying
 
-    def evaluate(self, t: float, y: np.ndarray) -> Evaluation:
-        """The plant and its input at a state. Asking again for the same state is free."""
-        self.t = t
-        latest = self.latest
-        if latest is None or y[0] != latest.point.y[0] or not np.array_equal(y, latest.point.y):
-            self.y = y = y.copy()
-            point = self.plant.at(y)
-            u = self._control(point) if self.held is None else self.held
-            latest = self.latest = Evaluation(point, u)
+    def first_state(self, y0: np.ndarray) -> np.ndarray:
+        memory = self.feedback.first_memory(0.0) if self.is_continuous else NOTHING
+        return np.concatenate([y0, memory, [0.0]])
+
+    def evaluate(self, t: float, state: np.ndarray) -> Evaluation:
+        """The plant and its input at a state. Asking again for the same one is free."""
+        self.t = t = min(t, self.until)
+        latest, x = self.latest, state[: self.size]
+        is_known = latest is not None and (t == latest.t or not self._is_timed)
+        if latest is None or not (is_known and x[0] == latest.x[0] and np.array_equal(x, latest.x)):
+            latest = self.latest = self._evaluate(t, x.copy())
         return latest
 
-    def hold(self, t: float, y: np.ndarray) -> None:
-        """Take the control at this state, and keep it until the next call."""
-        if self.held is not None:
-            self.held = self.latest = None
-        self.held = self.evaluate(t, y).u
+    def take_sample(self, number: int, state: np.ndarray) -> np.ndarray:
+        """Measure at the instant of that number, and hold the input from then on."""
+        assert self.period is not None
+        t, last, feedback = number * self.period, self.sample, self.feedback
+        self.t, self.y, started = t, state[: self.size].copy(), time.perf_counter()
+        memory = feedback.first_memory(t) if last is None else self._sampler.carry(last, t)
+        elapsed = 0.0 if last is None else self.period
+        self.sample = self._sampler.take(t, self._measure(self.y, number), memory, elapsed)
+        self.history.note(t, feedback.regulator.gain.solution, time.perf_counter() - started)
+        self.latest = None
+        return self.sample.u
 
-    def rate(self, t: float, y: np.ndarray) -> np.ndarray:
-        point, u = self.evaluate(t, y)
-        rate = point.drift + point.B @ u if self.inputs else point.drift
-        if self.plant.mass is not None:
-            rate = self.plant.mass.solve(rate)
-        return rate if self._disturbance is None else rate + self._disturbance(t)
+    def estimate(self, t: float, state: np.ndarray) -> np.ndarray:
+        """The observer's estimate, or nothing."""
+        estimates = self.feedback.estimates if self.inputs else 0
+        if self.is_continuous or not estimates:
+            return state[self.process.size :][:estimates]
+        if self.sample is None:
+            return self.feedback.first_memory(0.0)[:estimates]
+        return self._sampler.carry(self.sample, t)[:estimates]
 
-    def cost_rate(self, t: float, y: np.ndarray) -> float:
-        point, u = self.evaluate(t, y)
-        effort = u - self.equilibrium.u if self.inputs else None
-        return point.cost(y - self.equilibrium.y, effort)
+    def force(self, t: float, state: np.ndarray) -> np.ndarray:
+        at, process = self.evaluate(t, state), self.process
+        force = np.empty(self.size + 1)
+        force[: process.size] = process.force(self.t, at.y, at.u, at.point)
+        if self.disturbance is not None:
+            push = self.disturbance(self.t)
+            force[: process.size] += push if process.E is None else process.E @ push
+        if at.action is not None and self.size > process.size:
+            started, memory = time.perf_counter(), at.x[process.size :]
+            force[process.size : -1] = self.feedback.memory_force(
+                at.action, self._measure(at.y), memory
+            )
+            self.history.seconds += time.perf_counter() - started
+        effort = at.u - at.target.u if self.inputs else None
+        force[-1] = at.point.cost(at.point.y - at.target.y, effort)
+        return force
 
-    def history(self) -> dict[str, np.ndarray]:
-        # Ctrl-C may have come between one column and the next.
-        solves = min(map(len, self._history.values()))
-        columns = {name: np.array(values[:solves]) for name, values in self._history.items()}
-        return {
-            name: values
-            for name, values in columns.items()
-            if name not in COUNTS or np.isfinite(values).any()
-        }
+    def rate(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self.over_mass(self.force(t, state))
 
-    def _control(self, point: Point) -> np.ndarray:
-        feedback = self.feedback
-        assert feedback is not None
-        known, started = feedback.solution, time.perf_counter()
-        u = feedback(point)
-        seconds = time.perf_counter() - started
-        self.controls += 1
-        self.control_seconds += seconds
-        solution = feedback.solution
-        if solution is not known and solution is not None:
-            record = {**solution.stats, "t": self.t, "seconds": seconds}
-            record["residual"] = solution.residual
-            for name, column in self._history.items():
-                value = record.get(name)
-                column.append(np.nan if value is None else value)
-        return u
+    def terminal_cost(self, t: float, state: np.ndarray) -> float:
+        weight = self.feedback.regulator.terminal
+        if weight is None:
+            return 0.0
+        target, point = self.feedback.locate(t, state[: self.feedback.plant.size].copy())
+        return float((point.y - target.y) @ (weight @ (point.y - target.y)))
+
+    @property
+    def masses(self) -> list[tuple[slice, Process]]:
+        """The rows of x whose equations have a mass matrix, each with its owner."""
+        parts = [(slice(self.process.size), self.process)]
+        if self.is_continuous and self.feedback.estimates:
+            rows = slice(self.process.size, self.process.size + self.feedback.estimates)
+            parts.append((rows, self.feedback.plant))  # type: ignore[arg-type]
+        return [(rows, owner) for rows, owner in parts if owner.E is not None]
+
+    def times_mass(self, x: np.ndarray) -> np.ndarray:
+        for rows, owner in self.masses:
+            x = x.copy()
+            x[rows] = owner.E @ x[rows]
+        return x
+
+    def over_mass(self, force: np.ndarray) -> np.ndarray:
+        """M⁻¹ times a vector or a block, in place."""
+        for rows, owner in self.masses:
+            force[rows] = owner.mass.solve(force[rows])
+        return force
+
+    def _evaluate(self, t: float, x: np.ndarray) -> Evaluation:
+        feedback, seen = self.feedback, self.feedback.plant.size
+        self.y = y = x if self.size == self.process.size else x[: self.process.size]
+        state = y if seen == len(y) else y[:seen]
+        if not self.is_continuous:
+            u = NOTHING if self.sample is None else self.sample.u
+            return Evaluation(t, x, y, u, None, *feedback.locate(t, state))
+        started = time.perf_counter()
+        action = feedback.act(t, state, x[len(y) :])
+        self.history.note(t, feedback.regulator.gain.solution, time.perf_counter() - started)
+        located = feedback.locate(t, state) if feedback.estimator else (action.target, action.point)
+        return Evaluation(t, x, y, action.u, action, *located)
+
+    def _measure(self, y: np.ndarray, sample: int | None = None) -> np.ndarray:
+        estimator, seen = self.feedback.estimator, y[: self.feedback.plant.size]
+        return estimator.measure(seen, sample) if estimator else seen

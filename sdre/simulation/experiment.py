@@ -1,151 +1,72 @@
-"""Check the arguments of `simulate`, and assemble the loops that it runs."""
+"""The loops that a simulation runs: the controlled one, and those to compare it with."""
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from models.evaluation.calls import call_checked
 from models.evaluation.layout import layout_of
-from models.evaluation.members import is_function
 from models.faults import PlantError
-from models.given import as_model, equilibrium_of, initial_state
 from sdre.controller.feedback import Feedback
 from sdre.simulation.closed_loop import ClosedLoop
-from sdre.simulation.integration import METHODS, Settings
-from solvers.arguments import (
-    as_flag,
-    as_positive,
-    as_vector,
-    check_choice,
-    check_count,
-    check_tolerance,
-)
+from sdre.simulation.options import Options
+from sdre.simulation.process import bind
+from sdre.simulation.steppers import choose_method
+from solvers.arguments import as_vector
 from solvers.errors import InputError
-from solvers.matrices.operator import EPS
 from solvers.memory import require_memory
-from solvers.registry import get_solver
-
-# SciPy's integrators cannot honour less.
-SMALLEST_RTOL = 100 * EPS
-# More forced steps or sampling instants than this would take days.
-MOST_INTERVALS = 1e8
+from solvers.warning import warn
 
 
-class Experiment(NamedTuple):
-    loop: ClosedLoop
-    comparisons: dict[str, ClosedLoop]
-    y0: np.ndarray
-    set_point: np.ndarray | None
-    settings: Settings
-    layout: dict[str, Any]
-    progress: bool
+class Experiment:
+    """Options bound to their plant. Whatever can be refused before the first solve is refused here."""
 
-
-def prepare(
-    *,
-    model: Any,
-    y0: Any,
-    solver: Any,
-    set_point: Any,
-    limits: Any,
-    disturbance: Any,
-    fixed_gain: bool,
-    hold_gain: bool,
-    baseline: bool,
-    uncontrolled: bool,
-    progress: bool,
-    **timing: Any,
-) -> Experiment:
-    """Take every argument of `simulate` by name."""
-    model, solver = as_model(model), get_solver(solver)
-    y0 = initial_state(model, y0)
-    linear = not any(is_function(getattr(model, name)) for name in "ABQR")
-    settings = _settings(y0, linear, disturbance is not None, **timing)
-    try:
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        try:
+            with np.errstate(all="ignore"):
+                plant, process, self.y0 = bind(options.model, options.plant, options.y0)
+        except PlantError as error:
+            raise PlantError(f"at t = 0: {error}") from error.__cause__
         with np.errstate(all="ignore"):
-            equilibrium = equilibrium_of(model, y0, set_point)
-    except PlantError as error:
-        raise PlantError(f"at t = 0: {error}") from error.__cause__
-    forcing = _as_forcing(disturbance, len(y0))
+            self.feedback = feedback = Feedback(options, plant)
+        disturbance = _as_disturbance(options.disturbance, process.size)
+        self.loops = {"controlled": ClosedLoop(process, feedback, disturbance, True)}
+        if options.baseline:
+            fixed = Feedback(replace(options, fixed_gain=True), plant)
+            self.loops["baseline"] = ClosedLoop(process, fixed, disturbance, True)
+        if options.uncontrolled:
+            self.loops["uncontrolled"] = ClosedLoop(process, feedback, disturbance, False)
+            self._check_rest()
+        if feedback.estimator and feedback.estimator.noise.any() and not options.sample_period:
+            raise InputError("observer's noise is added to each sample, so give sample_period too")
 
-    def controlled(fixed: bool) -> ClosedLoop:
-        feedback = Feedback(equilibrium, solver, limits, fixed, hold_gain)
-        return ClosedLoop(equilibrium, feedback, forcing)
-
-    loop, comparisons = controlled(fixed_gain), {}
-    if as_flag(baseline, "baseline"):
-        comparisons["baseline"] = controlled(True)
-    if as_flag(uncontrolled, "uncontrolled"):
-        comparisons["uncontrolled"] = ClosedLoop(equilibrium, None, forcing)
-
-    rows = sum(len(y0) + each.inputs + 2 for each in (loop, *comparisons.values()))
-    what = f"samples = {settings.samples} of {len(y0)} states"
-    require_memory(8 * rows * settings.samples, what, "keep fewer samples")
-    if settings.method == "LSODA":
-        require_memory(32 * len(y0) ** 2, "method LSODA, with its dense Jacobian,", "use BDF")
-    target = None if set_point is None else equilibrium.y
-    layout = layout_of(equilibrium.plant)
-    return Experiment(
-        loop, comparisons, y0, target, settings, layout, as_flag(progress, "progress")
-    )
-
-
-def _settings(
-    y0: np.ndarray,
-    linear: bool,
-    disturbed: bool,
-    *,
-    t_final: Any,
-    method: Any,
-    rtol: Any,
-    atol: Any,
-    max_step: Any,
-    samples: Any,
-    sample_period: Any,
-) -> Settings:
-    t_final = as_positive(t_final, "t_final")
-    check_count("samples", samples, 2)
-    require_memory(8 * int(samples), f"samples = {samples}", "keep fewer")
-    check_tolerance("rtol", rtol)
-    if rtol < SMALLEST_RTOL:
-        raise InputError(
-            f"rtol must be at least {SMALLEST_RTOL:.2g}, the limit of double precision"
+        rows = (
+            sum(process.size + loop.inputs + 2 for loop in self.loops.values()) + feedback.estimates
         )
-    if atol is None:
-        atol = rtol * (min(np.abs(y0).max(), 1.0) or 1.0)
-    if max_step is None:
-        # An integrator at rest takes long strides, and would step over a short pulse.
-        max_step = t_final / (samples - 1) if disturbed else math.inf
-    elif max_step != math.inf:
-        max_step = _as_interval(max_step, "max_step", t_final)
-    if sample_period is not None:
-        sample_period = _as_interval(sample_period, "sample_period", t_final)
-    if method is None:
-        # BDF needs the fewest evaluations, which matters only where each costs a Riccati solve.
-        # Radau restarts cheaply, and is not held to short steps by lightly damped modes.
-        method = "Radau" if linear or sample_period is not None else "BDF"
-    check_choice("method", method, METHODS)
-    return Settings(
-        t_final=t_final,
-        method=method,
-        rtol=float(rtol),
-        atol=as_positive(atol, "atol"),
-        max_step=max_step,
-        samples=int(samples),
-        sample_period=sample_period,
-    )
+        what = f"samples = {options.samples} of {process.size} states"
+        require_memory(8 * rows * options.samples, what, "keep fewer samples")
+        for loop in self.loops.values():
+            choose_method(loop, options)
+        self.layout = layout_of(plant)
+        if process.size > plant.size:
+            self.layout["size"] = plant.size
+        if feedback.angles:
+            self.layout["angles"] = feedback.angles.indices.tolist()
+
+    def _check_rest(self) -> None:
+        limits = self.feedback.limits
+        index = limits.outside(np.zeros(len(limits.low))) if limits else None
+        if limits and index is not None:
+            warn(
+                f"the uncontrolled run uses u = 0, which is outside the limits "
+                f"{limits.describe(index)} of u[{index}]; to skip it, set uncontrolled to false"
+            )
 
 
-def _as_interval(value: Any, name: str, t_final: float) -> float:
-    interval = as_positive(value, name)
-    if t_final > MOST_INTERVALS * interval:
-        raise InputError(f"{name} is too short: t_final holds more than {MOST_INTERVALS:g} of them")
-    return interval
-
-
-def _as_forcing(disturbance: Any, size: int) -> Callable[[float], np.ndarray] | None:
+def _as_disturbance(disturbance: Any, size: int) -> Callable[[float], np.ndarray] | None:
     def as_rate(value: Any) -> np.ndarray:
         return as_vector(value, "disturbance", size, fill=True)
 

@@ -1,81 +1,183 @@
 """An approximate Jacobian of the closed loop, for implicit integrators.
 
-It only steers their corrector, so it needs the stiff part and not exactness. Differencing the
-loop itself would cost a Riccati solve for each state.
+It only steers their corrector, so it needs the stiff part and not exactness. The gains are frozen,
+since differencing the loop itself would cost a Riccati solve for each state.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from models.evaluation.plant import DENSE_STATES
 from models.faults import PlantError
-from sdre.simulation.closed_loop import ClosedLoop
-from solvers.errors import RiccatiError
-from solvers.matrices.convert import to_dense
-from solvers.matrices.operator import Matrix
+from sdre.controller.gain import THIN
+from sdre.simulation.closed_loop import ClosedLoop, Evaluation
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.operator import Apply, Matrix
 
-# Up to this many states the Jacobian is dense, and exact but for the change of the gain.
-DENSE_STATES = 200
-# A few inputs that each weigh every state cannot be lumped, and up to here need not be.
-FEW_INPUTS, FEW_INPUTS_STATES = 32, 2000
-# Far above the solvers' noise, and still small enough for a rough derivative.
+# Far above rounding, and still small enough for a rough derivative.
 PROBE = 1e-4
 
 
-class LoopJacobian:
-    """The Jacobian at (t, y): always an array, or always a sparse array."""
+class Term(NamedTuple):
+    """A block at this row and column: `left`, times `right` if that is given."""
 
-    def __init__(self, loop: ClosedLoop) -> None:
-        self._loop = loop
-        self._dense: bool | None = None
+    row: int
+    column: int
+    left: Matrix
+    right: np.ndarray | None = None
 
-    def __call__(self, t: float, y: np.ndarray) -> Matrix:
-        loop = self._loop
-        J = loop.plant.jacobian_at(*loop.evaluate(t, y))
-        if self._dense is None:
-            few_inputs = loop.held is None and loop.inputs <= FEW_INPUTS
-            limit = FEW_INPUTS_STATES if few_inputs else DENSE_STATES
-            self._dense = isinstance(J, np.ndarray) or len(y) <= limit
-        if self._dense:
-            return to_dense(J) + self._frozen_feedback(t, y)
-        # A probe may land where the plant is undefined, which says nothing of the trajectory.
-        with suppress(PlantError, RiccatiError):
-            return self._lump(sp.csr_array(J), t, y)
-        return J
 
-    def _frozen_feedback(self, t: float, y: np.ndarray) -> np.ndarray | float:
-        """−B K, without the inputs that are at a limit."""
-        feedback = self._loop.feedback
-        if feedback is None or self._loop.held is not None:
-            return 0.0
-        point, u = self._loop.evaluate(t, y)
-        response = feedback.respond(np.eye(len(y)))
-        if feedback.limits is not None:
-            low, high = feedback.limits
-            response = response * ((low < u) & (u < high))[:, None]
-        return point.B @ response
+class Jacobian(NamedTuple):
+    """An array; or a sparse array plus U Vᵀ, which holds the feedback of a few inputs exactly."""
 
-    def _lump(self, J: sp.csr_array, t: float, y: np.ndarray) -> sp.csr_array:
-        """Correct J, on its own pattern, to agree with the loop on constant vectors.
+    main: Matrix
+    U: np.ndarray
+    V: np.ndarray
 
-        What J lacks, the feedback above all, matters on smooth modes; on rough ones the plant's
-        own stiffness outweighs it. Actuated states and the rest are probed apart, since they are
-        often different quantities. Each probe costs one evaluation of the loop.
-        """
-        loop, size = self._loop, len(y)
-        rate, B = loop.rate(t, y), loop.evaluate(t, y).point.B
-        actuated = B @ np.random.default_rng(0).uniform(1, 2, B.shape[1]) != 0
-        step = PROBE * (np.abs(y).max() or 1.0)
-        corrected = J
-        for probe in (actuated * 1.0, ~actuated * 1.0):
-            if not probe.any():
-                continue
-            missing = (loop.rate(t, y + step * probe) - rate) / step - J @ probe
-            corrected = corrected + sp.diags_array(missing * probe)
-            if not probe.all():
-                # A row outside the probed set shares its part among its neighbours inside.
-                links = (abs(J) + abs(J.T) > 0) @ sp.diags_array(probe)
-                shares = missing * (1 - probe) / np.maximum(links @ np.ones(size), 1)
-                corrected = corrected + sp.diags_array(shares) @ links
-        return corrected
+    def toarray(self) -> np.ndarray:
+        return to_dense(self.main) + self.U @ self.V.T
+
+
+def loop_jacobian(
+    loop: ClosedLoop, t: float, state: np.ndarray, sizes: np.ndarray, dense: bool = False
+) -> Jacobian:
+    """The derivative of the force by x. `sizes` are those of the states."""
+    at, process, feedback = loop.evaluate(t, state), loop.process, loop.feedback
+    J, B = process.slopes(at.t, at.y, at.u, sizes[: process.size], at.point)
+    dense = dense or process.size <= DENSE_STATES or isinstance(J, np.ndarray)
+    terms = [Term(0, 0, J)]
+    if not (isinstance(J, np.ndarray) or process.is_linear):
+        terms += _unseen_slope(lambda y: process.force(at.t, y, at.u), at.y, J, B, sizes)
+    if at.action is None:
+        return _assembled(terms, loop.size, dense)
+
+    # The column where the state that the controller believes starts, and that of the integrals.
+    believed, integrals = (
+        process.size if feedback.estimator else 0,
+        process.size + feedback.estimates,
+    )
+    driven = [(0, J, B)]
+    if feedback.estimator:
+        point = at.action.point
+        driven.append((believed, feedback.plant.jacobian_at(point, at.u), point.B))
+        terms += [Term(believed, believed, driven[1][1]), *_observer_terms(loop, at, dense)]
+    if feedback.integral:
+        terms.append(Term(integrals, believed, np.eye(feedback.integral.size), feedback.integral.C))
+
+    size, response = feedback.plant.size, input_response(loop, at)
+    if dense or feedback.regulator.is_thin:
+        gain = input_slope(loop, at)
+        for row, _, inputs in driven:
+            terms += [
+                Term(row, believed, inputs, gain[:, :size]),
+                Term(row, integrals, inputs, gain[:, size:]),
+            ]
+    else:
+        for row, own, inputs in driven:
+            if inputs.shape[0] == size:
+                terms.append(
+                    Term(row, believed, _lumped(lambda v, B=inputs: B @ response(v), own, inputs))
+                )  # type: ignore[misc]
+    return _assembled(terms, loop.size, dense)
+
+
+def input_response(loop: ClosedLoop, at: Evaluation) -> Apply:
+    """From a change of the believed state to that of u, without the inputs that are at a limit."""
+    feedback, action = loop.feedback, at.action
+    assert action is not None
+    free, integrals = action.u == action.wanted, feedback.memory_size - feedback.estimates
+    return lambda change: free * feedback.regulator.respond(np.pad(change, (0, integrals)))
+
+
+def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
+    """The derivative of u by the believed state and the integrals, as an array."""
+    feedback, action = loop.feedback, at.action
+    assert action is not None
+    regulator, size = (
+        feedback.regulator,
+        feedback.plant.size + feedback.memory_size - feedback.estimates,
+    )
+    gain = -regulator.K if regulator.is_thin else regulator.respond(np.eye(size))
+    return gain * (action.u == action.wanted)[:, None]
+
+
+def _observer_terms(loop: ClosedLoop, at: Evaluation, dense: bool) -> list[Term]:
+    estimator, E, first = loop.feedback.estimator, loop.feedback.plant.E, loop.process.size
+    assert estimator is not None and at.action is not None
+    if not (dense or estimator.sensors <= THIN):
+        return []
+    estimator.update(at.action.problem, at.t)
+    L, C = estimator.correction(np.eye(estimator.sensors)), to_dense(estimator.C)
+    L = L if E is None else E @ L
+    return [Term(first, 0, L, C), Term(first, first, L, -C)]
+
+
+def _unseen_slope(
+    force: Callable[[np.ndarray], np.ndarray],
+    y: np.ndarray,
+    J: Matrix,
+    B: Matrix,
+    sizes: np.ndarray,
+) -> list[Term]:
+    """What a J that is only A(y), or only the stiff part, lacks on smooth modes."""
+
+    def missing(probe: np.ndarray) -> np.ndarray:
+        step = PROBE * np.median(sizes[: len(y)][probe != 0])
+        return (force(y + step * probe) - here) / step - J @ probe
+
+    # A probe may land where the plant is undefined, which says nothing of the trajectory.
+    with suppress(PlantError):
+        here = force(y)
+        return [Term(0, 0, _lumped(missing, J, B))]
+    return []
+
+
+def _lumped(apply: Apply, J: Matrix, B: Matrix) -> sp.csr_array:
+    """A matrix on the pattern of J that agrees with a linear map on constant vectors.
+
+    On rough modes the plant's own stiffness outweighs the difference. Actuated states and the
+    rest are probed apart, since they are often different quantities.
+    """
+    actuated = B @ np.random.default_rng(0).uniform(1, 2, B.shape[1]) != 0
+    if actuated.all() or not actuated.any():
+        return sp.diags_array(apply(np.ones(len(actuated))), format="csr")
+    lumped, pattern = sp.csr_array(J.shape), abs(sp.csr_array(J))
+    for probe in (actuated * 1.0, ~actuated * 1.0):
+        image = apply(probe)
+        # A row outside the probed set shares its part among its neighbours inside.
+        links = (pattern + pattern.T > 0) @ sp.diags_array(probe)
+        shares = image * (1 - probe) / np.maximum(links @ np.ones(len(probe)), 1)
+        lumped = lumped + sp.diags_array(image * probe) + sp.diags_array(shares) @ links
+    return lumped
+
+
+def _assembled(terms: list[Term], size: int, dense: bool) -> Jacobian:
+    main = np.zeros((size, size)) if dense else None
+    U, V = [np.zeros((size, 0))], [np.zeros((size, 0))]
+    for row, column, left, right in terms:
+        height, width = left.shape[0], (left if right is None else right).shape[1]
+        if dense:
+            assert main is not None
+            block = to_dense(left) if right is None else left @ right
+            main[row : row + height, column : column + width] += block
+        elif right is None:
+            block = placed(left, row, column, size)
+            main = block if main is None else main + block
+        elif width:
+            U.append(np.pad(to_dense(left), ((row, size - row - height), (0, 0))))
+            V.append(np.pad(right.T, ((column, size - column - width), (0, 0))))
+    return Jacobian(main, np.hstack(U), np.hstack(V))
+
+
+def placed(block: Matrix, row: int, column: int, size: int) -> sp.csr_array:
+    """A sparse square array that holds the block at this row and column."""
+    sparse = to_sparse(block)
+    sparse = sp.csr_array(to_dense(block)) if sparse is None else sparse
+    if sparse.shape == (size, size):
+        return sparse
+    starts = np.pad(sparse.indptr, (row, size - row - sparse.shape[0]), "edge")
+    return sp.csr_array((sparse.data, sparse.indices + column, starts), (size, size))

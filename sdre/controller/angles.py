@@ -1,0 +1,66 @@
+"""States whose error is taken modulo 2π."""
+
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from models.evaluation.plant import Plant
+from models.faults import PlantError
+from solvers.errors import InputError
+from solvers.warning import warn
+
+TURN = 2 * np.pi
+# A whole turn may change the plant's rate by this share of what a fraction of a turn does.
+PERIODIC = 1e-6
+
+
+def wrapped(angle: np.ndarray) -> np.ndarray:
+    """The same angle within ±π."""
+    return angle - TURN * np.round(angle / TURN)
+
+
+class Angles:
+    """The indices of a plant's angles, given by number or by name."""
+
+    def __init__(self, given: Any, plant: Plant) -> None:
+        names = getattr(plant.model, "state_names", None)
+        names = [] if names is None else list(names)
+        entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        indices = [names.index(e) if isinstance(e, str) and e in names else e for e in entries]
+        for index in indices:
+            is_whole = isinstance(index, Integral) and not isinstance(index, bool)
+            if not (is_whole and 0 <= int(index) < plant.size):
+                raise InputError(
+                    f"angles must list states, by their names or by indices from 0 to "
+                    f"{plant.size - 1}, but has {index!r}"
+                )
+        self.indices = np.unique(np.array(indices, dtype=int))
+        with suppress(PlantError), np.errstate(all="ignore"):
+            self._check_period(plant)
+
+    def nearest(self, y: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The state with whole turns taken off, to lie within half a turn of the target."""
+        turns = np.round((y[self.indices] - target[self.indices]) / TURN)
+        if not turns.any():
+            return y
+        y = y.copy()
+        y[self.indices] -= TURN * turns
+        return y
+
+    def _check_period(self, plant: Plant) -> None:
+        def rate(turns: float) -> np.ndarray:
+            moved = plant.first.y.copy()
+            # Each angle turns by its own count, or coupled ones would hide each other.
+            moved[self.indices] += 0.3 + TURN * turns * (1 + np.arange(len(self.indices)) % 3)
+            point = plant.at(moved)
+            return np.array([point.drift, point.B @ np.linspace(1, 2, plant.inputs)])
+
+        first = rate(0.0)
+        if (abs(rate(1.0) - first) > PERIODIC * (abs(rate(0.27) - first) + abs(first))).any():
+            warn(
+                f"{plant.name} does not repeat when its angles {self.indices.tolist()} turn by 2π, "
+                "so the control is right only within half a turn of the target; list only "
+                "angles in radians that the plant sees through sines and cosines"
+            )

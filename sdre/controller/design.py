@@ -1,0 +1,70 @@
+"""What a controller is asked to be: its options, checked as far as they can be without a state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from models.given import as_model
+from sdre.controller.integral import Integral
+from sdre.controller.observer import Observer
+from solvers.arguments import as_flag, as_positive, check_choice
+from solvers.errors import InputError
+from solvers.registry import get_solver
+
+
+@dataclass(kw_only=True)
+class Design:
+    """The arguments of `Controller`. Pairs that cannot work together are refused here."""
+
+    model: Any
+    solver: Any = "auto"
+    set_point: Any = None
+    limits: Any = None
+    fixed_gain: bool = False
+    hold_gain: bool = False
+    integral: Any = None
+    observer: Any = None
+    angles: Any = None
+    sample_period: Any = None
+    discrete: bool = False
+    terminal_weight: Any = None
+    t_final: Any = None
+
+    def __post_init__(self) -> None:
+        self.model, self.solver = as_model(self.model), get_solver(self.solver)
+        for name in ("fixed_gain", "hold_gain", "discrete"):
+            setattr(self, name, as_flag(getattr(self, name), name))
+        for name in ("sample_period", "t_final"):
+            if getattr(self, name) is not None:
+                setattr(self, name, as_positive(getattr(self, name), name))
+        self.integral = _as_part(self.integral, Integral, "integral")
+        self.observer = _as_part(self.observer, Observer, "observer")
+
+        if self.discrete and self.sample_period is None:
+            raise InputError("discrete designs for a held input, so give sample_period too")
+        if self.terminal_weight is not None and self.t_final is None:
+            raise InputError("terminal_weight weighs the state at the end, so give t_final too")
+        if self.has_own_law and self.solver.name not in ("auto", "dense"):
+            raise InputError(
+                f"solver {self.solver.name!r} cannot be used with "
+                f"{'discrete' if self.discrete else 'terminal_weight'}, which has a dense method "
+                "of its own; leave solver out"
+            )
+
+    @property
+    def has_own_law(self) -> bool:
+        """Whether the gain comes from another equation than the continuous algebraic one."""
+        return self.discrete or self.terminal_weight is not None
+
+
+def _as_part(value: Any, kind: type, name: str) -> Any:
+    """The object itself, or one made from a mapping of its arguments."""
+    if value is None or isinstance(value, kind):
+        return value
+    if not isinstance(value, Mapping) or "C" not in value:
+        raise InputError(
+            f"{name} must be an sdre.{kind.__name__}, or its arguments with C among them"
+        )
+    for key in value:
+        check_choice(f"{name}'s key", key, [field.name for field in fields(kind)])
+    return kind(**value)

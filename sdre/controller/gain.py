@@ -1,0 +1,95 @@
+"""A Riccati solution that follows the plant from state to state."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from models.evaluation.reduction import Reduction
+from solvers.checks.dense import describe_mode
+from solvers.equation import Equation
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import norm
+from solvers.solution import Solution
+
+# From an equation, the last solution and the time to the next solution.
+Law = Callable[[Equation, Solution | None, float], Solution]
+
+# Where the inputs fade from a mode by degrees, every equation has a solution, but it grows like
+# the inverse square of their reach. This much growth since the first state is taken for that.
+DIVERGENCE = 1e6
+# Up to this many inputs, or measurements, a whole gain is a thin array.
+THIN = 64
+
+
+class Gain:
+    """The latest problem and its solution. An equation that has not changed is not solved again.
+
+    With `hold`, a failed solve leaves them as they were. A `timed` law depends on the time too.
+    """
+
+    def __init__(self, law: Law, hold: bool, timed: bool = False) -> None:
+        self._law, self._hold, self._timed = law, hold, timed
+        self.problem: Reduction | None = None
+        self.solution: Solution | None = None
+        self.held = 0
+        self._t, self._stale, self._first_size = 0.0, False, 0.0
+        # Measured only when needed, since a product with X can cost as much as a solve.
+        self._first: Solution | None = None
+
+    def take_over(self, other: "Gain") -> None:
+        """Start from another's solution, and hold it if the next solve fails."""
+        self.problem, self.solution, self.held = other.problem, other.solution, other.held
+        self._stale = True
+
+    def update(self, problem: Reduction, t: float) -> None:
+        last, equation = self.problem, problem.equation
+        is_due = self._stale or (self._timed and t != self._t)
+        if last is None or equation is not last.equation or is_due:
+            fits = self.solution is not None and self.solution.X.shape[0] == equation.size
+            try:
+                solution = self._law(equation, self.solution if fits else None, t)
+                self._first = self._first or solution
+                if self._hold and not self._timed:
+                    self._check_growth(equation, solution)
+            except RiccatiError:
+                if last is None or not self._hold:
+                    raise
+                self.held += 1
+                return
+            self.solution, self._t, self._stale = solution, t, False
+        self.problem = problem
+
+    def respond(self, deviation: np.ndarray) -> np.ndarray:
+        """−K times a vector or a block."""
+        assert self.problem is not None and self.solution is not None
+        return self.problem.feedback(self.solution.X, deviation)
+
+    def check_growth(self) -> None:
+        """Raise a `RiccatiError` that names the mode, if the latest gain is running away."""
+        if self.problem is not None and self.solution is not None and not self._timed:
+            self._check_growth(self.problem.equation, self.solution)
+
+    def _check_growth(self, equation: Equation, solution: Solution) -> None:
+        image, first = solution.X @ _probes(equation.size), (self._first or solution).X
+        self._first_size = self._first_size or norm(first @ _probes(first.shape[0])) or norm(image)
+        if norm(image) <= DIVERGENCE * self._first_size:
+            return
+        # What grows in X is the left eigenspace of the mode that is slipping away.
+        vectors, values, _ = np.linalg.svd(image, full_matrices=False)
+        basis = vectors[:, values > values[0] * DIVERGENCE**-0.5]
+        mass = basis if equation.E is None else equation.E @ basis
+        modes = np.linalg.eigvals(np.linalg.solve(basis.T @ mass, basis.T @ (equation.A @ basis)))
+        mode = complex(modes[modes.real.argmax()])
+        raise RiccatiError(
+            "the plant is ceasing to be stabilisable: the inputs are losing their reach on the "
+            f"mode at eigenvalue {describe_mode(mode)}, and the gain grows without bound; add an "
+            "input that acts on it, choose another A(y), or use hold_gain",
+            mode,
+        )
+
+
+@lru_cache(maxsize=1)
+def _probes(size: int) -> np.ndarray:
+    """Two vectors, enough to find a complex pair."""
+    return np.random.default_rng(0).standard_normal((size, 2))

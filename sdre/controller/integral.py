@@ -1,0 +1,127 @@
+"""Integral action: the states z′ = C(y − r), which do not wind up against the limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from models.evaluation.plant import Plant
+from models.evaluation.reduction import Reduction
+from solvers.actuation import SMALL
+from solvers.equation import Equation
+from solvers.errors import InputError
+from solvers.matrices.convert import as_symmetric, to_dense, to_sparse
+from solvers.matrices.operator import Matrix
+from solvers.matrices.spectrum import exceeds
+from solvers.memory import require_memory
+from solvers.weights import Weights, as_output
+
+# Integration stops where the input wanted exceeds its limit by this share of its own size.
+MARGIN = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """Integral action, which removes the offset that a constant disturbance or model error leaves.
+
+    The equation gets the states z′ = C(y − r), for the set-point r.
+
+    Parameters
+    ----------
+    C
+        The outputs to bring to their targets, one a row, and no more of them than inputs.
+    weight
+        The weight of z in the design, positive definite. A scalar is a multiple of the identity.
+    """
+
+    C: Any
+    weight: Any = 1.0
+
+
+class IntegralAction:
+    """An `Integral` bound to a plant."""
+
+    def __init__(self, integral: Integral, plant: Plant) -> None:
+        try:
+            self.C = to_dense(as_output(integral.C, plant.size))
+            self.size = len(self.C)
+            self.weight = to_dense(as_symmetric(integral.weight, "weight", self.size))
+        except InputError as error:
+            raise InputError(f"integral's {error}") from None
+        if not exceeds(self.weight, 0.0):
+            raise InputError("integral's weight must be positive definite")
+        if self.size > plant.inputs:
+            raise InputError(
+                f"integral's C has {self.size} rows, but {plant.inputs} inputs can hold at most "
+                f"{plant.inputs} outputs at their targets; integrate fewer"
+            )
+        self._rows = np.pad(self.C, ((0, 0), (0, self.size)))
+        self._latest: tuple[Equation, Reduction] | None = None
+
+    def extended(self, problem: Reduction) -> Reduction:
+        """The problem of the deviation followed by z."""
+        plain = problem.equation
+        if self._latest is None or self._latest[0] is not plain:
+            weights = plain.weights.derived(self, lambda: self._weights(plain.weights))
+            A = _stacked(plain.A, self._rows, self.size)
+            equation = Equation.of(A, weights, plain.products)
+            self._latest = plain, Reduction(equation, lambda X, v: -weights.apply_gain(X, v))
+        return self._latest[1]
+
+    def rate(
+        self,
+        error: np.ndarray,
+        z: np.ndarray,
+        applied: np.ndarray,
+        excess: np.ndarray,
+        R: Matrix,
+        respond: Callable[[np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """z′, less the part that would drive an input further beyond its limit.
+
+        That part fades out over a narrow margin, since a switch would make the loop chatter.
+        Sizes are taken in the weights R and `weight`, so that units do not matter.
+        """
+        rate = self.C @ error
+        if not excess.any():
+            return rate
+        effect = respond(np.eye(len(error) + self.size, self.size, -len(error)))
+        gradient = effect.T @ (R @ excess)
+        deepening = gradient @ rate
+        if not deepening > 0:
+            return rate
+        beyond, *sizes = (float(v @ (R @ v)) ** 0.5 for v in (excess, applied, effect @ z))
+        share = beyond / max(beyond, MARGIN * sum(sizes))
+        direction = np.linalg.solve(self.weight, gradient)
+        return rate - share * deepening / (gradient @ direction) * direction
+
+    def _weights(self, weights: Weights) -> Weights:
+        below = np.zeros((self.size, weights.B.shape[1]))
+        given = {"B": _stacked(weights.B, below), "R": weights.R}
+        if weights.C is None:
+            given["Q"] = _stacked(weights.Q, self.weight, self.size)
+        else:
+            given["C"] = _stacked(weights.C, np.linalg.cholesky(self.weight).T, self.size)
+        if weights.E is not None:
+            given["E"] = _stacked(weights.E, np.eye(self.size), self.size)
+        if weights.S is not None:
+            given["S"] = _stacked(weights.S, below)
+        return Weights(weights.size + self.size, **given)
+
+
+def _stacked(matrix: Matrix, below: np.ndarray, columns: int = 0) -> Matrix:
+    """The matrix with so many columns of zeros on its right, and these rows at the bottom right."""
+    height, width = matrix.shape
+    shape = height + len(below), width + columns
+    rows = np.hstack([np.zeros((len(below), shape[1] - below.shape[1])), below])
+    is_array = isinstance(matrix, np.ndarray) or max(height, width) <= SMALL
+    sparse = None if is_array else to_sparse(matrix)
+    if sparse is not None:
+        upper = sp.csr_array((sparse.data, sparse.indices, sparse.indptr), (height, shape[1]))
+        return sp.vstack([upper, sp.csr_array(rows)], format="csr")
+    require_memory(16 * height * width, "integral action without sparsity", "leave it out")
+    whole = np.zeros(shape)
+    whole[:height, :width], whole[height:] = to_dense(matrix), rows
+    return whole

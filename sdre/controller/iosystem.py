@@ -1,0 +1,82 @@
+"""A controller as a python-control system."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from models.faults import PlantError
+from sdre.controller.feedback import Feedback
+from sdre.controller.sampling import Sampler
+from solvers.errors import InputError, RiccatiError
+from solvers.warning import WarningLog
+
+
+def as_iosystem(
+    current: Callable[[], tuple[Feedback, Sampler]],
+    log: WarningLog,
+    inputs: list[str],
+    outputs: Any,
+    name: str | None,
+) -> Any:
+    """The system's states are the memory less its first value, so that they start from zero.
+
+    `current` gives the controller's parts, which are replaced when one of its options is.
+    """
+    try:
+        import control
+    except ImportError:
+        raise InputError("to_iosystem needs python-control: pip install control") from None
+
+    feedback = current()[0]
+    plant, period, start = feedback.plant, feedback.design.sample_period, feedback.first_memory(0.0)
+    outputs = signal_names(plant.inputs if outputs is None else outputs, "u")
+    for label, names, count in (
+        ("inputs", inputs, feedback.measurements),
+        ("outputs", outputs, plant.inputs),
+    ):
+        if len(names) != count:
+            raise InputError(f"{label} must have {count} names, not {len(names)}")
+
+    def respond(t: float, x: np.ndarray, y: np.ndarray, advance: bool) -> np.ndarray:
+        (feedback, sampler), memory, y = current(), start + x, np.array(y, dtype=float)
+        if period is not None:
+            sample = sampler.take(t, y, memory, period if t > 0 else 0.0)
+            return sampler.carry(sample, t + period) - start if advance else sample.u
+        action = feedback.act(t, y, memory)
+        if not advance:
+            return action.u
+        rate = feedback.memory_force(action, y, memory)
+        if feedback.estimates and plant.E is not None:
+            rate[: plant.size] = plant.mass.solve(rate[: plant.size])
+        return rate
+
+    def update(t: float, x: np.ndarray, y: np.ndarray, _: Any) -> np.ndarray:
+        with log:
+            return respond(t, x, y, True)
+
+    def output(t: float, x: np.ndarray, y: np.ndarray, _: Any) -> np.ndarray:
+        with log, np.errstate(all="ignore"):
+            try:
+                return respond(t, x, y, False)
+            except (PlantError, RiccatiError):
+                # An interconnection finds its signals by iterating from zero, where the plant
+                # need not be defined. That first answer is never used.
+                if np.any(y):
+                    raise
+                return np.zeros(plant.inputs)
+
+    integrals = feedback.memory_size - feedback.estimates
+    states = signal_names(feedback.estimates, "estimate") + signal_names(integrals, "integral")
+    options = {"states": states} if states else {}
+    if states or period is not None:
+        options["dt"] = period or 0  # type: ignore[assignment]
+    return control.nlsys(
+        update if states else None, output, inputs=inputs, outputs=outputs, name=name, **options
+    )
+
+
+def signal_names(names: Any, prefix: str) -> list[str]:
+    if isinstance(names, int | np.integer):
+        return [f"{prefix}[{i}]" for i in range(names)]
+    return [names] if isinstance(names, str) else list(names)

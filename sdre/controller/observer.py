@@ -1,0 +1,182 @@
+"""The observer: the dual Riccati equation at the estimate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import cg
+
+from models.evaluation.plant import Plant
+from models.evaluation.reduction import Reduction
+from sdre.controller.angles import Angles, wrapped
+from sdre.controller.gain import THIN, Gain
+from solvers.arguments import as_vector, check_count
+from solvers.base import Solver
+from solvers.checks.dense import describe_mode
+from solvers.discrete import solve_dare
+from solvers.equation import Equation
+from solvers.errors import InputError, RiccatiError
+from solvers.matrices.convert import as_symmetric, to_dense, to_sparse
+from solvers.matrices.exponential import flows
+from solvers.matrices.operator import Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.spectrum import exceeds
+from solvers.solution import Solution
+from solvers.weights import Weights, as_output
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """An estimator of the state from the measurements C y. For a linear plant it is Kalman's.
+
+    P solves A P Eᵀ + E P Aᵀ − E P CᵀV⁻¹C P Eᵀ + W = 0 at the estimate ŷ, which follows the model
+    plus P CᵀV⁻¹ (C y − C ŷ).
+
+    Parameters
+    ----------
+    C
+        What is measured, one sensor a row.
+    W
+        The intensity of the noise in the plant's equation. A larger one trusts the sensors more.
+    V
+        The intensity of the sensors' noise, positive definite.
+    y0
+        The first estimate. By default the set-point.
+    noise
+        In a simulation with `sample_period`, the standard deviation of the Gaussian noise that is
+        added to each sample: one number, or one for each sensor.
+    seed
+        Seeds that noise.
+    """
+
+    C: Any
+    W: Any = 1.0
+    V: Any = 1.0
+    y0: Any = None
+    noise: Any = 0.0
+    seed: int = 0
+
+
+class Estimator:
+    """An `Observer` bound to a plant. With a `period`, P is that of the sampled Kalman filter."""
+
+    def __init__(
+        self,
+        observer: Observer,
+        plant: Plant,
+        angles: Angles | None,
+        solver: Solver,
+        hold: bool,
+        period: float | None,
+    ) -> None:
+        self._plant, self._solver, self._period = plant, solver, period
+        try:
+            self.C = as_output(observer.C, plant.size)
+            self.sensors = self.C.shape[0]
+            V = as_symmetric(observer.V, "V", self.sensors)
+            W = as_symmetric(observer.W, "W", plant.size)
+            self.noise = as_vector(observer.noise, "noise", self.sensors, fill=True)
+            check_count("seed", observer.seed, 0)
+            given = observer.y0
+            self.y0 = None if given is None else as_vector(given, "y0", plant.size, fill=True)
+            if not exceeds(V, 0.0):
+                raise InputError("V must be positive definite")
+            if self.noise.min() < 0:
+                raise InputError("noise must not be negative")
+        except InputError as error:
+            raise InputError(f"observer's {error}") from None
+        self._seed = observer.seed
+        E = None if plant.E is None else plant.E.T
+        self._weights = Weights(plant.size, B=self.C.T, R=V, Q=W, E=E)
+        self._turning = _angle_sensors(self.C, angles)
+        self.gain = Gain(self._solve, hold)
+        self._source: Equation | None = None
+        self._thin: tuple[Solution, np.ndarray] | None = None
+
+    def measure(self, y: np.ndarray, sample: int | None = None) -> np.ndarray:
+        """What the sensors read. The noise depends on the sample's number alone."""
+        reading = self.C @ y
+        if sample is None or not self.noise.any():
+            return reading
+        return reading + np.random.default_rng([self._seed, sample]).normal(0.0, self.noise)
+
+    def update(self, problem: Reduction, t: float) -> None:
+        """Solve the dual of the regulator's equation."""
+        equation = problem.equation
+        if equation is not self._source:
+            A = equation.A.T
+            dual = Equation.of(
+                A.tocsr() if hasattr(A, "indptr") else A, self._weights, equation.products
+            )
+            self._source, self._dual = equation, Reduction(dual, lambda X, v: X @ v)
+        self.gain.update(self._dual, t)
+
+    def innovation(self, measurement: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        innovation = measurement - self.C @ estimate
+        if len(self._turning):
+            innovation[self._turning] = wrapped(innovation[self._turning])
+        return innovation
+
+    def correction(self, innovation: np.ndarray) -> np.ndarray:
+        """P CᵀV⁻¹ times a vector or a block: what the innovation adds to ŷ′."""
+        assert self._weights.actuation is not None
+        return self._spread(self._weights.actuation.divide(innovation))
+
+    def jump(self, innovation: np.ndarray, period: float) -> np.ndarray:
+        """P Cᵀ(C P Cᵀ + V/period)⁻¹ times the innovation: what one sample adds to ŷ."""
+
+        def covariance(block: np.ndarray) -> np.ndarray:
+            return self.C @ self._spread(block) + self._weights.R @ block / period
+
+        if self.sensors <= THIN:
+            return self._spread(np.linalg.solve(covariance(np.eye(self.sensors)), innovation))
+        weights, failed = cg(SymmetricOperator(self.sensors, covariance), innovation, rtol=1e-7)
+        if failed:
+            raise RiccatiError("the observer's sensors are too alike for their V; raise V")
+        return self._spread(weights)
+
+    def _spread(self, block: np.ndarray) -> np.ndarray:
+        """P Cᵀ times a vector or a block."""
+        solution = self.gain.solution
+        assert solution is not None
+        if self.sensors > THIN:
+            return solution.X @ (self.C.T @ block)
+        if self._thin is None or self._thin[0] is not solution:
+            self._thin = solution, solution.X @ to_dense(self._weights.B)
+        return self._thin[1] @ block
+
+    def _solve(self, dual: Equation, guess: Solution | None, _: float) -> Solution:
+        try:
+            if self._period is None:
+                return self._solver.solve(dual, guess)
+            return self._solve_sampled(dual, self._period)
+        except RiccatiError as error:
+            mode = error.eigenvalue
+            if mode is None:
+                raise type(error)(f"in the observer's equation, where Cᵀ is B, {error}") from error
+            raise RiccatiError(
+                f"the observer cannot estimate the mode at eigenvalue {describe_mode(mode)}: its C "
+                "does not see that mode (it is not detectable), or its W does not excite it; add "
+                "a sensor, or make W positive definite",
+                mode,
+            ) from error
+
+    def _solve_sampled(self, dual: Equation, period: float) -> Solution:
+        A, W = to_dense(dual.A), to_dense(dual.Q)
+        if self._plant.E is not None:
+            solve = self._plant.mass.solve
+            A, W = solve(A.T).T, solve(solve(W).T)
+        *_, (change, noise) = flows(A, W, period)
+        transition, V = np.eye(len(A)) + change, to_dense(dual.R) / period
+        return solve_dare(
+            transition, to_dense(dual.B), symmetric_part(noise), V, tol=self._solver.tol
+        )
+
+
+def _angle_sensors(C: Matrix, angles: Angles | None) -> np.ndarray:
+    """The sensors that read one angle as it is, and may therefore drop whole turns."""
+    rows = None if angles is None else to_sparse(C)
+    if angles is None or rows is None:
+        return np.zeros(0, dtype=int)
+    sizes = abs(rows)
+    on_angles = sizes[:, angles.indices].sum(axis=1)
+    return np.flatnonzero((on_angles == 1) & ((sizes != 0).sum(axis=1) == 1))

@@ -1,0 +1,101 @@
+"""Where the plant should be at each time, and the input that keeps it there."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from models.evaluation.calls import call_checked
+from models.evaluation.equilibrium import Origin, SetPoint, Target, Waypoint
+from models.evaluation.plant import Plant
+from sdre.controller.design import Design
+from sdre.controller.paths import Differenced, Table
+from solvers.arguments import as_vector
+from solvers.errors import SdreError
+from solvers.warning import warn
+
+# A reference is followable if no more than this share of its rate is beyond the inputs.
+FOLLOWABLE = 1e-4
+
+
+class Reference:
+    """The target at each time.
+
+    Attributes
+    ----------
+    path
+        Gives the state and its rate at a time; None if the state to reach is constant.
+    rest
+        The target, if neither it nor its input ever changes.
+    """
+
+    def __init__(self, design: Design, plant: Plant) -> None:
+        self._plant, given = plant, design.set_point
+        self.path: Table | Differenced | None = None
+        self.rest: Target | None = None
+        self._latest: tuple[float, np.ndarray, Target] | None = None
+        self._trimmed: tuple[list[Any], np.ndarray] = [], np.empty(0)
+        if isinstance(given, Mapping):
+            self.path = Table(given, self._complete)
+        elif callable(given):
+            span = design.t_final or 1000 * (design.sample_period or 1e-3)
+            self.path = Differenced(
+                lambda t: call_checked("set_point", given, t, self._complete), span, design.t_final
+            )
+        else:
+            target = Origin(plant) if given is None else SetPoint(plant, given)
+            self._state = target.y
+            if given is None or not plant.is_time_varying:
+                self.rest = target
+
+    def state(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The state to be in, and its rate."""
+        return self.path(t) if self.path else (self._state, np.zeros_like(self._state))
+
+    def at(self, t: float) -> Target:
+        if self.rest is not None:
+            return self.rest
+        latest = self._latest
+        if latest is not None and latest[0] == t:
+            return latest[2]
+        y, rate = self.state(t)
+        is_still = latest is not None and not (self._plant.is_time_varying or rate.any())
+        if latest and is_still and not latest[1].any() and np.array_equal(y, latest[2].y):
+            target = latest[2]
+        else:
+            target = Waypoint(self._plant, y, rate, t)
+            self._check(t, target)
+        self._latest = t, rate, target
+        return target
+
+    def survey(self, times: np.ndarray) -> None:
+        """Warn of the worst mismatch at these times, rather than of the first that a run meets."""
+        if self.rest is None:
+            with suppress(SdreError):  # The run will meet the fault, and keep what came before.
+                targets = ((t, Waypoint(self._plant, *self.state(t), t)) for t in times.tolist())
+                self._check(*max(targets, key=lambda pair: _size_of_mismatch(pair[1])))
+
+    def _check(self, t: float, target: Waypoint) -> None:
+        if target.relative_mismatch > FOLLOWABLE:
+            row = int(np.abs(target.mismatch).argmax())
+            warn(
+                f"no input can follow set_point: at t = {t:.6g}, the best one leaves a "
+                f"mismatch of {abs(target.mismatch[row]):.3g} in the rate of y[{row}], so an error "
+                "will remain. Give a reference that obeys the plant's equations, such as "
+                "velocities that are the derivatives of the positions",
+                "followable",
+            )
+
+    def _complete(self, value: Any) -> np.ndarray:
+        """The state, with any free entries taken from the equilibrium that has the others."""
+        is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
+        if not (is_list and any(entry is None for entry in value)):
+            return as_vector(value, "set_point", self._plant.size, fill=True)
+        if list(value) != self._trimmed[0]:
+            self._trimmed = list(value), SetPoint(self._plant, value).y
+        return self._trimmed[1]
+
+
+def _size_of_mismatch(target: Waypoint) -> float:
+    return float(np.abs(target.mismatch).max()) * (target.relative_mismatch > FOLLOWABLE)

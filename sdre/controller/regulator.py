@@ -1,0 +1,87 @@
+"""The control law: from the deviation at a state, through its Riccati equation, to the input."""
+
+import numpy as np
+import scipy.linalg
+
+from models.evaluation.equilibrium import Target
+from models.evaluation.plant import MANY_PRODUCTS, Plant, Point
+from models.evaluation.reduction import Reduction
+from sdre.controller.design import Design
+from sdre.controller.gain import THIN, Gain, Law
+from sdre.controller.integral import IntegralAction
+from solvers.discrete import solve_held
+from solvers.equation import Equation
+from solvers.horizon import solve_horizon
+from solvers.matrices.convert import as_symmetric, to_dense
+from solvers.matrices.operator import Matrix
+from solvers.strong import solve_strong
+
+
+class Regulator:
+    """−K times the deviation, where K belongs to the latest state, or is fixed at the first target."""
+
+    def __init__(self, design: Design, plant: Plant, integral: IntegralAction | None) -> None:
+        self._design, self._plant, self._integral = design, plant, integral
+        self.terminal: Matrix = None
+        if design.terminal_weight is not None:
+            self.terminal = as_symmetric(design.terminal_weight, "terminal_weight", plant.size)
+        self.gain = Gain(self._law(), design.hold_gain, timed=self.terminal is not None)
+        # A model's reduced equation stands for the plain law alone.
+        self._may_reduce = bool(plant.reduce) and not (
+            design.has_own_law or integral or design.observer
+        )
+        self._fixed: Reduction | None = None
+
+    def problem(self, target: Target, point: Point) -> Reduction:
+        """The plant's own equation at a state, before any integrals are added."""
+        if not self._design.fixed_gain:
+            return self._problem_at(target, point)
+        if self._fixed is None:
+            equation, feedback = self._problem_at(target, self._plant.at(target.y, point.t))
+            if not self._may_reduce:
+                equation = Equation.of(equation.A, equation.weights, MANY_PRODUCTS)
+            self._fixed = Reduction(equation, feedback)
+        return self._fixed
+
+    def update(self, problem: Reduction, t: float) -> None:
+        self.gain.update(self._integral.extended(problem) if self._integral else problem, t)
+
+    def respond(self, deviation: np.ndarray) -> np.ndarray:
+        """−K times a vector or a block."""
+        problem = self.gain.problem
+        assert problem is not None
+        if self._design.has_own_law or (
+            problem.equation.products >= MANY_PRODUCTS and self.is_thin
+        ):
+            return -(self.K @ deviation)
+        return self.gain.respond(deviation)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the whole gain is an array that can be had at the price of a few products."""
+        return self._design.has_own_law or (self._plant.inputs <= THIN and not self._may_reduce)
+
+    @property
+    def K(self) -> np.ndarray:
+        assert self.gain.solution is not None
+        return self.gain.solution.K
+
+    def _problem_at(self, target: Target, point: Point) -> Reduction:
+        if self._may_reduce:
+            return target.problem(point)
+        return self._plant.regulator(target.A(point), point)
+
+    def _law(self) -> Law:
+        design, solver = self._design, self._design.solver
+        period = design.sample_period if design.discrete else None
+        if self.terminal is not None:
+            integrals = self._integral.size if self._integral else 0
+            weight = self.terminal
+            if integrals:
+                weight = scipy.linalg.block_diag(to_dense(weight), np.zeros((integrals, integrals)))
+            return lambda equation, _, t: solve_horizon(
+                equation, weight, design.t_final - t, period, solver.tol
+            )
+        if period is not None:
+            return lambda equation, guess, _: solve_held(equation, period, solver.tol, guess)
+        return lambda equation, guess, _: solve_strong(solver, equation, guess)

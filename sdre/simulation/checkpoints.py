@@ -1,0 +1,61 @@
+"""A run's state on disk, to go on from after any stop."""
+
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from sdre.files.output import replacing, uninterrupted
+from solvers.errors import InputError
+from solvers.warning import warn
+
+# A huge run spends at most this share of its time on writing checkpoints.
+MOST_SHARE = 0.05
+
+
+class Checkpoints:
+    """One file, replaced every so many seconds. The fingerprint stands for all of the run's input."""
+
+    def __init__(self, path: Path, seconds: float, fingerprint: str, resume: bool = False) -> None:
+        self.path, self.seconds, self.fingerprint, self.resume = (
+            Path(path),
+            seconds,
+            fingerprint,
+            resume,
+        )
+        self._due = time.monotonic() + seconds
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def write(self, arrays: dict[str, np.ndarray]) -> None:
+        """A failure is a warning, since the run itself is still sound."""
+        started = time.monotonic()
+        try:
+            with uninterrupted(), replacing(self.path) as temporary, temporary.open("wb") as file:
+                np.savez(file, fingerprint=np.array(self.fingerprint), **arrays)  # type: ignore[arg-type]
+        except InputError as error:
+            warn(f"the checkpoint was not written: {error}", "checkpoint")
+        now = time.monotonic()
+        self._due = now + max(self.seconds, (now - started) / MOST_SHARE)
+
+    def read(self) -> dict[str, np.ndarray]:
+        """What was last written, or nothing unless the run is to resume."""
+        if not self.resume:
+            return {}
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            fingerprint = str(arrays.pop("fingerprint"))
+        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"the checkpoint {self.path} is missing or damaged ({error}); run without --resume"
+            ) from error
+        if fingerprint != self.fingerprint:
+            raise InputError(
+                f"the checkpoint {self.path} is of another scenario, plant or version of sdre; "
+                "undo the change, or run without --resume"
+            )
+        return arrays

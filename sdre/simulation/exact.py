@@ -1,0 +1,119 @@
+"""A linear loop of moderate size, moved from sample to sample by its matrix exponential.
+
+Lightly damped fast modes, which hold every integrator to short steps, then cost nothing.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from sdre.simulation.closed_loop import ClosedLoop
+from sdre.simulation.jacobian import input_slope, loop_jacobian
+from sdre.simulation.options import Options
+from sdre.simulation.peaks import MOST_SIGNALS
+from solvers.matrices.convert import to_dense
+from solvers.matrices.exponential import flows
+
+# Beyond these sizes the exponential, taken once or for every held input, costs more than steps.
+MOST_STATES, MOST_HELD_STATES = 600, 150
+# Peaks are sought at this many points a radian of the fastest mode, and at most 2¹⁰ times a step.
+POINTS_PER_RADIAN, FINEST = 8, 10
+
+
+def is_affine(loop: ClosedLoop, options: Options) -> bool:
+    """Whether x′ is a constant matrix times x, plus a constant, between the sampling instants."""
+    feedback = loop.feedback
+    is_steady = feedback.reference.rest and not (feedback.angles or callable(options.disturbance))
+    if not (loop.process.is_linear and feedback.plant.is_linear and is_steady):
+        return False
+    if loop.is_continuous and (feedback.limits or feedback.is_time_varying):
+        return False
+    return loop.size <= (MOST_HELD_STATES if loop.period else MOST_STATES)
+
+
+class ExactFlow:
+    """Each step ends at a sample time. It works on ξ = (x − x*, 1), so that nothing cancels."""
+
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        t: float,
+        state: np.ndarray,
+        end: float,
+        times: np.ndarray,
+        sizes: np.ndarray,
+    ) -> None:
+        self.t, self.state, self.finished, self._end, self._times = t, state, False, end, times
+        feedback, size, seen = loop.feedback, loop.size, loop.feedback.plant.size
+        believed = loop.process.size if loop.is_continuous and feedback.estimator else 0
+        rest = self._rest = np.zeros(size + 1)
+        rest[:seen] = rest[believed : believed + seen] = feedback.reference.at(t).y
+
+        self._Z = np.zeros((size + 1, size + 1))
+        self._Z[:size, :size] = loop.over_mass(loop_jacobian(loop, t, rest, sizes, dense=True).main)
+        self._Z[:size, size] = loop.rate(t, rest)[:size]
+        at = loop.evaluate(t, rest)
+        # The input is `_inputs` times ξ.
+        self._inputs = np.zeros((loop.inputs, size + 1))
+        if at.action is not None:
+            gain = input_slope(loop, at)
+            self._inputs[:, believed : believed + seen] = gain[:, :seen]
+            self._inputs[:, loop.process.size + feedback.estimates : size] = gain[:, seen:]
+        effort, weights = self._inputs.copy(), at.point.weights
+        self._inputs[:, size] = at.u
+        self._W = np.zeros_like(self._Z)
+        self._W[:seen, :seen] = to_dense(weights.Q)
+        if loop.inputs:
+            effort[:, size] = at.u - at.target.u
+            self._W += effort.T @ (weights.R @ effort)
+        if loop.inputs and weights.S is not None:
+            cross = weights.S @ effort
+            self._W[:seen] += cross
+            self._W[:, :seen] += cross.T
+
+        self._shown = loop.process.size
+        self._speed = 0.0
+        if self._shown + loop.inputs <= MOST_SIGNALS:
+            self._speed = np.abs(np.linalg.eigvals(self._Z)).max()
+        self._ladder: tuple[float, deque[tuple[np.ndarray, np.ndarray]]] = 0.0, deque()
+
+    def step(self) -> bool:
+        self._before = self.t, self.state
+        following = self._times[np.searchsorted(self._times, self.t * (1 + 1e-12), "right") :][:1]
+        t = (
+            float(following[0])
+            if len(following) and following[0] < self._end * (1 - 1e-12)
+            else self._end
+        )
+        change, integral = self._flows(t - self.t)[-1]
+        start = self._lifted(self.state)
+        state = self._rest + (start + change @ start)
+        state[-1] = self.state[-1] + start @ integral @ start
+        self.t, self.state, self.finished = t, state, t == self._end
+        return True
+
+    def at(self, t: float) -> np.ndarray:
+        return self._before[1] if t - self._before[0] < self.t - t else self.state
+
+    def path(self) -> np.ndarray:
+        """Rows of (t, y, u) through the last step, close enough together to show its peaks."""
+        t, state = self._before
+        points = self._lifted(state)[:, None]
+        for change, _ in list(self._ladder[1])[:-1]:
+            points = np.hstack([points, points + change @ points])
+        times = np.linspace(t, self.t, points.shape[1], endpoint=False)
+        states = points[: self._shown] + self._rest[: self._shown, None]
+        return np.vstack([times, states, self._inputs @ points]).T
+
+    def _lifted(self, state: np.ndarray) -> np.ndarray:
+        lifted = state - self._rest
+        lifted[-1] = 1.0
+        return lifted
+
+    def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
+        """The flows over the span and, before it, over its half, its quarter and so on."""
+        if abs(span - self._ladder[0]) > 1e-14 * self._end:
+            halvings = min(max(math.frexp(POINTS_PER_RADIAN * self._speed * span)[1], 0), FINEST)
+            self._ladder = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
+        return self._ladder[1]

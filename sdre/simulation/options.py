@@ -1,0 +1,60 @@
+"""The arguments of `simulate`, checked once."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from sdre.controller.design import Design
+from solvers.arguments import as_flag, as_positive, check_choice, check_count, check_tolerance
+from solvers.errors import InputError
+from solvers.matrices.operator import EPS
+from solvers.memory import require_memory
+
+METHODS = ("BDF", "Radau", "LSODA", "RK45", "RK23", "DOP853")
+# No integrator can honour less.
+SMALLEST_RTOL = 100 * EPS
+# More forced steps or sampling instants than this would take days.
+MOST_INTERVALS = 1e8
+
+
+@dataclass(kw_only=True)
+class Options(Design):
+    """The controller's design, with what is simulated and how."""
+
+    y0: Any = None
+    t_final: Any = 10.0
+    plant: Any = None
+    disturbance: Any = None
+    method: str | None = None
+    rtol: float = 1e-7
+    atol: Any = None
+    max_step: Any = None
+    samples: int = 101
+    baseline: bool = False
+    uncontrolled: bool = True
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        self.t_final = as_positive(self.t_final, "t_final")
+        super().__post_init__()
+        for name in ("baseline", "uncontrolled", "progress"):
+            setattr(self, name, as_flag(getattr(self, name), name))
+        check_count("samples", self.samples, 2)
+        require_memory(8 * int(self.samples), f"samples = {self.samples}", "keep fewer")
+        check_tolerance("rtol", self.rtol)
+        self.samples, self.rtol = int(self.samples), float(self.rtol)
+        if self.rtol < SMALLEST_RTOL:
+            raise InputError(
+                f"rtol must be at least {SMALLEST_RTOL:.2g}, the limit of double precision"
+            )
+        if self.atol is not None:
+            self.atol = as_positive(self.atol, "atol")
+        if self.method is not None:
+            check_choice("method", self.method, METHODS)
+        if self.max_step is not None and self.max_step != math.inf:
+            self.max_step = as_positive(self.max_step, "max_step")
+        for name in ("max_step", "sample_period"):
+            if self.t_final > MOST_INTERVALS * (getattr(self, name) or math.inf):
+                raise InputError(
+                    f"{name} is too short: t_final holds more than {MOST_INTERVALS:g} of them"
+                )

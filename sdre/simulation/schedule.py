@@ -1,0 +1,89 @@
+"""Where the integrator must stop, and how long its steps may be."""
+
+import math
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sdre.controller.paths import Table
+from sdre.simulation.closed_loop import ClosedLoop
+from sdre.simulation.options import Options
+from sdre.simulation.scan import Features, Signal, scan
+
+
+@dataclass
+class Schedule:
+    """What is known of the run's functions of time before it starts.
+
+    Attributes
+    ----------
+    stops
+        The times of jumps and corners, and the ends of bursts, in order.
+    bursts
+        (start, end, longest step) for each stretch that needs short steps.
+    reach
+        How large each state will get at least.
+    """
+
+    max_step: float
+    reach: np.ndarray
+    stops: list[float] = field(default_factory=list)
+    bursts: list[tuple[float, float, float]] = field(default_factory=list)
+
+    def stretch(self, t: float) -> tuple[float, float]:
+        """The first stop after t, and the longest step until then."""
+        index = bisect_right(self.stops, t)
+        steps = [step for start, end, step in self.bursts if start <= t < end]
+        return self.stops[index] if index < len(self.stops) else math.inf, min(
+            [self.max_step, *steps]
+        )
+
+
+def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
+    """Scan the disturbance, the reference and a time-varying plant. That needs no solve."""
+    feedback, process = loop.feedback, loop.process
+    t_final, reference = options.t_final, feedback.reference
+    # An integrator at rest takes long strides, and would step over whatever comes slowly.
+    is_driven = (
+        loop.disturbance
+        or reference.path
+        or process.is_time_varying
+        or feedback.plant.is_time_varying
+    )
+    usual = t_final / (options.samples - 1) if is_driven else math.inf
+    schedule = Schedule(options.max_step or usual, np.abs(y0))
+
+    def watch(signal: Signal) -> Features:
+        found = scan(signal, t_final, schedule.max_step)
+        schedule.stops += [*found.jumps, *(t for burst in found.bursts for t in burst[:2])]
+        schedule.bursts += found.bursts
+        return found
+
+    def reaches(sizes: np.ndarray) -> None:
+        schedule.reach[: len(sizes)] = np.maximum(schedule.reach[: len(sizes)], sizes)
+
+    if loop.disturbance is not None:
+        if callable(options.disturbance):
+            found = watch(loop.disturbance)
+            reaches(np.maximum(-found.low, found.high) * found.cell)
+        else:
+            reaches(np.abs(loop.disturbance(0.0)) * t_final / 1e4)
+    if isinstance(reference.path, Table):
+        schedule.stops += reference.path.corners.tolist()
+        reaches(np.abs(reference.path.values).max(axis=0))
+    elif reference.path is not None:
+        found = watch(reference.path.value)
+        reaches(np.maximum(-found.low, found.high))
+    reaches(np.abs(reference.state(0.0)[0]))
+    if process.is_time_varying:
+        # With an input, so that a change of its effect is seen too.
+        u = np.linspace(0.5, 1.0, feedback.plant.inputs)
+        found = watch(lambda t: process.force(t, y0, u))
+        if not schedule.reach.any():
+            push = (found.high - found.low) * found.cell
+            reaches(push if process.E is None else np.abs(process.mass.solve(push)))
+    if feedback.estimator and feedback.estimator.y0 is not None:
+        reaches(np.abs(feedback.estimator.y0))
+    schedule.stops = sorted({t for t in schedule.stops if 0 < t < t_final})
+    return schedule
