@@ -6,7 +6,9 @@ import scipy.sparse as sp
 
 from models.allen_cahn import AllenCahn1D, AllenCahn2D
 from models.cart_pole import CartPole
+from models.convection import HEATER_RADIUS, HEATERS, SENSOR_RADIUS, SENSORS
 from models.cucker_smale import CuckerSmale
+from models.stencils import UnitGrid
 from sdre.simulation import initial_equation
 from solvers.matrices.operator import Matrix, symmetric_part
 
@@ -94,3 +96,23 @@ def convection_test(n: int, few: bool) -> dict[str, Matrix]:
     B = discs((0.25, 0.3), (0.25, 0.7), (0.65, 0.3), (0.65, 0.7)).T
     C = discs((0.5, 0.5), (0.8, 0.4), (0.2, 0.6))
     return {"A": A, "B": B, "C": C / C.sum(axis=1, keepdims=True), "R": 0.1}
+
+
+def heated_flow(n: int, dimensions: int = 2) -> tuple[sp.csr_array, np.ndarray, np.ndarray, float]:
+    """A, B, C and R of `Convection2D` with sensors, at rest; or of the like on a cube."""
+    grid = UnitGrid(n, 2)
+    A, points = grid.transport(0.04, [0.3, -0.3]) + 2.3 * sp.eye_array(n * n), grid.points.T
+    if dimensions == 3:
+        line = UnitGrid(n, 1)
+        A = sp.kronsum(A, line.transport(0.04, [0.1]) + 0.5 * sp.eye_array(n))
+        points = np.c_[np.tile(points, (n, 1)), np.repeat(line.points[0], n * n)]
+
+    def balls(
+        centres: list[tuple[float, float]], heights: list[float], radius: float
+    ) -> np.ndarray:
+        offsets = points - np.c_[centres, heights][:, None, :dimensions]
+        return 1.0 * (np.linalg.norm(offsets, axis=2) < radius)
+
+    C = balls(SENSORS, [0.5, 0.4, 0.7], SENSOR_RADIUS)
+    B = balls(HEATERS, [0.5] * 4, HEATER_RADIUS).T
+    return sp.csr_array(A), B, C / C.sum(axis=1, keepdims=True), 0.1

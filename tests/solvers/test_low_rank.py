@@ -9,8 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.linalg import norm
 
-from benchmarks.few_inputs import heated_flow
-from benchmarks.problems import tridiagonal
+from benchmarks.problems import heated_flow, tridiagonal
 from solvers.equation import Equation
 from solvers.errors import RiccatiError, StructureError
 from solvers.low_rank import LowRankSolver

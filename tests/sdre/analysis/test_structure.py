@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from matplotlib import pyplot
 
-from benchmarks.few_inputs import heated_flow
+from benchmarks.problems import heated_flow
 from sdre.analysis import structure
 from sdre.analysis.advice import advise
 from solvers.auto import AutoSolver
