@@ -12,7 +12,8 @@ from sdre.plots.histories import draw_cost, draw_solver
 from sdre.plots.states import draw_state
 from sdre.records import Trajectory
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Old matplotlib calls names that pyparsing has since deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated - use")
 pyplot.switch_backend("agg")
 LAYOUTS = {
     "states": {"kind": "states"},

@@ -12,7 +12,8 @@ from sdre.plots.drawing import WIDTH, save_figure, title_of
 from sdre.plots.histories import draw_cost
 from sdre.plots.states import draw_control, draw_state
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Old matplotlib calls names that pyparsing has since deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated - use")
 T = np.linspace(0, 1, 5)
 MESH = {"points": [[0, 0], [1, 0], [0, 1], [1, 1]], "triangles": [[0, 1, 2], [1, 3, 2]]}
 
@@ -129,4 +130,4 @@ def test_a_name_that_no_font_has_is_said_once(tmp_path, monkeypatch):
     result = made(ramps(2), layout={"state_names": ["速度", "位置"]})
     with pytest.warns(sdre.SdreWarning, match="no font.*速度.*Noto") as caught:
         write_pictures(result, tmp_path, plots=True, animate=False)
-    assert len(caught) == 1
+    assert [warning.category for warning in caught].count(sdre.SdreWarning) == 1
