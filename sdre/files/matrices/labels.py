@@ -32,8 +32,9 @@ def without_labels(path: Path | str, rows: list[Row], role: Role) -> list[Row]:
         margin += 1
     # R leaves out the heading of the labels, and a title has no columns at all.
     headings = header.cells[margin if len(header.cells) >= len(rows[0].cells) else 0 :]
+    has_labels = any(rows[0].cells[:margin])
     rows = [Row(row.line, row.cells[margin:]) for row in rows]
-    _check_header(path, Row(header.line, headings), rows[0])
+    _check_header(path, Row(header.line, headings), rows[0], has_labels)
     for row in rows:
         _require_full(path, row, rows[0])
     return without_numbering(path, rows, headings, role)
@@ -52,6 +53,8 @@ def _is_default_header(rows: list[Row]) -> bool:
     cells, below = rows[0].cells, _column(rows[1:], 0)
     corner = next((index for index, cell in enumerate(cells) if cell.isdigit()), 0)
     if not (corner and below and counts(cells[corner:])):
+        return False
+    if not all(is_name(cell) for cell in cells[:corner] if cell):
         return False
     if cells[0]:
         return counts(below) or bool(_PANDAS_INDEX.fullmatch(cells[0]))
@@ -142,12 +145,12 @@ def _refuse_totals(path: Path | str, labels: list[tuple[int, str]]) -> None:
             )
 
 
-def _check_header(path: Path | str, header: Row, first: Row) -> None:
+def _check_header(path: Path | str, header: Row, first: Row, has_labels: bool) -> None:
     """Refuse a header that may be a row of annotated numbers, or that names an empty column."""
     names = [cell for cell in header.cells if cell]
     width = sum(map(bool, first.cells))
     numbers = [word for name in names for word in re.split(r"[\s=:]+", name) if is_number(word)]
-    if len(names) == len(numbers) == width > 0 and not counts(numbers):
+    if len(names) == len(numbers) == width > 0 and not (has_labels or counts(numbers)):
         raise InputError(
             f"{path}, line {header.line}: {quoted(names[0])} may be a heading or an entry. "
             "Leave the number alone in its cell, or delete the line."

@@ -7,8 +7,9 @@ from sdre.files.matrices.cells import Row, quoted
 from sdre.files.matrices.roles import Role
 from solvers.warning import warn
 
+# Not i or id, which are currents too.
 _INDEX_NAME = re.compile(
-    r"(?:.*[ _])?(?:index|idx|id|i|j|no|nr|num|number|row|state|node|dof)s?\.?", re.IGNORECASE
+    r"(?:.*[ _])?(?:index|idx|no|nr|num|number|row|state|node|dof)s?\.?", re.IGNORECASE
 )
 _TIME_NAME = re.compile(r"(?:t|times?)(?:[\W_].*)?", re.IGNORECASE)
 
@@ -39,7 +40,7 @@ def without_numbering(
         if not suits(len(rest), len(rest[0].cells)):
             continue
         numbers, is_named = labels[part], part == "column" and heading is not None
-        if is_named and _INDEX_NAME.fullmatch(heading or ""):
+        if is_named and height > 1 and _INDEX_NAME.fullmatch(heading or ""):
             return rest
         # A data frame of floats writes 1.0, never 1.
         are_floats = not any(cell.lstrip("-").isdigit() for row in rest for cell in row.cells)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 from sdre import InputError, SdreWarning
 from sdre.files.matrices import read_matrix
@@ -105,6 +106,9 @@ def test_r_units_and_remarks(read, text):
         ("0,0.0\n1,0.5", "B", {"states": 2, "inputs": 2}, [[0, 0], [1, 0.5]]),
         ("0,1.0,0.0", "C", {"states": 2}, [[1, 0]]),
         ("u1,u2\n0,0.0\n1,0.5\n2,1.5", "B", {}, [[0, 0], [1, 0.5], [2, 1.5]]),
+        ("-3,0\n1,2", "A", {}, [[-3, 0], [1, 2]]),
+        ("i,v\n1,1.5", "C", {}, [[1, 1.5]]),
+        ("Plant 7\nx,0\nv,2", "B", {}, [[0], [2]]),
         ("0.0,0.0\n1,0.5", "B", {}, [[0, 0], [1, 0.5]]),
     ],
 )
@@ -156,6 +160,16 @@ def test_a_missing_library_names_its_extra(folder, monkeypatch, name, module, ex
     (folder / name).touch()
     with pytest.raises(InputError, match=rf"sdre-control\[{extra}\]"):
         read_matrix(folder / name)
+
+
+@pytest.mark.filterwarnings("ignore::sdre.SdreWarning")
+@settings(max_examples=200)
+@given(arrays(float, (2, 3), elements=st.sampled_from([0, 1, 2, -3, 0.5])), st.booleans())
+def test_small_whole_numbers_are_not_mistaken_for_labels(read, matrix, is_headed):
+    for role, rows in {"A": matrix[:, :2], "B": matrix, "C": matrix.T}.items():
+        lines = [";".join(f"{entry:g}" for entry in row) for row in rows]
+        lines = [";".join(["i", "v", "w"][: rows.shape[1]])] * (is_headed and role != "C") + lines
+        assert read("\n".join(lines), role, states=2) == rows.tolist()
 
 
 CELLS = ["", "", "0", "1", "2", "1.5", '"1"', "x", "V1", "index", "note", "-", "1/s", "%", '"']
