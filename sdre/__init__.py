@@ -50,6 +50,7 @@ if _typing.TYPE_CHECKING:  # The public names. Editors read this list, and so do
     from solvers.low_rank import LowRankSolver
     from solvers.matrices.hss import HSSMatrix
     from solvers.matrix_free import MatrixFreeSolver
+    from solvers.projection import ProjectionSolver
     from solvers.registry import solve_care
     from solvers.solution import Solution
     from solvers.tink import TinkSolver

@@ -13,6 +13,7 @@ from solvers.errors import RiccatiError, StructureError
 from solvers.hss import HSSSolver
 from solvers.low_rank import LowRankSolver
 from solvers.matrix_free import MatrixFreeSolver
+from solvers.projection import ProjectionSolver
 from solvers.solution import Solution
 from solvers.tink import TinkSolver
 
@@ -25,6 +26,7 @@ BACKENDS: dict[str, type[Solver]] = {
         DissectionSolver,
         MatrixFreeSolver,
         LowRankSolver,
+        ProjectionSolver,
     )
 }
 # Asking the other backends would take longer than a solve of this many seconds.

@@ -1,0 +1,167 @@
+"""An M-orthonormal basis V, with the equation projected on it."""
+
+from collections import deque
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.matrices.low_rank import left_singular
+from solvers.matrices.operator import norm, symmetric_part
+from solvers.projection.small import Loop, close_loop
+from solvers.projection.system import System
+
+# What is left of a unit vector after orthogonalisation is rounding, below this.
+NOTHING = 1e-14
+# A cut keeps the directions of so many of the latest paths.
+REMEMBERED = 5
+
+
+class Basis:
+    """`a`, `f` and `q` are VᵀAV, VᵀFV and VᵀQV. Each vector lies within one field."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.frame = system, system.frame
+        labels = self.frame.fields.labels
+        self._states = [np.flatnonzero(labels == field) for field in range(labels.max() + 1)]
+        self._store = np.empty((0, len(labels)))
+        self._fields = np.empty(0, int)
+        self.a = self.f = self.q = self._x = np.empty((0, 0))
+        self._loop: Loop | None = None
+        self.paths: deque[np.ndarray] = deque(maxlen=REMEMBERED)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    @property
+    def V(self) -> np.ndarray:
+        return self._store[: len(self)].T
+
+    def lift(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.V @ coordinates
+
+    def coordinates(self, block: np.ndarray) -> np.ndarray:
+        return self.V.T @ self.frame.weigh(block)
+
+    def loop(self, rate: float) -> Loop:
+        """The projected closed loop."""
+        if self._loop is None:
+            self._loop = close_loop(self.a, self.f, self.q, _padded(self._x, len(self)), rate)
+            self._x = self._loop.x
+        return self._loop
+
+    def turn_to(self, system: System) -> None:
+        """Project another equation. Where only A differs, project the difference."""
+        old, V = self.system, self.V
+        self.system, self._loop = system, None
+        if system.weights is not old.weights:
+            self.f, self.q = (symmetric_part(V.T @ M(V)) for M in (system.F, system.Q))
+        change = sp.csr_array(system.entries - old.entries)
+        if system.weights is not old.weights or self.frame.is_inverted or not system.is_near(old):
+            self.a = V.T @ system.A(V)
+        elif change.nnz == np.count_nonzero(diagonal := change.diagonal()):
+            self.a = self.a + (V.T * diagonal) @ V
+        else:
+            self.a = self.a + V.T @ (change @ V)
+
+    def include(self, block: np.ndarray) -> None:
+        """Make the basis hold these columns, to rounding."""
+        for column in block.T:
+            self.enlarge(column[:, None], 0.0)
+
+    def enlarge(self, block: np.ndarray, share: float) -> None:
+        """Add the new directions in `block`, down to `share` of the largest."""
+        rest = block - self.lift(self.coordinates(block))
+        twins, labels = self.frame.fields.twins, self.frame.fields.labels
+        if twins is not None:
+            rest = np.hstack([rest, _swapped(rest, *twins)])
+        parts = [rest] if len(self._states) == 1 else [rest[states] for states in self._states]
+        spectra = [np.linalg.eigh(part.T @ part) for part in parts]
+        largest = max(values[-1] for values, _ in spectra)
+        floor = max(share**2 * largest, (NOTHING * norm(block)) ** 2)
+        for field, (part, (values, vectors)) in enumerate(zip(parts, spectra, strict=True)):
+            kept = values > max(floor, 1e-12 * values[-1])
+            if kept.any():
+                new = np.zeros((len(labels), kept.sum()))
+                new[self._states[field]] = part @ (vectors[:, kept] / np.sqrt(values[kept]))
+                self._append(self._orthonormal(new), field)
+
+    def _orthonormal(self, new: np.ndarray) -> np.ndarray:
+        """Orthogonalise nearly orthonormal columns again, and drop those that were rounding."""
+        for _ in range(2):
+            overlap = self.coordinates(new)
+            new = new - self.lift(overlap)
+            values, vectors = np.linalg.eigh(new.T @ self.frame.weigh(new))
+            kept = values > 1e-6
+            new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
+            if norm(overlap) < 0.1:
+                break
+        return new
+
+    def _append(self, new: np.ndarray, field: int) -> None:
+        old, count, system = len(self), new.shape[1], self.system
+        if not count:
+            return
+        if old + count > len(self._store):
+            store = np.empty((min(3 * (old + count) // 2, len(new)), len(new)))
+            store[:old] = self._store[:old]
+            self._store = store
+        self._store[old : old + count] = new.T
+        self._fields = np.r_[self._fields, [field] * count]
+        images = np.hstack([M(new) for M in (system.A, system.At, system.F, system.Q)])
+        a, at, f, q = np.hsplit(self.V.T @ images, 4)
+        self.a = _bordered(self.a, a, at)
+        self.f, self.q = (symmetric_part(_bordered(M, b, b)) for M, b in ((self.f, f), (self.q, q)))
+        self._loop = None
+
+    def growth(self) -> float:
+        """The plant's fastest growth rate, from the Ritz pairs that are nearly eigenpairs."""
+        values, vectors = np.linalg.eig(self.a)
+        values, vectors = values[values.real > 0], vectors[:, values.real > 0]
+        if not values.size:
+            return 0.0
+        real, imaginary = self.lift(vectors.real), self.lift(vectors.imag)
+        misfit = self.system.A(real) + 1j * self.system.A(imaginary)
+        misfit -= self.frame.weigh(real + 1j * imaginary) * values
+        return float(values.real[np.linalg.norm(misfit, axis=0) < values.real].max(initial=0.0))
+
+    def cut(self, level: float) -> int:
+        """Keep only the directions in which the `paths` exceed `level`, and return their number."""
+        size = len(self)
+        paths = [np.pad(path, ((0, size - len(path)), (0, 0))) for path in self.paths]
+        stacked, turns, fields = np.hstack(paths), [], []
+        if self.frame.fields.twins is not None:
+            swapped = self.coordinates(_swapped(self.V, *self.frame.fields.twins))
+            stacked = np.hstack([stacked, swapped @ stacked])
+        for field in np.unique(self._fields):
+            vectors, values = left_singular(stacked[self._fields == field])
+            turn = np.zeros((size, np.count_nonzero(values > level)))
+            turn[self._fields == field] = vectors[:, : turn.shape[1]]
+            turns.append(turn)
+            fields += [field] * turn.shape[1]
+        turn = np.hstack(turns)
+        self._store[: len(fields)] = turn.T @ self.V.T
+        self._fields = np.array(fields, int)
+        self.a = self.V.T @ self.system.A(self.V)
+        self.f, self.q, self._x = (
+            symmetric_part(turn.T @ _padded(M, size) @ turn) for M in (self.f, self.q, self._x)
+        )
+        self.paths = deque((turn.T @ path for path in paths), maxlen=REMEMBERED)
+        self._loop = None
+        return len(self)
+
+
+def _swapped(block: np.ndarray, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+    """Positions and velocities share their shapes, so that the projection is a structure too."""
+    swapped = np.zeros_like(block)
+    swapped[positions], swapped[velocities] = block[velocities], block[positions]
+    return swapped
+
+
+def _padded(matrix: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(matrix, (0, size - len(matrix)))
+
+
+def _bordered(matrix: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    old, larger = len(matrix), _padded(matrix, len(columns))
+    larger[old:], larger[:, old:] = rows.T, columns
+    return larger

@@ -1,0 +1,53 @@
+"""Say why an iteration ends without an answer."""
+
+import numpy as np
+
+from solvers.checks.dense import describe_mode
+from solvers.dense.diagnosis import diagnose
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import norm
+from solvers.projection.basis import Basis
+from solvers.projection.small import Loop
+
+# Rounding alone moves a mode on the axis by the square root of the precision.
+ON_AXIS = 1e-7
+UNSEEN = 1e-12
+# A pole with a smaller ratio of decay to modulus rings for long.
+LIGHT_DAMPING = 0.1
+
+
+def require_off_axis(basis: Basis, loop: Loop) -> None:
+    """Refuse a closed loop in which only rounding has moved a mode off the imaginary axis."""
+    poles, modes = np.linalg.eig(loop.matrix)
+    reach = ON_AXIS * ((norm(basis.f) * norm(basis.q)) ** 0.5 + ON_AXIS * norm(basis.a))
+    seen = np.abs(np.sum(modes.conj() * (basis.q @ modes), axis=0))
+    hidden = poles[(poles.real >= -reach) & (seen <= UNSEEN * norm(basis.q))]
+    if hidden.size:
+        mode = complex(0.0, abs(hidden[0].imag))
+        raise RiccatiError(
+            f"the mode at eigenvalue {describe_mode(mode)} lies on the imaginary axis, or too near "
+            "it to tell, and Q does not see it (it is not detectable); give it a weight in Q",
+            mode,
+        )
+
+
+def stalled(basis: Basis, loop: Loop | None, error: float) -> RiccatiError:
+    """The error to raise. `loop` is None if not even an eased equation was solved."""
+    if loop is None or not loop.is_exact:
+        unsolved = RiccatiError(
+            f"projection found no stabilising solution on {len(basis)} basis vectors, as when no "
+            "input reaches an unstable mode; check the inputs, or use 'dense' on a coarser mesh"
+        )
+        return diagnose(basis.a, basis.f, basis.q, unsolved)
+    poles = np.linalg.eigvals(loop.matrix)
+    damping = float(np.quantile(-poles.real / np.abs(poles), 0.25))
+    cause = "the closed loop is too unlike a uniformly damped A; use 'dense' on a coarser mesh"
+    if damping < LIGHT_DAMPING:
+        cause = (
+            f"many closed-loop modes ring, with damping ratios below {damping:.1g}, so the path "
+            "from y fills no small subspace; damp the plant, or use 'dense' on a coarser mesh"
+        )
+    return RiccatiError(
+        f"projection stalled at a relative error of {error:.0e}, on {len(basis)} basis vectors: "
+        f"{cause}"
+    )

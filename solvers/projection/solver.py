@@ -1,0 +1,130 @@
+"""The projection solver, and the X that it returns."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from solvers.base import Checked, Estimate, Solver
+from solvers.equation import Equation
+from solvers.errors import InputError, RiccatiError, StructureError
+from solvers.matrices.convert import to_sparse
+from solvers.matrices.operator import Operator
+from solvers.projection.iteration import Iteration
+from solvers.projection.system import Frame, System
+from solvers.solution import Solution
+from solvers.threads import single_threaded
+
+# The smallest error that is worth asking for.
+FINEST = 1e-13
+# What a first product takes, and each further one, which is mostly near an earlier one.
+FACTORISATIONS, FIRST_SOLVES, LATER_SOLVES = 10, 1500, 150
+FIRST_SECONDS, LATER_SECONDS = 0.1, 0.015
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectionSolver(Solver):
+    """X as an operator that does its work when applied, for any sparse A and E.
+
+    Xy is the first costate of the optimal path from y, which stays near a small subspace. The
+    equation is projected on a basis that grows until it holds that path. A product can raise
+    `RiccatiError`. Pass the last solution as the guess to keep the basis and the factorisations.
+
+    Parameters
+    ----------
+    tol
+        The largest estimated relative error of each product X @ y, column by column.
+    """
+
+    name: ClassVar[str] = "projection"
+    takes_E: ClassVar[bool] = True
+    takes_S: ClassVar[bool] = True
+
+    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+        _require_entries(equation)
+        near = guess.X if guess is not None and isinstance(guess.X, ProjectedX) else None
+        X = ProjectedX(equation, max(self.tol, FINEST), near)
+        with X.workspace.lock, single_threaded():
+            iteration = X.workspace.iteration(X.system)
+        stats = {"rank": len(iteration.basis), "factorisations": iteration.ladder.factorisations}
+        return Checked(X, X.tol, stats)
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        _require_entries(equation)
+        pattern, later = equation.structure, equation.products - 1
+        seconds = FACTORISATIONS * pattern.factor_seconds + FIRST_SECONDS + later * LATER_SECONDS
+        seconds += (FIRST_SOLVES + later * LATER_SOLVES) * pattern.solve_seconds
+        return Estimate(seconds, "A is sparse, and X is needed only in products")
+
+
+def _require_entries(equation: Equation) -> None:
+    E = equation.E
+    if to_sparse(equation.A) is None or (E is not None and to_sparse(E) is None):
+        raise StructureError(
+            "projection needs the entries of a sparse A and E; use 'hss' or 'dense' for operators "
+            "and full arrays"
+        )
+
+
+class Workspace:
+    """The iteration that the solutions along a trajectory share. It is turned to each in use."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, self.lock = frame, threading.RLock()
+        self._iteration: Iteration | None = None
+        self._is_used = False
+
+    def iteration(self, system: System) -> Iteration:
+        if self._iteration is None:
+            self._iteration, self._is_used = Iteration(system), False
+        return self._iteration
+
+    def apply(self, system: System, y: np.ndarray, tol: float) -> np.ndarray:
+        with self.lock, single_threaded():
+            iteration, was_used = self.iteration(system), self._is_used
+            # An iteration that fails or is interrupted may be left half changed.
+            self._iteration = None
+            try:
+                answer = iteration.apply(system, y, tol)
+            except RiccatiError:
+                if not was_used:
+                    raise
+                return self.apply(system, y, tol)
+            self._iteration, self._is_used = iteration, True
+            return answer
+
+
+class ProjectedX(Operator):
+    """The stabilising solution of `equation`. Every product is checked against that equation."""
+
+    def __init__(self, equation: Equation, tol: float, near: "ProjectedX | None" = None) -> None:
+        super().__init__(equation.size)
+        self._equation, self.tol = equation, tol
+        if near is not None and near._equation.weights.mass is equation.weights.mass:
+            self.workspace: Workspace = near.workspace
+            self.system: System = System(equation, near.workspace.frame)
+            if self.system.is_near(near.system):
+                return
+        self.workspace = Workspace(Frame(equation))
+        self.system = System(equation, self.workspace.frame)
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        if not np.isfinite(block).all():
+            raise InputError("X can be applied to finite numbers only")
+        frame, image = self.workspace.frame, np.zeros(block.shape)
+        largest = np.abs(block).max(axis=0)
+        live = largest > 0
+        if live.any():
+            y = block[:, live] / largest[live]
+            y = (y if frame.mass is None else frame.mass.solve(y)) / frame.units[:, None]
+            sizes = np.linalg.norm(y, axis=0)
+            costates = self.workspace.apply(self.system, y / sizes, self.tol)
+            image[:, live] = frame.left(costates, transpose=True) * sizes * largest[live]
+        return image
+
+    def _transpose(self) -> "ProjectedX":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ProjectedX, (self._equation, self.tol)

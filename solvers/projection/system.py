@@ -1,0 +1,140 @@
+"""The optimality conditions M y′ = Ay − Fp and −M p′ = Aᵀp + Qy, in even units."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.equation import Equation
+from solvers.matrices.convert import to_sparse
+from solvers.matrices.elimination import is_positive_definite
+from solvers.matrices.operator import Matrix, symmetric_part
+from solvers.matrices.scaling import power_of_two, scaled
+from solvers.plain import without_S
+from solvers.projection.fields import find_fields, groups_of, mutual
+from solvers.projection.units import balanced, even_units
+from solvers.recast.units import input_weights, state_weights
+
+NEARBY = 10.0
+
+
+class Frame:
+    """The units, fields and mass matrix, which are found once along a trajectory.
+
+    The states are multiplied by `units` and the equations by `rows`, so that E has a unit diagonal
+    where it can. `M` is that E if it is then positive definite. Any other E `is_inverted`.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        size, self.mass = equation.size, equation.weights.mass
+        E = None if self.mass is None or self.mass.diagonal is not None else _entries(equation.E)
+        pivots = np.ones(size) if self.mass is None else _entries(equation.E).diagonal()
+        if E is not None and not pivots.all():
+            pivots = abs(E).sum(axis=1)
+        A = scaled(_entries_of_A(equation), 1 / pivots)
+        f, q = (
+            np.zeros(size) if diagonal is None else diagonal
+            for diagonal in (input_weights(equation.weights), state_weights(equation.weights))
+        )
+        f = f / pivots**2
+        ties = A if E is None else scaled(E, 1 / pivots)
+        groups = groups_of(mutual(ties))
+        self.fields = find_fields(A, groups, f > 0)
+
+        natural = [np.log(x / x.max()) * power for x, power in ((q, -0.5), (f, 0.5)) if x.all()]
+        natural += [np.log(np.abs(pivots)) / -2, np.zeros(size)]
+        logs = balanced(A, f, q, even_units(ties, natural), self.fields.labels, groups)
+        self.units = _exact_where_even(np.exp(logs), self.fields.labels)
+        self.rows = 1 / (self.units * pivots)
+        self.E = None if E is None else scaled(E, self.rows, self.units)
+        self.is_inverted = self.E is not None and not _is_definite(self.E)
+        self.M = None if self.is_inverted else self.E
+        self._latest: tuple[object, Matrix, Matrix] = None, None, None
+
+    def weights_of(self, equation: Equation) -> tuple[Matrix, Matrix]:
+        """F and Q in these units."""
+        latest, rows, units = self._latest, self.rows, self.units
+        if latest[0] is not equation.weights:
+            F, Q = scaled(_quick(equation.F), rows, rows), scaled(_quick(equation.Q), units, units)
+            self._latest = latest = equation.weights, F, Q
+        return latest[1:]
+
+    def weigh(self, block: np.ndarray) -> np.ndarray:
+        """M times a block."""
+        return block if self.M is None else self.M @ block
+
+    def left(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The factor that takes the given equations to ours. Its transpose takes p back."""
+        if self.mass is None or not self.is_inverted:
+            return self.rows[:, None] * block
+        if transpose:
+            return self.mass.solve(block / self.units[:, None], transpose=True)
+        return self.mass.solve(block) / self.units[:, None]
+
+
+class System:
+    """One equation in a frame. `entries` is the sparse part of A, which the sweeps factorise."""
+
+    def __init__(self, equation: Equation, frame: Frame) -> None:
+        self.frame, self.weights = frame, equation.weights
+        self.entries = scaled(_entries_of_A(equation), frame.rows, frame.units)
+        folded = without_S(equation)
+        self._F, self._Q = frame.weights_of(folded)
+        self._A = self.entries
+        if to_sparse(folded.A) is None:
+            self._A = scaled(folded.A, frame.rows, frame.units)
+
+    def is_near(self, other: "System") -> bool:
+        """Whether the two have about the same size of A, as along a trajectory."""
+        return other.speed / NEARBY <= self.speed <= NEARBY * other.speed
+
+    def A(self, block: np.ndarray) -> np.ndarray:
+        return self._divided(self._A @ block)
+
+    def At(self, block: np.ndarray) -> np.ndarray:
+        return np.asarray(self._A.T @ self._divided(block, transpose=True))
+
+    def F(self, block: np.ndarray) -> np.ndarray:
+        return self._divided(self._F @ self._divided(block, transpose=True))
+
+    def Q(self, block: np.ndarray) -> np.ndarray:
+        return np.asarray(self._Q @ block)
+
+    @cached_property
+    def speed(self) -> float:
+        """About the modulus of the fastest pole of the open loop."""
+        return float(abs(self.entries).sum(axis=1).max())
+
+    def _divided(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        frame = self.frame
+        if not frame.is_inverted:
+            return block
+        rows = frame.rows[:, None]
+        return frame.left(block, True) / rows if transpose else frame.left(block / rows)
+
+
+def _entries(matrix: Matrix) -> sp.csr_array:
+    sparse = to_sparse(matrix)
+    assert sparse is not None
+    return sparse
+
+
+def _entries_of_A(equation: Equation) -> sp.csr_array:
+    """A − BR⁻¹Sᵀ where that is sparse, and else A."""
+    folded = to_sparse(without_S(equation).A)
+    return _entries(equation.A) if folded is None else folded
+
+
+def _quick(matrix: Matrix) -> Matrix:
+    sparse = None if isinstance(matrix, np.ndarray) else to_sparse(matrix)
+    return matrix if sparse is None else sparse
+
+
+def _exact_where_even(units: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The units, with each field's first a power of two, so that an even field is not rounded."""
+    first = units[np.unique(labels, return_index=True)[1]][labels]
+    return power_of_two(first) * (units / first)
+
+
+def _is_definite(E: sp.csr_array) -> bool:
+    return bool(abs(E - E.T).max() <= 1e-13 and is_positive_definite(symmetric_part(E)))
