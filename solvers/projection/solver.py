@@ -18,9 +18,9 @@ from solvers.threads import single_threaded
 
 # The smallest error that is worth asking for.
 FINEST = 1e-13
-# What a first product takes, and each further one, which is mostly near an earlier one.
-FACTORISATIONS, FIRST_SOLVES, LATER_SOLVES = 10, 1500, 150
-FIRST_SECONDS, LATER_SECONDS = 0.1, 0.015
+# What a product takes. Of many, only a few are fresh, and the later ones take a share of that.
+FACTORISATIONS, SOLVES, PRODUCT_SECONDS = 10, 1000, 0.1
+FRESH, LATER = 5, 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,9 +52,10 @@ class ProjectionSolver(Solver):
 
     def _estimate(self, equation: Equation) -> Estimate:
         _require_entries(equation)
-        pattern, later = equation.structure, equation.products - 1
-        seconds = FACTORISATIONS * pattern.factor_seconds + FIRST_SECONDS + later * LATER_SECONDS
-        seconds += (FIRST_SOLVES + later * LATER_SOLVES) * pattern.solve_seconds
+        pattern, fresh = equation.structure, min(equation.products, FRESH)
+        product = PRODUCT_SECONDS + SOLVES * pattern.solve_seconds
+        seconds = FACTORISATIONS * pattern.factor_seconds
+        seconds += product * (fresh + LATER * (equation.products - fresh))
         return Estimate(seconds, "A is sparse, and X is needed only in products")
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems import (
     allen_cahn_test,
@@ -67,7 +68,7 @@ def test_an_unsolvable_equation_gets_the_dense_diagnosis():
 
 def test_a_large_equation_is_not_handed_to_dense_unasked():
     with pytest.raises(RiccatiError, match="only if you name it"):
-        solve_care(sp.random_array((6000, 6000), density=1e-3, rng=0), 1.0, 1.0)
+        solve_care(aslinearoperator(sp.random_array((6000, 6000), density=1e-3, rng=0)), 1.0, 1.0)
 
 
 def test_describe():

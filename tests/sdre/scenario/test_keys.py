@@ -164,6 +164,8 @@ def changed(option):
         return 3
     if isinstance(option.default, bool | str):
         return {True: False, False: True, "first": "every", "patches": "boundary"}[option.default]
+    if isinstance(option.default, tuple):
+        return [2 * entry for entry in option.default]
     return option.default + 1 if isinstance(option.default, int) else option.default * 2
 
 
