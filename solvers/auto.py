@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from solvers.base import Estimate, Solver, check_arguments
+from solvers.checks.accuracy import PrecisionError
 from solvers.dense import DenseSolver
 from solvers.dissection import DissectionSolver
 from solvers.equation import Equation
@@ -58,8 +59,9 @@ class AutoSolver(Solver):
         guess = check_arguments(equation, guess)
         declined: dict[str, str] = {}
         failed: dict[str, str] = {}
+        too_sensitive = False
         for name, reason in self._choices(equation, guess, declined):
-            if name in failed:
+            if name in failed or (too_sensitive and not BACKENDS[name].is_general):
                 continue
             try:
                 solution = BACKENDS[name](tol=self.tol).solve(equation, guess)
@@ -67,6 +69,8 @@ class AutoSolver(Solver):
                 if BACKENDS[name].is_general:
                     raise
                 failed[name] = _cause(error)
+                # The other structured backends would take long to meet the same rounding.
+                too_sensitive |= isinstance(error, PrecisionError)
                 continue
             reasons = [reason, *(f"after: {cause}" for cause in failed.values())]
             solution.stats.update(reason="; ".join(reasons), seconds=time.perf_counter() - started)

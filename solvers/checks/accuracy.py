@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.checks.residual import probes
+from solvers.checks.residual import probe_residual, probes
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.operator import EPS, Map, Matrix, norm
 from solvers.matrices.scaling import row_norms, row_sizes
+from solvers.plain import plain, with_mass
 from solvers.warning import warn
 
 # An error up to this multiple of tol passes in silence, and so does one under the second figure.
@@ -26,6 +27,10 @@ USELESS = 0.1
 TIGHTER = 30
 # Along a trajectory, an estimate serves so many solves, while X moves by less than this fraction.
 LIFETIME, DRIFT = 20, 0.2
+
+
+class PrecisionError(RiccatiError):
+    """X is so sensitive to rounding that hardly a digit of it can be trusted."""
 
 
 class Verdict(NamedTuple):
@@ -55,7 +60,9 @@ def judge(error: float, tol: float) -> None:
     cause = "the equation is too stiff or too nearly singular for double precision"
     remedy = "use a coarser mesh, or give the slowest modes more weight or actuation"
     if not error <= max(USELESS, tol):
-        raise RiccatiError(f"X would have a relative error of {error:.0e}, since {cause}; {remedy}")
+        raise PrecisionError(
+            f"X would have a relative error of {error:.0e}, since {cause}; {remedy}"
+        )
     warn(
         f"X has an estimated relative error of {error:.0e} at tol = {tol:g}, since {cause}; "
         f"{remedy}",
@@ -91,7 +98,7 @@ def second_opinion(
             last.uses += 1
             return last.error * max(1.0, residual / (last.residual or 1.0))
     image = X @ P
-    twin = equation if residual <= tol else _perturbed(equation, X, residual)
+    twin = equation if residual <= tol else _perturbed(equation, X)
     try:
         other = solve(twin, min(tol, max(residual, EPS)) / TIGHTER) @ P
     except RiccatiError as refusal:
@@ -107,15 +114,15 @@ def second_opinion(
     return error
 
 
-def _perturbed(equation: Equation, X: Matrix, residual: float) -> Equation:
+def _perturbed(equation: Equation, X: Matrix) -> Equation:
     """The equation with A's diagonal lowered by its rounding, or by what explains the residual.
 
     Equal rows round alike, so a change of one sign shows what random signs would average away.
     """
-    A, P = equation.A, probes(equation.size, 4)
-    costates = X @ (P if equation.E is None else equation.E @ P)
-    backward = residual * norm(equation.Q @ P) / (2 * norm(costates) or 1.0)
-    shift = np.maximum(2 * EPS * row_sizes(A), backward)
+    A, mass = equation.A, equation.weights.mass
+    residual = probe_residual(plain(equation), with_mass(X, mass), 4)
+    rate = residual.value / (2 * residual.solution or 1.0)
+    shift = np.maximum(2 * EPS * row_sizes(A), rate * (1.0 if mass is None else row_sizes(mass.E)))
     if isinstance(A, np.ndarray):
         A = A - np.diag(shift)
     elif sp.issparse(A):

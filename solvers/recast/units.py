@@ -82,8 +82,8 @@ def _units(equation: Equation) -> np.ndarray | None:
     if A is None:
         d = q**-0.5 if is_units else None
     else:
-        rate = 0.0 if rates is None else rates.max() ** 0.5
-        d = _respecting(_Couplings(scaled(abs(A), 1 / mass), rate), q, is_units)
+        feedback = np.zeros(len(q)) if rates is None else np.sqrt(rates)
+        d = _respecting(_Couplings(scaled(abs(A), 1 / mass), feedback), q, is_units)
     if d is None or not SPREAD**0.5 / 2 <= _spread(d) <= WIDEST:
         return None
     return power_of_two(d / np.sqrt(d.min() * d.max()))
@@ -93,7 +93,7 @@ def _respecting(couplings: "_Couplings", q: np.ndarray, is_units: bool) -> np.nd
     """Units that even out the weights q, as far as A agrees with them."""
     if q.min() > 0:
         d = q**-0.5
-        if couplings.shrink(d) or (is_units and couplings.bear(d)):
+        if couplings.shrink(d) or couplings.yield_to(d) or (is_units and couplings.bear(d)):
             return d
     groups, d = couplings.symmetrising()
     if d is not None:
@@ -107,18 +107,25 @@ def _respecting(couplings: "_Couplings", q: np.ndarray, is_units: bool) -> np.nd
 
 
 class _Couplings:
-    """The sizes of A's entries off the diagonal."""
+    """The sizes of A's entries off the diagonal, and the rate √(fq) of each state's feedback."""
 
-    def __init__(self, sizes: sp.csr_array, rate: float) -> None:
+    def __init__(self, sizes: sp.csr_array, feedback: np.ndarray) -> None:
         self.matrix = sp.csr_array(sizes - sp.diags_array(sizes.diagonal()))
         self.rows, self.columns, self.values = entries(self.matrix)
-        self.speed = max(self.values.max(initial=0.0), float(np.median(sizes.diagonal())), rate)
+        self.feedback, decay = feedback, float(np.median(sizes.diagonal()))
+        self.speed = max(self.values.max(initial=0.0), decay, feedback.max())
 
     def sizes(self, d: np.ndarray) -> np.ndarray:
         return self.values * (d[self.columns] / d[self.rows])
 
     def shrink(self, d: np.ndarray) -> bool:
         return bool(self.sizes(d).sum() <= self.values.sum())
+
+    def yield_to(self, d: np.ndarray) -> bool:
+        """Whether each state's feedback outweighs the growth that these units could add to it."""
+        added, size = (self.sizes(d) - self.values) / 2, len(d)
+        growth = np.bincount(self.rows, added, size) + np.bincount(self.columns, added, size)
+        return bool((growth <= GROWTH * self.feedback).all())
 
     def bear(self, d: np.ndarray) -> bool:
         return bool(self.sizes(d).max(initial=0.0) <= GROWTH * self.speed)
