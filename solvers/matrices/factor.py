@@ -91,9 +91,8 @@ def dense_factor(matrix: np.ndarray) -> Factor:
         # SciPy's wrapper shifts the pivots in place, which threads must not see.
         return getrs(lu, pivots.copy(), block, trans=int(transpose))[0]
 
-    if scale is not None:
-        solve = unscaled(refined_if_needed(solve, scaled), scale)
-    return Factor(solve, product_with(matrix), matrix.dtype.kind == "c", 2 * lu.nbytes)
+    solver = solve if scale is None else unscaled(refined_if_needed(solve, scaled), scale)
+    return Factor(solver, product_with(matrix), matrix.dtype.kind == "c", 2 * lu.nbytes)
 
 
 def routines(values: np.ndarray, *names: str) -> list[Any]:

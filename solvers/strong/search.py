@@ -54,7 +54,7 @@ def _still_hidden(equation: Equation, known: HiddenModes) -> bool:
     moved = moved if mass is None else mass.solve(moved)
     own = moved[known.pivots]
     rounding = 1e-10 * known.rate * norm(V / units)
-    return (
+    return bool(
         norm((moved - V @ own) / units) <= rounding
         and norm(units * (equation.Q @ V)) <= rounding
         and (equation.S is None or not (equation.S.T @ V).any())
@@ -132,7 +132,7 @@ class _DenseTest(_Test):
         self.units = units = state_units(A, F, Q)
         both = units[:, None] * units
         self.A, self.F, Q = A * units / units[:, None], F / both, Q * both
-        fastest = abs(np.linalg.eigvals(hamiltonian(self.A, self.F, Q))).max()
+        fastest = float(abs(np.linalg.eigvals(hamiltonian(self.A, self.F, Q))).max())
         self.rate = min(filter(None, [(norm(self.F) * norm(Q)) ** 0.5, fastest]), default=1.0)
         self.rows = np.maximum(STIFF * abs(self.A).sum(axis=1), self.rate)
         # What cancels between Q and S is rounding, and must not be scaled up.

@@ -47,7 +47,7 @@ def solve(problem, solver, **options):
 @pytest.mark.parametrize("kind", FORMATS)
 def test_every_format_gives_scipys_solution_or_a_refusal_by_name(solver, kind):
     A, f, q = allen_cahn_test(N, 3)
-    if kind in ("hss", "operator") and solver.name in ("tink", "dissection"):
+    if kind in ("hss", "operator") and solver.name in ("tink", "dissection", "projection"):
         with pytest.raises(RiccatiError, match=f"{solver.name} needs .* 'hss'"):
             solve((FORMATS[kind](A), f, q), solver)
         return
@@ -142,11 +142,15 @@ def test_a_structured_backend_forms_no_square_array(name, problem, peak_bytes):
 
 
 def test_the_memory_of_a_wide_band_grows_linearly(peak_bytes):
-    """GMRES keeps a dozen bands here, which is much, but a square array would grow 16 times."""
+    """X has 111 diagonals here, and GMRES with the residuals holds about 25 such bands.
+
+    At n = 8000 that is a third of a square array, so the bound of a fifth cannot apply. This one is
+    per state, and a square array would also grow 16 times.
+    """
     small, large = (
         peak_bytes(lambda n=n: solve(banded_test(n, 1000), "auto")) for n in (2000, 8000)
     )
-    assert large < min(4.5 * small, 8 * 8000**2 / 2)
+    assert large < min(4.5 * small, 8 * 8000 * 111 * 28)
 
 
 @pytest.mark.parametrize("backend", SOLVERS.values())

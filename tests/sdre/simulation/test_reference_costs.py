@@ -1,4 +1,7 @@
-"""Whole closed loops, against costs from the closed-form gain and DOP853 at rtol 1e-10."""
+"""Whole closed loops, against the costs that reference_costs.py computes without sdre."""
+
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,6 +47,25 @@ def test_reference_cost(case, solver):
     assert summary["uncontrolled_cost"] == pytest.approx(uncontrolled, rel=5e-6)
     assert summary["riccati_solves"] <= 500
     assert summary["solver"] == solver
+
+
+@pytest.fixture(scope="module")
+def generator():
+    return runpy.run_path(str(Path(__file__).with_name("reference_costs.py")))
+
+
+@pytest.mark.parametrize("case", ["line 500", "square 20", "flock 20"])
+def test_the_generator_gives_these_costs(generator, case):
+    assert generator["PLANTS"].keys() == CASES.keys()
+    assert generator["costs"](case) == pytest.approx(CASES[case][2:], rel=2e-8)
+
+
+def test_the_generators_flock_has_the_gain_of_the_whole_equation(generator):
+    x, v = np.random.default_rng(1).standard_normal((2, 9))
+    coupling, B = generator["flock_coupling"](x), np.eye(18, 9, -9)
+    A = np.block([[np.zeros((9, 9)), np.eye(9)], [np.zeros((9, 9)), coupling]])
+    X = scipy.linalg.solve_continuous_are(A, B, np.eye(18), np.eye(9))
+    assert generator["flock_input"](x, v, coupling) == pytest.approx(-B.T @ X @ np.append(x, v))
 
 
 def test_sorting_keeps_the_cost_and_lowers_the_rank():
