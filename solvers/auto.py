@@ -1,5 +1,6 @@
 """Ask every backend what an equation would cost, and take the cheapest."""
 
+import heapq
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -30,8 +31,6 @@ BACKENDS: dict[str, type[Solver]] = {
         ProjectionSolver,
     )
 }
-# Asking the other backends would take longer than a solve of this many seconds.
-NEGLIGIBLE = 1.3e-3
 # Above this many seconds, the reason for a general backend says why no other would do.
 NOTICEABLE = 0.1
 
@@ -80,18 +79,30 @@ class AutoSolver(Solver):
             f"no backend {'solved' if failed else 'suits'} the equation: {'; '.join(causes)}"
         )
 
-    def survey(self, equation: Equation) -> tuple[dict[str, Estimate], dict[str, str]]:
-        """The estimates of the backends that suit, best first, and why the others do not."""
-        estimates, declined = {}, {}
-        for name, backend in BACKENDS.items():
+    def survey(
+        self, equation: Equation, declined: dict[str, str]
+    ) -> Iterator[tuple[str, Estimate]]:
+        """The backends that suit, best first. Each is asked only once it could be the next.
+
+        `declined` receives the reasons of those that were asked in vain.
+        """
+        queue = [
+            (fixed + each * equation.size, name, "")
+            for name, backend in BACKENDS.items()
+            for fixed, each in [backend.least_seconds]
+        ]
+        heapq.heapify(queue)
+        while queue:
+            seconds, name, reason = heapq.heappop(queue)
+            if reason:
+                yield name, Estimate(seconds, reason)
+                continue
             try:
-                estimates[name] = backend(tol=self.tol).estimate(equation)
+                seconds, reason = BACKENDS[name](tol=self.tol).estimate(equation)
             except StructureError as error:
                 declined[name] = _cause(error)
             else:
-                if estimates[name].seconds <= NEGLIGIBLE:
-                    break
-        return dict(sorted(estimates.items(), key=lambda item: item[1].seconds)), declined
+                heapq.heappush(queue, (seconds, name, reason))
 
     def _choices(
         self, equation: Equation, guess: Solution | None, declined: dict[str, str]
@@ -99,11 +110,9 @@ class AutoSolver(Solver):
         """Backends and reasons, best first. The survey is made only if the last choice fails."""
         if guess is not None and guess.solver in BACKENDS and "reason" in guess.stats:
             yield guess.solver, guess.stats["reason"]
-        estimates, causes = self.survey(equation)
-        declined.update(causes)
-        for name, (seconds, reason) in estimates.items():
+        for name, (seconds, reason) in self.survey(equation, declined):
             explain = BACKENDS[name].is_general and seconds > NOTICEABLE
-            yield name, "; ".join([reason, *causes.values()]) if explain else reason
+            yield name, "; ".join([reason, *declined.values()]) if explain else reason
 
 
 def _cause(error: RiccatiError) -> str:

@@ -91,6 +91,8 @@ class Solver:
     delegates: ClassVar[bool] = False
     # Whether it solves whatever has a solution, so that its refusal is the last word.
     is_general: ClassVar[bool] = False
+    # No estimate is under this many seconds, plus so many a state. So `auto` need not always ask.
+    least_seconds: ClassVar[tuple[float, float]] = (2e-3, 0.0)
     tol: float = 1e-8
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -32,7 +32,8 @@ class Advice(NamedTuple):
 
 def advise(equation: Equation) -> Advice:
     """What `auto` would choose, at any size and without solving anything."""
-    estimates, declined = AutoSolver().survey(equation)
+    declined: dict[str, str] = {}
+    estimates = dict(AutoSolver().survey(equation, declined))
     chosen = next(iter(estimates), "none")
     scaling = next((name for name in estimates if not BACKENDS[name].is_general), None)
     if equation.size < TELLING_SIZE and chosen != scaling:

@@ -53,6 +53,7 @@ class DenseSolver(Solver):
     """
 
     name: ClassVar[str] = "dense"
+    least_seconds: ClassVar[tuple[float, float]] = (0.0, 0.0)
     is_general: ClassVar[bool] = True
     takes_E: ClassVar[bool] = True
 

@@ -44,6 +44,7 @@ class DissectionSolver(Solver):
     """
 
     name: ClassVar[str] = "dissection"
+    least_seconds: ClassVar[tuple[float, float]] = (0.0, 3e-4)
     rescales: ClassVar[bool] = True
     depth: int | None = None
     leaf_size: int = 400

@@ -40,6 +40,7 @@ class HSSSolver(Solver):
     """
 
     name: ClassVar[str] = "hss"
+    least_seconds: ClassVar[tuple[float, float]] = (0.0, 3e-4)
     rescales: ClassVar[bool] = True
     # Leaves under 100 cost more in overhead than they save; those over 200 gain nothing on average.
     leaf_size: int = 200

@@ -10,6 +10,7 @@ from solvers.base import Checked
 from solvers.checks.residual import PROBE_MARGIN, probes
 from solvers.equation import Equation
 from solvers.errors import RiccatiError, StructureError
+from solvers.low_rank.dissipation import dissipation_rate
 from solvers.low_rank.plant import Plant
 from solvers.low_rank.radi import Iterate, as_operator
 from solvers.low_rank.shifts import Shifts
@@ -29,6 +30,8 @@ STALLED, DIVERGED = 60, 1e30
 NEAR = 1e-3
 # The most bytes of factorisations that a solution keeps for the next.
 KEPT_BYTES = 2**28
+# Some shift must lie within this factor of the slowest rate.
+SLOW = 3.0
 CORRECTIONS, CORRECTION_COLUMNS = 3, 32
 
 
@@ -61,7 +64,7 @@ class Run:
         pattern = equation.structure
         step = 1e-3 + pattern.solve_seconds * (thin.G.shape[1] + len(thin.constant.signs))
         # The dearer a factorisation is beside a step, the worse a shift may fit and still serve.
-        self.reuse = float(np.clip(0.3 * (pattern.factor_seconds / step) ** 0.4, 0.1, 0.7))
+        self.reuse = float(np.clip(0.45 * (pattern.factor_seconds / step) ** 0.25, 0.1, 0.7))
 
     def start(self, shifts: list[complex]) -> Checked:
         """Solve from X = 0, preferring the shifts of an earlier solve."""
@@ -69,7 +72,11 @@ class Run:
         plant.factorise(shifts)
         iterate = Iterate(plant, thin.G, thin.cross, thin.constant, [])
         self._converge(iterate, max(self.tol / MARGIN, EPS))
-        self.probe_steps = stabilise(iterate, self.reuse, 2 * self.limit)
+        rate = dissipation_rate(iterate, self.equation.weights)
+        if rate is None:
+            self.probe_steps = stabilise(iterate, self.reuse, 2 * self.limit)
+        elif not any(shift.real <= SLOW * rate for shift in plant.shifts):
+            plant.factorise([rate])
         self._settle(iterate)
         X, K, residual = self._polished(iterate.joined())
         kept = plant

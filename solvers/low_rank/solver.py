@@ -36,6 +36,7 @@ class LowRankSolver(Solver):
     name: ClassVar[str] = "low_rank"
     takes_E: ClassVar[bool] = True
     takes_S: ClassVar[bool] = True
+    least_seconds: ClassVar[tuple[float, float]] = (0.02, 0.0)
     max_iterations: int = 500
 
     def __post_init__(self) -> None:

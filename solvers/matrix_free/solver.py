@@ -34,6 +34,7 @@ class MatrixFreeSolver(Solver):
     """
 
     name: ClassVar[str] = "matrix_free"
+    least_seconds: ClassVar[tuple[float, float]] = (1.3e-3, 0.0)
     takes_E: ClassVar[bool] = True
     rescales: ClassVar[bool] = True
 
@@ -49,7 +50,7 @@ class MatrixFreeSolver(Solver):
         # A product with X takes some dozens with A, or as many solves.
         product = 5e-5 + 2e-8 * equation.size * min(equation.structure.row_entries, 200)
         reason = "the plant is self-adjoint, with an input on every state"
-        return Estimate(1e-3 + product * min(equation.products, 10), reason)
+        return Estimate(1.3e-3 + product * min(equation.products, 10), reason)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         form = SelfAdjointForm.of(equation, self.tol)

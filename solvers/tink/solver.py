@@ -53,6 +53,7 @@ class TinkSolver(Solver):
     """
 
     name: ClassVar[str] = "tink"
+    least_seconds: ClassVar[tuple[float, float]] = (2e-3, 1e-5)
     rescales: ClassVar[bool] = True
     line_search: str = "first"
     truncate: bool = True

@@ -128,6 +128,18 @@ def test_an_unseen_mode_on_the_axis_is_refused(block):
         solve(*with_modes(block))
 
 
+@pytest.mark.parametrize("rate", [-1e-2, 1e-3])
+def test_a_plant_that_loses_energy_needs_no_probes_unless_one_mode_gains(rate):
+    plant, inputs, sensors = with_modes([[rate]])
+    plant, sensors[0, -1] = (
+        plant - 3 * sp.diags_array(1.0 * (np.arange(N + 1) < N)),
+        1e-4 * (rate < 0),
+    )
+    solution = solve(plant, inputs, sensors)
+    assert (solution.stats["stability_steps"] == 0) == (rate < 0)
+    assert_close(solution.K, scipys_gain(plant, inputs, sensors))
+
+
 def test_a_trajectory_reuses_what_it_can():
     solver, equation = LowRankSolver(), Equation(A, B=B, C=C, R=R)
     first = solver.solve(equation)
