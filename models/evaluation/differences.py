@@ -12,11 +12,14 @@ from solvers.matrices.operator import EPS
 
 # The relative error of an entry at which the steps are measured again.
 ACCURACY = 1e-8
-# So they are too once a state has moved by this many of its steps.
-FARTHEST = 1e8
+# So they are too once a state has moved by this many of its steps, or an entry drowns in rounding
+# that has grown by this factor, or a row has shrunk by this one.
+FARTHEST, LOUDER, QUIETER = 1e8, 30.0, 1e7
 # The check adds a point at this share of the step, where it sees a cubic term best. It then
 # misses the parabola through the other three by this share of the difference's error.
 THIRD, VISIBLE = 3**-0.5, 0.2
+# An entry that was straight has a long step, under which even a slight bend may hide much.
+STRAIGHT = 1e-12
 # An entry that its column's step would get wrong by this share is given a wider one.
 SPOILT = 1e-6
 # Entries of a row within this ratio of each other suggest states in the same units.
@@ -41,6 +44,14 @@ class Estimate(NamedTuple):
     rates: np.ndarray
 
 
+class Check(NamedTuple):
+    """Each entry's departure from a parabola, its change over the step, and its row's rounding."""
+
+    error: np.ndarray
+    size: np.ndarray
+    rounding: np.ndarray
+
+
 class Differences:
     """Weighted sums of a field's Jacobians. The field may change a little from call to call.
 
@@ -58,6 +69,9 @@ class Differences:
         self._steps: Steps | None = None
         self._measured_at = np.zeros(stencil.size)
         self._excused: np.ndarray | float = 0.0
+        self._rounding: np.ndarray | float = 0.0
+        self._shares = np.full(len(stencil.rows), VISIBLE * ACCURACY)
+        self._is_nonzero: np.ndarray | bool = False
 
     def jacobian(self, field: Field, y: np.ndarray) -> np.ndarray:
         return self.stencil.matrix(self.checked(field, y[None], ONE, y[None]).values)
@@ -74,14 +88,15 @@ class Differences:
             self._steps is not None
             and (np.abs(y - self._measured_at) / self.finest).max() < FARTHEST
         ):
-            estimate, error, allowed = self._estimate(field, points, weights, further)
-            holds = (error <= allowed + self._excused).all() and np.isfinite(estimate.values.sum())
-            if holds and (not is_guess or self._has_one_unit(estimate.values)):
+            estimate, check = self._estimate(field, points, weights, further)
+            if self._passes(check) and (not is_guess or self._has_one_unit(estimate.values)):
                 return estimate
         self._measure(field, y)
-        estimate, error, allowed = self._estimate(field, points, weights, further)
+        estimate, check = self._estimate(field, points, weights, further)
         # What even the best steps leave, as at a kink, is no reason to measure again.
-        self._excused = 10 * self.noise[self.stencil.rows] + 100 * error * (error > allowed / 4)
+        is_left = 4 * check.error > self._shares * check.size + check.rounding
+        self._excused = 10 * self.noise[self.stencil.rows] + 100 * check.error * is_left
+        self._rounding, self._is_nonzero = check.rounding, check.size > 0
         return estimate
 
     def unchecked(
@@ -97,6 +112,10 @@ class Differences:
         above, below, rates = self._sample(field, points, further, shrink)
         return Estimate(self._sum(above - below, weights) / shrink, rates)
 
+    def forget(self) -> None:
+        """Have the steps measured again at their next use."""
+        self._rounding = np.inf
+
     def explain(self, field: Field, points: np.ndarray) -> PlantError:
         """Raise the field's own fault at or beside these points, or return a general one."""
         assert self._steps is not None
@@ -107,8 +126,7 @@ class Differences:
 
     def _estimate(
         self, field: Field, points: np.ndarray, weights: np.ndarray, further: np.ndarray
-    ) -> tuple[Estimate, np.ndarray, np.ndarray]:
-        """With each entry's departure from a parabola at the last point, and what is allowed."""
+    ) -> tuple[Estimate, Check]:
         assert self._steps is not None
         (moves, source, lengths), stencil, y = self._steps, self.stencil, points[-1]
         extra = np.concatenate([y + THIRD * moves, y[None], further])
@@ -117,10 +135,22 @@ class Differences:
         bulge = above[-1] + below[-1] - 2 * centre
         off = rates[: len(moves)] - centre - THIRD / 2 * changes[-1] - THIRD**2 / 2 * bulge
         size = np.abs(changes[-1].take(source))
-        terms = stencil.row_sums(size / lengths * np.abs(y)[stencil.columns]) + np.abs(centre)
-        allowed = VISIBLE * ACCURACY * size + (30 * EPS * (terms + field.magnitude))[stencil.rows]
+        terms = stencil.row_sums(size * (np.abs(y)[stencil.columns] / lengths + 1)) + np.abs(centre)
+        rounding = (30 * EPS * (terms + field.magnitude))[stencil.rows]
         estimate = Estimate(self._sum(changes, weights), rates[len(moves) + 1 :])
-        return estimate, np.abs(off.take(source)), allowed
+        return estimate, Check(np.abs(off.take(source)), size, rounding)
+
+    def _passes(self, check: Check) -> bool:
+        """Whether no step has become too long for its entry, nor too short for its row."""
+        error, size, rounding = check
+        holds = error <= self._shares * size + rounding + self._excused
+        if not (holds.all() and (QUIETER * rounding >= self._rounding).all()):
+            return False
+        is_loud = rounding > LOUDER * self._rounding
+        if not is_loud.any():
+            return True
+        is_drowned = is_loud & (rounding > 30 * ACCURACY * size) & (self._is_nonzero | (size > 0))
+        return not is_drowned.any()
 
     def _sample(
         self, field: Field, points: np.ndarray, extra: np.ndarray, shrink: float
@@ -161,12 +191,19 @@ class Differences:
             np.maximum.at(fine, columns, rung)
             np.minimum.at(fine, columns[is_bent], rung[is_bent])
             own, shared = survey.quotients[rung, rows], survey.quotients[fine[columns], rows]
-            is_sure = survey.noise[rows] < 1e-3 * np.abs(own) * ladder.steps[rung]
+            is_sure = (
+                survey.hidden[rung, rows] + survey.own[rung, rows]
+                < 1e-3 * np.abs(own) * ladder.steps[rung]
+            )
             # The lowest rung is that of a pure power, which says nothing of the state's scale.
             spoilt = (np.abs(own - shared) > SPOILT * np.abs(own)) & is_sure | (fine[columns] == 0)
             is_wide[entries] = spoilt = spoilt & (rung > fine[columns])
             np.minimum.at(wide, columns[spoilt], rung[spoilt])
-            self.noise[rows] = np.maximum(self.noise[rows], survey.noise[rows])
+            hidden = survey.hidden[np.where(spoilt, wide[columns], fine[columns]), rows]
+            self.noise[rows] = np.maximum(
+                self.noise[rows], hidden + survey.own[fine[columns], rows]
+            )
+            self._shares[entries] = np.where(is_bent, VISIBLE * ACCURACY, STRAIGHT)
         self._adopt(y, ladder.steps[fine], ladder.steps[wide], is_wide)
 
     def _adopt(

@@ -100,10 +100,6 @@ class Origin(Target):
             self.A(point)
         return self.plant.problem(point)
 
-    @cached_property
-    def _slack(self) -> np.ndarray:
-        return self.plant.slack(SOLVED)
-
     def _unrest(self, t: float) -> str | None:
         plant = self.plant
         try:
@@ -116,7 +112,8 @@ class Origin(Target):
             ) from error.__cause__
         if not drift.any():
             return None
-        row = plant.unexplained(plant.drift.field(t), self.y, drift, self._slack)
+        slack = np.maximum(SOLVED * plant.scale * plant.first.y.any(), plant.rounding)
+        row = plant.unexplained(plant.drift.field(t), self.y, drift, slack)
         if row is None:
             return None
         return f"{plant.name}.f is not zero at y = 0 (row {row} is {drift[row]:.3g})"

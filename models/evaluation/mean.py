@@ -11,6 +11,8 @@ from models.evaluation.ladder import hidden_noise
 from models.faults import PlantError
 from solvers.matrices.operator import EPS, Matrix
 
+Jacobian = Callable[[np.ndarray], Matrix]
+
 # How closely each row of M must reproduce the change, relative to the size of its terms.
 ACCURACY = 1e-8
 # Gauss rules on [0, 1], tried in turn before the segment is cut up.
@@ -24,6 +26,8 @@ STEPS_IN_PIECE = 2.0**10
 
 
 class Piece(NamedTuple):
+    """A mean, by how much each row misses the field's change, and the field at both ends."""
+
     M: Matrix
     miss: np.ndarray
     ends: np.ndarray
@@ -44,7 +48,23 @@ class MeanJacobian:
         field: Field,
         start: np.ndarray,
         end: np.ndarray,
-        jacobian: Callable[[np.ndarray], Matrix] | None = None,
+        jacobian: Jacobian | None = None,
+    ) -> Matrix:
+        try:
+            return self._refined(field, start, end, jacobian)
+        except PlantError:
+            if self._differences is None:
+                raise
+        # The model is blamed only if steps measured on this very segment fail too.
+        self._differences.forget()
+        return self._refined(field, start, end, jacobian)
+
+    def _refined(
+        self,
+        field: Field,
+        start: np.ndarray,
+        end: np.ndarray,
+        jacobian: Jacobian | None,
     ) -> Matrix:
         span, last = np.abs(end - start), len(RULES) - 1
         reach = self._reach(span)
@@ -79,7 +99,7 @@ class MeanJacobian:
     def _quadrature(
         self,
         field: Field,
-        jacobian: Callable[[np.ndarray], Matrix] | None,
+        jacobian: Jacobian | None,
         left: np.ndarray,
         right: np.ndarray,
         rule: int,

@@ -137,10 +137,10 @@ class Plant(Members):
         excess = np.where(np.abs(rate) > allowed, np.abs(rate), 0.0)
         return int(excess.argmax()) if excess.any() else None
 
-    def slack(self, share: float) -> np.ndarray:
-        """This share of the scale; if the first state is 0 or next to it, the size of rounding."""
-        at_rest = ROUNDING * self.scale_for(np.zeros(self.size))
-        return np.maximum(share * self.scale * self.first.y.any(), at_rest)
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """A move of each state that is too small to matter, whatever the first state is."""
+        return ROUNDING * self.scale_for(np.zeros(self.size))
 
     def least_rates(self, y: np.ndarray, t: float) -> np.ndarray:
         """For each row, a rate that is small for states as large as any that were passed here."""
@@ -178,11 +178,12 @@ class Plant(Members):
         gap = np.where(np.abs(gap) > AGREEMENT * np.abs(self.first.drift), gap, 0.0)
         if not gap.any():
             return
-        field, y = self.drift.field(0.0), self.first.y
+        y = self.first.y
+        field, slack = self.drift.field(0.0), AGREEMENT * np.abs(y)
         # Most gaps are the rounding of stiff terms, which needs no scale to tell.
-        if (np.abs(gap) <= field.spread(y, AGREEMENT * y)).all():
+        if (np.abs(gap) <= field.spread(y, slack)).all():
             return
-        row = self.unexplained(field, y, gap, self.slack(AGREEMENT))
+        row = self.unexplained(field, y, gap, np.maximum(slack, self.rounding))
         if row is not None:
             raise PlantError(
                 f"{self.name}.A(y) y differs from {self.name}.f(y) by {abs(gap[row]):.3g} in row "
