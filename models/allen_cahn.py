@@ -52,7 +52,9 @@ class AllenCahn(Model):
         values = diffusion.data.copy()
         values[self._diagonal] += 1 - np.square(y)
         indices = diffusion.indices.copy(), diffusion.indptr.copy()
-        return sp.csr_array((values, *indices), shape=diffusion.shape)
+        A = sp.csr_array((values, *indices), shape=diffusion.shape)
+        A.has_canonical_format = True  # which saves a pass over it
+        return A
 
     def f(self, y: np.ndarray) -> np.ndarray:
         """σΔy + y − y³."""

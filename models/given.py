@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from models.evaluation.members import is_function
+from models.evaluation.plant import Plant
+from models.evaluation.trim import as_entries, equilibrium, starts
 from models.faults import PlantError
 from models.linear import LinearModel, is_statespace
 from models.model import Model
@@ -54,3 +56,44 @@ def initial_state(model: Model, y0: Any) -> np.ndarray:
         y0 = as_array(y0, "y0")
         y0 = y0.ravel() if np.array_equal(y0.shape, layout["shape"]) else y0
     return as_vector(y0, "y0", model.state_size, fill=True)
+
+
+def trim(model: Model, y: Any, *, guess: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the equilibrium with the given entries, and the constant input that holds it.
+
+    Entries that were rounded are moved to the equilibrium beside them, with a warning. If there
+    is none, the `InputError` names the nearest. A time-varying plant is taken at t = 0.
+
+    Parameters
+    ----------
+    model
+        The plant.
+    y
+        The state, with None for each entry that is free.
+    guess
+        A state from which to seek the free entries, where there are several equilibria. By
+        default they are sought from 0, and failing that from the model's `y0`.
+
+    Examples
+    --------
+    >>> from sdre import VanDerPol
+    >>> trim(VanDerPol(), [0.5, None])
+    (array([0.5, 0. ]), array([0.5]))
+    """
+    model = as_model(model)
+    wanted, is_free = as_entries(y, "y", model.state_size)
+    if guess is None:
+        own = None if model.y0 is None else initial_state(model, None)
+        candidates = list(starts(wanted, is_free, own if np.size(own) == len(wanted) else None))
+    else:
+        candidates = [np.where(is_free, as_vector(guess, "guess", len(wanted), fill=True), wanted)]
+    with np.errstate(all="ignore"):
+        while True:
+            try:
+                plant = Plant(model, candidates[0])
+            except PlantError:
+                del candidates[0]
+                if not candidates:
+                    raise
+            else:
+                return equilibrium(plant, is_free, candidates, "y")

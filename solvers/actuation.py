@@ -39,6 +39,13 @@ class Actuation:
             self.divide = lambda block: (block.T / weights).T
         self._transposed = self.B.T
 
+    def with_B(self, B: Matrix) -> "Actuation":
+        """With another B of the same shape, which has been validated already."""
+        other = object.__new__(Actuation)
+        other.B, other.inputs, other.R, other.divide = B, self.inputs, self.R, self.divide
+        other._transposed = B.T
+        return other
+
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """R⁻¹ Bᵀ times a vector or a block."""
         return self.divide(self._transposed @ vector)

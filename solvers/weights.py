@@ -73,6 +73,12 @@ class Weights:
         kept = {"B": self.actuation, "Q": self._Q, "C": self.C, "E": self.mass, "S": self.S}
         return Weights(self.size, **{**kept, "F": self._F, **changes})
 
+    def with_B(self, B: Matrix) -> "Weights":
+        """With another B of the same shape, which has been validated already."""
+        other = object.__new__(Weights)
+        vars(other).update(vars(self), B=B, actuation=self._inputs().with_B(B), _derived={})
+        return other
+
     def apply_gain(self, X: Matrix, block: np.ndarray) -> np.ndarray:
         """K = R⁻¹(BᵀXE + Sᵀ) times a vector or a block, by one product with X."""
         actuation = self._inputs()

@@ -20,6 +20,8 @@ from solvers.warning import warn
 
 T = TypeVar("T")
 
+# Stands in the place of a constant while a member is a function.
+VARYING = object()
 # A method that has returned this many sparse matrices, each in new memory, refills no buffer.
 FRESH_RESULTS = 3
 # Arrays of more entries than this are first compared at a few spots.
@@ -98,8 +100,12 @@ class Coefficient:
         if source is self._constant:
             return self._matrix
         if is_function(source):
-            self._constant = self
-            return self._kept(self._method_of(source)(y, t, self._convert))
+            self._constant = VARYING
+            method = self._method
+            if method is None or method.function != source:
+                method = self._method_of(source)
+            function = method.at(t) if method.takes_time else source
+            return self._kept(call_checked(self._label, function, y, self._convert))
         try:
             matrix = None if source is None else self._convert(source)
         except InputError as error:
@@ -115,7 +121,7 @@ class Coefficient:
     def _kept(self, matrix: Matrix) -> Matrix:
         """The last object if its value is the same, and else one that the model cannot change."""
         old = self._matrix
-        if isinstance(matrix, BandedMatrix) and matrix.shape[0] <= SMALL:
+        if type(matrix) is BandedMatrix and matrix.shape[0] <= SMALL:
             matrix = to_dense(matrix)
         if isinstance(matrix, np.ndarray):
             if type(old) is not np.ndarray or not _equal_arrays(matrix, old):
@@ -124,7 +130,7 @@ class Coefficient:
             refilled = sp.issparse(old) and np.may_share_memory(matrix.data, old.data)
             if refilled:
                 self._is_fresh = False
-            elif self._is_fresh is None and self._constant is self:
+            elif self._is_fresh is None and self._constant is VARYING:
                 self._watch(matrix.data)
             if refilled or not _equal_sparse(matrix, old):
                 self._matrix = matrix if self._is_fresh else matrix.copy()

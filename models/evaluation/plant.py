@@ -166,6 +166,11 @@ class Plant(Members):
         return Stencil(self.size, stored + stored.T + sp.eye_array(self.size))
 
     @cached_property
+    def differences(self) -> Differences:
+        """For the Jacobian of f + B u. It keeps its steps from one equilibrium to the next."""
+        return Differences(self.stencil)
+
+    @cached_property
     def mean_jacobian(self) -> Callable[[Field, np.ndarray, np.ndarray], Matrix]:
         """For what a target adds to A. It keeps its steps from one target to the next."""
         return MeanJacobian(Differences(self.stencil))

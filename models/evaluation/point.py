@@ -8,7 +8,6 @@ import numpy as np
 from models.evaluation.drift import Drift
 from models.evaluation.members import Coefficient, Latest, Method, defines
 from models.faults import PlantError
-from solvers.actuation import Actuation
 from solvers.errors import InputError
 from solvers.mass import Mass
 from solvers.matrices.convert import as_matrix, as_symmetric
@@ -35,14 +34,15 @@ class Members:
         self.Q = Coefficient(model, "Q", lambda value: as_symmetric(value, "Q", size))
         self.R = Coefficient(model, "R", lambda value: as_symmetric(value, "R", self.inputs))
         self.S = Coefficient(model, "S", self._as_cross_term)
-        self._mass = Latest(lambda E: None if E is None else Mass(E, size))
+        self._mass = Latest(lambda E: Mass(E, size))
         self._weights: Weights | None = None
         self._given: tuple[Any, ...] = (None,) * 6
 
     @property
     def mass(self) -> Mass | None:
         """E, factorised."""
-        return self._mass(self.model._member("E"))
+        E = self.model._member("E")
+        return None if E is None else self._mass(E)
 
     @property
     def E(self) -> Matrix | None:
@@ -53,15 +53,14 @@ class Members:
         """The last weights, for as long as the matrices are the same objects."""
         weights, mass, old = self._weights, self.mass, self._given
         is_same_cost = Q is old[2] and C is old[3] and S is old[4] and mass is old[5]
-        if weights is not None and B is old[0] and R is old[1]:
-            if is_same_cost:
-                return weights
-            actuation = weights.actuation
+        if weights is None or R is not old[1]:
+            weights = Weights(self.size, B=B, R=R, Q=Q, C=C, E=mass, S=S)
         else:
-            actuation = Actuation(B, R, self.size)
-        self._weights = Weights(self.size, B=actuation, Q=Q, C=C, E=mass, S=S)
-        self._given = B, R, Q, C, S, mass
-        return self._weights
+            weights = weights if B is old[0] else weights.with_B(B)
+            if not is_same_cost:
+                weights = Weights(self.size, B=weights.actuation, Q=Q, C=C, E=mass, S=S)
+        self._weights, self._given = weights, (B, R, Q, C, S, mass)
+        return weights
 
     def _as_input_matrix(self, value: Any) -> Matrix:
         B = as_matrix(value, "B", self.size, square=False)

@@ -2,20 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.differences import Differences
-from models.evaluation.plant import DENSE_STATES, Plant
+from models.evaluation.newton import newton_step
+from models.evaluation.plant import Plant
 from models.faults import PlantError
 from solvers.arguments import as_vector
 from solvers.errors import InputError
-from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.errors import SingularError
-from solvers.matrices.operator import Matrix, norm
-from solvers.matrices.shifted import factorise
 from solvers.warning import warn
 
 # A state is at rest if a move by this share of it explains what is left of its rate. The first
@@ -23,10 +21,7 @@ from solvers.warning import warn
 AS_GIVEN, SOLVED, UNNOTICED = 1e-12, 1e-10, 1e-8
 # A rounded entry may move by a unit of its last digit, kept between these shares of itself.
 LEAST_ROUNDING, MOST_ROUNDING = 1e-3, 2e-2
-# Newton's step is the shortest in these weights: inputs move first, then free entries.
-INPUT_WEIGHT, FREE_WEIGHT = 1e-10, 1e-5
-DAMPING = 1e-9
-ITERATIONS, HALVINGS = 60, 30
+ITERATIONS = 60
 QUOTED_STATES = 12
 
 
@@ -90,15 +85,10 @@ class Search:
         self.plant, self.start, self.is_free = plant, start, is_free
         self._u = self.input_at(start)
         self._left = plant.rate(self._u, 0.0).checked(start)
-        self._scale: np.ndarray | None = None
-        self._differences: Differences | None = None
 
-    @property
+    @cached_property
     def scale(self) -> np.ndarray:
-        if self._scale is None:
-            point = self.plant.at(self.start)
-            self._scale = self.plant.scale_for(self.start, point=point)
-        return self._scale
+        return self.plant.scale_for(self.start, point=self.plant.at(self.start))
 
     def input_at(self, y: np.ndarray) -> np.ndarray:
         point = self.plant.at(y)
@@ -115,7 +105,7 @@ class Search:
         y, u = self.start, self._u
         with suppress(PlantError, SingularError), np.errstate(all="ignore"):
             for _ in range(ITERATIONS):
-                better = self._step(y, u, leeway)
+                better = newton_step(self.plant, y, u, self.scale, self.is_free, leeway)
                 if better is None:
                     break
                 y, u = better
@@ -158,57 +148,6 @@ class Search:
         # The scale of a state at 0 is a guess, which must not excuse a rate.
         sizes = np.maximum(np.abs(y), self.scale * (1 if self.start.any() else 1e-4))
         return self.plant.unexplained(field, y, left, share * sizes)
-
-    def _step(self, y: np.ndarray, u: np.ndarray, leeway: np.ndarray) -> Any:
-        """The next state and input, or None if no step lowers the rate."""
-        plant, sizes = self.plant, np.maximum(np.abs(y), self.scale)
-        J, B = self._jacobian(y, u), _entries(plant.at(y).B)
-        if J is None or B is None:
-            return None
-        left = plant.rate(u, 0.0).checked(y)
-        terms = abs(J) @ sizes + np.abs(left)
-        rows = sp.diags_array(1 / np.where(terms > 0, terms, np.abs(terms).max() or 1.0))
-        reach = abs(rows @ B).max(axis=0).toarray().ravel()
-        given = leeway / ((leeway / sizes).max() or 1.0)
-        units = np.concatenate(
-            [np.where(self.is_free, sizes, given), 1 / np.where(reach, reach, 1)]
-        )
-        weights = np.concatenate([np.where(self.is_free, FREE_WEIGHT, 1), [INPUT_WEIGHT] * len(u)])
-        M = rows @ sp.hstack([J, B]) @ sp.diags_array(units)
-        # Damping keeps this regular, whether there are too many unknowns or too few.
-        system = sp.block_array(
-            [[sp.diags_array(DAMPING * weights), M.T], [M, -DAMPING * sp.eye_array(len(y))]]
-        )
-        right = np.concatenate([np.zeros(len(units)), -(rows @ left)])
-        step = units * factorise(sp.csr_array(system)).solve(right)[: len(units)]
-        for share in 0.5 ** np.arange(HALVINGS if norm(right) > AS_GIVEN else 1):
-            state, push = y + share * step[: len(y)], u + share * step[len(y) :]
-            if norm(rows @ plant.rate(push, 0.0).at(state[None])[0]) < (1 - share / 100) * norm(
-                right
-            ):
-                return state, push
-        return None
-
-    def _jacobian(self, y: np.ndarray, u: np.ndarray) -> sp.csr_array | None:
-        """Of f + B u; None for a large plant whose differences would take too long."""
-        plant = self.plant
-        if plant.A.is_constant and plant.B.is_constant:
-            return _entries(plant.first.A)
-        if plant.drift.has_jacobian and not plant.has_A and plant.B.is_constant:
-            return sp.csr_array(plant.drift.jacobian(y, 0.0))
-        is_dense = plant.has_A and plant.model.sparsity is None and not sp.issparse(plant.first.A)
-        if is_dense and plant.size > DENSE_STATES:
-            return None
-        self._differences = self._differences or Differences(plant.stencil)
-        J = sp.csr_array(self._differences.jacobian(plant.rate(u, 0.0), y))
-        return J if np.isfinite(J.data).all() else None
-
-
-def _entries(matrix: Matrix) -> sp.csr_array | None:
-    sparse = to_sparse(matrix)
-    if sparse is None and (isinstance(matrix, np.ndarray) or matrix.shape[1] <= DENSE_STATES):
-        return sp.csr_array(to_dense(matrix))
-    return sparse
 
 
 def _rounding(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -192,7 +192,7 @@ def test_a_nan_at_zero_is_not_blamed_on_the_first_state():
 
 @pytest.mark.parametrize("form", [np.asarray, list])
 def test_single_precision_is_refused(form):
-    with pytest.raises(PlantError, match="float32.*float64"):
+    with pytest.raises(PlantError, match=r"float32.*float64"):
         from_f(lambda y: form(np.sin(y).astype(np.float32))).A([1.0, 2.0])
 
 
