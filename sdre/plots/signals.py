@@ -13,6 +13,7 @@ from sdre.plots.thinning import outline, with_peaks
 from sdre.records import Record
 
 MAX_AXES = 24
+_MAX_ALIKE = 8
 _ROW_HEIGHT = 1.6
 # A comparison or a limit further off than so many spans of the signal would flatten it.
 _WIDEST_MARGIN = 3.0
@@ -42,7 +43,9 @@ def groups_of(result: Record, part: str) -> list[tuple[str | None, list[int]]] |
     groups: list[tuple[str | None, list[int]]] = list(named.items())
     grouped = {row for _, rows in groups for row in rows}
     count = len(getattr(result, part))
-    if len(groups) + count - len(grouped) > MAX_AXES:
+    # The unnamed inputs of a field or a flock are all of a kind, and are better seen together.
+    are_alike = result.layout["kind"] != "states" and "input_names" not in result.layout
+    if len(groups) + count - len(grouped) > (_MAX_ALIKE if are_alike else MAX_AXES):
         return None
     return groups + [(None, [row]) for row in range(count) if row not in grouped]
 

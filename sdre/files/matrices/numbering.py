@@ -29,7 +29,8 @@ def without_numbering(
     readings = {}
     if role.name == "table" and _TIME_NAME.fullmatch(heading or ""):
         return rows
-    if width > 1 and counts(labels["column"]) and not (heading and _are_alike(*headings[:2])):
+    is_numbered = width > 1 and counts(labels["column"]) and labels["column"] != ["1"]
+    if is_numbered and not (heading and _are_alike(*headings[:2])):
         readings["column"] = [Row(row.line, row.cells[1:]) for row in rows]
     if height > 1 and counts(labels["row"]) and labels["row"][0] == "0" and heading is None:
         readings["row"] = rows[1:]
