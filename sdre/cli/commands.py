@@ -28,14 +28,18 @@ from solvers.warning import WarningLog
 
 
 def _run(options: Namespace) -> Report:
-    flags = {name: getattr(options, name) for name in ("overwrite", "plots", "animate")}
-    outcome = execute_and_save(_resolved(options), options.out, **flags, progress=True)
+    flags = {name: getattr(options, name) for name in ("overwrite", "plots", "animate", "resume")}
+    outcome = execute_and_save(
+        _resolved(options), options.out, options.checkpoint, **flags, progress=True
+    )
     summary = outcome.result.summary() | {"folder": str(outcome.folder)}
     report = Report(run_text(outcome.result, summary), summary, warnings=outcome.result.warnings)
     if outcome.stop is None:
         return report
-    status = INTERRUPTED if isinstance(outcome.stop, KeyboardInterrupt) else FAILED
-    return replace(report, status=status, problem=str(outcome.stop))
+    if not isinstance(outcome.stop, KeyboardInterrupt):
+        return replace(report, status=FAILED, problem=str(outcome.stop))
+    advice = "; to go on, give the same command with --resume" * outcome.can_resume
+    return replace(report, status=INTERRUPTED, problem=f"{outcome.stop}{advice}")
 
 
 def _check(options: Namespace) -> Report:
@@ -89,7 +93,7 @@ def _structure(options: Namespace) -> Report:
     destination.check()
     arguments = build(scenario)
     with located(scenario, "simulation", "model"):
-        equation = initial_equation(arguments["model"], *map(arguments.get, ("y0", "set_point")))
+        equation = initial_equation(**arguments)
     # A plant that is too large for the dense measurements still gets the advice.
     fits = equation.size <= measure.MAX_SIZE
     found = measure.structure(equation) if fits else advice.advise(equation)

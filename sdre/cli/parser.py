@@ -36,6 +36,12 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},
     "--out": {"metavar": "DIR", "help": "the folder to write to (default: under runs/)"},
     "--overwrite": {"action": "store_true", "help": "replace earlier output in the --out folder"},
+    "--checkpoint": {
+        "metavar": "SECONDS",
+        "type": float,
+        "help": "the time between checkpoints (default: 60; 0 for none)",
+    },
+    "--resume": {"action": "store_true", "help": "go on from the checkpoint of a stopped run"},
     "--json": {"action": "store_true", "help": "print only JSON on standard output"},
     "--no-plots": {"action": "store_false", "dest": "plots", "help": "draw no plots"},
     "--animate": {"action": "store_true", "help": "write a GIF of the state too"},
@@ -43,7 +49,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
 COMMAND_LINES = {
     "run": (
         "simulate a scenario, print its costs and save the run",
-        "scenario --set --out --overwrite --json --no-plots --animate",
+        "scenario --set --out --overwrite --checkpoint --resume --json --no-plots --animate",
     ),
     "check": ("validate a scenario without simulating it", "scenario --set --json"),
     "list": ("show the models, solvers and scenarios, with their options", "topic"),

@@ -26,6 +26,7 @@ _ARRAYS_FILE = "trajectory.npz"
 _PICTURES = ("state.png", "control.png", "cost.png", "solver.png", "animation.gif")
 _NAMES = (SUMMARY_FILE, _ARRAYS_FILE, SCENARIO_FILE, INPUTS, *_PICTURES)
 _COMPARISONS = ("uncontrolled", "baseline")
+_MESH = ("points", "triangles", "nodes")  # Lists in a layout that are too long for JSON text.
 _MAX_SUMMARY_BYTES = 10_000_000
 
 
@@ -126,6 +127,7 @@ def read_run(folder: PathLike, kind: type[R]) -> R:
         values.pop("copies", None)
         values |= json.loads(str(values.pop("fields")))
         values["history"] = _take(values, "history")
+        values["layout"] |= {key: part.tolist() for key, part in _take(values, "layout").items()}
         for name in _COMPARISONS:
             parts = _take(values, name)
             values[name] = Trajectory(**parts) if parts else None
@@ -171,6 +173,8 @@ def _flatten(result: Record) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arrays and the other fields, those of nested parts with the part's name in front."""
     values = _fields_of(result)
     parts = {name: _fields_of(run) for name in _COMPARISONS if (run := values.pop(name))}
+    layout = values["layout"] = dict(result.layout)
+    parts["layout"] = {key: np.array(layout.pop(key)) for key in _MESH if layout.get(key)}
     for prefix, part in (parts | {"history": values.pop("history")}).items():
         values |= {f"{prefix}_{name}": value for name, value in part.items()}
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

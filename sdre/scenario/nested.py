@@ -1,5 +1,6 @@
 """The keys of the simulation that have keys of their own."""
 
+import functools
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sdre.controller import Integral, Observer
 from sdre.scenario.options import Option, options_of
 from sdre.simulation import simulate
 from solvers.errors import InputError
@@ -15,6 +17,9 @@ _MATRIX = frozenset(["matrix"])
 _WITH_GAPS = _MATRIX | {"gaps"}
 _KINDS = {
     "set_point": _WITH_GAPS | {"function", "mapping"},
+    "integral": frozenset(["mapping"]),
+    "observer": frozenset(["mapping"]),
+    "terminal_weight": _MATRIX,
     "limits": frozenset[str](),  # Its many forms are told apart by the number of inputs.
 }
 _TABLE = (
@@ -38,12 +43,19 @@ def simulation_options() -> dict[str, Option]:
     }
 
 
+@functools.cache
 def nested_options() -> dict[str, dict[str, Option]]:
     """The keys below those. The keys of `plant` depend on what it names."""
     return {
         "set_point": {option.name: option for option in _TABLE},
         "limits": {option.name: option for option in _LIMITS},
+        "integral": _of_matrices(Integral),
+        "observer": _of_matrices(Observer),
     }
+
+
+def _of_matrices(part: type) -> dict[str, Option]:
+    return {key: replace(o, kinds=o.kinds or _MATRIX) for key, o in options_of(part).items()}
 
 
 def dynamics_options(

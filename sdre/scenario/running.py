@@ -1,5 +1,6 @@
 """Run one scenario, and keep what it gave even if it stopped early."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +13,16 @@ from sdre.result import Result
 from sdre.result.folder import draw_run
 from sdre.scenario.building import build, located
 from sdre.scenario.export import as_data, bundle, fingerprint
-from sdre.scenario.folders import fresh_folders
+from sdre.scenario.folders import fresh_folders, resumed_folders
 from sdre.scenario.resolving import override, resolve
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
-from sdre.simulation import simulate
+from sdre.simulation import Options, conduct
+from sdre.simulation.checkpoints import Checkpoints
+from solvers.arguments import as_flag, as_positive
 from solvers.errors import InputError
 from solvers.warning import WarningLog
+
+CHECKPOINT = 60.0  # Seconds.
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Outcome:
     result: Result
     stop: SimulationError | Interrupted | None
     folder: Path | None = None
+    can_resume: bool = False
 
 
 def run(
@@ -38,6 +44,8 @@ def run(
     plots: bool = True,
     animate: bool = False,
     progress: bool = False,
+    checkpoint: float | None = None,
+    resume: bool = False,
 ) -> Result:
     """Simulate a scenario, as `sdre run` does.
 
@@ -57,7 +65,11 @@ def run(
     animate
         Write a GIF to `out`.
     progress
-        Show a progress bar on standard error.
+        Show progress on standard error.
+    checkpoint
+        The seconds between checkpoints in `out`: 60 by default, and 0 for none.
+    resume
+        Go on from the checkpoint in `out`, which must be of the same scenario and files.
 
     Raises
     ------
@@ -66,16 +78,16 @@ def run(
     SimulationError
         If the run stops early. Its `result` is the run so far, which is saved to `out` too.
     """
-    if animate and out is None:
-        raise InputError("animate needs a folder to write to; give out as well")
+    for name, asked in {"animate": animate, "checkpoint": checkpoint, "resume": resume}.items():
+        if asked and out is None:
+            raise InputError(f"{name} needs the run's folder; give out as well")
+    flags = {"overwrite": overwrite, "plots": plots, "animate": animate, "resume": resume}
     with WarningLog():  # So that a plant's file, which is looked at twice, warns once.
         resolved = resolve(override(read_scenario(scenario), overrides, "overrides"))
         if out is None:
             outcome = execute(resolved, progress)
         else:
-            outcome = execute_and_save(
-                resolved, out, overwrite=overwrite, plots=plots, animate=animate, progress=progress
-            )
+            outcome = execute_and_save(resolved, out, checkpoint, progress=progress, **flags)
     if outcome.stop is not None:
         if outcome.folder is not None:
             outcome.stop.add_note(f"The run so far is saved in {outcome.folder}")
@@ -83,13 +95,13 @@ def run(
     return outcome.result
 
 
-def execute(scenario: Scenario, progress: bool) -> Outcome:
+def execute(scenario: Scenario, progress: bool, checkpoints: Checkpoints | None = None) -> Outcome:
     """Simulate a resolved scenario."""
     with WarningLog() as log:
         arguments, stop = build(scenario), None
         try:
             with located(scenario, "simulation", "model"):
-                result = simulate(**arguments, progress=progress)
+                result = conduct(Options(**arguments, progress=progress), checkpoints)
         except (SimulationError, Interrupted) as error:
             result, stop = error.result, error
     result.warnings = list(dict.fromkeys([*log.texts, *result.warnings]))
@@ -100,20 +112,31 @@ def execute(scenario: Scenario, progress: bool) -> Outcome:
 def execute_and_save(
     scenario: Scenario,
     out: PathLike | None,
+    checkpoint: float | None,
     *,
+    resume: bool,
     overwrite: bool,
     plots: bool,
     animate: bool,
     progress: bool,
 ) -> Outcome:
     """Check the folder, by default one under runs/; simulate a resolved scenario; and save it."""
+    seconds = as_positive(
+        CHECKPOINT if checkpoint is None else checkpoint, "checkpoint", or_zero=True
+    )
     # Now, since the user may edit the files during a long run.
     digest, inputs = fingerprint(scenario), bundle(scenario)
-    folders = fresh_folders(scenario.name, digest, out, overwrite)
+    find = resumed_folders if as_flag(resume, "resume") else fresh_folders
+    folders = find(scenario.name, digest, out, overwrite)
+    checkpoints = None
+    if seconds or resume:
+        checkpoints = Checkpoints(folders.checkpoint, seconds or math.inf, digest, resume)
     with stopping_gently():
-        outcome = execute(scenario, progress)
+        outcome = execute(scenario, progress, checkpoints)
         folder = folders.save(outcome.result, inputs)
     # After a stop the user is waiting; `sdre plot` draws them later.
     if not isinstance(outcome.stop, Interrupted):
         draw_run(outcome.result, folder, plots=plots, animate=animate)
-    return Outcome(outcome.result, outcome.stop, folder)
+    return Outcome(
+        outcome.result, outcome.stop, folder, (folder / folders.checkpoint.name).exists()
+    )

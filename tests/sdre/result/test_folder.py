@@ -175,3 +175,11 @@ def test_the_fields_of_tracking_and_observers_read_back(result):
     result.limits, result.warnings = np.array([[-np.inf], [4.0]]), ["Δ is large"]
     result.peaks = result.baseline.peaks = np.arange(6.0).reshape(3, 2)
     assert same(sdre.load(result.save("out", plots=False)), result)
+
+
+def test_a_mesh_is_saved_as_arrays(result):
+    mesh = {"points": [[0.0, 0.0], [1.0, 0.0], [0.0, 0.5]], "triangles": [[0, 1, 2]], "nodes": [1]}
+    result.layout = {"kind": "mesh"} | mesh
+    assert sdre.load(result.save("out", plots=False)).layout == {"kind": "mesh"} | mesh
+    with np.load("out/trajectory.npz") as arrays:
+        assert (arrays["layout_points"].shape, "points" in str(arrays["fields"])) == ((3, 2), False)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import sdre
 from sdre.scenario.building import build
+from sdre.scenario.nested import nested_options
 from sdre.scenario.options import options_of
 from sdre.scenario.resolving import BUILT_IN, SECTIONS, override, resolve, simulation_options
 from sdre.scenario.source import read_scenario, shipped_scenarios
@@ -28,6 +29,12 @@ SIMULATION = {
     "limits": [-1, None],
     "sample_period": 0.25,
     "disturbance": 0.5,
+    "plant": {"name": "linear", "A": [[1]], "B": 1, "Q": 1},
+    "integral": {"C": 1},
+    "observer": {"C": 1},
+    "discrete": True,
+    "terminal_weight": 5,
+    "angles": [0],
     "fixed_gain": True,
     "hold_gain": True,
     "baseline": True,
@@ -132,6 +139,8 @@ def test_every_key_is_in_the_reference_and_has_a_description():
     for name, option in simulation_options().items():
         assert f"| `{name}` |" in REFERENCE
         assert option.description
+    for inner in nested_options().values():
+        assert all(f"`{name}`" in REFERENCE and inner[name].description for name in inner)
     assert all(f"| `{name}` |" in REFERENCE for name in [*SECTIONS, *shipped_scenarios()])
 
 
@@ -146,8 +155,9 @@ def test_no_simulation_key_is_ignored(write, key):
             def B(self, y): return 0.0 if 1.1 < y[0] < 1.2 else 1.0
     """
     write("fading.py", plant)
-    y0 = [2] if key == "hold_gain" else [0.9]
+    y0 = {"hold_gain": [2], "angles": [-4]}.get(key, [0.9])
     scenario = {"model": "fading.py:Fading", "simulation": {"y0": y0, "t_final": 1, "samples": 5}}
+    scenario["simulation"] |= {"sample_period": 0.1} if key == "discrete" else {}
 
     def figures(changes):
         try:
@@ -196,6 +206,8 @@ JUNK = st.recursive(
 )
 PLACES = [*SECTIONS, "model.name", "model.A", "model.B", "model.C", "model.R", "solver.tol", ""]
 PLACES += ["solver.name", "model.A.b", *(f"simulation.{key}" for key in SIMULATION)]
+PLACES += ["simulation.plant.A", "simulation.plant.name", "simulation.limits.low", "model.E"]
+PLACES += ["simulation.set_point.table", "simulation.observer.C", "simulation.integral.C"]
 
 
 @settings(max_examples=400)
