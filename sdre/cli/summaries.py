@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sdre.files.tables import Column, Table, as_text
-from sdre.result import Result
+from sdre.result import Result, Trajectory
 
 _COLUMNS = (
     Column("run", "Run"),
@@ -17,13 +17,12 @@ _COLUMNS = (
 
 def run_text(result: Result, summary: dict[str, Any]) -> str:
     """The cost table, the solver's work and the folder."""
-    target = 0.0 if result.set_point is None else result.set_point
     runs = {"Controlled": result, "Fixed gain": result.baseline}
     rows: list[dict[str, Any]] = [
         {
             "run": name,
             "cost": run.cost,
-            "norm": float(np.linalg.norm(run.y[:, -1] - target)),
+            "norm": _final_norm(run, result),
             "note": None if run.complete else f"incomplete: only up to t = {run.t[-1]:.6g}",
         }
         for name, run in (runs | {"Uncontrolled": result.uncontrolled}).items()
@@ -63,6 +62,14 @@ def check_text(findings: dict[str, Any]) -> str:
             f"At y0:      stabilisable, solved to {accuracy}",
         ]
     )
+
+
+def _final_norm(run: Trajectory, result: Result) -> float:
+    """The distance of a run's last state from where it should have been at that time."""
+    target = 0.0 if result.set_point is None else result.set_point
+    if result.reference is not None:
+        target = result.reference[:, np.abs(result.t - run.t[-1]).argmin()]
+    return float(np.linalg.norm(run.y[:, -1] - target))
 
 
 def _plant(summary: dict[str, Any]) -> str:

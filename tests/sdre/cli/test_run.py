@@ -134,3 +134,8 @@ def test_bad_usage_gets_one_line_and_leaves_nothing(cli, decay, here, line, mess
 def test_no_folder_is_named_like_a_windows_device(cli, decay, here, name):
     cli("run --no-plots", str(decay.rename(f"{name}.yaml")))
     assert names(here / "runs") == {f"_{name}"}
+
+
+def test_the_final_norm_is_the_distance_from_a_moving_reference(cli, decay):
+    ended = cli("run decay --no-plots --set", "simulation.set_point={table: [[0, 1], [2, 3]]}")
+    assert f"{np.exp(-2):.3e}" in ended.out
