@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.linalg import norm
@@ -10,6 +12,7 @@ from solvers.dense.direct import schur_method
 from solvers.dense.newton import follow
 from solvers.errors import RiccatiError
 from solvers.registry import solve_care
+from solvers.warning import SdreWarning
 
 
 @given(st.integers(1, 12), st.integers(1, 4), st.integers(0, 2**16))
@@ -108,3 +111,42 @@ def test_following_reaches_the_stabilising_solution_and_no_other():
     other = -scipy.linalg.solve_continuous_are(-A, B, Q, identity)
     assert norm(A.T @ other + other @ A - other @ F @ other + Q) < 1e-10
     assert follow(A, F, Q, other, 1e-10) is None
+
+
+def with_mass_and_cross_term(n, seed, condition):
+    rng = np.random.default_rng(seed)
+    A, (B, S) = rng.normal(size=(n, n)), rng.normal(size=(2, n, 3))
+    U, V = np.linalg.qr(rng.normal(size=(2, n, n)))[0]
+    E, R = U * np.geomspace(1, 1 / condition, n) @ V, np.eye(3) + 0.3
+    return A, B, np.eye(n) + S @ S.T, R, E, S
+
+
+@given(st.integers(1, 10), st.integers(0, 2**16), st.sampled_from([1, 1e2, 1e5]))
+def test_E_and_S_agree_with_scipy(n, seed, condition):
+    A, B, Q, R, E, S = with_mass_and_cross_term(n, seed, condition)
+    X = scipy.linalg.solve_continuous_are(A, B, Q, R, E, S)
+    K = np.linalg.solve(R, B.T @ X @ E + S.T)
+    solution = solve_care(A, B, Q, R, E=E, S=S, solver="dense")
+    assert norm(solution.X - X) <= 1e-8 * norm(X)
+    assert norm(solution.K - K) <= 1e-8 * norm(K)
+
+
+def test_an_ill_conditioned_E_costs_the_gain_nothing_and_X_a_warning():
+    """Between E's singular vectors the equations are scalar: ex = a + √(a² + 1), and k = ex."""
+    U, V = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 6, 6)))[0]
+    a, e = np.linspace(-2, 2, 6), np.geomspace(1, 1e-11, 6)
+    k = a + np.hypot(a, 1)
+    with pytest.warns(SdreWarning, match="estimated relative error"):
+        solution = solve_care(U * a @ V, U, 1, E=U * e @ V, solver="dense")
+    assert norm(solution.K - k[:, None] * V) <= 1e-10
+    assert norm(solution.X - U * (k / e) @ U.T) <= solution.stats["error"] * norm(k / e)
+
+
+def test_the_steel_rail(outside_data):
+    data = scipy.io.loadmat(outside_data / "plants" / "rail371.mat")
+    A, B, C, E = (scipy.sparse.csr_array(data[name]).toarray() for name in "ABCE")
+    solution = solve_care(A, B, C=C, E=E, solver="dense")
+    half, K = A.T @ solution.X @ E, solution.K
+    assert norm(K - B.T @ solution.X @ E) <= 1e-12 * norm(K)
+    assert norm(half + half.T - K.T @ K + C.T @ C) <= 1e-12 * norm(C.T @ C)
+    assert np.linalg.eigvals(np.linalg.solve(E, A - B @ K)).real.max() < 0

@@ -1,0 +1,334 @@
+"""Every backend, on equations that fool a norm. Each outcome is right, warned of or refused."""
+
+import re
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+from benchmarks.problems import tridiagonal
+from solvers.base import Solver
+from solvers.dissection import DissectionSolver
+from solvers.equation import Equation
+from solvers.errors import InputError, RiccatiError
+from solvers.hss import HSSSolver
+from solvers.registry import SOLVERS, get_solver, solve_care
+from solvers.warning import SdreWarning
+
+N = 72
+# What "right" means at the default tol: |δX_ij| / √(X_ii X_jj), which no choice of units alters.
+RIGHT = 2e-6
+ONES = np.ones(N)
+HEAT, DRIFT = tridiagonal(N, 1, -1.8, 1), tridiagonal(N, 3, -1, -1)
+GENERAL = {"dense", "auto", "hss", "dissection", "users"}
+BANDED = GENERAL | {"tink"}
+SELF_ADJOINT = BANDED | {"matrix_free"}
+THIN = {"dense", "auto", "low_rank"}
+
+
+class Users(Solver):
+    """Trusts SciPy, and knows nothing of penalties, units, E or S."""
+
+    name = "users"
+
+    def _solve(self, equation, guess):
+        A, F, Q = equation.toarrays()
+        H = np.block([[A, -F], [-Q, -A.T]])
+        H, (scale, _) = scipy.linalg.matrix_balance(H, permute=False, separate=True)
+        top, bottom = np.vsplit(scale[:, None] * scipy.linalg.schur(H, sort="lhp")[1], 2)
+        try:
+            X = np.linalg.solve(top[:, : len(A)].T, bottom[:, : len(A)].T)
+        except np.linalg.LinAlgError as error:
+            raise RiccatiError(str(error)) from None
+        return (X + X.T) / 2
+
+
+SPECIAL = {
+    "hss": HSSSolver(leaf_size=24),
+    "dissection": DissectionSolver(leaf_size=24),
+    "users": Users(),
+}
+every_backend = pytest.mark.parametrize("name", [*SOLVERS, "users"])
+
+
+def dense(M):
+    return M.toarray() if sp.issparse(M) else M
+
+
+def diagonal(values):
+    return sp.diags_array(values * ONES, format="csr")
+
+
+def outcome(name, matrices, exact, judged=slice(None)):
+    """Solve, and hold the solver to its word. Only the `judged` states count."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SdreWarning)
+        try:
+            solution = solve_care(**matrices, solver=SPECIAL.get(name) or get_solver(name))
+            # A few columns suffice, and each is a solve of its own for some backends.
+            states = np.arange(len(exact))[judged]
+            columns = states[np.linspace(0, len(states) - 1, 5).astype(int)]
+            X = solution.X @ np.eye(len(exact))[:, columns]
+        except RiccatiError:
+            return "refused"
+    roots = np.sqrt(exact.diagonal())
+    error = np.abs((X - exact[:, columns])[states] / np.outer(roots[states], roots[columns])).max()
+    if caught:
+        texts = [re.search(r"estimated relative error of (\S+\d)", str(w.message)) for w in caught]
+        assert error <= 30 * max(float(text[1]) for text in texts)
+        return "warned"
+    assert error <= RIGHT
+    return "right"
+
+
+def scipys(A, B, Q=None, C=None, R=None, E=None, S=None):
+    R = np.eye(B.shape[1]) if R is None else R
+    return scipy.linalg.solve_continuous_are(
+        *map(dense, (A, B, C.T @ C if Q is None else Q, R, E, S))
+    )
+
+
+def plain(A):
+    return {"A": A, "B": diagonal(1), "Q": diagonal(1)}
+
+
+def thin(A):
+    rng = np.random.default_rng(0)
+    return {"A": A, "B": rng.standard_normal((N, 3)), "C": rng.standard_normal((4, N))}
+
+
+def solved(matrices):
+    return matrices, scipys(**matrices)
+
+
+def in_units(case, d):
+    """The case for the states y/d."""
+    (matrices, X), D, inverse = case, diagonal(d), diagonal(1 / d)
+    sides = {"A": (inverse, D), "E": (inverse, D), "Q": (D, D)}
+    rescaled = {
+        name: sides[name][0] @ M @ sides[name][1] for name, M in matrices.items() if name in sides
+    }
+    rescaled |= {
+        name: L @ matrices[name] for name, L in (("B", inverse), ("S", D)) if name in matrices
+    }
+    if "C" in matrices:
+        rescaled["C"] = matrices["C"] @ D
+    return matrices | rescaled, X * np.outer(d, d)
+
+
+def penalised(matrices, penalties):
+    """With penalties at these states. The exact X is that of the others, and only they count."""
+    kept = np.setdiff1d(np.arange(N), list(penalties))
+    A = matrices["A"].tolil()
+    for state, penalty in penalties.items():
+        A[state, state] = -penalty
+    inner = {name: dense(M) for name, M in matrices.items()}
+    inner |= {name: inner[name][kept] for name in "ABEQS" if name in inner}
+    inner |= {name: inner[name][:, kept] for name in "ACEQ" if name in inner}
+    X = np.eye(N)
+    X[np.ix_(kept, kept)] = scipys(**inner)
+    return matrices | {"A": A.tocsr()}, X, kept
+
+
+def modes(a, f, q, angle=0.0):
+    """Scalar equations, with neighbours turned into each other by an angle."""
+    a, f, q = a * ONES, f * ONES, q * ONES
+    total = np.abs(a) + np.sqrt(a * a + f * q)
+    x = np.where(a > 0, total / f, q / total)
+    c, s = np.cos(angle), np.sin(angle)
+    W = sp.kron(sp.eye_array(N // 2), [[c, -s], [s, c]], format="csr")
+    A, Q, X = (W @ diagonal(values) @ W.T for values in (a, q, x))
+    return {"A": A, "B": W @ diagonal(np.sqrt(f)), "Q": Q}, X.toarray()
+
+
+def spectral(A, q):
+    """F = I and Q = qI for the Neumann Laplacian times a factor, whose modes are cosines."""
+    vectors = np.cos(np.pi * np.outer(np.arange(N) + 0.5, np.arange(N)) / N)
+    vectors /= np.linalg.norm(vectors, axis=0)
+    a = 4 * A * np.sin(np.pi * np.arange(N) / (2 * N)) ** 2
+    slopes = sp.eye_array(N - 1, N, k=1) - sp.eye_array(N - 1, N)
+    X = vectors * (q / (a + np.sqrt(a * a + q))) @ vectors.T
+    return {"A": sp.csr_array(-A * slopes.T @ slopes), "B": diagonal(1), "Q": diagonal(q)}, X
+
+
+def planted(A, x):
+    """The Q for which a diagonal X solves the equation with F = I."""
+    X = diagonal(x)
+    return {"A": A, "B": diagonal(1), "Q": sp.csr_array(X @ X - A.T @ X - X @ A)}, X.toarray()
+
+
+MASS = tridiagonal(N, 1, 4, 1) / 6
+ELEMENTS = {"A": HEAT, "B": MASS, "Q": MASS, "R": MASS / 2, "E": MASS}
+CROSS = plain(DRIFT) | {"S": diagonal(0.3), "E": diagonal(np.linspace(1, 2, N))}
+STABLE = tridiagonal(N, 1.2, -2.1, 0.8)
+FIELDS = sp.block_diag([tridiagonal(N // 2, 1, a, 1) for a in (-12, -2.01)], format="csr")
+UNITS = {
+    "random": 10.0 ** np.random.default_rng(0).uniform(-6, 6, N),
+    "two fields": np.where(np.arange(N) < N // 2, 1e5, 1e-3),
+    "one state": np.where(np.arange(N) == 30, 1e-7, 1.0),
+    "graded": np.geomspace(1e-5, 1e5, N),
+    "mild": np.where(np.arange(N) < N // 2, 25.0, 1.0),
+}
+PLANTS = {
+    "heat": (lambda: solved(plain(HEAT)), SELF_ADJOINT),
+    "drift": (lambda: solved(plain(DRIFT)), BANDED),
+    "fields": (lambda: solved(plain(FIELDS)), SELF_ADJOINT),
+    "thin": (lambda: solved(thin(STABLE)), THIN),
+}
+ENDS = {0: 1e30, N - 1: 1e30}
+HALF = np.arange(N) < N // 2
+# Each case, and the backends that must solve it without a word.
+CASES = {
+    **{
+        f"{plant} in {units} units": (lambda b=build, d=d: in_units(b(), d), suited - {"users"})
+        for plant, (build, suited) in PLANTS.items()
+        for units, d in UNITS.items()
+    },
+    "E and S in random units": (
+        lambda: in_units(solved(CROSS), UNITS["random"]),
+        BANDED - {"users"},
+    ),
+    "penalty on drift": (lambda: penalised(plain(DRIFT), ENDS), BANDED),
+    "penalty of 1e12": (lambda: penalised(plain(HEAT), {0: 1e12, N - 1: 1e12}), SELF_ADJOINT),
+    "penalty of 1e8": (lambda: penalised(plain(HEAT), {0: 1e8}), {"dense", "auto"}),
+    "unequal penalties": (
+        lambda: penalised(plain(HEAT), {0: 1e30, 9: 1e13, 10: 1e20}),
+        SELF_ADJOINT,
+    ),
+    "penalty, thin": (lambda: penalised(thin(STABLE), ENDS), THIN),
+    "penalty, E and S": (lambda: penalised(CROSS, ENDS), BANDED),
+    "penalty, elements": (lambda: penalised(ELEMENTS, ENDS), {"dense", "auto", "matrix_free"}),
+    "penalty in random units": (
+        lambda: (*in_units(penalised(plain(DRIFT), ENDS)[:2], UNITS["random"]), slice(1, -1)),
+        BANDED - {"users"},
+    ),
+    "non-normal": (lambda: planted(tridiagonal(N, 0, -1, 30), 100.0), GENERAL - {"dissection"}),
+    "non-normal, graded X": (
+        lambda: planted(DRIFT, np.geomspace(20, 1e5, N)),
+        BANDED - {"users", "dissection"},
+    ),
+    "one way": (lambda: solved(thin(tridiagonal(N, 0, -1, 0.99))), THIN),
+    "stiff": (lambda: spectral(2.0**20, 1.0), GENERAL | {"matrix_free"}),
+    "too stiff": (lambda: spectral(2.0**44, 1.0), set()),
+    "tiny Q": (lambda: spectral(1.0, 1e-14), {"dense", "auto"}),
+    "half stiff": (lambda: modes(np.where(HALF, -1e7, 0.5), 1, 1, 0.4), {"dense", "auto"}),
+    "slow half": (
+        lambda: modes(np.where(HALF, -1, -1e-6), 1, np.where(HALF, 1, 1e-12), 0.4),
+        {"dense"},
+    ),
+    "slow, unseen mode": (
+        lambda: modes(
+            np.where(np.arange(N) == 7, -1e-5, -1), 1, np.where(np.arange(N) == 7, 1e-10, 1), 0.7
+        ),
+        {"dense", "auto"},
+    ),
+    "barely reached": (
+        lambda: modes(1.0, np.where(np.arange(N) == 7, 1e-12, 1), 1),
+        {"dense", "auto"},
+    ),
+}
+
+
+@cache
+def case(title):
+    return CASES[title][0]()
+
+
+@pytest.mark.parametrize("title", CASES)
+@every_backend
+def test_right_warned_of_or_refused(name, title):
+    result = outcome(name, *case(title))
+    assert result == "right" or name not in CASES[title][1]
+
+
+@every_backend
+@settings(max_examples=8, phases=[Phase.generate])
+@given(
+    st.integers(0, 2**16), st.sampled_from([1, 3, 8]), st.sampled_from([1, 12, 36]), st.booleans()
+)
+def test_rescaled_states_change_nothing(name, seed, decades, run, symmetric):
+    rng = np.random.default_rng(seed)
+    below, above = rng.uniform(0.2, 1, (2, N - 1))
+    A = sp.diags_array(
+        [below, rng.uniform(-3, 0, N), below if symmetric else -above], offsets=[-1, 0, 1]
+    )
+    matrices = plain(A.tocsr()) | {"Q": diagonal(rng.uniform(0.5, 2, N))}
+    if name == "low_rank":
+        matrices = thin(sp.csr_array(A - diagonal(1.5)))
+    d = np.repeat(10.0 ** rng.uniform(-decades, decades, N // run), run)
+    result = outcome(name, *in_units(solved(matrices), d))
+    assert (
+        result == "right"
+        or name in ("users", "projection")
+        or (name == "matrix_free" and not symmetric)
+    )
+
+
+@pytest.mark.parametrize("name", ["auto", "tink", "dense"])
+def test_a_penalised_state_has_its_own_entries_of_X_too(name):
+    A = tridiagonal(300, 3, -1, -1).tolil()
+    A[0, 0] = A[-1, -1] = -1e30
+    solution = solve_care(A, 1, 1, 1, solver=name)
+    A, X = A.toarray(), solution.X @ np.eye(300)
+    assert np.linalg.norm(A.T @ X + X @ A - X @ X + np.eye(300)) <= 1e-8 * 300**0.5
+    assert X[0, 0] == pytest.approx(0.5e-30, rel=1e-12, abs=0)
+    assert np.linalg.eigvals((A - X)[1:-1, 1:-1]).real.max() == pytest.approx(-1.18, abs=0.01)
+    again = solve_care(sp.csr_array(A), 1, 1, 1, solver=name, guess=solution)
+    assert again.stats.get("iterations", 0) == 0
+
+
+@pytest.mark.parametrize(("n", "is_right"), [(200, True), (8000, False)])
+def test_a_fourth_derivative_is_right_or_warned_of_with_its_error(n, is_right):
+    ring = sp.diags_array([1.0, 1, -2, 1, 1], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n)) * n**2
+    w = 16 - (2 * n * np.sin(np.pi * np.arange(n) / n)) ** 4 / 100
+    total = np.abs(w) + np.hypot(w, 1)
+    y = 1 + np.sin(2 * np.pi * np.arange(n) / n)
+    exact = np.fft.ifft(np.where(w > 0, total, 1 / total) * np.fft.fft(y)).real
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solution = solve_care(16 * sp.eye_array(n) - ring @ ring / 100, F=1, Q=1)
+    error = np.linalg.norm(solution.X @ y - exact) / np.linalg.norm(exact)
+    assert [each.category for each in caught] == [SdreWarning] * (not is_right)
+    assert error <= (1e-7 if is_right else solution.stats["error"])
+
+
+@pytest.mark.parametrize("n", [2, 3, 6])
+@pytest.mark.parametrize("q", [1e-12, 1e-24, 1e-60])
+@pytest.mark.parametrize("seen", ["first", "all"])
+def test_a_nilpotent_A_with_a_tiny_Q(n, q, seen):
+    """The poles of a chain of integrators are Butterworth's, on a circle of radius q^(1/2n)."""
+    Q = q * (np.eye(n) if seen == "all" else np.diag(np.eye(n)[0]))
+    K = solve_care(np.eye(n, k=1), np.eye(n)[-1], Q, solver="dense").K[0]
+    radius = q ** (0.5 / n)
+    powers = [(-(radius**2)) ** k * Q[k, k] / q for k in range(n)] + [(-1) ** n]
+    roots = np.roots(powers[::-1]).astype(complex)
+    expected = np.poly(-np.sqrt(roots)).real[:0:-1] * radius ** np.arange(n, 0, -1)
+    assert np.allclose(K, expected, rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
+def test_one_huge_weight_hides_no_asymmetry(convert):
+    Q = np.array([[1e30, 0, 0], [0, 1, 0.5], [0, 0, 1]])
+    with pytest.raises(InputError, match="Q must be symmetric"):
+        Equation(-np.eye(3), 1, convert(Q))
+    Q[2, 1] = 0.5 + 1e-15
+    assert Equation(-np.eye(3), 1, convert(Q)).Q[2, 1] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
+def test_a_users_X_that_is_wrong_in_a_small_unit_only_is_not_passed(convert):
+    matrices, X = in_units(modes(-1.0, 1, 1), UNITS["one state"])
+
+    class Fixed(Solver):
+        def _solve(self, equation, guess):
+            return convert(X)
+
+    assert solve_care(**matrices, solver=Fixed()).residual < 1e-12
+    X[30, 30] *= 2
+    with pytest.raises(RiccatiError):
+        solve_care(**matrices, solver=Fixed())
