@@ -124,6 +124,7 @@ def _draw_group(
             if row < len(trace.values):
                 style = dict(trace.style, color=f"C{number}") if len(names) > 1 else trace.style
                 t, values = outline(trace.t, trace.values[row])
+                style = style | {"drawstyle": "steps-post" if _is_held(values) else "default"}
                 own += axes.plot(t, values, marker="o" if len(t) == 1 else "", **style)
                 lines[trace.sets_scale].append(values[np.isfinite(values)])
                 key[trace.label] = trace.style
@@ -136,6 +137,12 @@ def _draw_group(
         compact: dict[str, Any] = {"fontsize": "small", "handlelength": 1, "columnspacing": 1}
         axes.legend(own[: len(names)], names.values(), ncols=min(len(names), 4), **compact)
     return key
+
+
+def _is_held(values: np.ndarray) -> bool:
+    """Whether it only jumps between levels, so that a slope would show each jump too early."""
+    changes = np.diff(values) != 0
+    return len(changes) > 2 and not np.any(changes[1:] & changes[:-1])
 
 
 def _set_scale(axes: Axes, signal: np.ndarray, others: list[np.ndarray]) -> None:

@@ -46,17 +46,24 @@ def outline(
 
 
 def pooled(values: np.ndarray, *most: int) -> np.ndarray:
-    """At most so many entries along each axis: of each block, the one furthest from zero."""
+    """At most so many entries along each axis: of each block, the one that stands out most."""
+    level = _usual_level(values)
     for axis, limit in enumerate(most):
         if values.shape[axis] > limit:
             starts = np.arange(limit) * values.shape[axis] // limit
             low, high = (f.reduceat(values, starts, axis) for f in (np.fmin, np.fmax))
-            values = np.where(high >= -low, high, low)
+            values = np.where(high - level >= level - low, high, low)
     return values
 
 
 def largest_rows(values: np.ndarray, most: int = MAX_CURVES) -> list[int]:
-    """At most `most` rows, evenly spread: of each block, the one that goes furthest from zero."""
-    peaks = np.fmax(np.fmax.reduce(values, axis=1), -np.fmin.reduce(values, axis=1))
+    """At most `most` rows, evenly spread: of each block, the one that stands out most."""
+    level = _usual_level(values)
+    peaks = np.fmax(np.fmax.reduce(values, axis=1) - level, level - np.fmin.reduce(values, axis=1))
     blocks = np.array_split(np.arange(len(values)), min(len(values), most))
     return [block[peaks[block].argmax()] for block in blocks]
+
+
+def _usual_level(values: np.ndarray) -> float:
+    """Zero, unless the values keep to one side of it: then a dip is an extreme too."""
+    return float(values.mean()) if values.min() > 0 or values.max() < 0 else 0.0

@@ -76,13 +76,19 @@ def test_peaks_between_the_samples_are_drawn_in_their_place():
 
 
 @pytest.mark.parametrize(("kind", "size"), [("states", 1), ("states", 300), ("line", 2100)])
-def test_thinning_keeps_the_extremes(kind, size):
+@pytest.mark.parametrize("level", [0, 300])
+def test_thinning_keeps_the_extremes(kind, size, level):
     y = np.zeros((size, 2001))
     y[size // 3, 1001], y[size // 3, 1503] = 5, -3
-    result = made(y, kind, t=np.arange(2001.0), layout={"extent": [0, 1]})
+    result = made(level + y, kind, t=np.arange(2001.0), layout={"extent": [0, 1]})
     axes = drawn(draw_state, result).axes[0]
     shown = axes.collections[0].get_array() if kind == "line" else np.array(curves(axes))
-    assert (shown.min(), shown.max(), shown.shape[1]) == (-3, 5, 1000)
+    assert (shown.min(), shown.max(), shown.shape[1]) == (level - 3, level + 5, 1000)
+
+
+def test_a_held_input_is_drawn_as_steps():
+    figure = drawn(draw_control, made(ramps(1), u=np.array([[1.0, 1, 3, 3, 2], [1, 2, 3, 3, 3]])))
+    assert [axes.lines[0].get_drawstyle() for axes in figure.axes] == ["steps-post", "default"]
 
 
 def test_an_angle_that_settles_a_turn_away_has_arrived():
