@@ -12,6 +12,7 @@ _INDEX_NAME = re.compile(
     r"(?:.*[ _])?(?:index|idx|no|nr|num|number|row|state|node|dof)s?\.?", re.IGNORECASE
 )
 _TIME_NAME = re.compile(r"(?:t|times?)(?:[\W_].*)?", re.IGNORECASE)
+_TIME = re.compile(r"t(?:imes?)?(?![a-z])", re.IGNORECASE)
 
 
 def counts(cells: list[str]) -> bool:
@@ -30,7 +31,7 @@ def without_numbering(
     if role.name == "table" and _TIME_NAME.fullmatch(heading or ""):
         return rows
     is_numbered = width > 1 and counts(labels["column"]) and labels["column"] != ["1"]
-    if is_numbered and not (heading and _are_alike(*headings[:2])):
+    if is_numbered and not (heading and (_TIME.match(heading) or _are_alike(*headings[:2]))):
         readings["column"] = [Row(row.line, row.cells[1:]) for row in rows]
     if height > 1 and counts(labels["row"]) and labels["row"][0] == "0" and heading is None:
         readings["row"] = rows[1:]

@@ -19,10 +19,13 @@ class Role:
         n, m = self.states, self.inputs
         if self.name in SQUARE:
             return rows == columns and (self.name in ("R", "V") or n in (None, rows))
+        if self.name in ("times", "low", "high"):
+            return 1 in (rows, columns)
         if self.name in VECTORS:
             # A state on a grid may be given in the grid's shape.
             return 1 in (rows, columns) if n is None else rows * columns == n
         wanted = {"B": (n, m), "S": (n, m), "C": (None, n), "D": (None, m)}
+        wanted |= {"values": (None, n), "table": (None, n and n + 1)}  # Of a moving set-point.
         wanted |= {"values": (None, n), "table": (None, n and n + 1)}  # Of set-points.
         height, width = wanted.get(self.name or "", (None, None))
         return height in (None, rows) and width in (None, columns)
