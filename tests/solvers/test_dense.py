@@ -124,7 +124,7 @@ def with_mass_and_cross_term(n, seed, condition):
 @given(st.integers(1, 10), st.integers(0, 2**16), st.sampled_from([1, 1e2, 1e5]))
 def test_E_and_S_agree_with_scipy(n, seed, condition):
     A, B, Q, R, E, S = with_mass_and_cross_term(n, seed, condition)
-    X = scipy.linalg.solve_continuous_are(A, B, Q, R, E, S)
+    X = scipy.linalg.solve_continuous_are(A, B, Q, R, E, S, balanced=False)
     K = np.linalg.solve(R, B.T @ X @ E + S.T)
     solution = solve_care(A, B, Q, R, E=E, S=S, solver="dense")
     assert norm(solution.X - X) <= 1e-8 * norm(X)
@@ -134,7 +134,7 @@ def test_E_and_S_agree_with_scipy(n, seed, condition):
 def test_an_ill_conditioned_E_costs_the_gain_nothing_and_X_a_warning():
     """Between E's singular vectors the equations are scalar: ex = a + √(a² + 1), and k = ex."""
     U, V = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 6, 6)))[0]
-    a, e = np.linspace(-2, 2, 6), np.geomspace(1, 1e-11, 6)
+    a, e = np.linspace(-2, 2, 6), np.array([1, 0.8, 0.6, 1e-11, 0.4, 0.2])
     k = a + np.hypot(a, 1)
     with pytest.warns(SdreWarning, match="estimated relative error"):
         solution = solve_care(U * a @ V, U, 1, E=U * e @ V, solver="dense")
@@ -143,7 +143,7 @@ def test_an_ill_conditioned_E_costs_the_gain_nothing_and_X_a_warning():
 
 
 def test_the_steel_rail(outside_data):
-    data = scipy.io.loadmat(outside_data / "plants" / "rail371.mat")
+    data = scipy.io.loadmat(outside_data / "plants" / "rail371.mat", spmatrix=False)
     A, B, C, E = (scipy.sparse.csr_array(data[name]).toarray() for name in "ABCE")
     solution = solve_care(A, B, C=C, E=E, solver="dense")
     half, K = A.T @ solution.X @ E, solution.K
