@@ -21,7 +21,7 @@ from solvers.errors import InputError
 
 # With the fingerprint in its name, the checkpoint of one scenario never replaces another's.
 _CHECKPOINT = "checkpoint-{}.npz"
-_ANY_CHECKPOINT = _CHECKPOINT.format("[0-9a-f]" * 16)
+_ANY_FINGERPRINT = "[0-9a-f]" * 16
 
 
 @dataclass(frozen=True)
@@ -36,32 +36,40 @@ class RunFolders:
     resumed: bool
 
     def save(self, result: Result, inputs: Bundle) -> Path:
-        """Save the run, keep the checkpoint with it only if it is unfinished, and return where."""
-        work = self.checkpoint.parent
-        with uninterrupted():
-            target = self.destination
-            if not result.complete and work != target.path:
-                target = replace(target, path=work, overwrite=self.resumed)
-            folder = save_result(result, target, plots=False, bundle=inputs)
-            with suppress(OSError, InputError):  # The run is safe, and this only tidies up.
-                if target.overwrite:
-                    for stale in set(folder.glob(_ANY_CHECKPOINT)) - {self.checkpoint}:
-                        stale.unlink()
-                if not result.complete:
-                    self.checkpoint.replace(folder / self.checkpoint.name)
-                    return folder
-                self.checkpoint.unlink(missing_ok=True)
-                if work != folder:
-                    if self.resumed and not holds_finished_run(work):
-                        remove_run(work)
-                    work.rmdir()
+        """Save the run, and return where."""
+        target, work = self.destination, self.checkpoint.parent
+        if not result.complete and work != target.path:
+            target = replace(target, path=work, overwrite=self.resumed)
+        folder = None
+        try:
+            with uninterrupted():
+                folder = save_result(result, target, plots=False, bundle=inputs)
+                with suppress(OSError, InputError):  # The run is safe either way.
+                    self._tidy(folder, result.complete, target.overwrite)
+        except KeyboardInterrupt as stop:
+            if folder is not None:
+                stop.args = (f"{str(stop) or 'interrupted'} while saving; the run is in {folder}",)
+            raise
         return folder
+
+    def _tidy(self, folder: Path, is_finished: bool, has_replaced: bool) -> None:
+        """An unfinished run keeps its checkpoint with it. A finished one leaves no trace."""
+        for stale in set(_checkpoints(folder)) - {self.checkpoint} if has_replaced else ():
+            stale.unlink()
+        if not is_finished:
+            self.checkpoint.replace(folder / self.checkpoint.name)
+            return
+        self.checkpoint.unlink(missing_ok=True)
+        if (work := self.checkpoint.parent) != folder:
+            if self.resumed and not holds_finished_run(work):
+                remove_run(work)
+            work.rmdir()
 
 
 def fresh_folders(name: str, fingerprint: str, out: PathLike | None, overwrite: bool) -> RunFolders:
     """The folders of a run from the start, checked."""
     path = default_folder(name) if out is None else Path(out).expanduser()
-    if not overwrite and _has_checkpoint(path) and not holds_finished_run(path):
+    if not overwrite and _checkpoints(path) and not holds_finished_run(path):
         raise InputError(
             f"{path} holds an unfinished run; go on with --resume, start again with --overwrite "
             "(resume=True or overwrite=True in Python), or choose another folder"
@@ -88,7 +96,7 @@ def resumed_folders(
 
 
 def _why_not(folders: list[Path]) -> str:
-    for folder in filter(_has_checkpoint, folders):
+    if folder := next(filter(_checkpoints, folders), None):
         return (
             f"the scenario, its plant or files, or sdre itself has changed since the checkpoint in "
             f"{folder} was written; undo the change, or start again without --resume"
@@ -106,13 +114,7 @@ def _beside(path: Path, ending: str) -> list[Path]:
     return []
 
 
-def _checkpoints(folder: Path, fingerprint: str | None = None) -> list[Path]:
+def _checkpoints(folder: Path, fingerprint: str = _ANY_FINGERPRINT) -> list[Path]:
     with suppress(OSError):  # `run_destination` says what is wrong with the folder.
-        return list(
-            folder.glob(_CHECKPOINT.format(fingerprint) if fingerprint else _ANY_CHECKPOINT)
-        )
+        return list(folder.glob(_CHECKPOINT.format(fingerprint)))
     return []
-
-
-def _has_checkpoint(folder: Path) -> bool:
-    return bool(_checkpoints(folder))

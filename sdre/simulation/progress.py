@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from sdre.files.streams import forgiving
 
-TIME = "t = {n:.3g} of {total:g}"
+TIME = "t = {n:.4g} of {total:g}"
 # A log gets a line for each tenth of the way, but not for one that took less than this.
 _STAGES = 10
 _QUIET_SECONDS = 5.0

@@ -152,3 +152,14 @@ def test_zero_seconds_mean_no_checkpoint(cli, cubic, write):
         False,
         False,
     )
+
+
+def test_a_signal_while_saving_waits_and_names_the_folder(cli, decay, monkeypatch, exact):
+    def savez(*arguments, save=np.savez, **arrays):
+        signal.raise_signal(signal.SIGTERM)
+        save(*arguments, **arrays)
+
+    monkeypatch.setattr(np, "savez", savez)
+    ended = cli("run decay --out out")
+    assert (ended.status, sdre.load("out").cost) == (143, exact())
+    assert ended.message.endswith("the run is in out")
