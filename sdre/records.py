@@ -77,7 +77,7 @@ class Record(Trajectory):
         The name of the plant's class.
     layout : dict
         How to draw the state: the plant's `plot_layout`, with `state_names` and `input_names`
-        where it has them.
+        where it has them, the indices of `angles`, and the model's `size` if y has more rows.
     solver : str
         The backend that solved the last equation.
     solver_reason : str or None
@@ -121,9 +121,6 @@ class Record(Trajectory):
         `final_norm` is the Euclidean distance of the last state from the set-point. The cost of
         a comparison run that stopped early is None, and its cause is given.
         """
-        target = 0.0 if self.set_point is None else self.set_point
-        if self.reference is not None:
-            target = self.reference[:, -1]
         summary = {
             "format_version": FORMAT_VERSION,
             "model": self.model,
@@ -138,7 +135,7 @@ class Record(Trajectory):
             summary[f"{name}_cost"] = run.cost if run and run.complete else None
             summary[f"{name}_cause"] = run.cause if run else None
         return summary | {
-            "final_norm": _finite(np.linalg.norm(self.y[:, -1] - target)),
+            "final_norm": _finite(final_norm(self, self)),
             "solver": self.solver,
             "solver_reason": self.solver_reason,
             "riccati_solves": len(self.history.get("t", ())),
@@ -155,6 +152,16 @@ class Record(Trajectory):
         values = self.history.get(name, np.empty(0))
         values = values[np.isfinite(values)]
         return float(statistic(values)) if values.size else None
+
+
+def final_norm(run: Trajectory, record: Record) -> float:
+    """The distance of a run's last state from where the record's target was at that time."""
+    target = 0.0 if record.set_point is None else record.set_point
+    if record.reference is not None:
+        target = record.reference[:, np.abs(record.t - run.t[-1]).argmin()]
+    error, angles = run.y[: record.layout.get("size"), -1] - target, record.layout.get("angles", [])
+    error[angles] -= math.tau * np.round(error[angles] / math.tau)
+    return float(np.linalg.norm(error))
 
 
 def _finite(value: Any) -> float | None:

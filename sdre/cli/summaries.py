@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from sdre.files.tables import Column, Table, as_text
-from sdre.result import Result, Trajectory
+from sdre.records import final_norm
+from sdre.result import Result
 
 _COLUMNS = (
     Column("run", "Run"),
@@ -22,7 +21,7 @@ def run_text(result: Result, summary: dict[str, Any]) -> str:
         {
             "run": name,
             "cost": run.cost,
-            "norm": _final_norm(run, result),
+            "norm": final_norm(run, result),
             "note": None if run.complete else f"incomplete: only up to t = {run.t[-1]:.6g}",
         }
         for name, run in (runs | {"Uncontrolled": result.uncontrolled}).items()
@@ -62,14 +61,6 @@ def check_text(findings: dict[str, Any]) -> str:
             f"At y0:      stabilisable, solved to {accuracy}",
         ]
     )
-
-
-def _final_norm(run: Trajectory, result: Result) -> float:
-    """The distance of a run's last state from where it should have been at that time."""
-    target = 0.0 if result.set_point is None else result.set_point
-    if result.reference is not None:
-        target = result.reference[:, np.abs(result.t - run.t[-1]).argmin()]
-    return float(np.linalg.norm(run.y[:, -1] - target))
 
 
 def _plant(summary: dict[str, Any]) -> str:

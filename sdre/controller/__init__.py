@@ -195,16 +195,15 @@ class Controller:
                     )
                 count = size if inputs is None else len(signal_names(inputs, "y"))
                 self._bind(self._guessed_state(count))
-            assert self._parts is not None
-            names = signal_names(self._parts[0].measurements if inputs is None else inputs, "y")
-            return as_iosystem(lambda: self._parts, self._log, names, outputs, name)  # type: ignore[arg-type, return-value]
+            count = self._bound()[0].measurements
+            names = signal_names(count if inputs is None else inputs, "y")
+            return as_iosystem(self._bound, self._log, names, outputs, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A subclass may keep attributes of its own.
         if type(self) is Controller and not name.startswith("_") and name not in LIVE_OPTIONS:
-            raise AttributeError(
-                f"a Controller has no option {name!r} that can be assigned; {suggest(name, LIVE_OPTIONS)}"
-            )
+            hint = suggest(name, LIVE_OPTIONS)
+            raise AttributeError(f"a Controller has no option {name!r} to assign; {hint}")
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -214,6 +213,10 @@ class Controller:
             )
             state |= vars(Controller(state["_model"], set_point=state["_set_point"], **options))
         vars(self).update(state)
+
+    def _bound(self) -> tuple[Feedback, Sampler]:
+        assert self._parts is not None
+        return self._parts
 
     def _first_state(self, y: ArrayLike) -> np.ndarray:
         if self._design.observer is None:

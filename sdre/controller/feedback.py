@@ -18,7 +18,7 @@ from solvers.warning import warn
 
 
 class Action(NamedTuple):
-    """The input u, with the plant where it was believed to be, and what was wanted before limits."""
+    """The input, what was wanted before the limits, and where the plant was believed to be."""
 
     u: np.ndarray
     wanted: np.ndarray
@@ -51,6 +51,7 @@ class Feedback:
                 design.observer, plant, self.angles, design.solver, design.hold_gain, period
             )
         self.regulator = Regulator(design, plant, self.integral)
+        self.last_solved = 0.0, plant.first.y
         self.measurements = self.estimator.sensors if self.estimator else plant.size
         self.estimates = plant.size if self.estimator else 0
         self.memory_size = self.estimates + (self.integral.size if self.integral else 0)
@@ -86,11 +87,14 @@ class Feedback:
     def act(self, t: float, measurement: np.ndarray, memory: np.ndarray) -> Action:
         target, point = self.locate(t, self.believed(measurement, memory))
         problem = self.regulator.problem(target, point)
+        held = self.regulator.gain.held
         self.regulator.update(problem, t)
         deviation = point.y - target.y
         if self.integral:
             deviation = np.concatenate([deviation, memory[self.estimates :]])
         u = wanted = target.u + self.regulator.respond(deviation)
+        if self.regulator.gain.held == held:
+            self.last_solved = t, point.y
         if self.limits:
             u = self.limits.clip(wanted)
             if not self.reference.rest:

@@ -33,6 +33,7 @@ class Gain:
         self.problem: Reduction | None = None
         self.solution: Solution | None = None
         self.held = 0
+        self._good: tuple[Reduction | None, Solution | None] | None = None
         self._t, self._stale, self._first_size = 0.0, False, 0.0
         # Measured only when needed, since a product with X can cost as much as a solve.
         self._first: Solution | None = None
@@ -60,10 +61,19 @@ class Gain:
             self.solution, self._t, self._stale = solution, t, False
         self.problem = problem
 
-    def respond(self, deviation: np.ndarray) -> np.ndarray:
-        """−K times a vector or a block."""
-        assert self.problem is not None and self.solution is not None
-        return self.problem.feedback(self.solution.X, deviation)
+    def use(self, apply: Callable[..., np.ndarray], block: np.ndarray) -> np.ndarray:
+        """`apply(problem, solution, block)`. An X that is computed on demand may fail only now."""
+        try:
+            image = apply(self.problem, self.solution, block)
+        except RiccatiError:
+            if self._good is None or self._good[1] is self.solution:
+                raise
+            self.problem, self.solution = self._good
+            self.held += 1
+            return apply(self.problem, self.solution, block)
+        if self._hold:
+            self._good = self.problem, self.solution
+        return image
 
     def check_growth(self) -> None:
         """Raise a `RiccatiError` that names the mode, if the latest gain is running away."""

@@ -47,7 +47,7 @@ def as_iosystem(
         if not advance:
             return action.u
         rate = feedback.memory_force(action, y, memory)
-        if feedback.estimates and plant.E is not None:
+        if feedback.estimates and plant.mass is not None:
             rate[: plant.size] = plant.mass.solve(rate[: plant.size])
         return rate
 

@@ -64,13 +64,14 @@ def as_limits(given: Any, inputs: int, rest: Any = None) -> Limits:
 
 def _readings(given: Any, inputs: int) -> list[Limits]:
     """What the value could mean: first as (low, high), then as a pair for each input."""
+    pairs: list[tuple[Any, ...]]
     if isinstance(given, Mapping):
         known = given and set(given) <= {"low", "high"}
         pairs = [(given.get("low"), given.get("high"))] if known else []
     elif np.iterable(given):
         rows = list(given)
         pairs = [tuple(rows)] if len(rows) == 2 else []
-        if len(rows) == inputs and all(np.iterable(row) and len(row) == 2 for row in rows):
+        if len(rows) == inputs and all(np.iterable(row) and len(list(row)) == 2 for row in rows):
             pairs.append(tuple(zip(*rows, strict=True)))
     else:
         pairs = [] if np.asarray(given).dtype.kind not in "fiu" else [(-float(given), given)]

@@ -19,7 +19,7 @@ from solvers.errors import InputError, RiccatiError
 from solvers.matrices.convert import as_symmetric, to_dense, to_sparse
 from solvers.matrices.exponential import flows
 from solvers.matrices.operator import Matrix, SymmetricOperator, symmetric_part
-from solvers.matrices.spectrum import exceeds
+from solvers.matrices.spectrum import exceeds, has_entries
 from solvers.solution import Solution
 from solvers.weights import Weights, as_output
 
@@ -80,6 +80,8 @@ class Estimator:
             self.y0 = None if given is None else as_vector(given, "y0", plant.size, fill=True)
             if not exceeds(V, 0.0):
                 raise InputError("V must be positive definite")
+            if has_entries(W) and not _is_semidefinite(W):
+                raise InputError("W must be positive semidefinite")
             if self.noise.min() < 0:
                 raise InputError("noise must not be negative")
         except InputError as error:
@@ -136,8 +138,9 @@ class Estimator:
 
     def _spread(self, block: np.ndarray) -> np.ndarray:
         """P Cᵀ times a vector or a block."""
-        solution = self.gain.solution
-        assert solution is not None
+        return self.gain.use(self._spread_by, block)
+
+    def _spread_by(self, _: Reduction, solution: Solution, block: np.ndarray) -> np.ndarray:
         if self.sensors > THIN:
             return solution.X @ (self.C.T @ block)
         if self._thin is None or self._thin[0] is not solution:
@@ -162,7 +165,7 @@ class Estimator:
 
     def _solve_sampled(self, dual: Equation, period: float) -> Solution:
         A, W = to_dense(dual.A), to_dense(dual.Q)
-        if self._plant.E is not None:
+        if self._plant.mass is not None:
             solve = self._plant.mass.solve
             A, W = solve(A.T).T, solve(solve(W).T)
         *_, (change, noise) = flows(A, W, period)
@@ -170,6 +173,10 @@ class Estimator:
         return solve_dare(
             transition, to_dense(dual.B), symmetric_part(noise), V, tol=self._solver.tol
         )
+
+
+def _is_semidefinite(W: Matrix) -> bool:
+    return W.diagonal().min() >= 0 and exceeds(W, -1e-12 * W.diagonal().max() - 1e-300)
 
 
 def _angle_sensors(C: Matrix, angles: Angles | None) -> np.ndarray:

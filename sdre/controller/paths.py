@@ -65,7 +65,8 @@ class Table:
         times = as_vector(table["times"], "set_point's times", None)
         rows = table["values"]
         rows = rows.toarray() if hasattr(rows, "toarray") else rows
-        if not np.iterable(rows) or len(rows) != len(times):
+        rows = list(rows) if np.iterable(rows) else []
+        if len(rows) != len(times):
             raise InputError(f"set_point's values must have a row for each of {len(times)} times")
         spans = np.diff(times)
         if (spans < 0).any() or (kind == "cubic" and not (len(spans) and spans.all())):

@@ -14,11 +14,12 @@ from solvers.equation import Equation
 from solvers.horizon import solve_horizon
 from solvers.matrices.convert import as_symmetric, to_dense
 from solvers.matrices.operator import Matrix
+from solvers.solution import Solution
 from solvers.strong import solve_strong
 
 
 class Regulator:
-    """−K times the deviation, where K belongs to the latest state, or is fixed at the first target."""
+    """−K times the deviation. K belongs to the latest state, or is fixed at the first target."""
 
     def __init__(self, design: Design, plant: Plant, integral: IntegralAction | None) -> None:
         self._design, self._plant, self._integral = design, plant, integral
@@ -48,13 +49,13 @@ class Regulator:
 
     def respond(self, deviation: np.ndarray) -> np.ndarray:
         """−K times a vector or a block."""
-        problem = self.gain.problem
-        assert problem is not None
-        if self._design.has_own_law or (
-            problem.equation.products >= MANY_PRODUCTS and self.is_thin
-        ):
-            return -(self.K @ deviation)
-        return self.gain.respond(deviation)
+        return self.gain.use(self._respond, deviation)
+
+    def _respond(self, problem: Reduction, solution: Solution, deviation: np.ndarray) -> np.ndarray:
+        is_constant = problem.equation.products >= MANY_PRODUCTS
+        if self._design.has_own_law or (is_constant and self.is_thin):
+            return -(solution.K @ deviation)
+        return problem.feedback(solution.X, deviation)
 
     @property
     def is_thin(self) -> bool:

@@ -15,7 +15,7 @@ MOST_SHARE = 0.05
 
 
 class Checkpoints:
-    """One file, replaced every so many seconds. The fingerprint stands for all of the run's input."""
+    """One file, replaced every so many seconds. The fingerprint stands for the run's input."""
 
     def __init__(self, path: Path, seconds: float, fingerprint: str, resume: bool = False) -> None:
         self.path, self.seconds, self.fingerprint, self.resume = (

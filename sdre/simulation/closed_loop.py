@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from sdre.controller.feedback import Action, Feedback
 from sdre.controller.sampling import Sample, Sampler
 from sdre.simulation.history import History
 from sdre.simulation.process import Process
+from solvers.mass import Mass
 
 NOTHING = np.empty(0)
 
@@ -119,25 +121,25 @@ class ClosedLoop:
         target, point = self.feedback.locate(t, state[: self.feedback.plant.size].copy())
         return float((point.y - target.y) @ (weight @ (point.y - target.y)))
 
-    @property
-    def masses(self) -> list[tuple[slice, Process]]:
-        """The rows of x whose equations have a mass matrix, each with its owner."""
-        parts = [(slice(self.process.size), self.process)]
+    @cached_property
+    def masses(self) -> list[tuple[slice, Mass]]:
+        """The rows of x whose equations have a mass matrix, each with that matrix."""
+        size, plant = self.process.size, self.feedback.plant
+        parts = [(slice(0, size), self.process.mass)]
         if self.is_continuous and self.feedback.estimates:
-            rows = slice(self.process.size, self.process.size + self.feedback.estimates)
-            parts.append((rows, self.feedback.plant))  # type: ignore[arg-type]
-        return [(rows, owner) for rows, owner in parts if owner.E is not None]
+            parts.append((slice(size, size + plant.size), plant.mass))
+        return [(rows, mass) for rows, mass in parts if mass is not None]
 
     def times_mass(self, x: np.ndarray) -> np.ndarray:
-        for rows, owner in self.masses:
+        for rows, mass in self.masses:
             x = x.copy()
-            x[rows] = owner.E @ x[rows]
+            x[rows] = mass.E @ x[rows]
         return x
 
     def over_mass(self, force: np.ndarray) -> np.ndarray:
         """M⁻¹ times a vector or a block, in place."""
-        for rows, owner in self.masses:
-            force[rows] = owner.mass.solve(force[rows])
+        for rows, mass in self.masses:
+            force[rows] = mass.solve(force[rows])
         return force
 
     def _evaluate(self, t: float, x: np.ndarray) -> Evaluation:

@@ -166,7 +166,7 @@ class Conductor:
 
 def _explain(error: BaseException, run: Integration) -> str:
     if isinstance(error, KeyboardInterrupt):
-        return f"stopped at t = {run.t:.6g}: {error.args[0] if error.args else 'interrupted by Ctrl-C'}"
+        return f"stopped at t = {run.t:.6g}: {str(error) or 'interrupted by Ctrl-C'}"
     place = run if isinstance(error, IntegrationError) else run.loop
     if len(place.y) <= QUOTED_STATES:
         state = f"y = [{', '.join(f'{value:.6g}' for value in place.y)}]"

@@ -21,7 +21,7 @@ from solvers.warning import warn
 
 
 class Experiment:
-    """Options bound to their plant. Whatever can be refused before the first solve is refused here."""
+    """Options bound to their plant. What can be refused before the first solve is refused here."""
 
     def __init__(self, options: Options) -> None:
         self.options = options

@@ -98,6 +98,8 @@ class Integration:
         saved["counts"] = np.array(
             [history.controls, history.seconds, self.loop.feedback.held_gains]
         )
+        if self._options.hold_gain:
+            saved["last solved"] = np.append(*self.loop.feedback.last_solved)
         if self.loop.sample is not None:
             saved |= {
                 f"sample {name}": np.asarray(value)
@@ -112,7 +114,11 @@ class Integration:
         history.rows[:] = type(history.rows)("d", saved["history"].tobytes())
         history.controls, history.seconds = int(controls), float(seconds)
         if self.loop.inputs:
-            self.loop.feedback.regulator.gain.held = int(held)
+            feedback = self.loop.feedback
+            if "last solved" in saved:  # The gain to hold, if the run stopped while holding it.
+                t, y = saved["last solved"][0], saved["last solved"][1:]
+                feedback.act(t, y, np.resize(y, feedback.memory_size))
+            feedback.regulator.gain.held = int(held)
         if "sample t" in saved:
             t, *arrays = (saved[f"sample {name}"] for name in Sample._fields)
             self.loop.sample = Sample(float(t), *arrays)
@@ -148,6 +154,7 @@ class Integration:
                 max_step = (bound - self.t) / SHORTER
                 hopeless = max_step <= INSTANT * (self.t or end)
                 if hopeless or failures > RETRIES or isinstance(error, StructureError):
+                    self._watch.check_size(np.abs(self.loop.y).max(), 0.0)
                     if isinstance(error, RiccatiError):
                         self._blame_gain()
                     raise

@@ -68,7 +68,7 @@ def loop_jacobian(
     if feedback.integral:
         terms.append(Term(integrals, believed, np.eye(feedback.integral.size), feedback.integral.C))
 
-    size, response = feedback.plant.size, input_response(loop, at)
+    size = feedback.plant.size
     if dense or feedback.regulator.is_thin:
         gain = input_slope(loop, at)
         for row, _, inputs in driven:
@@ -79,18 +79,16 @@ def loop_jacobian(
     else:
         for row, own, inputs in driven:
             if inputs.shape[0] == size:
-                terms.append(
-                    Term(row, believed, _lumped(lambda v, B=inputs: B @ response(v), own, inputs))
-                )  # type: ignore[misc]
+                terms.append(Term(row, believed, _lumped(_push(loop, at, inputs), own, inputs)))
     return _assembled(terms, loop.size, dense)
 
 
-def input_response(loop: ClosedLoop, at: Evaluation) -> Apply:
-    """From a change of the believed state to that of u, without the inputs that are at a limit."""
+def _push(loop: ClosedLoop, at: Evaluation, B: Matrix) -> Apply:
+    """From a change of the believed state to that of B u, without the inputs at a limit."""
     feedback, action = loop.feedback, at.action
     assert action is not None
     free, integrals = action.u == action.wanted, feedback.memory_size - feedback.estimates
-    return lambda change: free * feedback.regulator.respond(np.pad(change, (0, integrals)))
+    return lambda change: B @ (free * feedback.regulator.respond(np.pad(change, (0, integrals))))
 
 
 def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:

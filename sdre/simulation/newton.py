@@ -35,6 +35,6 @@ class NewtonSystem:
         ones = np.ones(size)
         for rows, _ in masses:
             ones[rows] = 0.0
-        blocks = (placed(owner.E, rows.start or 0, rows.start or 0, size) for rows, owner in masses)
+        blocks = (placed(mass.E, rows.start, rows.start, size) for rows, mass in masses)
         M = sum(blocks, sp.diags_array(ones, format="csr"))
         return to_dense(M) if isinstance(J, np.ndarray) else M

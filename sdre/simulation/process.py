@@ -54,7 +54,7 @@ class ModelProcess:
 
 
 class FunctionProcess:
-    """y′ = function(t, y, u). For a large one, the design model's E and Jacobian steer the solves."""
+    """y′ = function(t, y, u). For a large one, the model's E and Jacobian steer the solves."""
 
     is_linear, is_time_varying = False, True
 
@@ -89,8 +89,8 @@ class FunctionProcess:
             steps = np.full(len(u), STEP * (abs(u).max(initial=0.0) or 1.0))
             return J, _differences(lambda v: self.force(t, y, v), u, steps)
         point = design.at(y[: design.size], t)
-        J, B = (to_sparse(part) for part in (design.jacobian_at(point, u), point.B))
-        return _padded(J, (self.size, self.size)), _padded(B, (self.size, design.inputs))
+        shapes = (self.size, self.size), (self.size, design.inputs)
+        return _padded(design.jacobian_at(point, u), shapes[0]), _padded(point.B, shapes[1])
 
 
 Process = ModelProcess | FunctionProcess
@@ -131,7 +131,7 @@ def bind(model: Model, true: Any, y0: Any) -> tuple[Plant, Process, np.ndarray]:
 
 def _states_of(model: Model) -> int | None:
     """The number of states, where the model or one of its constant members fixes it."""
-    members = (model.state_names, model.A, model.B, model.Q)
+    members: tuple[Any, ...] = (model.state_names, model.A, model.B, model.Q)
     shapes = [np.shape(member) for member in members if not is_function(member)]
     if np.ndim(model.y0):
         shapes.append((np.size(model.y0),))
@@ -151,8 +151,9 @@ def _differences(
 
 
 def _padded(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
-    if matrix is None:
+    sparse = to_sparse(matrix)
+    if sparse is None:
         return sp.csr_array(shape)
-    padded = sp.csr_array(matrix, copy=True)
+    padded = sp.csr_array(sparse, copy=True)
     padded.resize(shape)
     return padded

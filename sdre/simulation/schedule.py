@@ -82,7 +82,7 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
         found = watch(lambda t: process.force(t, y0, u))
         if not schedule.reach.any():
             push = (found.high - found.low) * found.cell
-            reaches(push if process.E is None else np.abs(process.mass.solve(push)))
+            reaches(push if process.mass is None else np.abs(process.mass.solve(push)))
     if feedback.estimator and feedback.estimator.y0 is not None:
         reaches(np.abs(feedback.estimator.y0))
     schedule.stops = sorted({t for t in schedule.stops if 0 < t < t_final})

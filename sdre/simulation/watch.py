@@ -14,6 +14,8 @@ BLOW_UP, SUSPECT_GROWTH = 1e12, 1e3
 # A run that covers less than this share of its time in so many steps will never end. One that is
 # large and still growing, or that slides along a discontinuity, gets less benefit of the doubt.
 STALL_SHARE, DOUBTFUL_SHARE, STALL_STEPS = 1e-6, 1e-2, 2000
+# Sliding is looked for this often, and must be seen twice running.
+GLANCE_STEPS = 100
 
 
 class IntegrationError(Exception):
@@ -25,7 +27,7 @@ class Watch:
 
     def __init__(self, loop: ClosedLoop, t_final: float, scale: float) -> None:
         self._loop, self._t_final, self._scale = loop, t_final, max(scale, 1.0)
-        self._steps, self._peak = 0, 0.0
+        self._steps, self._peak, self._glance, self._sliding = 0, 0.0, 0.0, 0
         # The time and the peak when progress was last checked.
         self._mark = 0.0, math.inf
 
@@ -40,14 +42,18 @@ class Watch:
 
     def check_progress(self, t: float, state: np.ndarray, sizes: np.ndarray) -> None:
         self._steps += 1
+        if self._steps % GLANCE_STEPS:
+            return
+        step, self._glance = (t - self._glance) / GLANCE_STEPS, t
+        is_slow = step * STALL_STEPS < DOUBTFUL_SHARE * self._t_final
+        self._sliding = self._sliding + 1 if is_slow and self._slides(t, state, sizes, step) else 0
+        if self._sliding == 2:
+            raise self.breakdown("the integrator is stalled at a jump of y′")
         if self._steps % STALL_STEPS:
             return
         (before, peak), self._mark = self._mark, (t, self._peak)
-        share, step = (t - before) / self._t_final, (t - before) / STALL_STEPS
-        if share >= DOUBTFUL_SHARE:
-            return
         diverging = self.has_grown and self._peak > 1.01 * peak
-        if diverging or share < STALL_SHARE or self._slides(t, state, sizes, step):
+        if t - before < (DOUBTFUL_SHARE if diverging else STALL_SHARE) * self._t_final:
             raise self.breakdown(f"the integrator stalled for {STALL_STEPS} steps")
 
     def breakdown(self, symptom: str) -> IntegrationError:
