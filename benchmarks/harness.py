@@ -119,7 +119,7 @@ class Bench:
 
     def _run(self, call: list[Any], release: bool, limit: float) -> dict[str, Any]:
         folders = [self._release.name, str(ROOT)] if release else [str(ROOT)]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
+        environment = self._environment | {"PYTHONPATH": os.pathsep.join(folders)}
         command = [sys.executable, "-m", "benchmarks.worker", json.dumps([self.quick, *call])]
         try:
             done = subprocess.run(
@@ -131,6 +131,14 @@ class Bench:
             failed = done.returncode != 0
             record = {"failure": "failed"} if failed else json.loads(done.stdout.splitlines()[-1])
         return record | {"machine": machine()}
+
+    @cached_property
+    def _environment(self) -> dict[str, str]:
+        """With the kernels compiled beforehand, unless the user has switched them off."""
+        environment = {"SDRE_KERNELS": "now"} | os.environ
+        command = [sys.executable, "-c", "from solvers.compiled import preload; preload()"]
+        subprocess.run(command, cwd=ROOT, env=environment, check=True)
+        return environment
 
     @cached_property
     def _release(self) -> tempfile.TemporaryDirectory[str]:

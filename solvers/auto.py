@@ -52,6 +52,7 @@ class AutoSolver(Solver):
     takes_E: ClassVar[bool] = True
     takes_S: ClassVar[bool] = True
     delegates: ClassVar[bool] = True
+    follows: ClassVar[bool] = True
 
     def solve(self, equation: Equation, guess: Any = None) -> Solution:
         started = time.perf_counter()

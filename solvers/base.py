@@ -14,6 +14,7 @@ from solvers.checks import verify
 from solvers.checks.accuracy import NEGLIGIBLE, judge, second_opinion
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
+from solvers.following import followed
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.operator import Matrix
 from solvers.plain import plain, with_mass
@@ -52,6 +53,10 @@ def _recasting(solve: Callable[..., Solution]) -> Callable[..., Solution]:
 
     @functools.wraps(solve)
     def recasting(self: "Solver", equation: Equation, *args: Any, **options: Any) -> Solution:
+        guess = args[0] if args else options.get("guess")
+        is_warm = self.follows and type(guess) is Solution and type(equation) is Equation
+        if is_warm and (solution := followed(equation, guess, self.tol)):
+            return solution
         steps = self._steps(equation) if isinstance(equation, Equation) else None
         if not steps:
             return solve(self, equation, *args, **options)
@@ -93,12 +98,14 @@ class Solver:
     is_general: ClassVar[bool] = False
     # No estimate is under this many seconds, plus so many a state. So `auto` need not always ask.
     least_seconds: ClassVar[tuple[float, float]] = (2e-3, 0.0)
+    # Whether the compiled Newton steps of `dense` may answer for it, from a small dense guess.
+    follows: ClassVar[bool] = False
     tol: float = 1e-8
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # Code that was written without these in mind must not inherit the claim to them.
-        for claim in ("takes_E", "takes_S", "rescales", "delegates"):
+        for claim in ("takes_E", "takes_S", "rescales", "delegates", "follows"):
             latest = next(c for c in cls.__mro__ if {claim, "solve", "_solve"} & vars(c).keys())
             setattr(cls, claim, vars(latest).get(claim, False))
         if not hasattr(cls.solve, "recasts"):

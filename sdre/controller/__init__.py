@@ -20,6 +20,7 @@ from sdre.controller.sampling import Sample, Sampler
 from sdre.files.hints import suggest
 from solvers.arguments import as_number, as_vector
 from solvers.base import Solver
+from solvers.compiled import preload
 from solvers.errors import InputError
 from solvers.solution import Solution
 from solvers.warning import WarningLog, warn
@@ -241,6 +242,8 @@ class Controller:
         feedback = Feedback(self._design, Plant(self._design.model, y))
         if feedback.estimator and feedback.estimator.noise.any():
             warn("the observer's noise is added only by simulate; this controller adds none")
+        if not feedback.plant.is_linear:
+            preload()
         self._parts = feedback, Sampler(feedback)
         return self._parts
 

@@ -18,14 +18,13 @@ from solvers.dense.mass import Frame, residual_with_mass
 from solvers.dense.newton import refine, residual_of
 from solvers.equation import Equation
 from solvers.errors import RiccatiError, StructureError
+from solvers.following import ACCURACY
 from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import EPS, norm, symmetric_part
 from solvers.memory import require_memory
 from solvers.solution import Solution
 from solvers.threads import single_threaded
 
-# The relative residual to refine to, even if tol asks for less.
-ACCURACY = 1e-11
 # How many n×n arrays are alive at the peak.
 WORKSPACE = 16
 # BLAS starts no threads below this range, and gains from them above it.
@@ -56,6 +55,7 @@ class DenseSolver(Solver):
     least_seconds: ClassVar[tuple[float, float]] = (0.0, 0.0)
     is_general: ClassVar[bool] = True
     takes_E: ClassVar[bool] = True
+    follows: ClassVar[bool] = True
 
     def _estimate(self, equation: Equation) -> Estimate:
         size = equation.size

@@ -21,6 +21,7 @@ from solvers.discrete.diagnosis import diagnose, require_stable
 from solvers.discrete.stage import Stage
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
+from solvers.following import ACCURACY
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
 from solvers.matrices.operator import EPS, norm, symmetric_part
 from solvers.solution import Solution
@@ -29,8 +30,6 @@ from solvers.weights import Weights
 
 LARGEST = 3000
 NEWTON_STEPS = 8
-# The relative residual to refine to, even if tol asks for less.
-ACCURACY = 1e-11
 # A residual within this many rounding errors of its terms cannot be improved.
 ROUNDING = 100 * EPS
 # An estimated error in X is warned of above this multiple of tol, and refused above this size.
@@ -98,7 +97,8 @@ def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: 
     with np.errstate(all="ignore"):
         try:
             A, F, Q = without_cross_term(*_continuous(stage))
-            first = DenseSolver(tol=max(tol, 1e-8)).solve(Equation(A, F, Q), start)
+            near = None if start is None else Solution(start, np.inf, "dense", {})
+            first = DenseSolver(tol=max(tol, 1e-8)).solve(Equation(A, F, Q), near)
             P, K, residual, steps = _refine(stage, to_dense(first.X), min(tol / 2, ACCURACY))
             require_stable(stage, K)
         except (np.linalg.LinAlgError, InputError) as error:

@@ -39,8 +39,7 @@ class Series:
 
         M is self-adjoint in an inner product that the rows' `weights` give to a factor `slack`.
         """
-        stretch = 4 / ((self.high - self.low) * unit)
-        centre = 2 * (self.high + self.low) / (self.high - self.low)
+        stretch, centre = self.mapping(unit)
         previous, current = block, 0.5 * (stretch * product(block) - centre * block)
         total = self.coefficients[0] * previous + self.coefficients[1] * current
         scratch = np.empty_like(total)
@@ -51,13 +50,22 @@ class Series:
             following -= previous
             total += np.multiply(following, coefficient, out=scratch)
             previous, current = current, following
-        # Inside the interval no Chebyshev polynomial exceeds 1; outside they grow fast.
-        if _squared(current, weights) > 1.01 * slack * _squared(block, weights):
-            raise StructureError(
-                "A has eigenvalues outside the bounds that matrix_free used; correct the "
-                "`spectrum` given with the equation, or use solver 'hss' or 'dense'"
-            )
+        require_bounded(_squared(current, weights), slack * _squared(block, weights))
         return total
+
+    def mapping(self, unit: float) -> tuple[float, float]:
+        """The stretch and centre for which stretch·M − centre·I has its spectrum in [−2, 2]."""
+        width = self.high - self.low
+        return 4 / (width * unit), 2 * (self.high + self.low) / width
+
+
+def require_bounded(last: float, first: float) -> None:
+    """Compare squared norms. Inside the interval no Chebyshev polynomial exceeds 1."""
+    if not last <= 1.01 * first and first < np.inf:
+        raise StructureError(
+            "A has eigenvalues outside the bounds that matrix_free used; correct the "
+            "`spectrum` given with the equation, or use solver 'hss' or 'dense'"
+        )
 
 
 def _squared(block: np.ndarray, weights: np.ndarray | None) -> float:

@@ -5,6 +5,7 @@ product, so the same functions of them serve, and every solve is with a sparse m
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +20,7 @@ from solvers.matrices.scaling import row_norms, row_sizes, scaled
 from solvers.matrices.shifted import Pencil
 from solvers.matrices.spectrum import exceeds, gershgorin_bounds, has_entries, lanczos_bounds
 from solvers.matrix_free.chebyshev import Series
+from solvers.matrix_free.diagonals import Diagonals
 from solvers.matrix_free.weights import ScaledWeights, refusal
 
 LANCZOS_STEPS = 40
@@ -40,14 +42,16 @@ class SelfAdjointForm:
     high: float
     weights: ScaledWeights
     pencils: list[Pencil]
+    diagonals: Diagonals | None
 
     @classmethod
     def of(cls, equation: Equation, tol: float) -> "SelfAdjointForm":
-        A, weights = symmetric_form(equation, tol)
+        A, weights, diagonals = symmetric_form(equation, tol)
         if not (has_entries(A) or isinstance(A, HSSMatrix)):
             A = SymmetricOperator(equation.size, A.__matmul__)
-        low, high = equation.spectrum or _bounds(A, weights)
-        return cls(A, low, high, weights, equation.weights.derived("self-adjoint pencil", list))
+        low, high = equation.spectrum or _bounds(A, weights, diagonals)
+        pencils: list[Pencil] = equation.weights.derived("self-adjoint pencil", list)
+        return cls(A, low, high, weights, pencils, diagonals)
 
     @property
     def radius(self) -> float:
@@ -74,6 +78,23 @@ class SelfAdjointForm:
         self.pencils[:] = [pencil]
         return pencil.factor(shift).solve
 
+    def polynomial(self, series: Series, unit: float) -> Apply:
+        """M⁻¹ p(ÃM⁻¹ / unit), as a function on blocks."""
+        if self.diagonals is not None:
+            return partial(self.diagonals.series, series, unit)
+        return lambda block: self.over_mass(self.sum(series, self.times_A, unit, block))
+
+    def rational(self, series: Series, shift: float, unit: float) -> Apply:
+        """S p(MS / unit) for S = (shift·M − Ã)⁻¹, as a function on blocks."""
+        if self.diagonals is not None and self.diagonals.is_tridiagonal:
+            return partial(self.diagonals.resolvent_series, series, shift, unit)
+        solve = self.resolvent(shift)
+
+        def product(block: np.ndarray) -> np.ndarray:
+            return self.times_mass(solve(block))
+
+        return lambda block: solve(self.sum(series, product, unit, block))
+
     def sum(self, series: Series, product: Apply, unit: float, block: np.ndarray) -> np.ndarray:
         """The series in an operator that is self-adjoint in the inner product of M⁻¹."""
         metric = self.weights.metric
@@ -82,7 +103,9 @@ class SelfAdjointForm:
         return series.apply(product, unit, block, 1 / metric.diagonal, metric.high / metric.low)
 
 
-def symmetric_form(equation: Equation, tol: float) -> tuple[Matrix, ScaledWeights]:
+def symmetric_form(
+    equation: Equation, tol: float
+) -> tuple[Matrix, ScaledWeights, Diagonals | None]:
     """Ã and the scaled weights, or a `StructureError` that names the assumption that fails."""
     weights = equation.weights.derived("self-adjoint", lambda: ScaledWeights.of(equation))
     A = equation.A
@@ -93,8 +116,10 @@ def symmetric_form(equation: Equation, tol: float) -> tuple[Matrix, ScaledWeight
         raise refusal("a sparse A, unless E is diagonal")
     if weights.condition != 1:
         A = scaled(A, 1 / weights.root[:, 0], weights.root[:, 0])
-    _check_symmetry(A, weights, 0.01 * tol / weights.condition)
-    return A, weights
+    diagonals = Diagonals.of(A) if weights.metric is None else None
+    if diagonals is None:
+        _check_symmetry(A, weights, 0.01 * tol / weights.condition)
+    return A, weights, diagonals
 
 
 def _check_symmetry(A: Matrix, weights: ScaledWeights, error: float) -> None:
@@ -118,7 +143,7 @@ def _check_symmetry(A: Matrix, weights: ScaledWeights, error: float) -> None:
         )
 
 
-def _bounds(A: Matrix, weights: ScaledWeights) -> tuple[float, float]:
+def _bounds(A: Matrix, weights: ScaledWeights, diagonals: Diagonals | None) -> tuple[float, float]:
     metric, rate = weights.metric, weights.high**0.5
     if metric is not None:
         low, high = metric.enclose(*gershgorin_bounds(A, metric.diagonal))
@@ -126,6 +151,8 @@ def _bounds(A: Matrix, weights: ScaledWeights) -> tuple[float, float]:
         likely = gershgorin_bounds(A, row_sizes(metric.M))[1] + rate / 16
         if likely < high and gershgorin_bounds(likely * metric.M - A)[0] > 0:
             high = likely
+    elif diagonals is not None:
+        low, high = diagonals.bounds
     else:
         low, high = gershgorin_bounds(A) if has_entries(A) else lanczos_bounds(A, LANCZOS_STEPS)
 

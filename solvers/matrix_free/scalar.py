@@ -41,9 +41,9 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     if expected <= SHORT or expected <= affordable_degree(form):
         series = _polynomial(low, high, max(goal, 16 * EPS * (1 - low + high) * (1 + abs(high))))
     if series is not None and (series.degree <= SHORT or series.degree <= affordable_degree(form)):
-        polynomial = series
+        polynomial = form.polynomial(series, unit)
         return Approximation(
-            lambda block: unit * form.over_mass(form.sum(polynomial, form.times_A, unit, block)),
+            lambda block: unit * polynomial(block),
             c * (series.error + rounding),
             "polynomial",
             series.degree,
@@ -51,13 +51,9 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     if not form.can_solve:
         raise too_stiff()
     rational, gap = _rational(max(high, -1.0), max(goal, 64 * EPS * (1 + max(high, 0)) ** 2))
-    solve = form.resolvent((max(high, -1.0) + gap) * unit)
-
-    def product(block: np.ndarray) -> np.ndarray:
-        return form.times_mass(solve(block))
-
+    apply = form.rational(rational, (max(high, -1.0) + gap) * unit, 1 / (gap * unit))
     return Approximation(
-        lambda block: gap * c * solve(form.sum(rational, product, 1 / (gap * unit), block)),
+        lambda block: gap * c * apply(block),
         c * (rational.error + rounding),
         "rational",
         rational.degree + 1,
@@ -74,7 +70,7 @@ def affordable_degree(form: SelfAdjointForm) -> float:
     if form.weights.metric is not None:
         # Each product takes a solve with M, which is as dear as one with the shifted matrix.
         return SHORT
-    bandwidth = bandwidth_of(A) or 0
+    bandwidth = form.diagonals.offsets.max() if form.diagonals else bandwidth_of(A) or 0
     return SHORT * bandwidth if bandwidth <= BAND_LIMIT // 8 else 200 + 2 * math.sqrt(A.shape[0])
 
 

@@ -1,9 +1,11 @@
+import tracemalloc
 import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -28,9 +30,9 @@ class Counting(sdre.DenseSolver):
             raise
 
 
-def strong(equation):
+def strong(equation, solver=None):
     with pytest.warns(sdre.SdreWarning, match="imaginary axis"):
-        return solve_strong(sdre.AutoSolver(), equation)
+        return solve_strong(solver or sdre.AutoSolver(), equation)
 
 
 @pytest.mark.parametrize("form", ["plain", "units", "rotated", "mass", "cross"])
@@ -129,3 +131,18 @@ def test_a_spacecraft_with_no_weight_on_the_scalar_part_converges(share, spin):
     assert run.nfev < 2000
     assert 1 <= len(solver.failures) <= 4
     assert all("strong solution" in str(each.message) for each in caught)
+
+
+def test_a_large_rod_whose_mean_is_not_weighed():
+    size = 3000
+    difference = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+    stiffness = sp.csr_array(difference.T @ difference)
+    waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, [1, 2]) / size) * (2 / size) ** 0.5
+    rates = size**2 / 10 * 4 * np.sin(np.pi * np.array([1, 2]) / (2 * size)) ** 2
+    equation = sdre.Equation(-(size**2) / 10 * stiffness, B=waves + size**-0.5, C=waves.T)
+    tracemalloc.start()
+    K = strong(equation, sdre.LowRankSolver()).K
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(K, (np.sqrt(rates**2 + 1) - rates)[:, None] * waves.T, atol=1e-7)
+    assert peak < 8 * size**2 / 2
