@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from sdre.files.output import replacing
 from sdre.plots.drawing import (
-    RUN_COLOURS,
+    RUN_STYLES,
     WIDTH,
     colour_scale,
     names_of,
@@ -116,7 +116,7 @@ def _profiles(row: Sequence[Axes], block: Block, times: np.ndarray, result: Reco
 
 
 def _colour(title: str) -> str:
-    return RUN_COLOURS.get(title.partition(" (")[0], "C3")
+    return RUN_STYLES.get(title.partition(" (")[0], {}).get("color", "C3")
 
 
 def _padded(groups: list[np.ndarray]) -> tuple[float, float]:

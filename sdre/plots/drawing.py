@@ -17,7 +17,11 @@ from sdre.records import Record, Trajectory
 
 WIDTH = 10.0
 MAX_NAMED = 10
-RUN_COLOURS = {"Controlled": "C0", "Uncontrolled": "C1", "Fixed gain": "C2"}
+RUN_STYLES: dict[str, dict[str, Any]] = {
+    "Controlled": {"color": "C0", "zorder": 3},
+    "Uncontrolled": {"color": "C1", "linewidth": 0.9, "alpha": 0.8},
+    "Fixed gain": {"color": "C2", "linewidth": 1.1, "linestyle": "-.", "zorder": 3.5},
+}
 # A run that grows beyond this multiple of the controlled one would wash it out.
 WIDEST_SCALE = 10.0
 _LONGEST_LABEL = 40
@@ -27,7 +31,7 @@ Series = dict[str, tuple[np.ndarray, np.ndarray]]  # Times and values, by headin
 
 def runs_of(result: Record) -> dict[str, Trajectory]:
     """The runs that a result holds, by their labels."""
-    runs = zip(RUN_COLOURS, (result, result.uncontrolled, result.baseline), strict=True)
+    runs = zip(RUN_STYLES, (result, result.uncontrolled, result.baseline), strict=True)
     return {name: run for name, run in runs if run is not None}
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from sdre.plots.drawing import RUN_COLOURS, heading, log_scale, runs_of, size_of, target_of
+from sdre.plots.drawing import RUN_STYLES, heading, log_scale, runs_of, size_of, target_of
 from sdre.plots.thinning import outline, with_peaks
 from sdre.records import Record
 
@@ -23,7 +23,7 @@ def draw_cost(figure: FigureBase, result: Record) -> None:
     left, right = figure.subplots(1, 2)
     runs, target = runs_of(result), target_of(result)
     for name, run in runs.items():
-        style = {"color": RUN_COLOURS[name], "marker": "o" if len(run.t) == 1 else ""}
+        style = RUN_STYLES[name] | {"marker": "o" if len(run.t) == 1 else ""}
         # A moving target is known at the samples alone.
         t, y = with_peaks(run, "y") if result.reference is None else (run.t, run.y)
         left.plot(*_distance(result, t, y, target), label=heading(name, run), **style)

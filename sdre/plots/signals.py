@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
 
-from sdre.plots.drawing import RUN_COLOURS, heading, literal, names_of, runs_of, target_of
+from sdre.plots.drawing import RUN_STYLES, heading, literal, names_of, runs_of, target_of
 from sdre.plots.thinning import outline, with_peaks
 from sdre.records import Record
 
@@ -17,11 +17,6 @@ _MAX_ALIKE = 8
 _ROW_HEIGHT = 1.6
 # A comparison or a limit further off than so many spans of the signal would flatten it.
 _WIDEST_MARGIN = 3.0
-_RUN_STYLES: dict[str, dict[str, Any]] = {
-    "Controlled": {"zorder": 3},
-    "Uncontrolled": {"linewidth": 0.8, "alpha": 0.7},
-    "Fixed gain": {"linewidth": 1.0, "linestyle": "-."},
-}
 _TARGET = {"color": "0.15", "linestyle": "--", "linewidth": 1.0, "zorder": 4}
 _ESTIMATE = {"color": "C3", "linestyle": ":", "linewidth": 1.8, "zorder": 5}
 LIMIT: dict[str, Any] = {"color": "C3", "linestyle": (0, (6, 3)), "linewidth": 1.0}
@@ -91,7 +86,7 @@ def _traces(result: Record, part: str) -> list[Trace]:
         Trace(
             heading(name, run),
             *with_peaks(run, part),
-            {"color": RUN_COLOURS[name], **_RUN_STYLES[name]},
+            RUN_STYLES[name],
             sets_scale=run is result,
         )
         for name, run in runs_of(result).items()
