@@ -41,6 +41,7 @@ class Plant:
         self.A, self.E = entries_of(equation.A), None
         if equation.E is not None:
             self.E = equation.weights.derived("entries of E", lambda: entries_of(equation.E))
+        self._mass_transposed: Matrix = None if self.E is None else self.E.T
         self.shifts: list[complex] = []
         self.nbytes = 0
         sizes = self._per_mass(self.A)
@@ -56,7 +57,7 @@ class Plant:
 
     def weighted(self, V: np.ndarray) -> np.ndarray:
         """EᵀV."""
-        return V if self.E is None else self.E.T @ V
+        return V if self.E is None else self._mass_transposed @ V
 
     def factorise(self, shifts: list[complex]) -> list[complex]:
         """Factorise the new ones side by side. A shift that hits an eigenvalue is moved."""

@@ -6,7 +6,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from solvers.low_rank.plant import Plant
 from solvers.low_rank.thin import Signed
 from solvers.matrices.low_rank import LowRankMatrix
-from solvers.matrices.operator import symmetric_part
+from solvers.matrices.operator import norm, symmetric_part
 
 
 class Iterate:
@@ -17,6 +17,8 @@ class Iterate:
     ) -> None:
         self.plant, self.G, self.K, self.parts = plant, G, K, list(start)
         self.W, self.signs = residual
+        # For each step, the trace of what it added to EᵀXE, in balanced units.
+        self.increments: list[float] = []
 
     def step(self, shift: complex) -> np.ndarray:
         """Damp the residual's modes near −shift, and return the directions added to X."""
@@ -42,6 +44,7 @@ class Iterate:
         U = self.plant.weighted(Z)
         self.W = self.W - U @ (signs[:, None] * (source @ root).T * self.signs)
         self.K = self.K + U @ (signs[:, None] * (root.T @ reach))
+        self.increments.append(norm(self.plant.units * U) ** 2)
         self.parts.append(Signed(Z, signs))
         return V
 

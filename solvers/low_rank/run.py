@@ -124,17 +124,13 @@ class Run:
 
     def _settle(self, iterate: Iterate) -> None:
         """A slow mode weighs more in X than in the residual, so step there until X is at rest."""
-
-        def size(part: Signed) -> float:
-            return norm(self.plant.units * self.plant.weighted(part.W)) ** 2
-
-        total = sum(map(size, iterate.parts))
+        total = sum(iterate.increments)
         for shift in sorted(self.plant.shifts, key=lambda shift: shift.real):
             first = self.steps
             while iterate.signs.size and self.steps < self.limit:
                 iterate.step(shift)
                 self.steps += 1
-                if size(iterate.parts[-1]) <= max(self.tol, EPS) * total:
+                if iterate.increments[-1] <= max(self.tol, EPS) * total:
                     break
             if self.steps <= first + 1:
                 return
