@@ -60,7 +60,9 @@ class DissectionSolver(Solver):
         size, pattern = equation.size, equation.structure
         if pattern.row_entries > MESH_ROW or pattern.front > SEPARATOR_FACTOR * size**0.5:
             raise StructureError("dissection needs a mesh-like A, with small separators")
-        seconds = 3e-5 * size * max(pattern.front, size**0.5)
+        seconds = 3e-5 * size * max(pattern.front, min(size**0.5, 25))
+        # A mesh in space has wider separators than one in the plane, and higher ranks with them.
+        seconds *= max(1.0, pattern.front**2 / size)
         return Estimate(seconds, "A is sparse with small separators, and F and Q are diagonal")
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:

@@ -9,6 +9,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from solvers.matrices.convert import bandwidth_of, to_sparse
 from solvers.matrices.operator import Matrix
 
+# Where states have this many neighbours, elimination soon couples them all.
+CROWDED = 150
+
 
 class Pattern:
     """The pattern of a square matrix. An operator or a large, full array counts as all filled."""
@@ -33,7 +36,7 @@ class Pattern:
 
     @cached_property
     def front(self) -> int:
-        """The bandwidth in a good numbering: about how many states it takes to halve the graph."""
+        """About the size of the largest full block that a factorisation meets."""
         if self._sparse is None:
             return self.size
         graph = sp.csr_array(abs(self._sparse) + abs(self._sparse.T))
@@ -44,7 +47,11 @@ class Pattern:
         graph = graph[kept][:, kept]
         place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
         rows, columns = graph.nonzero()
-        return int(np.abs(place[rows] - place[columns]).max(initial=0)) + self.size - kept.size
+        width = int(np.abs(place[rows] - place[columns]).max(initial=0))
+        # No mesh has a band this wide. A network or a tree has, and may still fill in little.
+        if width > 2 * kept.size ** (2 / 3):
+            width = min(width, _core(graph))
+        return width + self.size - kept.size
 
     @property
     def factor_seconds(self) -> float:
@@ -59,3 +66,16 @@ class Pattern:
         return 1e-5 + 1e-9 * self.size * (
             20 + (min(self.front, 80) + self.front**2 * 8 / self.size)
         )
+
+
+def _core(graph: sp.csr_array) -> int:
+    """How many states remain when those with few neighbours have been eliminated."""
+    rng = np.random.default_rng(0)
+    graph = sp.csr_array(graph + sp.eye_array(graph.shape[0]), dtype=bool)
+    while graph.shape[0] > 20 and graph.nnz < min(CROWDED, graph.shape[0] / 2) * graph.shape[0]:
+        degree = np.diff(graph.indptr) + rng.random(graph.shape[0])
+        least = np.minimum.reduceat(degree[graph.indices], graph.indptr[:-1])
+        gone = (degree == least) & (degree <= np.median(degree))
+        rest = graph[~gone]
+        graph = rest[:, ~gone] + rest[:, gone] @ rest[:, gone].T
+    return int(graph.shape[0])

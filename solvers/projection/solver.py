@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from solvers.actuation import SMALL
 from solvers.base import Checked, Estimate, Solver
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
@@ -20,7 +21,9 @@ from solvers.threads import single_threaded
 FINEST = 1e-13
 # What a product takes. Of many, only a few are fresh, and the later ones take a share of that.
 FACTORISATIONS, SOLVES, PRODUCT_SECONDS = 10, 1000, 0.1
-FRESH, LATER = 5, 0.05
+FRESH, LATER = 5, 0.2
+# Up to this size, even a full block is factorised in a second or so.
+FULL_FRONT = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,10 +55,16 @@ class ProjectionSolver(Solver):
 
     def _estimate(self, equation: Equation) -> Estimate:
         _require_entries(equation)
-        pattern, fresh = equation.structure, min(equation.products, FRESH)
+        pattern, products, size = equation.structure, equation.products, equation.size
+        if pattern.row_entries > size / 4 or pattern.front > max(size / 3, FULL_FRONT):
+            raise StructureError("projection needs sparse factors, but those of A would be full")
+        if equation.B is not None and equation.B.shape[1] <= SMALL:
+            # One product for each input gives the whole gain.
+            products = min(products, max(equation.B.shape[1], FRESH))
+        fresh = min(products, FRESH)
         product = PRODUCT_SECONDS + SOLVES * pattern.solve_seconds
         seconds = FACTORISATIONS * pattern.factor_seconds
-        seconds += product * (fresh + LATER * (equation.products - fresh))
+        seconds += product * (fresh + LATER * (products - fresh))
         return Estimate(seconds, "A is sparse, and X is needed only in products")
 
 

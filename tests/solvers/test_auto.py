@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems import (
     allen_cahn_test,
     banded_test,
+    heated_flow,
     quasiseparable_test,
     tridiagonal,
     unstructured_test,
@@ -68,7 +68,32 @@ def test_an_unsolvable_equation_gets_the_dense_diagnosis():
 
 def test_a_large_equation_is_not_handed_to_dense_unasked():
     with pytest.raises(RiccatiError, match="only if you name it"):
-        solve_care(aslinearoperator(sp.random_array((6000, 6000), density=1e-3, rng=0)), 1.0, 1.0)
+        solve_care(sp.random_array((6000, 6000), density=1e-3, rng=0), 1.0, 1.0)
+
+
+def first_choice(equation, products):
+    equation.products = products
+    return next(AutoSolver().survey(equation, {}))[0]
+
+
+def test_one_product_is_weighed_against_a_whole_X():
+    A, B, C, R = heated_flow(100)
+    everywhere, patches = Equation(A, B=1.0, Q=1.0), Equation(A, B=B, Q=1.0, R=R)
+    assert [first_choice(everywhere, uses) for uses in (1, 1000)] == ["projection", "dissection"]
+    assert [first_choice(patches, uses) for uses in (1, 1000)] == ["projection", "projection"]
+    assert first_choice(Equation(A, B=B, C=C, R=R), 1) == "low_rank"
+
+
+def test_a_tree_has_no_narrow_band_but_sparse_factors():
+    children = np.arange(1, 8000)
+    tree = sp.csr_array((np.ones(7999), (children, (children - 1) // 2)), shape=(8000, 8000))
+    assert first_choice(Equation(tree - sp.eye_array(8000), B=1.0, Q=1.0), 1) == "projection"
+
+
+def test_no_small_equation_waits_for_other_backends():
+    declined = {}
+    assert next(AutoSolver().survey(Equation(*banded_test(20)), declined))[0] == "dense"
+    assert not declined
 
 
 def test_describe():
