@@ -42,8 +42,8 @@ class Arrays:
         return self.A, self.F, self.Q
 
     def has_even_weights(self) -> bool:
-        weights = self.Q.diagonal()
-        return bool(0 < weights.max() <= EVEN * weights.min())
+        weights = self.Q.diagonal().tolist()
+        return 0 < max(weights) <= EVEN * min(weights)
 
     def balancing(self) -> np.ndarray:
         """The units y = Dz that balance the Hamiltonian, whatever the units given."""

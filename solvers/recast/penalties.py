@@ -66,7 +66,13 @@ def without_penalties(equation: Equation, tol: float) -> Step | None:
 def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
     """The largest set of states whose decay rates exceed all other rates by 1/`ratio`."""
     A, E = equation.A, equation.E
-    if not has_entries(A):
+    if equation.size <= SMALL and E is None and isinstance(A, np.ndarray):
+        # A small plant's solve takes microseconds, so see at once whether a coupling is as large.
+        diagonal = A.diagonal().tolist()
+        least = -ratio * min(diagonal)
+        if least <= 0 or np.count_nonzero(abs(A) > least) > sum(abs(a) > least for a in diagonal):
+            return None
+    elif not has_entries(A):
         return None
     mass = 1.0 if E is None else equation.weights.derived("diagonal of E", lambda: _masses(E))
     decay = -A.diagonal() / mass
@@ -74,10 +80,6 @@ def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
     # Nearly every equation leaves here, at the cost of a look at its diagonal.
     if not sizes.min() < ratio * decay.max():
         return None
-    if equation.size <= SMALL and E is None and isinstance(A, np.ndarray):
-        least = ratio * decay.max()
-        if np.count_nonzero(np.abs(A) > least) > np.count_nonzero(sizes > least):
-            return None
     ranked = np.sort(sizes)
     gaps = ranked[1:][ranked[:-1] < ratio * ranked[1:]]
     if not len(gaps):

@@ -7,13 +7,12 @@ stay as it is: evening it out would unbalance A instead.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from solvers.equation import Equation
-from solvers.matrices.banded import entries
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.operator import Matrix
 from solvers.matrices.scaling import main_diagonal, multiple_of, power_of_two, scaled
+from solvers.recast.couplings import GROWTH, Couplings
 from solvers.recast.step import Step
 from solvers.weights import Weights
 
@@ -21,8 +20,6 @@ from solvers.weights import Weights
 SPREAD = 1e3
 # No choice of units is taken to be further apart than this.
 WIDEST = 1e40
-# New units may enlarge A's largest coupling by this factor.
-GROWTH = 16.0
 # Up to this many groups of states are taken for fields, each with a unit of its own.
 FIELDS = 16
 
@@ -73,83 +70,54 @@ def _units(equation: Equation) -> np.ndarray | None:
         return None
     mass = np.abs(mass) * np.ones(equation.size)
     f = input_weights(equation.weights)
-    rates = None if f is None else f * q / mass**2
-    # Units move F and Q in opposite ways, and leave their product alone.
-    is_units = rates is not None and _spread(rates) < _spread(q) ** 0.5
+    f = np.zeros(len(q)) if f is None else f / mass**2
     A = to_sparse(equation.A)
     if A is None and isinstance(equation.A, np.ndarray) and _spread(q[q > 0]) > SPREAD**2:
         A = sp.csr_array(equation.A)
     if A is None:
-        d = q**-0.5 if is_units else None
+        d = q**-0.5 if q.all() and _are_opposed(f, q) else None
     else:
-        feedback = np.zeros(len(q)) if rates is None else np.sqrt(rates)
-        d = _respecting(_Couplings(scaled(abs(A), 1 / mass), feedback), q, is_units)
-    if d is None or not SPREAD**0.5 / 2 <= _spread(d) <= WIDEST:
+        d = _respecting(Couplings(scaled(abs(A), 1 / mass), np.sqrt(f * q)), f, q)
+    if d is None or _spread(d) < SPREAD**0.5 / 2:
         return None
     return power_of_two(d / np.sqrt(d.min() * d.max()))
 
 
-def _respecting(couplings: "_Couplings", q: np.ndarray, is_units: bool) -> np.ndarray | None:
-    """Units that even out the weights q, as far as A agrees with them."""
-    if q.min() > 0:
-        d = q**-0.5
-        if couplings.shrink(d) or couplings.yield_to(d) or (is_units and couplings.bear(d)):
-            return d
-    groups, d = couplings.symmetrising()
-    if d is not None:
-        d, seen = _levelled(d, q, groups), q > 0
-        evens_Q = _spread((q * d * d)[seen]) <= SPREAD < _spread(q[seen])
-        evens_A = couplings.sizes(d).max(initial=0) * SPREAD**0.5 < couplings.values.max(initial=0)
-        if (evens_Q or evens_A) and couplings.bear(d):
+def _respecting(couplings: Couplings, f: np.ndarray, q: np.ndarray) -> np.ndarray | None:
+    """Units that even out the weights q, as far as A agrees: state by state, or group by group."""
+    seen = q > 0
+    if _spread(q[seen]) <= SPREAD and not couplings.are_oversized:
+        return None
+    d = _from_logs(couplings.interpolated(-np.log(np.where(seen, q, 1.0)) / 2, seen))
+    if d is not None and (
+        couplings.shrink(d) or couplings.yield_to(d) or (_are_opposed(f, q) and couplings.bear(d))
+    ):
+        return d
+    groups, logs = couplings.symmetrising()
+    if (d := _from_logs(logs)) is not None:
+        d = _levelled(d, q, groups)
+        evens_A = GROWTH * couplings.sizes(d).max(initial=0.0) < couplings.largest
+        if (evens_A or _evens(q, d**2) or _evens(f, d**-2.0)) and couplings.bear(d):
             return d
     d = _levelled(np.ones(len(q)), q, groups)
     return d if couplings.shrink(d) or (groups.max() < FIELDS and couplings.bear(d)) else None
 
 
-class _Couplings:
-    """The sizes of A's entries off the diagonal, and the rate √(fq) of each state's feedback."""
+def _are_opposed(f: np.ndarray, q: np.ndarray) -> bool:
+    """Whether F is large where Q is small and their product even: the mark of units."""
+    both = f * q > 0
+    return bool(both.any()) and _spread((f * q)[both]) < _spread(q[both]) ** 0.5
 
-    def __init__(self, sizes: sp.csr_array, feedback: np.ndarray) -> None:
-        self.matrix = sp.csr_array(sizes - sp.diags_array(sizes.diagonal()))
-        self.rows, self.columns, self.values = entries(self.matrix)
-        self.feedback, decay = feedback, float(np.median(sizes.diagonal()))
-        self.speed = max(self.values.max(initial=0.0), decay, feedback.max())
 
-    def sizes(self, d: np.ndarray) -> np.ndarray:
-        return self.values * (d[self.columns] / d[self.rows])
+def _evens(weights: np.ndarray, factors: np.ndarray) -> bool:
+    used = weights > 0
+    return bool(used.any()) and _spread((weights * factors)[used]) <= SPREAD < _spread(
+        weights[used]
+    )
 
-    def shrink(self, d: np.ndarray) -> bool:
-        return bool(self.sizes(d).sum() <= self.values.sum())
 
-    def yield_to(self, d: np.ndarray) -> bool:
-        """Whether each state's feedback outweighs the growth that these units could add to it."""
-        added, size = (self.sizes(d) - self.values) / 2, len(d)
-        growth = np.bincount(self.rows, added, size) + np.bincount(self.columns, added, size)
-        return bool((growth <= GROWTH * self.feedback).all())
-
-    def bear(self, d: np.ndarray) -> bool:
-        return bool(self.sizes(d).max(initial=0.0) <= GROWTH * self.speed)
-
-    def symmetrising(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The groups of states that act on each other, and units in which they do so equally.
-
-        The units follow a spanning tree. Strong convection has none within `WIDEST`.
-        """
-        size, mutual = self.matrix.shape[0], self.matrix.minimum(self.matrix.T)
-        mutual.eliminate_zeros()
-        _, groups = connected_components(mutual, directed=False)
-        roots = np.zeros((1, size))
-        roots[0, np.unique(groups, return_index=True)[1]] = 1
-        forest = sp.block_array([[mutual, sp.csr_array((size, 1))], [sp.csr_array(roots), None]])
-        parents = breadth_first_order(forest.tocsr(), size, directed=False)[1][:size]
-        states = np.flatnonzero(parents < size)
-        logs, above = np.zeros(size), parents[states]
-        if len(states):
-            logs[states] = np.log(self.matrix[states, above] / self.matrix[above, states]) / 2
-        parents = np.where(parents < size, parents, np.arange(size))
-        for _ in range(size.bit_length()):
-            logs, parents = logs + logs[parents], parents[parents]
-        return groups, np.exp(logs) if np.ptp(logs) <= np.log(WIDEST) else None
+def _from_logs(logs: np.ndarray) -> np.ndarray | None:
+    return np.exp(logs - logs.mean()) if np.ptp(logs) <= np.log(WIDEST) else None
 
 
 def _levelled(d: np.ndarray, q: np.ndarray, groups: np.ndarray) -> np.ndarray:

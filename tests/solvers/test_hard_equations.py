@@ -178,6 +178,10 @@ PLANTS = {
     "heat": (lambda: solved(plain(HEAT)), SELF_ADJOINT),
     "drift": (lambda: solved(plain(DRIFT)), BANDED),
     "fields": (lambda: solved(plain(FIELDS)), SELF_ADJOINT),
+    "half seen": (
+        lambda: solved(plain(DRIFT - diagonal(2)) | {"Q": diagonal(np.arange(N) % 2 == 0)}),
+        GENERAL,
+    ),
     "thin": (lambda: solved(thin(STABLE)), THIN),
 }
 ENDS = {0: 1e30, N - 1: 1e30}
