@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import FigureBase
 from matplotlib.tri import Triangulation
 
@@ -90,7 +91,7 @@ class Surface:
         picture: Any
         if self.is_mesh:
             picture = axes.tripcolor(self.mesh, frame, shading="gouraud", rasterized=True, **scale)
-            axes.plot(*self._outline, color="0.3", linewidth=0.6, snap=False)
+            axes.add_collection(LineCollection(self._outline, colors="0.3", linewidths=0.7))
             axes.margins(0.01)
         else:
             picture = axes.imshow(frame, origin="lower", extent=self.layout["extent"], **scale)
@@ -100,10 +101,10 @@ class Surface:
 
     @cached_property
     def _outline(self) -> list[np.ndarray]:
-        """The boundary's edges, as one broken line. A field near zero is as white as a hole."""
+        """The boundary's edges. Without them, a field near zero is as white as a hole."""
         triangle, side = np.nonzero(self.mesh.neighbors < 0)
-        ends = self.mesh.triangles[triangle[:, None], (side[:, None] + np.array([0, 1, 1])) % 3]
-        return [(axis[ends] * [1, 1, np.nan]).ravel() for axis in (self.mesh.x, self.mesh.y)]
+        ends = self.mesh.triangles[triangle[:, None], (side[:, None] + np.arange(2)) % 3]
+        return list(np.stack([self.mesh.x[ends], self.mesh.y[ends]], axis=-1))
 
 
 def block_heights(layout: dict[str, Any], blocks: list[Block]) -> list[float]:

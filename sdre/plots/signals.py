@@ -129,8 +129,10 @@ def _draw_group(
     axes.margins(x=0)
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
     if len(names) > 1:
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.2 * (high - low) * math.ceil(len(names) / 4))  # For the legend.
         compact: dict[str, Any] = {"fontsize": "small", "handlelength": 1, "columnspacing": 1}
-        axes.legend(own[: len(names)], names.values(), ncols=min(len(names), 4), **compact)
+        axes.legend(own[: len(names)], names.values(), loc="upper right", ncols=4, **compact)
     return key
 
 
