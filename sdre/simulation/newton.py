@@ -1,16 +1,24 @@
 """The linear systems σM − J of an implicit step, with no n × n array for a large plant."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from sdre.simulation.closed_loop import ClosedLoop
 from sdre.simulation.jacobian import loop_jacobian, placed
 from sdre.simulation.scales import Scales
-from solvers.matrices.convert import to_dense
+from solvers.matrices.convert import bandwidth_of, to_dense
 from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.shifted import Pencil
+
+# Below this size or bandwidth, a factorisation is quicker than iterating.
+ITERATED_SIZE, ITERATED_BAND = 4000, 32
+# Iterating pays up to this condition number, and aims at this relative error.
+MOST_CONDITION, ERROR = 150.0, 0.02
+MOST_ITERATIONS = 60
 
 
 class NewtonSystem:
@@ -26,7 +34,14 @@ class NewtonSystem:
         # Each shift is used once, so no factor is kept; the band or the ordering is.
         pencil = self._pencil.with_A(J) if self._pencil else Pencil(J, self._mass(J), budget=0)
         self._pencil = pencil
-        return lambda shift: pencil.factor(shift).updated(-U, V).solve
+
+        def factored(shift: float) -> Apply:
+            return pencil.factor(shift).updated(-U, V).solve
+
+        is_large_mesh = len(U) >= ITERATED_SIZE and (bandwidth_of(J) or 0) > ITERATED_BAND
+        if is_large_mesh and sp.issparse(J) and pencil.E is None and not U.size:
+            return _iterated(J, self._scales.sizes, factored)
+        return factored
 
     def _mass(self, J: Matrix) -> Matrix:
         size, masses = self._loop.size, self._loop.masses
@@ -38,3 +53,38 @@ class NewtonSystem:
         blocks = (placed(mass.E, rows.start, rows.start, size) for rows, mass in masses)
         M = sum(blocks, sp.diags_array(ones, format="csr"))
         return to_dense(M) if isinstance(J, np.ndarray) else M
+
+
+def _iterated(
+    J: sp.csr_array, sizes: np.ndarray, factored: Callable[[float], Apply]
+) -> Callable[[float], Apply]:
+    """Solve by BiCGStab while σI − J is so diagonally dominant that its residual bounds its error.
+
+    The unknowns are taken in units of their sizes, and the rows are divided by their diagonals.
+    """
+    diagonal = J.diagonal()
+    beside = sp.csr_array(
+        sp.diags_array(1 / sizes) @ (J - sp.diags_array(diagonal)) @ sp.diags_array(sizes)
+    )
+    radii = abs(beside) @ np.ones(len(sizes))
+
+    def solver_for(shift: float) -> Apply:
+        pivots = shift - diagonal
+        margin = 1 - (radii / np.abs(pivots)).max()
+        if not margin * MOST_CONDITION > 1:
+            return factored(shift)
+        matrix = LinearOperator(J.shape, lambda v: v - (beside @ v) / pivots, dtype=float)
+        fallback = cache(lambda: factored(shift))
+
+        def solve(force: np.ndarray) -> np.ndarray:
+            right = force / (sizes * pivots)
+            # SciPy's test for a breakdown is absolute, so the right side must be of size one.
+            unit = np.abs(right).max() or 1.0
+            answer, failed = bicgstab(
+                matrix, right / unit, rtol=ERROR * margin, maxiter=MOST_ITERATIONS
+            )
+            return fallback()(force) if failed else answer * (unit * sizes)
+
+        return solve
+
+    return solver_for
