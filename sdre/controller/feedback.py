@@ -50,6 +50,8 @@ class Feedback:
             self.estimator = Estimator(
                 design.observer, plant, self.angles, design.solver, design.hold_gain, period
             )
+            if self.integral:
+                self.sensed_outputs = self.integral.from_sensors(self.estimator.C)
         self.regulator = Regulator(design, plant, self.integral)
         self.last_solved = 0.0, plant.first.y
         self.measurements = self.estimator.sensors if self.estimator else plant.size
@@ -112,15 +114,26 @@ class Feedback:
             push = push if self.plant.E is None else self.plant.E @ push
             parts.append(point.drift + point.B @ action.u + push)
         if self.integral:
-            parts.append(self.integrand(action, memory))
+            parts.append(self.integrand(action, measurement, memory))
         return np.concatenate(parts)
 
-    def integrand(self, action: Action, memory: np.ndarray) -> np.ndarray:
+    def output_error(
+        self, target: Target, point: Point, measurement: np.ndarray, memory: np.ndarray
+    ) -> np.ndarray:
+        """C(y − r) of the integral action, by the sensors wherever they tell it."""
+        assert self.integral is not None
+        error = self.integral.C @ (point.y - target.y)
+        if self.estimator:
+            innovation = self.estimator.innovation(measurement, memory[: self.estimates])
+            error += self.sensed_outputs @ innovation
+        return error
+
+    def integrand(self, action: Action, measurement: np.ndarray, memory: np.ndarray) -> np.ndarray:
         """The rate of the integrals."""
         u, wanted, point, target, _ = action
         if not self.integral:
             return np.zeros(0)
-        error, z = point.y - target.y, memory[self.estimates :]
+        error, z = self.output_error(target, point, measurement, memory), memory[self.estimates :]
         return self.integral.rate(
             error, z, u - target.u, wanted - u, point.R, self.regulator.respond
         )

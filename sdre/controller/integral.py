@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from models.evaluation.inputs import least_squares
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction
 from solvers.actuation import SMALL
@@ -16,6 +17,7 @@ from solvers.matrices.convert import as_symmetric, to_dense, to_sparse
 from solvers.matrices.operator import Matrix
 from solvers.matrices.spectrum import exceeds
 from solvers.memory import require_memory
+from solvers.warning import warn
 from solvers.weights import Weights, as_output
 
 # Integration stops where the input wanted exceeds its limit by this share of its own size.
@@ -60,6 +62,22 @@ class IntegralAction:
         self._rows = np.pad(self.C, ((0, 0), (0, self.size)))
         self._latest: tuple[Equation, Reduction] | None = None
 
+    def from_sensors(self, sensors: Matrix) -> np.ndarray:
+        """The M with M·sensors = C, in the rows where there is one, and zero in the others.
+
+        An estimate is biased by the very disturbance that is to be removed, and a sensor is not.
+        """
+        solve = least_squares(sensors.T)
+        M = np.array([solve(row) for row in self.C])
+        missed = np.abs((sensors.T @ M.T).T - self.C).max(axis=1)
+        unseen = missed > 1e-9 * np.abs(self.C).max(axis=1)
+        if unseen.any():
+            warn(
+                f"row {unseen.argmax()} of the integral's C is not measured by the observer's C, so "
+                "its estimate is integrated, and a disturbance may leave an offset; measure it"
+            )
+        return M * ~unseen[:, None]
+
     def extended(self, problem: Reduction) -> Reduction:
         """The problem of the deviation followed by z."""
         plain = problem.equation
@@ -72,22 +90,21 @@ class IntegralAction:
 
     def rate(
         self,
-        error: np.ndarray,
+        rate: np.ndarray,
         z: np.ndarray,
         applied: np.ndarray,
         excess: np.ndarray,
         R: Matrix,
         respond: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
-        """z′, less the part that would drive an input further beyond its limit.
+        """The rate of z, less the part that would drive an input further past its limit.
 
         That part fades out over a narrow margin, since a switch would make the loop chatter.
         Sizes are taken in the weights R and `weight`, so that units do not matter.
         """
-        rate = self.C @ error
         if not excess.any():
             return rate
-        effect = respond(np.eye(len(error) + self.size, self.size, -len(error)))
+        effect = respond(np.eye(self._rows.shape[1], self.size, -self.C.shape[1]))
         gradient = effect.T @ (R @ excess)
         deepening = gradient @ rate
         if not deepening > 0:

@@ -40,9 +40,9 @@ class Sampler:
         used = memory.copy()
         if feedback.integral:
             target, point = feedback.locate(t, feedback.believed(measurement, memory))
-            used[z] += elapsed / 2 * (feedback.integral.C @ (point.y - target.y))
+            used[z] += elapsed / 2 * feedback.output_error(target, point, measurement, memory)
         action = feedback.act(t, measurement, used)
-        integrand = feedback.integrand(action, used)
+        integrand = feedback.integrand(action, measurement, used)
         memory[z] += elapsed / 2 * integrand
         return Sample(t, action.u, action.wanted, memory, integrand)
 

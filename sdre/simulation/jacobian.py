@@ -66,7 +66,12 @@ def loop_jacobian(
         driven.append((believed, feedback.plant.jacobian_at(point, at.u), point.B))
         terms += [Term(believed, believed, driven[1][1]), *_observer_terms(loop, at, dense)]
     if feedback.integral:
-        terms.append(Term(integrals, believed, np.eye(feedback.integral.size), feedback.integral.C))
+        identity, C = np.eye(feedback.integral.size), feedback.integral.C
+        if feedback.estimator:
+            sensed = (feedback.estimator.C.T @ feedback.sensed_outputs.T).T
+            terms.append(Term(integrals, 0, identity, sensed))
+            C = C - sensed
+        terms.append(Term(integrals, believed, identity, C))
 
     size = feedback.plant.size
     if dense or feedback.regulator.is_thin:

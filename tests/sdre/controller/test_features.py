@@ -217,6 +217,14 @@ def test_integral_action_removes_a_pendulums_offset(period):
     assert abs(run(Pendulum(), integral={"C": C, "weight": 10}, **options).y[0, -1]) < 1e-5
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "BDF"}, {"sample_period": 0.1}])
+def test_with_an_observer_the_measured_output_is_integrated(options):
+    options |= {"disturbance": [0, 1], "observer": Observer(3 * C), "t_final": 25}
+    assert abs(run(linear(), integral=Integral(C, 10), **options).y[0, -1]) < 1e-5
+    with pytest.warns(SdreWarning, match="row 0 of the integral's C is not measured"):
+        Controller(linear(), integral=Integral([1, 1]), observer=Observer(C))([0], 0)
+
+
 def test_a_pendulum_is_balanced_from_its_angle_alone():
     result = run(Pendulum(), [0.8, 0], 12, observer=Observer(C, 10, 0.01))
     assert np.abs(result.y[:, -1]).max() < 1e-4
