@@ -47,8 +47,12 @@ class Operator(LinearOperator):
         is_column = vector.shape == (self.shape[1], 1)
         return image if is_column else image.T.reshape(*vector.shape[:-1], -1)
 
-    def _adjoint(self) -> "Operator":
+    # SciPy documents `_adjoint` as a hook, but not that its own `T` calls `_transpose`.
+    def _adjoint(self) -> Any:
         return self._transpose()
+
+    transpose = _adjoint
+    T = property(_adjoint)
 
     # A format whose `dot` keeps it under scalar multiples is kept by these too.
     def __neg__(self) -> Any:

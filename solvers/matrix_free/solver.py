@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from solvers.base import Checked, Estimate, Solver
+from solvers.checks.accuracy import allowed_error
 from solvers.checks.residual import probe_residual
 from solvers.equation import Equation
 from solvers.matrices.operator import SymmetricOperator
@@ -63,8 +64,12 @@ class MatrixFreeSolver(Solver):
         X = SymmetricOperator(equation.size, lambda v: Y.apply(v / weights.root) / weights.root)
         stats = {"method": Y.method, "degree": Y.degree}
         if Y.residual is not None:
-            # Only rounding lifts the bound above tol, and `solve` then estimates the error.
-            return Checked(X, Y.residual / weights.scale, stats)
+            # Only rounding lifts the bound above tol. As a 2-norm it bounds the error too, and
+            # where that is too large to pass in silence, `solve` makes an estimate.
+            found = Checked(X, Y.residual / weights.scale, stats)
+            if self.tol < found.residual and Y.residual <= allowed_error(self.tol) * weights.low:
+                found.error = Y.residual / weights.low
+            return found
         residual = probe_residual(plain(equation), with_mass(X, equation.weights.mass), PROBES)
         residual.require(self.tol)
         return Checked(X, residual.relative, stats)
