@@ -36,6 +36,10 @@ class Basis:
     def V(self) -> np.ndarray:
         return self._store[: len(self)].T
 
+    @property
+    def is_complete(self) -> bool:
+        return len(self) == self._store.shape[1]
+
     def lift(self, coordinates: np.ndarray) -> np.ndarray:
         return self.V @ coordinates
 
@@ -112,17 +116,6 @@ class Basis:
         self.a = _bordered(self.a, a, at)
         self.f, self.q = (symmetric_part(_bordered(M, b, b)) for M, b in ((self.f, f), (self.q, q)))
         self._loop = None
-
-    def growth(self) -> float:
-        """The plant's fastest growth rate, from the Ritz pairs that are nearly eigenpairs."""
-        values, vectors = np.linalg.eig(self.a)
-        values, vectors = values[values.real > 0], vectors[:, values.real > 0]
-        if not values.size:
-            return 0.0
-        real, imaginary = self.lift(vectors.real), self.lift(vectors.imag)
-        misfit = self.system.A(real) + 1j * self.system.A(imaginary)
-        misfit -= self.frame.weigh(real + 1j * imaginary) * values
-        return float(values.real[np.linalg.norm(misfit, axis=0) < values.real].max(initial=0.0))
 
     def cut(self, level: float) -> int:
         """Keep only the directions in which the `paths` exceed `level`, and return their number."""

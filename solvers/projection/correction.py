@@ -11,6 +11,8 @@ from solvers.projection.ladder import Ladder
 
 # A costate below this share of ‖X‖‖y‖ is measured against that, since it may well be zero.
 VANISHING = 1e-7
+# The error must be small in the given units too, but these may ask only so much more.
+GIVEN_UNITS = 100.0
 TINY = 1e-300
 
 
@@ -52,10 +54,10 @@ def correction(
     dp /= np.tile(norms(x @ path) + VANISHING * norm(x) * norms(path) + TINY, times)
     answer = x @ expansion.start
     first /= sizes_of(answer, x)
-    # The error must be small in the given units too.
     unit_answer = basis.lift(answer / (norms(answer) + TINY))
     given = norms(frame.left(first, True)) / (norms(frame.left(unit_answer, True)) + TINY)
-    error = max(norms(first).max(), given.max(), norms(dy).max() / 2)
+    even = max(norms(first).max(), norms(dy).max() / 2)
+    error = np.clip(given.max(), even, GIVEN_UNITS * even)
     return Correction(np.hstack([dy, dp, first]), float(error))
 
 

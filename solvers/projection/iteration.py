@@ -7,10 +7,11 @@ from solvers.matrices.factor import dense_factor
 from solvers.matrices.operator import EPS, norm
 from solvers.projection.basis import Basis
 from solvers.projection.correction import TINY, Correction, correction, sizes_of
+from solvers.projection.damping import Damping, damping_for
 from solvers.projection.diagnosis import require_off_axis, stalled
 from solvers.projection.exponentials import Expansion
 from solvers.projection.ladder import Ladder
-from solvers.projection.progress import Progress
+from solvers.projection.progress import ROUGH, Progress
 from solvers.projection.small import Loop
 from solvers.projection.system import System
 
@@ -20,10 +21,8 @@ SHARE = 0.02
 LEVEL = 0.3
 # Within this factor of the goal, the directions that came with the estimate will do.
 NEAR = 2.0
-# The damping exceeds the plant's growth by this share of the slowest rate.
-MARGIN = 0.5
 # A cut keeps the directions that are above this share of the error.
-CUT = 1e-2
+CUT, RESTART = 1e-2, 0.1
 # The basis is cut when it has grown by this factor, and is not small.
 GROWTH, SMALL_BASIS, LARGE_BASIS, MAX_BASIS = 1.4, 64, 240, 900
 # So many steps without progress end the iteration: near the rounding level, and above it.
@@ -52,9 +51,9 @@ class Iteration:
         basis, size = self.basis, len(y)
         if system is not basis.system:
             basis.turn_to(system)
-            self.ladder.turn_to(system)
+            self.ladder.system = system
         is_square = 2 * y.shape[1] > size
-        if is_square and len(basis) < size:
+        if is_square and not basis.is_complete:
             basis.enlarge(np.eye(size), 0.0)
         answers = []
         for first in range(0, y.shape[1], BLOCK):
@@ -72,15 +71,16 @@ class Iteration:
             answer = basis.lift(loop.x @ start)
             found = self._check(loop, start)
             error = progress.note(answer, sizes_of(answer, loop.x), found.error)
-            if loop.is_exact and self._is_done(error, tol, progress):
+            if loop.is_exact and self._is_done(loop, error, tol, progress):
                 break
-            if progress.has_stalled(PATIENCE) or len(basis) > MAX_BASIS:
+            if progress.has_stalled(PATIENCE) or len(basis) > MAX_BASIS or not np.isfinite(error):
                 raise stalled(basis, loop, error)
             if error > NEAR * tol or progress.has_stalled(1):
                 path = self._path(loop, start, LEVEL * min(found.error, 0.1))
                 found = correction(basis, ladder, loop.x, path, path.poles)
             if len(basis) > max(GROWTH * self._kept, LARGE_BASIS):
-                level = CUT * min(found.error / 10, 1e-4)
+                level = RESTART * min(progress.estimates[-1], 1e-2)
+                basis.paths.clear()
                 self._remember(loop, start, level)
                 self._kept = basis.cut(level)
                 basis.include(y)
@@ -110,13 +110,15 @@ class Iteration:
         path = Expansion(loop.matrix, start).add(*self.ladder.rungs)
         return path.refine(self.ladder.prices, level)
 
-    def _is_done(self, error: float, tol: float, progress: Progress) -> bool:
+    def _is_done(self, loop: Loop, error: float, tol: float, progress: Progress) -> bool:
         """Whether the error meets `tol`, or is what rounding leaves, which is then judged."""
         if error <= tol:
             return True
-        if error > ROUNDING * (1 + self.basis.system.speed / self._rate) + 1e-12:
+        basis = self.basis
+        speed = basis.system.speed + norm(basis.f) * norm(loop.x)
+        if error > ROUNDING * (100 + speed / self._rate) and not basis.is_complete:
             return False
-        if progress.has_stalled(SHORT_PATIENCE):
+        if progress.has_stalled(SHORT_PATIENCE if error < ROUGH else PATIENCE):
             self._floor = 2 * error
         if error <= self._floor:
             judge(error, tol)
@@ -135,7 +137,7 @@ class Iteration:
         block = np.hstack([y, system.F(y), system.Q(y)])
         feedback = (norm(block[:, 1]) * norm(block[:, 2])) ** 0.5
         self._rate = min(max(feedback, 1e-8 * system.speed), self._rate) or 1.0
-        ladder.place(1.0137 * self._rate, 0.0, 0.0)
+        ladder.place(1.0137 * self._rate, 0.0, Damping())
         ladder.prepare(ladder.rungs)
         for _ in range(3):
             block = basis.frame.weigh(block / (np.linalg.norm(block, axis=0) + TINY))
@@ -158,4 +160,4 @@ class Iteration:
         if is_slow or is_stale or not 1 / 3 < rate / self._rate < 3:
             self._rate = rate
             fastest = max(basis.system.speed, norm(basis.f @ loop.x) / len(basis) ** 0.5)
-            self.ladder.place(rate, fastest, basis.growth() + MARGIN * rate)
+            self.ladder.place(rate, fastest, damping_for(basis, rate, self.ladder.damping.driven))

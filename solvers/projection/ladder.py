@@ -1,11 +1,13 @@
 """The poles of the time basis, and the factorisations that go with them."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from solvers.matrices.errors import SingularError
 from solvers.matrices.factor import Factor
 from solvers.matrices.operator import norm
 from solvers.matrices.shifted import Pencil
+from solvers.projection.damping import Damping, local_damping
 from solvers.projection.system import System
 
 RATIO = 5.0
@@ -15,27 +17,28 @@ PAIR, NEW_PAIR = 1.8, 4.0
 
 
 class Ladder:
-    """Poles σ from the slowest rate to the fastest, each with the factor of about (σ + μ)M − A.
+    """Poles σ from the slowest rate to the fastest, each with the factor of σM less the damped A.
 
-    The damping μ stands for the feedback. The solves only precondition, so a factor may come from
-    an earlier A, or from a slightly larger shift.
+    The solves only precondition, so a factor may come from an earlier A, or from a slightly
+    larger shift.
     """
 
     def __init__(self, system: System) -> None:
-        self._system, self._E = system, system.frame.E
-        self._pencil = Pencil(system.entries, self._E, budget=0)
-        self._factors: dict[complex, Factor] = {}
+        self.system, self._frame = system, system.frame
+        self._pencil = Pencil(system.entries, system.frame.E, budget=0)
         self._shifts: dict[complex, complex] = {}
+        # By shift: the sparse factors, and the same with the damping of single modes.
+        self._sparse: dict[complex, Factor] = {}
+        self._factors: dict[complex, Factor] = {}
         self.rungs: list[complex] = []
-        self.damping = 0.0
+        self.damping = Damping()
         self.factorisations = self.solves = 0
 
-    def turn_to(self, system: System) -> None:
-        self._system, self._pencil = system, self._pencil.with_A(system.entries)
-
-    def place(self, slowest: float, fastest: float, damping: float) -> None:
+    def place(self, slowest: float, fastest: float, damping: Damping) -> None:
         """Set the poles, on shifts that have been factorised already where that will do."""
-        self.damping, self._shifts, self.rungs = damping, {}, []
+        if damping.driven != self.damping.driven:
+            self._sparse = {}
+        self.damping, self._shifts, self.rungs, self._factors = damping, {}, [], {}
         pole = slowest
         while not self.rungs or pole < fastest * RATIO**0.5:
             self.rungs.append(self._settled(pole))
@@ -44,12 +47,13 @@ class Ladder:
             for angle in ANGLES:
                 self._settled(rung * np.exp(1j * angle))
         wanted = set(self._shifts.values())
-        self._factors = {shift: f for shift, f in self._factors.items() if shift in wanted}
+        self._sparse = {shift: f for shift, f in self._sparse.items() if shift in wanted}
 
     def _settled(self, pole: complex) -> complex:
         """A pole near this one, with its shift noted."""
-        damping, shift = self.damping, pole + self.damping
-        for known in [*self._factors, *self._shifts.values()]:
+        damping = self.damping.uniform
+        shift = pole + damping
+        for known in [*self._sparse, *self._shifts.values()]:
             if bool(known.imag) != bool(pole.imag):
                 continue
             if abs(known - shift) <= 0.33 * (known - damping + pole).real:
@@ -64,39 +68,41 @@ class Ladder:
     @property
     def prices(self) -> dict[complex, float]:
         return {
-            pole: (PAIR if shift in self._factors else NEW_PAIR) if pole.imag else 1.0
+            pole: (PAIR if shift in self._sparse else NEW_PAIR) if pole.imag else 1.0
             for pole, shift in self._shifts.items()
         }
 
     @property
     def in_use(self) -> list[complex]:
         """The rungs, and the complex poles that a path has needed."""
-        pairs = [p for p, shift in self._shifts.items() if p.imag and shift in self._factors]
+        pairs = [p for p, shift in self._shifts.items() if p.imag and shift in self._sparse]
         return sorted([*self.rungs, *pairs], key=abs)
 
     def prepare(self, poles: list[complex]) -> None:
         """Factorise what these poles need."""
-        shifts = [
-            s for s in dict.fromkeys(self._shifts[p] for p in poles) if s not in self._factors
-        ]
-        try:
-            factors = self._pencil.factors(shifts)
-        except SingularError:
-            factors = self._pencil.factors(1.01 * shift for shift in shifts)
-        self._factors.update(zip(shifts, factors, strict=True))
-        self.factorisations += len(shifts)
+        shifts = list(dict.fromkeys(self._shifts[pole] for pole in poles))
+        if missing := [shift for shift in shifts if shift not in self._sparse]:
+            pencil = self._pencil.with_A(self._sparse_A())
+            try:
+                factors = pencil.factors(missing)
+            except SingularError:
+                factors = pencil.factors(1.01 * shift for shift in missing)
+            self._sparse.update(zip(missing, factors, strict=True))
+            self.factorisations += len(missing)
+        for shift in set(shifts) - set(self._factors):
+            self._factors[shift] = self._sparse[shift].updated(*self._modal_terms())
 
     def solve(self, pole: complex, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.solves += block.shape[1]
-        factor = self._factors[self._shifts[pole]]
-        if not self._system.frame.is_inverted:
+        factor, E = self._factors[self._shifts[pole]], self._frame.E
+        if E is None or not self._frame.is_inverted:
             return factor.solve(block, transpose)
-        assert self._E is not None
-        return self._E.T @ factor.solve(block, True) if transpose else factor.solve(self._E @ block)
+        return E.T @ factor.solve(block, True) if transpose else factor.solve(E @ block)
 
     def refresh(self, shape: np.ndarray, allowed: float) -> bool:
         """Drop the factors that solve for `shape` with more than this error. Say if any did."""
-        rate, weighted = self._system.entries @ shape, shape if self._E is None else self._E @ shape
+        U, V = self._modal_terms()
+        rate, weighted = self._sparse_A() @ shape - U @ (V.T @ shape), self._times_E(shape)
         stale = []
         for shift in sorted(self._factors, key=abs):
             again = self._factors[shift].solve(shift * weighted - rate)
@@ -104,5 +110,17 @@ class Ladder:
                 break
             stale.append(shift)
         for shift in stale:
-            del self._factors[shift]
+            del self._factors[shift], self._sparse[shift]
         return bool(stale)
+
+    def _sparse_A(self) -> sp.csr_array:
+        return sp.csr_array(self.system.entries - local_damping(self.system, self.damping.driven))
+
+    def _modal_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The damping of single modes, as UVᵀ."""
+        modes = self.damping.modes
+        modes = np.empty((self._pencil.size, 0)) if modes is None else modes
+        return self.damping.modal * self._times_E(modes), self._frame.weigh(modes)
+
+    def _times_E(self, block: np.ndarray) -> np.ndarray:
+        return block if self._frame.E is None else self._frame.E @ block

@@ -1,6 +1,8 @@
 """The projection solver, and the X that it returns."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -48,8 +50,7 @@ class ProjectionSolver(Solver):
         _require_entries(equation)
         near = guess.X if guess is not None and isinstance(guess.X, ProjectedX) else None
         X = ProjectedX(equation, max(self.tol, FINEST), near)
-        with X.workspace.lock, single_threaded():
-            iteration = X.workspace.iteration(X.system)
+        iteration = X.workspace.iteration(X.system)
         stats = {"rank": len(iteration.basis), "factorisations": iteration.ladder.factorisations}
         return Checked(X, X.tol, stats)
 
@@ -81,17 +82,18 @@ class Workspace:
     """The iteration that the solutions along a trajectory share. It is turned to each in use."""
 
     def __init__(self, frame: Frame) -> None:
-        self.frame, self.lock = frame, threading.RLock()
+        self.frame, self._lock = frame, threading.RLock()
         self._iteration: Iteration | None = None
         self._is_used = False
 
     def iteration(self, system: System) -> Iteration:
-        if self._iteration is None:
-            self._iteration, self._is_used = Iteration(system), False
-        return self._iteration
+        with self._working():
+            if self._iteration is None:
+                self._iteration, self._is_used = Iteration(system), False
+            return self._iteration
 
     def apply(self, system: System, y: np.ndarray, tol: float) -> np.ndarray:
-        with self.lock, single_threaded():
+        with self._working():
             iteration, was_used = self.iteration(system), self._is_used
             # An iteration that fails or is interrupted may be left half changed.
             self._iteration = None
@@ -103,6 +105,17 @@ class Workspace:
                 return self.apply(system, y, tol)
             self._iteration, self._is_used = iteration, True
             return answer
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        # A poor basis can make the sweeps overflow, which the iteration sees in its estimate.
+        with self._lock, single_threaded(), np.errstate(all="ignore"):
+            try:
+                yield
+            except RiccatiError:
+                raise
+            except np.linalg.LinAlgError as error:
+                raise RiccatiError(f"projection broke down: {error}; try 'dense'") from None
 
 
 class ProjectedX(Operator):

@@ -1,12 +1,13 @@
 """The optimality conditions M y′ = Ay − Fp and −M p′ = Aᵀp + Qy, in even units."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.equation import Equation
-from solvers.matrices.convert import to_sparse
+from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.elimination import is_positive_definite
 from solvers.matrices.operator import Matrix, symmetric_part
 from solvers.matrices.scaling import power_of_two, scaled
@@ -15,7 +16,19 @@ from solvers.projection.fields import find_fields, groups_of, mutual
 from solvers.projection.units import balanced, even_units
 from solvers.recast.units import input_weights, state_weights
 
+# Equations whose speeds differ by more than this factor share nothing.
 NEARBY = 10.0
+# With this many inputs a state, feedback acts like damping wherever there is one.
+MANY_INPUTS = 0.1
+
+
+class Terms(NamedTuple):
+    """F and Q. If the inputs are many: ones where they act, and there the rates √(fᵢqᵢ)."""
+
+    F: Matrix
+    Q: Matrix
+    driven: np.ndarray
+    local: np.ndarray
 
 
 class Frame:
@@ -43,21 +56,28 @@ class Frame:
 
         natural = [np.log(x / x.max()) * power for x, power in ((q, -0.5), (f, 0.5)) if x.all()]
         natural += [np.log(np.abs(pivots)) / -2, np.zeros(size)]
-        logs = balanced(A, f, q, even_units(ties, natural), self.fields.labels, groups)
+        # Nothing may pull against a mass matrix, which must come out symmetric.
+        logs = even_units(ties, natural, f if E is None else 0 * f, q)
+        logs = balanced(A, f, q, logs, self.fields.labels, groups)
         self.units = _exact_where_even(np.exp(logs), self.fields.labels)
         self.rows = 1 / (self.units * pivots)
         self.E = None if E is None else scaled(E, self.rows, self.units)
         self.is_inverted = self.E is not None and not _is_definite(self.E)
         self.M = None if self.is_inverted else self.E
-        self._latest: tuple[object, Matrix, Matrix] = None, None, None
+        self._latest: tuple[object, Terms] | None = None
 
-    def weights_of(self, equation: Equation) -> tuple[Matrix, Matrix]:
-        """F and Q in these units."""
+    def terms_of(self, equation: Equation) -> Terms:
+        """The weights of an equation without S, in these units."""
         latest, rows, units = self._latest, self.rows, self.units
-        if latest[0] is not equation.weights:
+        if latest is None or latest[0] is not equation.weights:
             F, Q = scaled(_quick(equation.F), rows, rows), scaled(_quick(equation.Q), units, units)
-            self._latest = latest = equation.weights, F, Q
-        return latest[1:]
+            driven = local = np.zeros(len(units))
+            if _inputs(equation) > MANY_INPUTS * len(units) and not self.is_inverted:
+                f, q = input_weights(equation.weights), diagonal_of(Q)
+                driven = driven if f is None else 1.0 * (f > 0)
+                local = local if f is None or q is None else np.sqrt(f * np.abs(q)) * np.abs(rows)
+            self._latest = latest = equation.weights, Terms(F, Q, driven, local)
+        return latest[1]
 
     def weigh(self, block: np.ndarray) -> np.ndarray:
         """M times a block."""
@@ -79,7 +99,7 @@ class System:
         self.frame, self.weights = frame, equation.weights
         self.entries = scaled(_entries_of_A(equation), frame.rows, frame.units)
         folded = without_S(equation)
-        self._F, self._Q = frame.weights_of(folded)
+        self.terms = frame.terms_of(folded)
         self._A = self.entries
         if to_sparse(folded.A) is None:
             self._A = scaled(folded.A, frame.rows, frame.units)
@@ -95,10 +115,10 @@ class System:
         return np.asarray(self._A.T @ self._divided(block, transpose=True))
 
     def F(self, block: np.ndarray) -> np.ndarray:
-        return self._divided(self._F @ self._divided(block, transpose=True))
+        return self._divided(self.terms.F @ self._divided(block, transpose=True))
 
     def Q(self, block: np.ndarray) -> np.ndarray:
-        return np.asarray(self._Q @ block)
+        return np.asarray(self.terms.Q @ block)
 
     @cached_property
     def speed(self) -> float:
@@ -111,6 +131,14 @@ class System:
             return block
         rows = frame.rows[:, None]
         return frame.left(block, True) / rows if transpose else frame.left(block / rows)
+
+
+def _inputs(equation: Equation) -> int:
+    """The number of inputs, or what stands for it in a sparse F."""
+    if equation.B is not None:
+        return int(equation.B.shape[1])
+    diagonal = diagonal_of(equation.F)
+    return 0 if diagonal is None else int(np.count_nonzero(diagonal))
 
 
 def _entries(matrix: Matrix) -> sp.csr_array:

@@ -18,7 +18,9 @@ LOPSIDED = 1e3
 BALANCING_STEPS = 300
 
 
-def even_units(ties: sp.csr_array, natural: list[np.ndarray]) -> np.ndarray:
+def even_units(
+    ties: sp.csr_array, natural: list[np.ndarray], f: np.ndarray, q: np.ndarray
+) -> np.ndarray:
     """Units in which neighbours act on each other equally through `ties`, but for a flow.
 
     Convection can be made symmetric too, but only by units that grow exponentially along it. So
@@ -26,28 +28,37 @@ def even_units(ties: sp.csr_array, natural: list[np.ndarray]) -> np.ndarray:
     """
     pairs = mutual(ties)
     sizes = sp.csr_array(abs(ties).multiply(pairs != 0))
-    piles = []
+    best, least = None, np.inf
     for logs in natural:
-        even = scaled(sizes, np.exp(-logs), np.exp(logs))
+        units = np.exp(logs)
+        even = scaled(sizes, 1 / units, units)
         skew = even - even.T
-        piled, total = np.abs(skew.sum(axis=1)).sum(), abs(skew).sum()
-        piles.append(piled if piled <= PILED_UP * total + 1e-9 * pairs.sum() else np.inf)
-    if min(piles) < np.inf:
-        return next(s for s, pile in zip(natural, piles, strict=True) if pile <= 2 * min(piles))
-    return _symmetrising(sizes, pairs)
+        is_flow = np.abs(skew.sum(axis=1)).sum() <= PILED_UP * abs(skew).sum() + 1e-9 * pairs.sum()
+        feedback = np.sqrt((f @ units**-2) * (q @ units**2))
+        is_lopsided = (f * q).all() and feedback > LOPSIDED * np.sqrt(f * q).sum()
+        if is_flow and not is_lopsided and even.sum() + feedback < (1 - 1e-12) * least:
+            best, least = logs, even.sum() + feedback
+    return _symmetrising(sizes, pairs, f, q) if best is None else best
 
 
-def _symmetrising(sizes: sp.csr_array, pairs: sp.csr_array) -> np.ndarray:
-    """The least-squares solution of sᵢ − sⱼ = ½ log |aᵢⱼ / aⱼᵢ|, weighted by the coupling."""
+def _symmetrising(
+    sizes: sp.csr_array, pairs: sp.csr_array, f: np.ndarray, q: np.ndarray
+) -> np.ndarray:
+    """The least-squares solution of sᵢ − sⱼ = ½ log |aᵢⱼ/aⱼᵢ| and sᵢ = ¼ log (fᵢ/qᵢ).
+
+    Each equation is weighted by its rate, √(aᵢⱼaⱼᵢ) or √(fᵢqᵢ), which no unit changes.
+    """
     logs = sizes.copy()
     logs.eliminate_zeros()
     logs.data = np.log(logs.data)
-    degrees = pairs.sum(axis=1)
-    # The first state of each group keeps its unit.
-    first = np.unique(groups_of(pairs), return_index=True)[1]
-    degrees[first] = np.where(degrees[first] > 0, 2 * degrees[first], 1.0)
-    laplacian = sp.csr_array(sp.diags_array(degrees) - pairs)
-    return factorise(laplacian).solve(pairs.multiply(logs - logs.T).sum(axis=1) / 2)
+    degrees, anchors, groups = pairs.sum(axis=1), np.sqrt(f * q), groups_of(pairs)
+    pulls = pairs.multiply(logs - logs.T).sum(axis=1) / 2
+    held = anchors > 1e-9 * degrees
+    pulls[held] += anchors[held] * np.log(f[held] / q[held]) / 4
+    # In a group that nothing holds, the first state keeps its unit.
+    free = np.unique(groups, return_index=True)[1][np.bincount(groups, held) == 0]
+    anchors[free] = np.where(degrees[free] > 0, degrees[free], 1.0)
+    return factorise(sp.csr_array(sp.diags_array(degrees + anchors) - pairs)).solve(pulls)
 
 
 def balanced(
