@@ -41,6 +41,12 @@ class Residual:
             raise self.refusal(tol)
 
     def refusal(self, tol: float) -> RiccatiError:
+        if not self.relative < 1:
+            return RiccatiError(
+                f"the residual is {self.relative:.1e}, so nothing near a solution was found, as "
+                "when an unstable mode is nearly out of reach; add inputs (for an observer, "
+                "sensors), or try another solver"
+            )
         return RiccatiError(
             f"the residual is {self.relative:.1e}, which does not safely meet tol = {tol:g}; "
             "loosen tol, rescale the states or try another solver"

@@ -251,11 +251,23 @@ def _solve_twisted(inverse: Array, link: Array, right: Array, out: Array) -> Non
         out[j] = below = link[j] * below + out[j] * inverse[j]
 
 
-@kernel((VECTOR, VECTOR, REAL, VECTOR, REAL, REAL, VECTOR))
+@helper
+def _times_tridiagonal(on: Array, beside: Array, vector: Array, out: Array) -> None:
+    size = len(out)
+    out[0] = on[0] * vector[0] + beside[0] * vector[1]
+    for i in range(size - 2):
+        out[i + 1] = (
+            beside[i] * vector[i] + on[i + 1] * vector[i + 1] + beside[i + 1] * vector[i + 2]
+        )
+    out[size - 1] = beside[size - 2] * vector[size - 2] + on[size - 1] * vector[size - 1]
+
+
+@kernel((VECTOR, VECTOR, REAL, MATRIX, VECTOR, REAL, REAL, VECTOR))
 def series_of_resolvent(
     on: Array,
     beside: Array,
     shift: float,
+    mass: Array,
     weights: Array,
     stretch: float,
     centre: float,
@@ -264,6 +276,7 @@ def series_of_resolvent(
     """M times that sum, and its last term, for M = (shift·I − A)⁻¹ ≻ 0 and a tridiagonal A.
 
     A is eliminated from both ends towards the middle, which gives two independent recurrences.
+    If `mass` has rows, they are the diagonals of a tridiagonal E, and the sum is in EM.
     """
     size, middle = len(on), len(on) // 2
     pairs = size - 1 - middle
@@ -280,13 +293,16 @@ def series_of_resolvent(
             below = link[j] * beside[j - 1]
     inverse[middle] = 1 / (shift - on[middle] - above - below)
     old, new, total = vector.copy(), np.zeros(size), np.empty(size)
+    image = np.empty(size) if len(mass) else sweep
     for i in range(size):
         total[i] = weights[0] * vector[i]
     for k in range(1, len(weights)):
         _solve_twisted(inverse, link, old, sweep)
+        if len(mass):
+            _times_tridiagonal(mass[0], mass[1], sweep, image)
         half, weight = 0.5 if k == 1 else 1.0, weights[k]
         for i in range(size):
-            new[i] = half * (stretch * sweep[i] - centre * old[i]) - new[i]
+            new[i] = half * (stretch * image[i] - centre * old[i]) - new[i]
             total[i] += weight * new[i]
         old, new = new, old
     _solve_twisted(inverse, link, total, sweep)

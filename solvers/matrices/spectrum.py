@@ -23,11 +23,11 @@ def has_entries(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray | BandedMatrix) or sp.issparse(matrix)
 
 
-def gershgorin_bounds(matrix: Matrix, divisors: np.ndarray | float = 1.0) -> tuple[float, float]:
-    """An interval that holds the real part of every eigenvalue, with the rows divided so."""
+def gershgorin_bounds(matrix: Matrix) -> tuple[float, float]:
+    """An interval that holds the real part of every eigenvalue (Gershgorin's discs)."""
     centres = matrix.diagonal()
     radii = row_sizes(matrix) - np.abs(centres)
-    return float(((centres - radii) / divisors).min()), float(((centres + radii) / divisors).max())
+    return float((centres - radii).min()), float((centres + radii).max())
 
 
 def lanczos_bounds(matrix: Matrix, steps: int) -> tuple[float, float]:

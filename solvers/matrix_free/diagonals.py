@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from solvers.compiled import compiled
 from solvers.matrices.operator import Matrix
 from solvers.matrix_free.chebyshev import Series, require_bounded
+from solvers.matrix_free.weights import Metric
 
 # On and above the main one: enough for the stencils of a grid in two and three dimensions.
 MOST = 7
@@ -48,11 +49,20 @@ class Diagonals(NamedTuple):
         return _by_columns(kernel, series, unit, block)
 
     def resolvent_series(
-        self, series: Series, shift: float, unit: float, block: np.ndarray
+        self,
+        series: Series,
+        shift: float,
+        unit: float,
+        block: np.ndarray,
+        metric: Metric | None = None,
     ) -> np.ndarray:
-        """M p(M / unit) times a block, for M = (shift·I − A)⁻¹ ≻ 0 and a tridiagonal A."""
-        kernel = partial(self.kernels.series_of_resolvent, *self.values, shift)
-        return _by_columns(kernel, series, unit, block)
+        """S p(MS / unit) times a block, for S = (shift·M − A)⁻¹ ≻ 0 and tridiagonal A and M."""
+        if metric is None:
+            arguments = *self.values, shift, np.zeros((0, 0))
+        else:
+            arguments = *(self.values - shift * metric.band), 0.0, metric.band
+        kernel = partial(self.kernels.series_of_resolvent, *arguments)
+        return _by_columns(kernel, series, unit, block, metric)
 
 
 def _by_columns(
@@ -60,10 +70,15 @@ def _by_columns(
     series: Series,
     unit: float,
     block: np.ndarray,
+    metric: Metric | None = None,
 ) -> np.ndarray:
     totals = []
     for vector in np.ascontiguousarray(block.T):
         total, last = kernel(series.coefficients, *series.mapping(unit), vector)
-        require_bounded(last.dot(last), vector.dot(vector))
+        if metric is None:
+            require_bounded(last.dot(last), vector.dot(vector))
+        else:
+            first = vector.dot(vector / metric.diagonal) * metric.high / metric.low
+            require_bounded(last.dot(last / metric.diagonal), first)
         totals.append(total)
     return totals[0][:, None] if len(totals) == 1 else np.reshape(totals, block.T.shape).T

@@ -21,7 +21,7 @@ from solvers.matrices.shifted import Pencil
 from solvers.matrices.spectrum import exceeds, gershgorin_bounds, has_entries, lanczos_bounds
 from solvers.matrix_free.chebyshev import Series
 from solvers.matrix_free.diagonals import Diagonals
-from solvers.matrix_free.weights import ScaledWeights, refusal
+from solvers.matrix_free.weights import Metric, ScaledWeights, refusal
 
 LANCZOS_STEPS = 40
 # An upper bound on Ã this many times √Q̃ is worth the factorisations that tighten it.
@@ -80,14 +80,16 @@ class SelfAdjointForm:
 
     def polynomial(self, series: Series, unit: float) -> Apply:
         """M⁻¹ p(ÃM⁻¹ / unit), as a function on blocks."""
-        if self.diagonals is not None:
+        if self.diagonals is not None and self.weights.metric is None:
             return partial(self.diagonals.series, series, unit)
         return lambda block: self.over_mass(self.sum(series, self.times_A, unit, block))
 
     def rational(self, series: Series, shift: float, unit: float) -> Apply:
         """S p(MS / unit) for S = (shift·M − Ã)⁻¹, as a function on blocks."""
         if self.diagonals is not None and self.diagonals.is_tridiagonal:
-            return partial(self.diagonals.resolvent_series, series, shift, unit)
+            return partial(
+                self.diagonals.resolvent_series, series, shift, unit, metric=self.weights.metric
+            )
         solve = self.resolvent(shift)
 
         def product(block: np.ndarray) -> np.ndarray:
@@ -116,7 +118,11 @@ def symmetric_form(
         raise refusal("a sparse A, unless E is diagonal")
     if weights.condition != 1:
         A = scaled(A, 1 / weights.root[:, 0], weights.root[:, 0])
-    diagonals = Diagonals.of(A) if weights.metric is None else None
+    diagonals = (
+        Diagonals.of(A) if weights.metric is None or weights.metric.band is not None else None
+    )
+    if diagonals is not None and weights.metric is not None and not diagonals.is_tridiagonal:
+        diagonals = None
     if diagonals is None:
         _check_symmetry(A, weights, 0.01 * tol / weights.condition)
     return A, weights, diagonals
@@ -146,11 +152,7 @@ def _check_symmetry(A: Matrix, weights: ScaledWeights, error: float) -> None:
 def _bounds(A: Matrix, weights: ScaledWeights, diagonals: Diagonals | None) -> tuple[float, float]:
     metric, rate = weights.metric, weights.high**0.5
     if metric is not None:
-        low, high = metric.enclose(*gershgorin_bounds(A, metric.diagonal))
-        # The fastest growth is that of a smooth mode, for which the lumped mass is the true one.
-        likely = gershgorin_bounds(A, row_sizes(metric.M))[1] + rate / 16
-        if likely < high and gershgorin_bounds(likely * metric.M - A)[0] > 0:
-            high = likely
+        low, high = _bounds_with_mass(A, metric, diagonals, rate / 16)
     elif diagonals is not None:
         low, high = diagonals.bounds
     else:
@@ -166,3 +168,24 @@ def _bounds(A: Matrix, weights: ScaledWeights, diagonals: Diagonals | None) -> t
             bound *= 2
         high = min(high, bound)
     return low, high
+
+
+def _bounds_with_mass(
+    A: Matrix, metric: Metric, diagonals: Diagonals | None, margin: float
+) -> tuple[float, float]:
+    def discs(shift: float) -> tuple[np.ndarray, np.ndarray]:
+        """The centres and radii of Gershgorin's discs for A − shift·M."""
+        if diagonals is None:
+            shifted = A - shift * metric.M if shift else A
+            centres = shifted.diagonal()
+            return centres, row_sizes(shifted) - np.abs(centres)
+        centres, beside = diagonals.values - shift * metric.band if shift else diagonals.values
+        beside = np.abs(beside)
+        return centres, beside + np.roll(beside, 1)
+
+    centres, radii = discs(0.0)
+    left, right = centres - radii, centres + radii
+    low, high = metric.enclose((left / metric.diagonal).min(), (right / metric.diagonal).max())
+    # The fastest growth is that of a smooth mode, for which the lumped mass is the true one.
+    likely = (right / metric.lumped).max() + margin
+    return low, likely if likely < high and np.add(*discs(likely)).max() < 0 else high

@@ -1,6 +1,8 @@
 """What matrix_free needs of F, Q and E, checked once along a trajectory."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,9 +11,9 @@ from solvers.checks.residual import probes
 from solvers.equation import Equation
 from solvers.errors import StructureError
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import diagonal_of, relative_skew, to_sparse
+from solvers.matrices.convert import diagonal_of, relative_skew, to_banded, to_sparse
 from solvers.matrices.operator import EPS, Apply, Matrix, norm, symmetric_part
-from solvers.matrices.scaling import row_norms, scaled
+from solvers.matrices.scaling import row_norms, row_sizes, scaled
 from solvers.matrices.spectrum import eigenvalue_floor, gershgorin_bounds, is_semidefinite
 
 # Matrices that were assembled apart, or passed through a solve, agree to this.
@@ -38,6 +40,16 @@ class Metric:
                 if low := eigenvalue_floor(unit):
                     return cls(M, mass.solve, diagonal, low, gershgorin_bounds(unit)[1])
         raise refusal("an E that is diagonal, or else sparse, symmetric and positive definite")
+
+    @cached_property
+    def lumped(self) -> np.ndarray:
+        return row_sizes(self.M)
+
+    @cached_property
+    def band(self) -> Any:
+        """The main and the upper diagonal of a tridiagonal M; None for any other."""
+        banded = to_banded(self.M, 1)
+        return None if banded is None else banded.resized(1).diagonals[1:]
 
     def enclose(self, low: float, high: float) -> tuple[float, float]:
         """Bounds on the eigenvalues of M⁻¹W, from those with M's diagonal in its place."""

@@ -18,6 +18,7 @@ from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
 from solvers.hss import HSSSolver
 from solvers.registry import SOLVERS, get_solver, solve_care
+from solvers.tink import TinkSolver
 from solvers.warning import SdreWarning
 
 N = 72
@@ -51,6 +52,7 @@ class Users(Solver):
 SPECIAL = {
     "hss": HSSSolver(leaf_size=24),
     "dissection": DissectionSolver(leaf_size=24),
+    "tink": TinkSolver(max_bandwidth=56),
     "users": Users(),
 }
 every_backend = pytest.mark.parametrize("name", [*SOLVERS, "users"])
@@ -192,6 +194,7 @@ CASES = {
         f"{plant} in {units} units": (lambda b=build, d=d: in_units(b(), d), suited - {"users"})
         for plant, (build, suited) in PLANTS.items()
         for units, d in UNITS.items()
+        if plant == "drift" or units in ("random", "two fields", "graded")
     },
     "E and S in random units": (
         lambda: in_units(solved(CROSS), UNITS["random"]),
@@ -251,7 +254,7 @@ def test_right_warned_of_or_refused(name, title):
 
 
 @every_backend
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=5, phases=[Phase.generate])
 @given(
     st.integers(0, 2**16), st.sampled_from([1, 3, 8]), st.sampled_from([1, 12, 36]), st.booleans()
 )

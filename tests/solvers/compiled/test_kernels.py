@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sdre
-from benchmarks.problems import allen_cahn_test
+from benchmarks.problems import allen_cahn_test, tridiagonal
 from solvers import compiled
 from solvers.following import followed
 from solvers.matrices.spectrum import gershgorin_bounds
@@ -89,6 +89,17 @@ def test_matrix_free_gives_the_same_control(arguments, monkeypatch):
         sdre.MatrixFreeSolver().solve(sdre.Equation(50 * A, F, Q, spectrum=(-1, 0))).X @ y
     monkeypatch.setattr(Diagonals, "of", lambda A: None)
     assert_allclose(fast, sdre.solve_care(A, F=F, Q=Q, solver="matrix_free").X @ y, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 3, 70, 71])
+def test_matrix_free_with_a_mass_matrix_matches_scipy(size):
+    A, M = (
+        1e3 * tridiagonal(size, 1, -1.999, 1),
+        tridiagonal(size, 1, 4, 1) + symmetric(size, [0, 1], 0) / 9,
+    )
+    solution = sdre.solve_care(A, M, M, M, E=M, solver="matrix_free")
+    w, V = scipy.linalg.eigh(A.toarray(), M.toarray())
+    assert_allclose(solution.X @ np.eye(size), V * (w + np.hypot(w, 1)) @ V.T, atol=1e-9)
 
 
 @given(st.integers(1, 12), st.booleans(), st.sampled_from([0, 6]), st.integers(0, 99))
