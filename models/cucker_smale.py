@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from models.model import Model, Reduction
 from solvers.arguments import as_flag, as_positive, as_vector, check_count
 from solvers.equation import Equation
+from solvers.matrices.kernel import KernelLaplacian
 from solvers.matrices.operator import Matrix, SymmetricOperator
 from solvers.memory import require_memory
 
@@ -132,18 +133,15 @@ def _kernel(distance: np.ndarray) -> np.ndarray:
 
 def _interact(positions: np.ndarray) -> Interaction:
     N = len(positions)
-    order = np.argsort(positions, kind="stable")
+    order = np.argsort(positions)
     place = np.empty_like(order)
     place[order] = np.arange(N)
     points = positions[order]
     if N <= DENSE_AGENTS:
         weights = _kernel(points[:, None] - points) / N
         sums = weights.sum(axis=1)
-        matrix = weights - np.diag(sums)
+        matrix: Matrix = weights - np.diag(sums)
     else:
-        from solvers.matrices.kernel import kernel_matrix
-
-        compressed: Matrix = kernel_matrix(_kernel, points) * (1 / N)
-        sums = compressed @ np.ones(N)
-        matrix = compressed.add_diagonal(-sums)
+        matrix = KernelLaplacian(_kernel, points, 1 / N)
+        sums = matrix.sums
     return Interaction(positions, order, place, matrix, 1 / N - sums)

@@ -73,8 +73,8 @@ class IntegralAction:
         unseen = missed > 1e-9 * np.abs(self.C).max(axis=1)
         if unseen.any():
             warn(
-                f"row {unseen.argmax()} of the integral's C is not measured by the observer's C, so "
-                "its estimate is integrated, and a disturbance may leave an offset; measure it"
+                f"row {unseen.argmax()} of the integral's C is not measured by the observer's C, "
+                "so its estimate is integrated, and a disturbance may leave an offset; measure it"
             )
         return M * ~unseen[:, None]
 

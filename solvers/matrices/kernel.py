@@ -1,19 +1,98 @@
 """The HSS form of a smooth kernel on a line, in linear time however the points are spread."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
 import scipy.linalg
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from solvers.matrices.hss import LEAF_SIZE, HSSMatrix
 from solvers.matrices.hss.node import Node, as_root, couplings, half
-from solvers.matrices.operator import Apply
+from solvers.matrices.operator import Apply, Operator
 
 # Up to this width a cluster is interpolated by a polynomial, whose degree grows with the width.
 NARROW = 1.5
 # The spacing of proxy points, in asinh(distance from the cluster).
 PROXY_SPACING = 0.12
+# Up to this many narrow clusters, interpolating each of them whole beats a hierarchy.
+MOST_PANELS = 24
+
+
+class KernelLaplacian(HSSMatrix):
+    """K − diag(K·1), for the `kernel_matrix` K times a weight.
+
+    Points that fill few panels are multiplied through Chebyshev nodes on each, in two products.
+    The tree, which costs far more to build, is then made only for a solver that needs it.
+    """
+
+    is_symmetric = True
+
+    def __init__(
+        self, kernel: Apply, sorted_points: np.ndarray, weight: float, tol: float = 1e-12
+    ) -> None:
+        Operator.__init__(self, len(sorted_points))
+        self._given, self._weight = (kernel, sorted_points, tol), weight
+        self._panels = _panels(sorted_points, tol)
+        if self._panels:
+            nodes = np.concatenate([nodes for _, _, nodes, _ in self._panels])
+            transform = scipy.linalg.block_diag(*(transform for *_, transform in self._panels))
+            self._core = weight * (transform @ kernel(nodes[:, None] - nodes) @ transform.T)
+        self.sums = self._kernel_times(np.ones((self.shape[0], 1)))[:, 0]
+
+    @functools.cached_property
+    def root(self) -> Node:  # type: ignore[override]
+        return self._tree.add_diagonal(-self.sums).root
+
+    @functools.cached_property
+    def _tree(self) -> HSSMatrix:
+        return kernel_matrix(*self._given) * self._weight
+
+    def _kernel_times(self, block: np.ndarray) -> np.ndarray:
+        if not self._panels:
+            return self._tree @ block
+        effects = self._core @ np.vstack([basis @ block[rows] for rows, basis, *_ in self._panels])
+        image, start = np.empty(block.shape), 0
+        for rows, basis, *_ in self._panels:
+            image[rows] = basis.T @ effects[start : start + len(basis)]
+            start += len(basis)
+        return image
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        return self._kernel_times(block) - self.sums[:, None] * block
+
+    def _transpose(self) -> "KernelLaplacian":
+        return self
+
+
+def _panels(
+    points: np.ndarray, tol: float
+) -> list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+    """Narrow runs of points: the Chebyshev polynomials there, the nodes and their transform.
+
+    There are none if there would be too many.
+    """
+    ends = [0]
+    while ends[-1] < len(points):
+        if len(ends) > MOST_PANELS:
+            return []
+        ends.append(int(np.searchsorted(points, points[ends[-1]] + NARROW, "right")))
+    panels = []
+    for start, end in itertools.pairwise(ends):
+        middle, radius = (
+            (points[end - 1] + points[start]) / 2,
+            (points[end - 1] - points[start]) / 2,
+        )
+        count = _node_count(radius, tol) if radius > tol else 1
+        nodes, transform = _chebyshev(count)
+        basis = chebvander((points[start:end] - middle) / (radius or 1.0), count - 1).T
+        panels.append((slice(start, end), basis, middle + radius * nodes, transform))
+    return panels
+
+
+def _node_count(radius: float, tol: float) -> int:
+    return math.ceil(math.log(4 / tol) / math.asinh(1 / radius))
 
 
 def kernel_matrix(kernel: Apply, sorted_points: np.ndarray, tol: float = 1e-12) -> HSSMatrix:
@@ -59,7 +138,7 @@ def _interpolate(
     middle, radius = (low + high) / 2, (high - low) / 2
     if radius <= tol:
         return np.array([middle]), np.ones((len(sources), 1))
-    count = math.ceil(math.log(4 / tol) / math.asinh(1 / radius))
+    count = _node_count(radius, tol)
     if count >= len(sources):
         return sources, np.eye(len(sources))
     nodes, transform = _chebyshev(count)
@@ -70,8 +149,8 @@ def _interpolate(
 @functools.cache
 def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes, and the map from values there to Chebyshev coefficients."""
-    nodes = np.polynomial.chebyshev.chebpts1(count)
-    return nodes, np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, count - 1))
+    nodes = chebpts1(count)
+    return nodes, np.linalg.inv(chebvander(nodes, count - 1))
 
 
 def _select(sources: np.ndarray, effects: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:

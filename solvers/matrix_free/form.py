@@ -130,7 +130,7 @@ def symmetric_form(
 
 def _check_symmetry(A: Matrix, weights: ScaledWeights, error: float) -> None:
     """A skew part K changes Y by about ‖K‖/√Q̃ of itself. Beyond `error` it must be rounding."""
-    if isinstance(A, HSSMatrix) and A.root.symmetric:
+    if isinstance(A, HSSMatrix) and A.is_symmetric:
         return
     # Two probes that see every entry cost a fraction of a sparse transposition.
     block = probes(A.shape[0], 2 if has_entries(A) else 4)

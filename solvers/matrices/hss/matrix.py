@@ -128,6 +128,11 @@ class HSSMatrix(Operator):
         return cls(arithmetic.join(first.root, second.root))
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether the matrix is stored as a symmetric one."""
+        return self.root.symmetric
+
+    @property
     def rank(self) -> int:
         """The HSS rank: the most columns in any basis."""
         return max(max(node.U.shape[1], node.V.shape[1]) for node in self.root.walk())
