@@ -83,8 +83,8 @@ def trim(model: Model, y: Any, *, guess: Any = None) -> tuple[np.ndarray, np.nda
     model = as_model(model)
     wanted, is_free = as_entries(y, "y", model.state_size)
     if guess is None:
-        own = None if model.y0 is None else initial_state(model, None)
-        candidates = list(starts(wanted, is_free, own if np.size(own) == len(wanted) else None))
+        fits = model.y0 is not None and np.size(model.y0) in (1, len(wanted))
+        candidates = list(starts(wanted, is_free, np.ravel(model.y0) if fits else None))
     else:
         candidates = [np.where(is_free, as_vector(guess, "guess", len(wanted), fill=True), wanted)]
     with np.errstate(all="ignore"):

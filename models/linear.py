@@ -65,7 +65,7 @@ class LinearModel(ExtendedModel):
         D: ArrayLike | None = None,
     ) -> None:
         matrix = as_matrix(A, "A")
-        self.A = matrix  # type: ignore[method-assign]
+        self.A = matrix
         self.state_size = size = matrix.shape[0]
         if Q is None and C is None:
             raise InputError("Q is missing; give the weight Q, or an output matrix C for Q = CᵀC")
@@ -145,6 +145,10 @@ class LinearModel(ExtendedModel):
             self._product = None  # Q was edited in place
         for text in self._cautions:
             warn(text)
+        for name, given in (("C", self._output_matrix), ("D", self._feedthrough_matrix)):
+            assigned = vars(self).get(name) if type(self) is LinearModel else None
+            if given is not None and assigned is not None and assigned is not given:
+                warn(f"assigning {name} to a LinearModel has no effect; make a new one with it")
 
     def _with_feedthrough(self, name: str, given: Any) -> Matrix:
         """R + DᵀD, or S + CᵀD."""

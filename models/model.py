@@ -7,18 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.members import default, defines, is_function
+from models.evaluation.members import PLAIN_MEMBERS, Readable, default, defines, is_function
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction
 from solvers.arguments import as_vector
 
 __all__ = ["DescriptorModel", "ExtendedModel", "Model", "Reduction", "defines", "is_function"]
 
-# A plain model may use any other name, such as E or C, for a parameter of its own.
-PLAIN_MEMBERS = frozenset(["A", "B", "Q", "R", "jacobian"])
 
-
-class Model:
+class Model(Readable):
     """A plant y′ = A(y) y + B(y) u, with the cost ∫ yᵀ Q(y) y + uᵀ R(y) u dt.
 
     A subclass defines `B`, `Q`, `R`, and either `A` or the drift ``f(y) = A(y) y``. Each matrix
@@ -87,13 +84,6 @@ class Model:
         equation's solution X. It must be linear in v, and take a block of columns too.
         """
         return None
-
-    def _member(self, name: str) -> Any:
-        """What sdre reads under this name, or None."""
-        return getattr(self, name, None) if name in PLAIN_MEMBERS else None
-
-    def _prepare(self) -> None:
-        """Called whenever a controller or a run starts to use the model."""
 
 
 class DescriptorModel(Model):

@@ -51,7 +51,7 @@ class NonlinearModel(ExtendedModel):
     ) -> None:
         if not is_function(f):
             raise InputError(f"f must be a function of y, not {type(f).__name__}")
-        self.f = f  # type: ignore[method-assign, assignment]
+        self.f = f
         self.B, self.Q, self.R = B, Q, R
         self.jacobian, self.sparsity = jacobian, sparsity
         self._extend(E=E, S=S, vectorized=as_flag(vectorized, "vectorized") or None)

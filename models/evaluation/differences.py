@@ -38,9 +38,10 @@ class Steps(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The entries of a mean Jacobian, and the field at some further states."""
+    """The mean of the Jacobian's entries and of their sizes, and the field at further states."""
 
     values: np.ndarray
+    sizes: np.ndarray
     rates: np.ndarray
 
 
@@ -89,7 +90,7 @@ class Differences:
             and (np.abs(y - self._measured_at) / self.finest).max() < FARTHEST
         ):
             estimate, check = self._estimate(field, points, weights, further)
-            if self._passes(check) and (not is_guess or self._has_one_unit(estimate.values)):
+            if self._passes(check) and (not is_guess or self._has_one_unit(estimate.sizes)):
                 return estimate
         self._measure(field, y)
         estimate, check = self._estimate(field, points, weights, further)
@@ -110,7 +111,7 @@ class Differences:
         """The same sum with the present steps, times `shrink`."""
         assert self._steps is not None
         above, below, rates = self._sample(field, points, further, shrink)
-        return Estimate(self._sum(above - below, weights) / shrink, rates)
+        return Estimate(*self._means(above - below, weights / shrink), rates)
 
     def forget(self) -> None:
         """Have the steps measured again at their next use."""
@@ -137,7 +138,7 @@ class Differences:
         size = np.abs(changes[-1].take(source))
         terms = stencil.row_sums(size * (np.abs(y)[stencil.columns] / lengths + 1)) + np.abs(centre)
         rounding = (30 * EPS * (terms + field.magnitude))[stencil.rows]
-        estimate = Estimate(self._sum(changes, weights), rates[len(moves) + 1 :])
+        estimate = Estimate(*self._means(changes, weights), rates[len(moves) + 1 :])
         return estimate, Check(np.abs(off.take(source)), size, rounding)
 
     def _passes(self, check: Check) -> bool:
@@ -166,13 +167,13 @@ class Differences:
         above, below = rates[: 2 * len(sides[0])].reshape(2, len(points), -1, size)
         return above, below, rates[2 * len(sides[0]) :]
 
-    def _sum(self, changes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _means(self, changes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self._steps is not None
-        total = weights @ changes.reshape(len(weights), -1)
-        return total.take(self._steps.source) / (2 * self._steps.lengths)
+        changes = changes.reshape(len(weights), -1).take(self._steps.source, axis=1)
+        widths = 2 * self._steps.lengths
+        return weights @ changes / widths, weights @ np.abs(changes) / widths
 
-    def _has_one_unit(self, values: np.ndarray) -> bool:
-        sizes = np.abs(values)
+    def _has_one_unit(self, sizes: np.ndarray) -> bool:
         return bool((sizes > COMPARABLE * self.stencil.row_sums(sizes)[self.stencil.rows]).all())
 
     def _measure(self, field: Field, y: np.ndarray) -> None:

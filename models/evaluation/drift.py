@@ -26,7 +26,7 @@ class Drift:
 
     def __init__(self, model: Any, size: int) -> None:
         self._model, self._size = model, size
-        self.method = Method(model.f, f"{type(model).__name__}.f")
+        self.method = Method(model, "f")
         self.given_jacobian = Coefficient(
             model, "jacobian", lambda J: as_matrix(J, "jacobian", size)
         )

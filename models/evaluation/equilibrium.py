@@ -45,8 +45,7 @@ class Target:
             A = plant.drift.mean_jacobian(self.y, point.y, t)
             if plant.B.is_constant or not self.u.any():
                 return A
-            push = Field(lambda y: plant.B(y, t) @ self.u, magnitude=_terms(point.B, self.u))
-            return _sum(A, plant.mean_jacobian(push, self.y, point.y))
+            return _sum(A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
         if self._has_no_remainder(point):
             return point.A
         return _sum(point.A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
@@ -64,14 +63,18 @@ class Target:
         return is_A_idle and (plant.B.is_constant or not self.u.any())
 
     def _remainder(self, point: Point) -> Field:
-        """A(y) y* + B(y) u*, without a term that is constant."""
+        """A(y) y* + B(y) u*, with only the terms that the model has as functions."""
         plant, t = self.plant, point.t
-        if plant.B.is_constant:
-            return Field(lambda y: plant.A(y, t) @ self.y, magnitude=_terms(point.A, self.y))
-        return Field(
-            lambda y: plant.A(y, t) @ self.y + plant.B(y, t) @ self.u,
-            magnitude=_terms(point.A, self.y) + _terms(point.B, self.u),
-        )
+        fields, magnitude = [], 0.0 * self.y
+        if plant.has_A and not plant.A.is_constant:
+            fields.append(plant.A.product(self.y, t))
+            magnitude += _terms(point.A, self.y)
+        if not plant.B.is_constant:
+            fields.append(plant.B.product(self.u, t))
+            magnitude += _terms(point.B, self.u)
+        remainder = sum(fields[1:], fields[0])
+        remainder.magnitude = magnitude
+        return remainder
 
 
 class Origin(Target):

@@ -22,6 +22,9 @@ class Field:
         The same without the checks, which would cost more than a small function itself.
     batch
         Takes states as the rows of an array.
+
+    Attributes
+    ----------
     magnitude
         For each row, the size of any terms known to cancel inside the function.
     """
@@ -31,10 +34,15 @@ class Field:
         checked: Function,
         unchecked: Function | None = None,
         batch: Function | None = None,
-        magnitude: Any = 0.0,
     ) -> None:
         self.checked, self._unchecked, self._batch = checked, unchecked or checked, batch
-        self.magnitude = magnitude
+        self.magnitude: Any = 0.0
+
+    def __add__(self, other: "Field") -> "Field":
+        return Field(
+            lambda y: self.checked(y) + other.checked(y),
+            batch=lambda points: self.at(points) + other.at(points),
+        )
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The rates at the rows of `points`, with NaN wherever the function fails."""

@@ -11,6 +11,8 @@ from solvers.matrices.shifted import factorise
 
 # Added to the normal equations, so that inputs which repeat each other do no harm.
 RIDGE = 1e-13
+# Singular values below this share of the largest are taken for zero.
+RANK = 1e-12
 
 
 def least_squares(B: Matrix) -> Apply:
@@ -20,6 +22,7 @@ def least_squares(B: Matrix) -> Apply:
         inverse = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal != 0)
         return lambda rate: inverse * rate
     rows, inputs = B.shape
+    solve: Apply
     if isinstance(B, np.ndarray) or inputs <= SMALL:
         B = to_dense(B)
         solve = _pseudoinverse(B).__matmul__
@@ -47,7 +50,7 @@ def _pseudoinverse(B: np.ndarray) -> np.ndarray:
         columns = _reciprocal_sizes(B) if by_columns else np.ones(B.shape[1])
         rows = _reciprocal_sizes(B.T) if by_rows else np.ones(len(B))
         U, values, Vt = np.linalg.svd(rows[:, None] * B * columns, full_matrices=False)
-        rank = np.count_nonzero(values > 1e-12 * values[0])
+        rank = int((values > RANK * values[0]).sum())
         if rank > most:
             best = (columns[:, None] * Vt[:rank].T / values[:rank]) @ (U[:, :rank].T * rows)
             most = rank

@@ -24,7 +24,7 @@ def layout_of(plant: Plant) -> dict[str, Any]:
     given = plant.model.plot_layout or {"kind": "states"}
     if not isinstance(given, dict):
         raise InputError("plot_layout must be a dict, such as {'kind': 'line', 'extent': [0, 1]}")
-    kind = given.get("kind", "states" if "groups" in given else None)
+    kind: Any = given.get("kind", "states" if "groups" in given else None)
     check_choice("plot_layout's kind", kind, KEYS)
     for key in given.keys() - {"kind", *KEYS[kind]}:
         takes = ", ".join(KEYS[kind]) or "no other key"

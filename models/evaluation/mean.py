@@ -17,6 +17,8 @@ Jacobian = Callable[[np.ndarray], Matrix]
 ACCURACY = 1e-8
 # Gauss rules on [0, 1], tried in turn before the segment is cut up.
 RULES = [((x + 1) / 2, w / 2) for x, w in map(np.polynomial.legendre.leggauss, (4, 7, 12))]
+# A rule that failed is passed over, on segments as long, until this has been applied ten times.
+FORGIVEN = 1.03
 # A kink costs some sixty pieces; a wrong Jacobian would cost them without end.
 MAX_PIECES = 1000
 # A square root at the end of the segment needs pieces this short.
@@ -26,9 +28,10 @@ STEPS_IN_PIECE = 2.0**10
 
 
 class Piece(NamedTuple):
-    """A mean, by how much each row misses the field's change, and the field at both ends."""
+    """The means of the Jacobian and of its sizes, each row's miss, and the field at both ends."""
 
     M: Matrix
+    sizes: Matrix
     miss: np.ndarray
     ends: np.ndarray
 
@@ -40,7 +43,7 @@ class MeanJacobian:
         """Without `differences`, each call must bring the exact Jacobian."""
         self._differences = differences
         self._noise: np.ndarray | float = 0.0
-        # For each rule, the length of the last segment on which it failed, counted in steps.
+        # For each rule, the length in steps above which it is expected to fail.
         self._fails_at = [np.inf] * len(RULES)
 
     def __call__(
@@ -68,13 +71,15 @@ class MeanJacobian:
     ) -> Matrix:
         span, last = np.abs(end - start), len(RULES) - 1
         reach = self._reach(span)
-        first = next((k for k in range(last) if not reach > 0.8 * self._fails_at[k]), last)
+        first = next((k for k in range(last) if not reach > self._fails_at[k]), last)
+        for rule in range(first):
+            self._fails_at[rule] *= FORGIVEN
         for rule in range(first, last + 1):
             piece = self._quadrature(field, jacobian, start, end, rule, None)
             allowed = self._allowed(piece, field, start, end)
             if (piece.miss <= allowed).all():
                 return piece.M
-            self._fails_at[rule] = self._reach(span)
+            self._fails_at[rule] = self._reach(span) / FORGIVEN**10
         if jacobian is not None and not np.any(self._noise):
             self._noise = hidden_noise(field, start)
             allowed = self._allowed(piece, field, start, end)
@@ -90,7 +95,7 @@ class MeanJacobian:
             shrink = min(1.0, 2.0 ** np.floor(np.log2(share * max(reach, 1) / STEPS_IN_PIECE)))
             middle, means = (left + right) / 2, []
             for low, high in ((left, middle), (middle, right)):
-                M, miss, _ = self._quadrature(field, jacobian, low, high, 0, shrink)
+                M, _, miss, _ = self._quadrature(field, jacobian, low, high, 0, shrink)
                 means.append(M if (miss <= allowed).all() else by_halves(low, high, share / 2))
             return (means[0] + means[1]) / 2
 
@@ -110,31 +115,29 @@ class MeanJacobian:
         points = left + nodes[:, None] * span
         if jacobian is not None:
             terms = [weight * jacobian(y) for weight, y in zip(weights, points, strict=True)]
-            M, rates = sum(terms[1:], terms[0]), np.array([field.checked(y) for y in ends])
+            M, sizes = sum(terms[1:], terms[0]), sum(map(abs, terms[1:]), abs(terms[0]))
+            rates = np.array([field.checked(y) for y in ends])
+            return Piece(M, sizes, np.abs(M @ span - (rates[1] - rates[0])), rates)
+        assert differences is not None
+        if shrink is None:
+            values, sizes, rates = differences.checked(field, points, weights, ends)
         else:
-            assert differences is not None
-            if shrink is None:
-                values, rates = differences.checked(field, points, weights, ends)
-            else:
-                values, rates = differences.unchecked(field, points, weights, ends, shrink)
-            if not np.isfinite(values.sum() + rates.sum()):
-                # Steps that leave the domain get shorter with the pieces.
-                probed = np.vstack([ends, points])
-                if not span.any() or not np.isfinite(field.at(probed)).all():
-                    raise differences.explain(field, probed)
-                return Piece(
-                    differences.stencil.matrix(np.where(np.isfinite(values), values, 0.0)),
-                    span + np.inf,
-                    rates,
-                )
-            M = differences.stencil.matrix(values)
-        return Piece(M, np.abs(M @ span - (rates[1] - rates[0])), rates)
+            values, sizes, rates = differences.unchecked(field, points, weights, ends, shrink)
+        M = differences.stencil.matrix(values)
+        miss = np.abs(M @ span - (rates[1] - rates[0]))
+        if not np.isfinite(miss).all():
+            probed = np.vstack([ends, points])
+            if not span.any() or not np.isfinite(field.at(probed)).all():
+                raise differences.explain(field, probed)
+            # Only the steps leave the domain, and they get shorter with the pieces.
+            sizes, miss = np.where(np.isfinite(sizes), sizes, 0.0), np.full(len(span), np.inf)
+        return Piece(M, differences.stencil.matrix(sizes), miss, rates)
 
     def _allowed(
         self, piece: Piece, field: Field, start: np.ndarray, end: np.ndarray
     ) -> np.ndarray:
         """What a row may miss by: its share of ACCURACY, and its rounding, which steps magnify."""
-        span, sizes = np.abs(end - start), abs(piece.M)
+        span, sizes = np.abs(end - start), piece.sizes
         terms = sizes @ (np.abs(start) + span) + np.abs(piece.ends[0]) + field.magnitude
         noise = self._noise if self._differences is None else self._differences.noise
         rounding = 10 * (EPS * terms + noise)

@@ -4,12 +4,13 @@ import copy
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from models.evaluation.calls import Convert, call_checked
+from models.evaluation.field import Field
 from models.faults import PlantError
 from solvers.actuation import SMALL
 from solvers.errors import InputError
@@ -18,8 +19,8 @@ from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import Matrix
 from solvers.warning import warn
 
-T = TypeVar("T")
-
+# A plain model may use any other name, such as E or C, for a parameter of its own.
+PLAIN_MEMBERS = frozenset(["A", "B", "Q", "R", "jacobian"])
 # Stands in the place of a constant while a member is a function.
 VARYING = object()
 # A method that has returned this many sparse matrices, each in new memory, refills no buffer.
@@ -29,9 +30,20 @@ FEW_ENTRIES = 4096
 SPOTS = np.random.default_rng(0).random(64)
 
 
-def default(method: T) -> T:
+class Readable:
+    """The base of every model: how its matrices are read."""
+
+    def _member(self, name: str) -> Any:
+        """What sdre reads under this name, or None."""
+        return getattr(self, name, None) if name in PLAIN_MEMBERS else None
+
+    def _prepare(self) -> None:
+        """Called whenever a controller or a run starts to use the model."""
+
+
+def default(method: Any) -> Any:
     """Mark a method of the base class, which a model does not count as defining."""
-    method.is_default = True  # type: ignore[attr-defined]
+    method.is_default = True
     return method
 
 
@@ -49,27 +61,31 @@ def defines(model: Any, name: str) -> bool:
 
 
 class Method:
-    """A user's function of y, which gets the time too if it requires a parameter `t`."""
+    """A model's function of y, which gets the time too if it requires a parameter `t`.
 
-    def __init__(self, function: Callable[..., Any], label: str) -> None:
-        self.function, self.label = function, label
-        parameters = _parameters(function)
-        names = [each.name for each in parameters if each.default is each.empty]
-        if names == ["t"]:
-            warn(
-                f"{label} takes only t, so it is given the state, not the time; for the time, "
-                "let it take (y, t)"
-            )
-        self.takes_time = "t" in names and len(names) > 1
-        self._by_name = any(p.name == "t" and p.kind is p.KEYWORD_ONLY for p in parameters)
-        self._time_first = names[:1] == ["t"]
+    It is read from the model at each use, so that assigning another takes effect.
+    """
+
+    def __init__(self, model: Any, name: str) -> None:
+        self._model, self._name = model, name
+        self.label = f"{type(model).__name__}.{name}"
+        self._function: Any = None
+        self._place: str | None = None
+
+    @property
+    def takes_time(self) -> bool:
+        self.at(0.0)
+        return self._place is not None
 
     def at(self, t: float) -> Callable[[np.ndarray], Any]:
-        if not self.takes_time:
-            return self.function
-        if self._by_name:
-            return partial(self.function, t=t)
-        return partial(self.function, t) if self._time_first else lambda y: self.function(y, t)
+        function = getattr(self._model, self._name)
+        if function is not self._function and function != self._function:
+            self._function, self._place = function, _place_of_time(function, self.label)
+        if self._place is None:
+            return function
+        if self._place == "keyword":
+            return partial(function, t=t)
+        return partial(function, t) if self._place == "first" else lambda y: function(y, t)
 
     def __call__(self, y: np.ndarray, t: float, convert: Convert) -> Any:
         return call_checked(self.label, self.at(t), y, convert)
@@ -80,10 +96,9 @@ class Coefficient:
 
     def __init__(self, model: Any, name: str, convert: Convert) -> None:
         self._read, self._name, self._convert = model._member, name, convert
-        self._label = f"{type(model).__name__}.{name}"
         self._constant: Any = None
         self._matrix: Matrix = None
-        self._method: Method | None = None
+        self._method = Method(model, name)
         self._buffers: list[np.ndarray] = []
         self._is_fresh: bool | None = None
 
@@ -93,7 +108,7 @@ class Coefficient:
 
     @property
     def takes_time(self) -> bool:
-        return not self.is_constant and self._method_of(self._read(self._name)).takes_time
+        return not self.is_constant and self._method.takes_time
 
     def __call__(self, y: np.ndarray, t: float) -> Matrix:
         source = self._read(self._name)
@@ -101,22 +116,26 @@ class Coefficient:
             return self._matrix
         if is_function(source):
             self._constant = VARYING
-            method = self._method
-            if method is None or method.function != source:
-                method = self._method_of(source)
-            function = method.at(t) if method.takes_time else source
-            return self._kept(call_checked(self._label, function, y, self._convert))
+            return self._kept(self._method(y, t, self._convert))
         try:
             matrix = None if source is None else self._convert(source)
         except InputError as error:
-            raise PlantError(f"{self._label} does not fit y of length {len(y)}: {error}") from None
+            raise PlantError(
+                f"{self._method.label} does not fit y of length {len(y)}: {error}"
+            ) from None
         self._constant, self._is_fresh = source, None
         return self._kept(matrix)
 
-    def _method_of(self, function: Callable[..., Any]) -> Method:
-        if self._method is None or self._method.function != function:
-            self._method, self._is_fresh = Method(function, self._label), None
-        return self._method
+    def product(self, vector: np.ndarray, t: float) -> Field:
+        """y ↦ M(y) vector, for a member that is a function. The matrix that is kept stays."""
+        function = self._method.at(t)
+
+        def unchecked(y: np.ndarray) -> np.ndarray:
+            value = function(y)
+            is_plain = type(value) is np.ndarray and value.ndim == 2
+            return (value if is_plain else self._convert(value)) @ vector
+
+        return Field(lambda y: self._method(y, t, self._convert) @ vector, unchecked)
 
     def _kept(self, matrix: Matrix) -> Matrix:
         """The last object if its value is the same, and else one that the model cannot change."""
@@ -164,12 +183,27 @@ class Latest:
         return self._result
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _place_of_time(function: Callable[..., Any], label: str) -> str | None:
+    """Where a function takes a required `t`: first, second or as a keyword."""
     try:
-        parameters = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):  # a compiled function need not have a signature
-        return []
-    return [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+        return None
+    required = [
+        name
+        for name, each in parameters.items()
+        if each.default is each.empty and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    ]
+    if required == ["t"]:
+        warn(
+            f"{label} takes only t, so it is given the state, not the time; for the time, let it "
+            "take (y, t)"
+        )
+    if "t" not in required or len(required) == 1:
+        return None
+    if parameters["t"].kind is inspect.Parameter.KEYWORD_ONLY:
+        return "keyword"
+    return "first" if required[0] == "t" else "second"
 
 
 def _equal_arrays(new: np.ndarray, old: np.ndarray) -> bool:

@@ -65,9 +65,10 @@ def _jacobian(plant: Plant, y: np.ndarray, u: np.ndarray) -> Matrix | None:
         return plant.first.A
     if plant.drift.has_jacobian and not plant.has_A and plant.B.is_constant:
         return plant.drift.jacobian(y, 0.0)
-    is_dense = plant.has_A and plant.model.sparsity is None and not sp.issparse(plant.first.A)
-    if is_dense and plant.size > DENSE_STATES:
-        return None
+    if plant.has_A and plant.model.sparsity is None and plant.size > DENSE_STATES:
+        A = plant.first.A
+        if isinstance(A, np.ndarray) or to_sparse(A) is None:
+            return None
     J = plant.differences.jacobian(plant.rate(u, 0.0), y)
     return J if np.isfinite(J.sum()) else None
 

@@ -63,7 +63,8 @@ class Plant(Members):
 
     @cached_property
     def is_time_varying(self) -> bool:
-        members = (self.A, self.B, self.C, self.Q, self.R, self.S, self.drift.method, self.reduce)
+        methods = [self.drift.method if self.has_f else None, self.reduce]
+        members: list[Any] = [self.A, self.B, self.C, self.Q, self.R, self.S, *methods]
         return any(each is not None and each.takes_time for each in members)
 
     @cached_property
@@ -71,17 +72,12 @@ class Plant(Members):
         """How large each state is likely to get on the way from the first state to 0."""
         return self.scale_for(self.first.y)
 
-    def scale_for(
-        self, deviation: np.ndarray, push: np.ndarray | None = None, point: Point | None = None
-    ) -> np.ndarray:
-        """The same for any deviation and `push` from outside, with the couplings at `point`."""
+    def scale_for(self, deviation: np.ndarray, point: Point | None = None) -> np.ndarray:
+        """The same for any deviation, with the couplings at `point` or else at the first state."""
         point, A = point or self.first, None
         with suppress(PlantError):
             A = point.A if self.has_A else self.drift.jacobian(point.y, point.t)
-            if isinstance(A, np.ndarray) and not np.isfinite(A).all():
-                A = None
-        size = np.abs(deviation) if push is None else np.maximum(np.abs(deviation), np.abs(push))
-        return state_scale(size, A, point.weights)
+        return state_scale(deviation, A, point.weights)
 
     def regulator(self, A: Matrix, point: Point) -> Reduction:
         """The full equation with this A, and the feedback u = −K y."""
@@ -98,12 +94,13 @@ class Plant(Members):
 
     def rate(self, u: np.ndarray | None, t: float) -> Field:
         """f + B u under a constant input, if any, as a function of the state."""
+        drift = self.drift.field(t) if self.has_f else Field(lambda y: self.A(y, t) @ y)
         if u is None or not u.any():
-            return self.drift.field(t) if self.has_f else Field(lambda y: self.A(y, t) @ y)
-        if self.has_f and self.B.is_constant:
-            drift, push = self.drift.field(t), self.B(self.first.y, t) @ u
-            return Field(lambda y: drift.checked(y) + push, batch=lambda y: drift.at(y) + push)
-        return Field(lambda y: self.at(y, t).drift + self.B(y, t) @ u)
+            return drift
+        if not self.B.is_constant:
+            return drift + self.B.product(u, t)
+        push = self.B(self.first.y, t) @ u
+        return drift + Field(lambda _: push, batch=lambda _: push)
 
     def jacobian_at(self, point: Point, u: np.ndarray | None) -> Matrix:
         """The Jacobian of f + B u for an implicit integrator, which needs only its stiff part.

@@ -25,9 +25,7 @@ class Members:
             raise PlantError(f"{self.name} must define A(y), or the drift f(y)")
         self.inputs = 0
         self.drift = Drift(model, size)
-        self.reduce = (
-            Method(model.reduce, f"{self.name}.reduce") if defines(model, "reduce") else None
-        )
+        self.reduce = Method(model, "reduce") if defines(model, "reduce") else None
         self.A = Coefficient(model, "A", lambda value: as_matrix(value, "A", size))
         self.B = Coefficient(model, "B", self._as_input_matrix)
         self.C = Coefficient(model, "C", lambda value: as_output(value, size))

@@ -116,6 +116,13 @@ def test_a_mass_matrix_that_is_not_read_is_warned_of(form):
             assert Controller(model)(Y) == control()
 
 
+def test_assigning_outputs_is_warned_of():
+    model = LinearModel(A, B, C=C)
+    model.C = 2 * C
+    with pytest.warns(SdreWarning, match="assigning C"):
+        assert Controller(model)(Y) == control()
+
+
 def test_the_state_weight_of_a_model_with_outputs_can_be_read_edited_and_replaced():
     model = pickle.loads(pickle.dumps(LinearModel(A, B, C=C)))
     np.testing.assert_allclose(model.Q, C.T @ C)

@@ -33,6 +33,14 @@ def test_only_a_method_that_requires_the_time_gets_it(name, method, is_timed):
     np.testing.assert_allclose(getattr(plant.at(Y, 3.0), name), (2 + 3 * is_timed) * np.eye(2))
 
 
+def test_a_drift_that_is_replaced_takes_effect():
+    model = NonlinearModel(np.sin, 1.0, 1.0)
+    plant = Plant(model, Y)
+    np.testing.assert_allclose(plant.at(Y).A, np.diag(np.sin(Y) / Y), atol=1e-8)
+    model.f = np.square
+    np.testing.assert_allclose(plant.at(Y).A, np.diag(Y), atol=1e-8)
+
+
 def test_a_state_named_t_stays_the_state():
     with pytest.warns(SdreWarning, match="given the state"):
         plant = Plant(mine(A=lambda self, t: np.diag(t)), Y)

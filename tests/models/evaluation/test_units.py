@@ -180,6 +180,17 @@ def test_an_exact_jacobian_beside_the_equilibrium():
     assert model.A([1e-13])[0, 0] == pytest.approx(1)
 
 
+@pytest.mark.parametrize("jacobian", [None, lambda y: np.diag(1 - 3 * y**2)])
+def test_a_mean_that_cancels_needs_no_refinement(jacobian):
+    calls = []
+    model = from_f(lambda y: calls.append(None) or y - y**3, jacobian=jacobian)
+    plant = Plant(model, np.array([0.9]))
+    assert plant.first.A[0, 0] == pytest.approx(0.19)
+    calls.clear()
+    assert plant.at(np.array([1.0])).A[0, 0] == pytest.approx(0, abs=1e-8)
+    assert len(calls) <= 12
+
+
 def test_a_jump_is_refused():
     with pytest.raises(PlantError, match="does not reproduce f"):
         from_f(lambda y: y + (y > 0.3)).A([1.0])
