@@ -1,0 +1,66 @@
+"""Run each example as a user would, and check that it does what the manual says."""
+
+import runpy
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sdre import SdreWarning
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def example(name):
+        with warnings.catch_warnings(action="error", category=SdreWarning):
+            names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        return names["run"]
+
+    return example
+
+
+def test_the_manual_shows_every_example():
+    page = (ROOT / "docs" / "examples.md").read_text("utf-8")
+    for script in (ROOT / "examples").glob("*.py"):
+        assert f"../examples/{script.name}" in page and f"examples/{script.stem}.png" in page
+
+
+def test_heat_on_a_mesh(example):
+    pytest.importorskip("skfem")
+    run = example("heat_on_a_mesh")
+    assert np.abs(run.y[:, -1]).max() < 0.1 and np.abs(run.uncontrolled.y[:, -1]).max() > 1
+    assert run.cost < run.uncontrolled.cost / 10
+
+
+def test_quadrotor(example):
+    run = example("quadrotor")
+    phase = 2 * np.pi * run.t / 8
+    miss = run.y[:3] - [2 * np.sin(phase), np.sin(2 * phase), 1 + 0 * phase]
+    assert np.abs(miss[:, run.t > 5]).max() < 1e-3
+
+
+def test_spacecraft(example):
+    run = example("spacecraft")
+    angles = np.degrees(4 * np.arctan(np.linalg.norm(run.y[:3], axis=0)))
+    assert angles[0] == pytest.approx(120) and angles[-1] < 0.2
+    assert np.abs(run.u).max() == 0.5
+
+
+def test_reactor(example):
+    run = example("reactor")
+    rate = 7.2e10 * np.exp(-8750 / 350)
+    concentration = 1 / (1 + rate)
+    np.testing.assert_allclose(run.y[:, -1], [concentration, 350], atol=2e-3)
+    assert run.u[0, -1] == pytest.approx(350 - (10 + 209 * rate * concentration) / 2.09, abs=0.05)
+
+
+def test_output_feedback(example):
+    run = example("output_feedback")
+    assert not run.estimate[:, 0].any() and np.abs(run.estimate - run.y)[:, -1].max() < 1e-4
+    assert np.abs(run.y[:, -1]).max() < 1e-3 and np.abs(run.uncontrolled.y[:, -1]).max() > 3
