@@ -21,7 +21,7 @@ from types import ModuleType
 from solvers.arguments import check_choice
 from solvers.errors import InputError
 
-SOURCE, NAME = Path(__file__).with_name("kernels.py"), "sdre_kernels"
+SOURCE, NAME = Path(__file__).with_name("kernels"), "sdre_kernels"
 # About how long loading takes. It pays once the kernels would have saved as much.
 LOADING_SECONDS = 0.4
 # A compiler that has not finished in this time has died.
@@ -66,7 +66,7 @@ def _take_up(may_compile: bool) -> None:
     if _mode() == "now":
         if not is_installed:
             raise InputError("SDRE_KERNELS=now needs numba; pip install 'sdre-control[compiled]'")
-        _State.module = _load(_folder(numba) or SOURCE.parent)
+        _State.module = _load(_folder(numba))
     elif is_installed and (folder := _folder(numba)):
         # A numba that does not fit this NumPy, or a damaged cache, leaves the NumPy path in place.
         with suppress(Exception):
@@ -84,28 +84,28 @@ def _folder(numba: importlib.machinery.ModuleSpec | None) -> Path | None:
     """
     assert numba is not None and numba.origin is not None
     with suppress(OSError, RuntimeError):
-        source, cache = SOURCE.read_bytes(), os.environ.get("XDG_CACHE_HOME")
+        sources = {path.name: path.read_bytes() for path in sorted(SOURCE.glob("*.py"))}
         setting = (numba.origin, os.stat(numba.origin).st_mtime, sys.version, platform.machine())
-        key = hashlib.sha256(source + repr(setting).encode()).hexdigest()[:16]
-        folder = Path(cache or Path.home() / ".cache", "sdre", key)
-        if not (folder / f"{NAME}.py").exists():
-            folder.mkdir(parents=True, exist_ok=True)
-            draft = folder / f"draft-{os.getpid()}"
-            draft.write_bytes(source)
-            draft.replace(folder / f"{NAME}.py")
+        key = hashlib.sha256(repr((sources, setting)).encode()).hexdigest()[:16]
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "sdre", key)
+        for name, source in sources.items():
+            if not (copy := folder / NAME / name).exists():
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                draft = folder / f"draft-{os.getpid()}"
+                draft.write_bytes(source)
+                draft.replace(copy)
         return folder
     return None
 
 
-def _load(folder: Path) -> ModuleType:
-    is_cached = folder != SOURCE.parent
-    spec = importlib.util.spec_from_file_location(
-        NAME, folder / f"{NAME}.py" if is_cached else SOURCE
-    )
+def _load(folder: Path | None) -> ModuleType:
+    """Import the copy in this folder, or with None the source itself."""
+    package = SOURCE if folder is None else folder / NAME
+    spec = importlib.util.spec_from_file_location(NAME, package / "__init__.py")
     assert spec is not None and spec.loader is not None
     module = sys.modules[NAME] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    if is_cached and not (folder / "ready").exists():
+    if folder is not None and not (folder / "ready").exists():
         (folder / "ready").touch()
     return module
 

@@ -1,5 +1,6 @@
 """Band matrices, multiplied as stacks of dense blocks so that BLAS does the work."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,13 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
+from solvers.compiled import compiled
 from solvers.matrices.operator import Operator, is_real, norm
 
 # Up to this bandwidth, a pass over each diagonal beats packing blocks.
 NARROW = 1
+# Up to this one, a compiled loop does, and saves about so many seconds for each row.
+COMPILED, SAVED_PER_ROW = 24, 1e-7
 BLOCK_ROWS = 16
 # A product is formed in strips of about this many entries, so that its blocks stay in the cache.
 STRIP_ENTRIES = 120_000
@@ -128,6 +132,8 @@ class BandedMatrix(Operator):
         """The product, or only its diagonals up to `bandwidth`."""
         size, left, right = self.shape[0], self.bandwidth, other.bandwidth
         bandwidth = min(left + right, size - 1) if bandwidth is None else bandwidth
+        if min(left, right) > 0 and (kernels := self.kernels_for(right)):
+            return BandedMatrix(kernels.band_product(self.rows(), other.rows(), bandwidth))
         if min(left, right) <= NARROW:
             return _multiply_by_diagonals(self, other).resized(bandwidth)
         rows = self._row_blocks()
@@ -141,6 +147,16 @@ class BandedMatrix(Operator):
                 blocks, (len(product), *blocks.shape[:2]), (by_column, by_block, by_row + by_column)
             )
         return BandedMatrix(np.ascontiguousarray(product.reshape(len(product), -1)[:, :size]))
+
+    def kernels_for(self, bandwidth: int) -> ModuleType | None:
+        """The compiled kernels, where they beat BLAS at a product with a band that wide."""
+        if min(self.bandwidth, bandwidth) > COMPILED:
+            return None
+        return compiled(SAVED_PER_ROW * self.shape[0])
+
+    def rows(self) -> np.ndarray:
+        """The diagonals, each contiguous in memory."""
+        return np.ascontiguousarray(self.diagonals)
 
     def is_positive_definite(self) -> bool:
         """Whether the Cholesky factorisation of this symmetric matrix exists."""

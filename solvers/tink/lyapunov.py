@@ -30,6 +30,9 @@ def solve_in_band(
     def apply(vector: np.ndarray) -> np.ndarray:
         nonlocal iterations
         iterations += 1
+        if kernels := C.kernels_for(bandwidth):
+            upper = np.ascontiguousarray(vector).reshape(-1, size)
+            return kernels.lyapunov_product(transposed.rows(), C.rows(), upper).ravel()
         image = transposed.multiply(unpack(vector), bandwidth).folded()
         image *= -weights
         return image.ravel()

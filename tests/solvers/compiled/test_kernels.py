@@ -14,6 +14,7 @@ import sdre
 from benchmarks.problems import allen_cahn_test, tridiagonal
 from solvers import compiled
 from solvers.following import followed
+from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.spectrum import gershgorin_bounds
 from solvers.matrix_free.chebyshev import Series
 from solvers.matrix_free.diagonals import Diagonals
@@ -70,6 +71,24 @@ def test_a_series_of_tridiagonal_solves_matches_numpy(size, degree):
     inverse = np.linalg.inv(5 * np.eye(size) - A)
     expected = inverse @ series.apply(inverse.__matmul__, 1.0, block)
     assert_allclose(Diagonals.of(A).resolvent_series(series, 5.0, 1.0, block), expected, atol=1e-12)
+
+
+@given(st.sampled_from([2, 9, 256, 600]), *[st.integers(0, 11)] * 3)
+def test_band_products_match_numpy(kernels, size, left, right, kept):
+    def band(dense, width):
+        return np.triu(np.tril(dense, width), -width)
+
+    def stored(dense):
+        return BandedMatrix.from_sparse(sp.csr_array(dense))
+
+    a, b = np.random.default_rng(0).standard_normal((2, size, size))
+    a, b, kept = band(a, left), band(b, right), min(kept, size - 1)
+    product = kernels.band_product(stored(a).rows(), stored(b).rows(), kept)
+    assert_allclose(product, stored(a @ b).resized(kept).diagonals, atol=1e-12)
+    d, weights = band(b + b.T, kept), np.sqrt([[1]] + [[2]] * kept)
+    upper, expected = (stored(M).resized(kept).diagonals[kept:] for M in (d, -a.T @ d - d @ a))
+    image = kernels.lyapunov_product(stored(a.T).rows(), stored(a).rows(), weights * upper)
+    assert_allclose(image, weights * expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("entry", [(3, 4), (4, 3), (0, 7), (7, 0)])

@@ -1,0 +1,14 @@
+"""The kernels. They are compiled from a copy of this folder, so they import nothing of sdre."""
+
+from .bands import band_product, lyapunov_product
+from .newton import follow
+from .series import series_of_diagonals, series_of_resolvent, symmetric_diagonals
+
+__all__ = [
+    "band_product",
+    "follow",
+    "lyapunov_product",
+    "series_of_diagonals",
+    "series_of_resolvent",
+    "symmetric_diagonals",
+]
