@@ -13,7 +13,7 @@ from solvers.matrices.operator import EPS, norm, symmetric_part
 # Weights within this factor of each other hide no state from a norm.
 EVEN = 1e3
 # A state with little or no weight of its own is judged as if it had this share of the largest X.
-FAINT = 1e-12
+FAINT = 1e-8
 POLISHING_STEPS = 4
 
 

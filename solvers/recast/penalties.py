@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from solvers.actuation import SMALL
 from solvers.equation import Equation
 from solvers.matrices.convert import to_dense, to_sparse
-from solvers.matrices.operator import Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.operator import EPS, Matrix, Operator, symmetric_part
 from solvers.matrices.scaling import embedded, main_diagonal, multiple_of, scaled, submatrix
 from solvers.matrices.spectrum import has_entries
 from solvers.recast.step import Step
@@ -37,22 +37,14 @@ def without_penalties(equation: Equation, tol: float) -> Step | None:
     weights = old.derived(("without", gone.tobytes()), lambda: _restricted(old, kept))
 
     def outward(X: Matrix) -> Matrix:
-        def apply(block: np.ndarray) -> np.ndarray:
-            return embedded(X @ block[kept], kept, size)
-
-        def apply_with_border(block: np.ndarray) -> np.ndarray:
-            # To first order, X_ib = (X A_ib + Q_ib) P⁻¹, and X_bb is Q_bb over the sum of rates.
-            slowed = block[gone] / rates[:, None]
-            image = X @ np.hstack([block[kept] + inflow @ slowed, block[kept]])
-            image, inside = np.hsplit(image, 2)
-            full = embedded(image + seen @ slowed, kept, size)
-            full[gone] = (inflow.T @ inside + seen.T @ block[kept]) / rates[:, None]
-            full[gone] += corner @ block[gone]
-            return full
-
-        corner = _corner(old, gone, rates) if equation.is_plain else None
-        seen: Matrix = None if corner is None else submatrix(old.Q, kept, gone)
-        full = SymmetricOperator(size, apply if corner is None else apply_with_border)
+        full = _Bordered(X, kept, gone)
+        if equation.is_plain:
+            full.border = (
+                rates[:, None],
+                inflow,
+                submatrix(old.Q, kept, gone),
+                _corner(old, gone, rates),
+            )
         return symmetric_part(full.toarray()) if isinstance(X, np.ndarray) else full
 
     return Step(
@@ -61,6 +53,36 @@ def without_penalties(equation: Equation, tol: float) -> Step | None:
         outward,
         f"{len(gone)} penalised states eliminated",
     )
+
+
+class _Bordered(Operator):
+    """The X of the states kept, within that of all.
+
+    To first order, X_ib = (X A_ib + Q_ib) P⁻¹, and X_bb is Q_bb over the sums of the rates. The
+    `border` is P, A_ib, Q_ib and X_bb; without it those entries are zero, which K cannot tell.
+    """
+
+    def __init__(self, X: Matrix, kept: np.ndarray, gone: np.ndarray) -> None:
+        super().__init__(len(kept) + len(gone))
+        self._X, self._kept, self._gone = X, kept, gone
+        self.border: tuple[np.ndarray, Matrix, Matrix, Matrix] | None = None
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        inside, outside = block[self._kept], block[self._gone]
+        image = self._X @ inside
+        full = embedded(image, self._kept, len(block))
+        if self.border is not None:
+            rates, inflow, seen, corner = self.border
+            full[self._gone] = (inflow.T @ image + seen.T @ inside) / rates + corner @ outside
+            pushed = inflow @ (outside / rates)
+            full[self._kept] += seen @ (outside / rates)
+            # Along a run, rounding would swallow all that this second product adds.
+            if (np.abs(pushed).max(axis=0) > EPS * np.abs(inside).max(axis=0)).any():
+                full[self._kept] += self._X @ pushed
+        return full
+
+    def _transpose(self) -> "_Bordered":
+        return self
 
 
 def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
