@@ -7,16 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.evaluation.field import Field
-from models.evaluation.plant import Plant, Point
+from models.evaluation.plant import NEARBY, Plant, Point
 from models.evaluation.reduction import Reduction
 from models.evaluation.trim import SOLVED, as_entries, equilibrium, starts
 from models.faults import PlantError
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import EPS, Matrix
 from solvers.warning import warn
-
-# The distance of a probe from the target, relative to the scale of the states.
-NEARBY = 1e-3
 
 
 class Target:
@@ -40,15 +37,11 @@ class Target:
 
     def A(self, point: Point) -> Matrix:
         """The matrix of the deviation."""
-        plant, t = self.plant, point.t
-        if not plant.has_A:
-            A = plant.drift.mean_jacobian(self.y, point.y, t)
-            if plant.B.is_constant or not self.u.any():
-                return A
-            return _sum(A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
+        plant = self.plant
+        A = point.A if plant.has_A else plant.drift.mean_jacobian(self.y, point.y, point.t)
         if self._has_no_remainder(point):
-            return point.A
-        return _sum(point.A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
+            return A
+        return _sum(A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
 
     def problem(self, point: Point) -> Reduction:
         """The equation at a state, and the feedback on the deviation."""
@@ -59,7 +52,7 @@ class Target:
 
     def _has_no_remainder(self, point: Point) -> bool:
         plant = self.plant
-        is_A_idle = plant.A.is_constant or not self.y.any()
+        is_A_idle = not plant.has_A or plant.A.is_constant or not self.y.any()
         return is_A_idle and (plant.B.is_constant or not self.u.any())
 
     def _remainder(self, point: Point) -> Field:
@@ -136,7 +129,7 @@ class SetPoint(Target):
         if super()._has_no_remainder(point):
             return True
         # The remainder is always at rest at y* itself, though its Jacobian there need not vanish.
-        return self._probe_has_no_remainder and self._is_as_at_rest(point)
+        return self.plant.has_A and self._probe_has_no_remainder and self._is_as_at_rest(point)
 
     @cached_property
     def _probe_has_no_remainder(self) -> bool:

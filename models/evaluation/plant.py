@@ -31,7 +31,10 @@ AGREEMENT = 1e-8
 ROUNDING = 1e-14
 # Up to this many states a Jacobian is differenced densely, and an operator is written out.
 DENSE_STATES, DENSE_OPERATOR = 200, 2000
-ROUGH_STEP, SMALL_RATE = 1e-7, 1e-3
+# Up to this many, no pattern is assumed, since A(y) may depend on states outside its own.
+FEW_STATES = 20
+# Relative to the scale of the states: a step for a rough Jacobian, and the distance of a probe.
+ROUGH_STEP, NEARBY = 1e-7, 1e-3
 # How often the solution of an equation that never changes is applied.
 MANY_PRODUCTS = 1000
 
@@ -144,10 +147,10 @@ class Plant(Members):
         if self._least_rates is None or (np.abs(y) > 10 * self._seen).any():
             point = self.at(y, t)
             self._seen = self.scale_for(np.maximum(np.abs(y), np.abs(self.first.y)), point=point)
-            field, move = self.rate(None, t), SMALL_RATE * self._seen
+            field, move = self.rate(None, t), NEARBY * self._seen
             # Along a rough direction the terms are stiff, and would hide a smooth rate.
             smooth = np.nan_to_num(np.abs(field.at((y + move)[None])[0] - point.drift), posinf=0)
-            self._least_rates = smooth + field.spread(y, SMALL_RATE * move)
+            self._least_rates = smooth + field.spread(y, NEARBY * move)
         return self._least_rates
 
     @cached_property
@@ -157,10 +160,16 @@ class Plant(Members):
         sparse = None if A is None or isinstance(A, np.ndarray) else to_sparse(A)
         if sparse is None:
             return self.drift.stencil
-        if self.size <= DENSE_STATES / 10:
+        if self.size <= FEW_STATES:
             return self._dense_stencil
-        stored = sp.csr_array((np.ones(sparse.nnz), sparse.indices, sparse.indptr), sparse.shape)
-        return Stencil(self.size, stored + stored.T + sp.eye_array(self.size))
+        pattern = abs(sparse) + sp.eye_array(self.size)
+        # Entries may vanish at the first state, but hardly at a random one beside it.
+        move = NEARBY * self.scale * np.random.default_rng(0).uniform(0.5, 1, self.size)
+        for y in (self.first.y + move, self.first.y - move):
+            with suppress(PlantError), np.errstate(all="ignore"):
+                if (near := to_sparse(self.at(y).A)) is not None:
+                    pattern += abs(near)
+        return Stencil(self.size, pattern + pattern.T)
 
     @cached_property
     def differences(self) -> Differences:

@@ -14,6 +14,7 @@ from sdre import (
     Controller,
     InputError,
     LinearModel,
+    Model,
     NonlinearModel,
     SdreWarning,
     VanDerPol,
@@ -120,6 +121,18 @@ def test_a_waypoint_of_a_sparse_plant(from_f):
         A = target.A(plant.at(y))
         assert sp.issparse(A) and target.relative_mismatch < 1e-9
         assert abs(A - linear + sp.diags_array(y**2 + y * r + r**2)).max() < 1e-7
+
+
+def test_entries_of_a_sparse_a_may_vanish_at_the_first_state():
+    class Chain(Model):
+        B = Q = R = 1.0
+
+        def A(self, y):
+            return sp.csr_array(np.diag(y[1:], 1))
+
+    plant, y, r = Plant(Chain(), np.zeros(30)), np.linspace(1, 2, 30), np.full(30, 0.5)
+    A = Waypoint(plant, r, 0.0, 0.0).A(plant.at(y))
+    np.testing.assert_allclose(A.toarray(), np.diag((y + r)[1:], 1), atol=1e-8)
 
 
 @pytest.mark.parametrize("units", UNITS)
