@@ -8,18 +8,21 @@ is enough for as long as the corrector is known to contract fast.
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 
 from solvers.matrices.errors import SingularError
-from solvers.matrices.operator import EPS, Apply
+from solvers.matrices.operator import EPS, Apply, norm
 
 MAX_ORDER = 5
 KAPPA = np.array([0.0, -0.185, -1 / 9, -0.0823, -0.0415, 0.0, 0.0])
-GAMMA = np.cumsum([0.0, *(1 / order for order in range(1, MAX_ORDER + 2))])
-ALPHA = (1 - KAPPA) * GAMMA
-ERROR_CONSTANT = KAPPA * GAMMA + 1 / np.arange(1, MAX_ORDER + 3)
+GAMMA = np.cumsum([0.0, *(1 / order for order in range(1, MAX_ORDER + 2))]).tolist()
+ALPHA = ((1 - KAPPA) * GAMMA).tolist()
+ERROR_CONSTANT = (KAPPA * GAMMA + 1 / np.arange(1, MAX_ORDER + 3)).tolist()
+# For each order, the map that adds every difference of higher order to each.
+SUMS = [np.triu(np.ones((order + 1, order + 2))) for order in range(MAX_ORDER + 1)]
 
 CORRECTIONS = 4
 # What the corrector may leave undone, as a share of the tolerance.
@@ -44,11 +47,11 @@ class System(Protocol):
     def rate(self, t: float, state: np.ndarray) -> np.ndarray:
         """M⁻¹g, then the cost's integrand."""
 
-    def times_mass(self, x: np.ndarray) -> np.ndarray:
-        """M x."""
+    def times_mass(self, state: np.ndarray) -> np.ndarray:
+        """M x, with the cost left as it is."""
 
     def linearise(self, t: float, state: np.ndarray) -> Callable[[float], Apply]:
-        """For a Jacobian J near that of g: from σ to the solver for σM − J."""
+        """For a Jacobian J near that of g: from σ to the solver for σM − J, cost included."""
 
 
 class BDF:
@@ -74,18 +77,24 @@ class BDF:
         self._solve: Apply | None = None
         self._contraction, self._trusted = 1.0, 0
 
+        self._shares = np.full(len(state), ((1 - COST_SHARE) / (len(state) - 1)) ** 0.5)
+        self._shares[-1] = COST_SHARE**0.5
         # The first order errs by about (h |x′| / |x|)², which should be well within rtol.
-        speed = self._norm(rate, self._weights(state)) * rtol**0.5
+        speed = norm(rate * self._weights(state)) * rtol**0.5
         self._step = min(0.3 / speed if speed > 0 else math.inf, 1e-3 * (end - t), max_step)
         self._order, self._equal_steps, self._planned = 1, 0, (1, 1.0)
         self._differences = np.zeros((MAX_ORDER + 3, len(state)))
         self._differences[0], self._differences[1] = state, self._step * rate
+        self._resize(1.0)
 
     def step(self) -> bool:
         """Take one step; False if it shrank to nothing."""
-        self._order, factor = self._planned
+        order, factor = self._planned
         remaining = self._end - self._start - self._elapsed
-        self._resize(min(factor, min(self._max_step, remaining) / self._step))
+        factor = min(factor, min(self._max_step, remaining) / self._step)
+        if factor != 1 or order != self._order:
+            self._order = order
+            self._resize(factor)
         while self._step > 10 * EPS * self._elapsed and self._step > 1e-300:
             last = self._step >= remaining * (1 - 4 * EPS)
             t = self._end if last else self._start + (self._elapsed + self._step)
@@ -96,8 +105,8 @@ class BDF:
                 else:
                     self._relinearise(self.t, self.state)
                 continue
-            state, correction, weights = corrected
-            error = ERROR_CONSTANT[self._order] * self._norm(correction, weights)
+            state, correction, size, weights = corrected
+            error = ERROR_CONSTANT[order] * size
             if error <= 1:
                 self.t, self.state, self.finished = t, state, last
                 self._accept(correction, error, weights)
@@ -109,40 +118,34 @@ class BDF:
     def at(self, t: float) -> np.ndarray:
         """The state at a time within the last step."""
         back = (t - self._start - self._elapsed) / self._step
-        return _newton_basis(np.array([back]), self._order)[0] @ self._history
+        return np.dot(_newton_basis(back, self._order), self._history)
 
-    @property
-    def _history(self) -> np.ndarray:
-        """The state and its backward differences, up to the order."""
-        return self._differences[: self._order + 1]
-
-    def _correct(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The state at t, its distance from the prediction and its weights; None on failure."""
-        system, order = self._system, self._order
-        shift = ALPHA[order] / self._step
-        state, slope = (
-            np.array([np.ones(order + 1), GAMMA[: order + 1] / self._step]) @ self._history
-        )
-        weights, correction, previous = self._weights(state), 0.0, 0.0
+    def _correct(self, t: float) -> tuple[np.ndarray, np.ndarray, float, np.ndarray] | None:
+        """The state at t, its correction, the size of that and the weights; None on failure."""
+        system, shift = self._system, ALPHA[self._order] / self._step
+        state, slope = self._predictor @ self._history
+        weights, previous, correction = self._weights(state), 0.0, state[:0]
         for iteration in range(CORRECTIONS):
-            change = system.force(t, state)
-            change[:-1] -= system.times_mass(slope[:-1])
-            change[-1] = (change[-1] - slope[-1]) / shift
-            if not np.isfinite(change).all():
-                return None
+            residual = system.force(t, state)
+            residual -= system.times_mass(slope)
             try:
-                change[:-1] = self._solver(t, state, shift)(change[:-1])
+                change = self._solver(t, state, shift)(residual)
             except SingularError:
                 return None
-            size = self._norm(change, weights)
+            size = total = norm(change * weights)
+            if not math.isfinite(size):
+                return None
             if iteration:
                 self._contraction = max(size / previous, 0.2 * min(self._contraction, SLOW))
                 self._trusted = TRUSTED_STEPS
-            state, correction = state + change, correction + change
-            contraction = self._contraction if self._trusted else 0.5
+                correction = correction + change
+                total = norm(correction * weights)
+            else:
+                correction = change
+            state, contraction = state + change, self._contraction if self._trusted else 0.5
             # Below a thousandth of the tolerance, the ratio of two changes may be one of noises.
             if size * contraction <= LEFT_OVER * (1 - contraction) or size <= 1e-3:
-                return state, correction, weights
+                return state, correction, total, weights
             if iteration and not contraction < 0.9:
                 break
             slope, previous = slope + shift * change, size
@@ -166,8 +169,7 @@ class BDF:
         self._equal_steps += 1
         np.subtract(correction, differences[order + 1], out=differences[order + 2])
         differences[order + 1] = correction
-        for j in range(order, -1, -1):
-            differences[j] += differences[j + 1]
+        self._history[:] = SUMS[order] @ differences[: order + 2]
 
         self._planned = order, 1.0
         if self._equal_steps <= order:
@@ -175,7 +177,7 @@ class BDF:
         errors = {order: error}
         for other in (order - 1, order + 1):
             if 1 <= other <= MAX_ORDER:
-                errors[other] = ERROR_CONSTANT[other] * self._norm(differences[other + 1], weights)
+                errors[other] = ERROR_CONSTANT[other] * norm(differences[other + 1] * weights)
         factor, best = max((SAFETY * (e + 1e-30) ** (-1 / (k + 1)), k) for k, e in errors.items())
         if not 0.9 < factor < WORTHWHILE:
             self._planned = best, min(factor, MOST_FACTOR)
@@ -183,35 +185,32 @@ class BDF:
     def _resize(self, factor: float) -> None:
         """Take the differences of the same polynomial on a grid that is `factor` times as wide."""
         order = self._order
-        if factor == 1 and order == self._solved_order:
-            return
-        back = np.arange(order + 1.0)
-        # The map from differences to values on their own grid is its own inverse.
-        self._history[:] = (
-            _newton_basis(-back, order) @ _newton_basis(-factor * back, order) @ self._history
-        )
+        self._history = self._differences[: order + 1]
+        if factor != 1:
+            # The map from differences to values on their own grid is its own inverse.
+            self._history[:] = _to_values(order, 1.0) @ _to_values(order, factor) @ self._history
         self._step *= factor
         self._contraction *= max(factor, 1.0)
-        self._solve, self._solved_order, self._equal_steps = None, order, 0
-
-    _solved_order = 1
+        self._predictor = np.array([[1.0, gamma / self._step] for gamma in GAMMA[: order + 1]]).T
+        self._solve, self._equal_steps = None, 0
 
     def _weights(self, state: np.ndarray) -> np.ndarray:
+        """An error is within the tolerance if, times these, it has a norm of at most one."""
         weights = np.abs(state)
         weights *= self.rtol
         weights += self.atol
-        return weights
-
-    def _norm(self, vector: np.ndarray, weights: np.ndarray) -> float:
-        scaled = vector / weights
-        states, cost = scaled[:-1], float(scaled[-1])
-        mean = float(states @ states) / len(states)
-        return math.sqrt((1 - COST_SHARE) * mean + COST_SHARE * cost * cost)
+        return np.divide(self._shares, weights, out=weights)
 
 
-def _newton_basis(points: np.ndarray, order: int) -> np.ndarray:
-    """Column j holds s(s + 1)…(s + j − 1)/j! at each point s, in steps after the latest state."""
-    basis = np.ones((len(points), order + 1))
-    j = np.arange(order)
-    np.cumprod((points[:, None] + j) / (j + 1), axis=1, out=basis[:, 1:])
+def _newton_basis(s: float, order: int) -> list[float]:
+    """Entry j is s(s + 1)…(s + j − 1)/j!, for a point s steps after the latest state."""
+    basis = [1.0]
+    for j in range(order):
+        basis.append(basis[-1] * (s + j) / (j + 1))
     return basis
+
+
+@lru_cache(maxsize=4 * MAX_ORDER)
+def _to_values(order: int, spacing: float) -> np.ndarray:
+    """From the differences to the values at points that lie so many steps apart."""
+    return np.array([_newton_basis(-spacing * back, order) for back in range(order + 1)])

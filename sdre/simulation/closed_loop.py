@@ -130,11 +130,11 @@ class ClosedLoop:
             parts.append((slice(size, size + plant.size), plant.mass))
         return [(rows, mass) for rows, mass in parts if mass is not None]
 
-    def times_mass(self, x: np.ndarray) -> np.ndarray:
+    def times_mass(self, state: np.ndarray) -> np.ndarray:
         for rows, mass in self.masses:
-            x = x.copy()
-            x[rows] = mass.E @ x[rows]
-        return x
+            state = state.copy()
+            state[rows] = mass.E @ state[rows]
+        return state
 
     def over_mass(self, force: np.ndarray) -> np.ndarray:
         """M⁻¹ times a vector or a block, in place."""

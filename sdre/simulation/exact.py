@@ -11,7 +11,7 @@ import numpy as np
 from sdre.simulation.closed_loop import ClosedLoop
 from sdre.simulation.jacobian import input_slope, loop_jacobian
 from sdre.simulation.options import Options
-from sdre.simulation.peaks import MOST_SIGNALS
+from sdre.simulation.samples import MOST_SIGNALS
 from solvers.matrices.convert import to_dense
 from solvers.matrices.exponential import flows
 

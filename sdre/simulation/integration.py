@@ -91,9 +91,9 @@ class Integration:
 
     def save(self) -> Saved:
         """All that `restore` needs to go on from here."""
-        (t, state, u), history, peaks = self._reached, self.loop.history, self.samples.peaks
+        (t, state, u), history = self._reached, self.loop.history
         saved = {"t": np.array(t), "state": state, "u": u, "rows": self.samples.rows}
-        saved["peaks"] = peaks.rows() if peaks else np.empty(0)
+        saved["peaks"] = self.samples.peaks
         saved["history"] = np.array(history.rows)
         saved["counts"] = np.array(
             [history.controls, history.seconds, self.loop.feedback.held_gains]
@@ -192,19 +192,17 @@ class Integration:
         # The input of the step's last evaluation is that of its end, to the tolerance.
         reached = stepper.t, stepper.state, at.u
         before = math.inf if stepper.t == t_final else stepper.t * (1 - INSTANT)
-        path = stepper.path() if isinstance(stepper, ExactFlow) and samples.peaks else None
         while samples.kept < len(samples.times) and samples.times[samples.kept] < before:
             t = samples.times[samples.kept]
-            if path is not None and samples.peaks and t == t_final:
-                samples.peaks.offer(path)
             state = stepper.at(t)
             cost = state[-1] + (loop.terminal_cost(t, state) if t == t_final else 0.0)
             samples.add(
                 t, state[: self._states], loop.evaluate(t, state).u, loop.estimate(t, state), cost
             )
-        if samples.peaks and stepper.t < t_final:
-            end = np.concatenate([[stepper.t], stepper.state[: self._states], at.u])
-            samples.peaks.offer(end[None] if path is None else path)
+        if samples.is_small and isinstance(stepper, ExactFlow):
+            samples.offer(stepper.path())
+        elif samples.is_small:
+            samples.offer(np.concatenate([[stepper.t], stepper.state[: self._states], at.u]))
         self._reached = reached
         self._report(stepper.t)
 

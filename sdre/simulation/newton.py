@@ -1,7 +1,7 @@
 """The linear systems σM − J of an implicit step, with no n × n array for a large plant."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,8 @@ from solvers.matrices.convert import bandwidth_of, to_dense
 from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.shifted import Pencil
 
+# Up to this size, a product with the inverse is quicker than any solve.
+INVERTED_SIZE = 32
 # Below this size or bandwidth, a factorisation is quicker than iterating.
 ITERATED_SIZE, ITERATED_BAND = 4000, 32
 # Iterating pays up to this condition number, and aims at this relative error.
@@ -38,10 +40,18 @@ class NewtonSystem:
         def factored(shift: float) -> Apply:
             return pencil.factor(shift).updated(-U, V).solve
 
+        def inverted(shift: float) -> Apply:
+            inverse = np.eye(len(U) + 1) / shift
+            inverse[:-1, :-1] = pencil.factor(shift).solve(np.eye(len(U)))
+            return inverse.dot
+
+        if len(U) <= INVERTED_SIZE:
+            return inverted
+        solver_for: Callable[[float], Apply] = factored
         is_large_mesh = len(U) >= ITERATED_SIZE and (bandwidth_of(J) or 0) > ITERATED_BAND
         if is_large_mesh and sp.issparse(J) and pencil.E is None and not U.size:
-            return _iterated(J, self._scales.sizes, factored)
-        return factored
+            solver_for = _iterated(J, self._scales.sizes, factored)
+        return lambda shift: partial(_with_cost, solver_for(shift), shift)
 
     def _mass(self, J: Matrix) -> Matrix:
         size, masses = self._loop.size, self._loop.masses
@@ -53,6 +63,12 @@ class NewtonSystem:
         blocks = (placed(mass.E, rows.start, rows.start, size) for rows, mass in masses)
         M = sum(blocks, sp.diags_array(ones, format="csr"))
         return to_dense(M) if isinstance(J, np.ndarray) else M
+
+
+def _with_cost(solve: Apply, shift: float, residual: np.ndarray) -> np.ndarray:
+    residual[:-1] = solve(residual[:-1])
+    residual[-1] /= shift
+    return residual
 
 
 def _iterated(
@@ -80,6 +96,8 @@ def _iterated(
             right = force / (sizes * pivots)
             # SciPy's test for a breakdown is absolute, so the right side must be of size one.
             unit = np.abs(right).max() or 1.0
+            if not np.isfinite(unit):
+                return force
             answer, failed = bicgstab(
                 matrix, right / unit, rtol=ERROR * margin, maxiter=MOST_ITERATIONS
             )

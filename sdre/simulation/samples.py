@@ -3,7 +3,11 @@
 import numpy as np
 
 from sdre.records import Trajectory
-from sdre.simulation.peaks import MOST_SIGNALS, Peaks
+
+# Larger plants are drawn as fields, and have too many extremes to keep.
+MOST_SIGNALS = 64
+# The candidates for peaks are thinned out once they hold this many more numbers.
+MOST_PENDING = 200_000
 
 
 class Samples:
@@ -13,18 +17,43 @@ class Samples:
         self.times, self.kept = times, 0
         self._states, self._signals = slice(1, 1 + states), 1 + states + inputs
         self._rows = np.empty((len(times), self._signals + estimates + 1))
-        self.peaks = (
-            Peaks(np.empty((0, self._signals))) if states + inputs <= MOST_SIGNALS else None
-        )
+        self.is_small = states + inputs <= MOST_SIGNALS
+        # The blocks of rows (t, y, u) that may be peaks, and how many rows they have.
+        self._between, self._count = [np.empty((0, self._signals))], 0
 
     def add(
         self, t: float, y: np.ndarray, u: np.ndarray, estimate: np.ndarray, cost: float
     ) -> None:
-        row = self._rows[self.kept]
-        np.concatenate([[t], y, u, estimate, [cost]], out=row)
-        if self.peaks and self.kept:
-            self.peaks.close(self._rows[self.kept - 1, : self._signals], row[: self._signals])
+        np.concatenate([[t], y, u, estimate, [cost]], out=self._rows[self.kept])
         self.kept += 1
+
+    def offer(self, rows: np.ndarray) -> None:
+        """Take note of a row (t, y, u) between the samples, or of several, in order of time."""
+        self._between.append(rows)
+        self._count += rows.size
+        if self._count > MOST_PENDING:
+            self._between, self._count = [self.peaks], 0
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The rows offered at which a signal goes beyond all else between the samples around it."""
+        rows, samples = np.vstack(self._between), self.rows[:, : self._signals]
+        if not (len(rows) and len(samples)):
+            return rows
+        interval = np.searchsorted(samples[:, 0], rows[:, 0], "right") - 1
+        starts = np.flatnonzero(np.diff(interval, prepend=-2))
+        ends = samples[interval, 1:], samples[np.minimum(interval + 1, len(samples) - 1), 1:]
+        is_peak = np.zeros(len(rows), bool)
+        for sign in (1, -1):
+            values = sign * rows[:, 1:]
+            highest = np.repeat(
+                np.maximum.reduceat(values, starts), np.diff([*starts, len(rows)]), 0
+            )
+            beats = (values == highest) & (values > np.maximum(sign * ends[0], sign * ends[1]))
+            # Of a plateau, such as an input at its limit, one point will do.
+            beats[1:] &= ~(beats[:-1] & (interval[1:] == interval[:-1])[:, None])
+            is_peak |= beats.any(axis=1)
+        return rows[is_peak & (rows[:, 0] > samples[interval, 0])]
 
     @property
     def rows(self) -> np.ndarray:
@@ -36,7 +65,7 @@ class Samples:
 
     def restore(self, rows: np.ndarray, peaks: np.ndarray) -> None:
         self._rows[: len(rows)], self.kept = rows, len(rows)
-        self.peaks = self.peaks and Peaks(peaks)
+        self._between = [peaks]
 
     def trajectory(self, cause: str | None) -> Trajectory:
         rows = self.rows
@@ -46,5 +75,5 @@ class Samples:
             u=rows[:, self._states.stop : self._signals].T,
             running_cost=rows[:, -1].copy(),
             cause=cause,
-            peaks=self.peaks.rows().T if self.peaks else None,
+            peaks=self.peaks.T if self.is_small else None,
         )

@@ -51,6 +51,18 @@ def test_the_sparse_loop_is_the_exact_one(mass, extra):
     np.testing.assert_allclose(ours.y, exact.y, atol=2e-5)
 
 
+def test_iterated_newton_systems_give_the_exact_decay():
+    # A mode of the 70² Laplacian, whose steps start well conditioned and end otherwise.
+    n = 70
+    line = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * 20
+    wave = np.sin(3 * np.pi * np.arange(1, n + 1) / (n + 1))
+    rate = -160 * np.sin(1.5 * np.pi / (n + 1)) ** 2
+    y0, model = np.kron(wave, wave), LinearModel(sp.kronsum(line, line), 1.0, 1.0)
+    run = simulate(model, y0, 60, method="BDF", samples=13)
+    assert run.cost == pytest.approx(y0 @ y0 * (rate + np.hypot(rate, 1)), rel=1e-5)
+    np.testing.assert_allclose(run.uncontrolled.y, np.outer(y0, np.exp(rate * run.t)), atol=1e-5)
+
+
 def test_a_large_loop_forms_no_square_array(peak_bytes):
     n = 4000
     model, y0, _ = rod(n)
