@@ -28,11 +28,23 @@ GAIN = 100.0
 STALLED, DIVERGED = 60, 1e30
 # A serves for another whose rates differ by this fraction of the slowest shift.
 NEAR = 1e-3
+# A neighbour with a residual above this multiple of tol is dearer to correct than to replace.
+FAR = 1e3
+# Shifts are planned afresh once they need this many times the steps that they did at first.
+STALE = 1.25
 # The most bytes of factorisations that a solution keeps for the next.
 KEPT_BYTES = 2**28
 # Some shift must lie within this factor of the slowest rate.
 SLOW = 3.0
 CORRECTIONS, CORRECTION_COLUMNS = 3, 32
+
+
+class Schedule(NamedTuple):
+    """The shifts of the iteration and of the probes, and their number when planned afresh."""
+
+    steps: list[complex]
+    probes: list[complex]
+    fresh: int
 
 
 class Anchor(NamedTuple):
@@ -41,14 +53,14 @@ class Anchor(NamedTuple):
     weights: Weights
     plant: Plant
     X: Signed
-    shifts: list[complex]
+    slowest: float
+    schedule: Schedule
 
     def is_near(self, equation: Equation) -> bool:
         """Whether its factorisations, and its proof of stability, hold for this equation too."""
         if self.weights is not equation.weights:
             return False
-        slowest = min(shift.real for shift in self.shifts)
-        return self.plant.distance(equation.A) <= NEAR * slowest
+        return self.plant.distance(equation.A) <= NEAR * self.slowest
 
 
 class Run:
@@ -60,21 +72,24 @@ class Run:
         self.equation, self.thin, self.plant = equation, thin, plant
         self.tol, self.limit = tol, limit
         self.steps, self.probe_steps, self.known = 0, 0, len(plant.shifts)
-        self.used: dict[complex, None] = {}
         pattern = equation.structure
         step = 1e-3 + pattern.solve_seconds * (thin.G.shape[1] + len(thin.constant.signs))
         # The dearer a factorisation is beside a step, the worse a shift may fit and still serve.
         self.reuse = float(np.clip(0.45 * (pattern.factor_seconds / step) ** 0.25, 0.1, 0.7))
 
-    def start(self, shifts: list[complex]) -> Checked:
-        """Solve from X = 0, preferring the shifts of an earlier solve."""
+    def start(self, earlier: Schedule | None = None) -> Checked:
+        """Solve from X = 0, with the shifts of an earlier solve for as long as they do well."""
         thin, plant = self.thin, self.plant
-        plant.factorise(shifts)
+        if earlier is None or len(earlier.steps + earlier.probes) > STALE * earlier.fresh:
+            earlier = Schedule([], [], 0)
+        plant.factorise(earlier.steps + earlier.probes)
+        shifts, probed = Shifts(plant, thin.G, self.reuse, earlier.steps), []
         iterate = Iterate(plant, thin.G, thin.cross, thin.constant, [])
-        self._converge(iterate, max(self.tol / MARGIN, EPS))
+        self._converge(iterate, shifts, max(self.tol / MARGIN, EPS))
         rate = dissipation_rate(iterate, self.equation.weights)
         if rate is None:
-            self.probe_steps = stabilise(iterate, self.reuse, 2 * self.limit)
+            probed = stabilise(iterate, self.reuse, earlier.probes, 2 * self.limit)
+            self.probe_steps = len(probed)
         elif not any(shift.real <= SLOW * rate for shift in plant.shifts):
             plant.factorise([rate])
         self._settle(iterate)
@@ -83,17 +98,18 @@ class Run:
         if plant.nbytes > KEPT_BYTES:
             kept = copy.copy(plant)
             kept.pencil, kept.shifts, kept.nbytes = plant.pencil.with_A(plant.pencil.A), [], 0
-        slowest = {min(plant.shifts, key=np.real): None}
-        anchor = Anchor(self.equation.weights, kept, X, list({**self.used, **slowest}))
+        schedule = Schedule(shifts.taken, probed, earlier.fresh or len(shifts.taken + probed))
+        slowest = min(shift.real for shift in plant.shifts)
+        anchor = Anchor(self.equation.weights, kept, X, slowest, schedule)
         return self._checked(X, K, residual, anchor)
 
     def correct(self, anchor: Anchor) -> Checked:
         """Correct a nearby solution, with that one's factorisations."""
         return self._checked(*self._polished(anchor.X, warm=True), anchor)
 
-    def _converge(self, iterate: Iterate, reduction: float) -> None:
+    def _converge(self, iterate: Iterate, shifts: Shifts, reduction: float) -> None:
         """Step until the residual has fallen by this factor, and so has each output's part."""
-        units, shifts = self.plant.units, Shifts(self.plant, iterate.G, self.reuse)
+        units = self.plant.units
         first = np.linalg.norm(units * iterate.W, axis=0)
         scale = min(Signed(iterate.W, iterate.signs).norm(), self.thin.scale or np.inf)
         if iterate.parts:
@@ -119,7 +135,6 @@ class Run:
             shifts.record(iterate.step(shift))
             # Where control is cheap, the gain converges later than the residual.
             moved = norm(units * (iterate.K - before)) > GAIN * reduction * norm(units * before)
-            self.used[shift] = None
             self.steps += 1
 
     def _settle(self, iterate: Iterate) -> None:
@@ -148,7 +163,7 @@ class Run:
                 not warm and value <= self._rounding(X, K)
             ):
                 return X, K, value / scale
-            if value > before / 4 or not remaining:
+            if value > before / 4 or not remaining or (warm and value > FAR * self.tol * scale):
                 break
             reduction = np.clip(self.tol * scale / (MARGIN * value), 1e-6, 0.1)
             residual, complete = sketched(
@@ -160,7 +175,7 @@ class Run:
             if warm and not complete:
                 break
             iterate = Iterate(self.plant, thin.G, K, residual, [X])
-            self._converge(iterate, reduction)
+            self._converge(iterate, Shifts(self.plant, thin.G, self.reuse), reduction)
             X, before = iterate.joined(), value
         raise RiccatiError(
             f"the residual is {value / scale:.1e}, which does not safely meet tol = {self.tol:g}; "

@@ -1,6 +1,7 @@
 """Choose shifts from a small model of what is left, and prefer those already factorised."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,13 +23,17 @@ PATIENCE = 3
 class Shifts:
     """The shifts for one iteration on a block W, whose every step multiplies it by a Cayley factor.
 
-    A factorised shift serves a pole as long as it damps that by `reuse` or more.
+    A factorised shift serves a pole as long as it damps that by `reuse` or more. The shifts of
+    `replay` come first, and need no model.
     """
 
-    def __init__(self, plant: Plant, G: np.ndarray, reuse: float) -> None:
+    def __init__(
+        self, plant: Plant, G: np.ndarray, reuse: float, replay: Sequence[complex] = ()
+    ) -> None:
         self.plant, self.G, self.reuse = plant, G, reuse
         self._window: deque[np.ndarray] = deque()
-        self._planned: list[complex] = []
+        self._planned = plant.factorise(list(replay))
+        self.taken: list[complex] = []
         self._least, self._idle = np.inf, 0
 
     def record(self, V: np.ndarray) -> None:
@@ -50,7 +55,8 @@ class Shifts:
         """A factorised shift. With `signs`, W is a Riccati residual, which will change K."""
         if not self._planned:
             self._planned = self.plant.factorise(self._plan(K, W, signs))
-        return self._planned.pop(0)
+        self.taken.append(self._planned.pop(0))
+        return self.taken[-1]
 
     def model(self, K: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The closed loop, G and W, projected on the latest directions."""

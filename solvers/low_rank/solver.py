@@ -63,8 +63,8 @@ class LowRankSolver(Solver):
                     with suppress(RiccatiError):
                         return run(anchor.plant).correct(anchor)
                 if anchor is None:
-                    return run(Plant(equation)).start([])
-                return run(Plant(equation, anchor.plant)).start(anchor.shifts)
+                    return run(Plant(equation)).start()
+                return run(Plant(equation, anchor.plant)).start(anchor.schedule)
             except RiccatiError:
                 raise
             except np.linalg.LinAlgError as error:

@@ -37,21 +37,23 @@ class Mode(NamedTuple):
         return RiccatiError(template.format(describe_mode(pole)), pole)
 
 
-def stabilise(iterate: Iterate, reuse: float, limit: int) -> int:
-    """Mirror unstable poles until none is left, and return how many steps that took.
+def stabilise(iterate: Iterate, reuse: float, replay: list[complex], limit: int) -> list[complex]:
+    """Mirror unstable poles until none is left, and return the shifts that showed it.
 
     A Cayley transform shrinks no mode with Re λ ≥ 0, so if random vectors die out there is none.
     If they grow, they turn towards such a mode.
     """
     steps = iter(range(limit))
-    while (mode := _survivor(iterate, reuse, steps)) is not None:
+    while True:
+        shifts = Shifts(iterate.plant, iterate.G, reuse, replay)
+        if (mode := _survivor(iterate, shifts, steps)) is None:
+            return shifts.taken
         if mode.pole.real <= mode.margin:
             raise mode.error(
                 "the mode at eigenvalue {} stays on the imaginary axis, or too near it to tell; "
                 "give it weight in Q"
             )
         iterate.add(mode.V, mode.pole, np.zeros((len(iterate.signs), 2 if mode.pole.imag else 1)))
-    return next(steps, limit)
 
 
 def name_unreached(plant: Plant, G: np.ndarray, shifts: Shifts, W: np.ndarray) -> None:
@@ -114,10 +116,9 @@ def _refined(
     return Mode(pole, V, margin) if np.iscomplexobj(V) else Mode(pole.real, V, margin)
 
 
-def _survivor(iterate: Iterate, reuse: float, steps: Iterator[int]) -> Mode | None:
+def _survivor(iterate: Iterate, shifts: Shifts, steps: Iterator[int]) -> Mode | None:
     """A mode that is not stable, or None once the probes have died out."""
     plant, G, K = iterate.plant, iterate.G, iterate.K
-    shifts = Shifts(plant, G, reuse)
     solves: dict[complex, Apply] = {}
     W = np.random.default_rng(2).standard_normal((len(G), PROBES)) / plant.units
     mark, idle = norm(plant.units * W), 0

@@ -145,11 +145,11 @@ def test_a_trajectory_reuses_what_it_can():
     first = solver.solve(equation)
     reaction = sp.diags_array(np.linspace(0, 1, N))
     assert solver.solve(equation.with_A(A - 1e-12 * reaction), first).stats["iterations"] == 0
-    near, far = (solver.solve(equation.with_A(A - c * reaction), first) for c in (1e-5, 0.1))
+    near, far = (solver.solve(equation.with_A(A - c * reaction), first) for c in (1e-6, 0.1))
     assert near.stats["factorisations"] == 0 < near.stats["iterations"] < first.stats["iterations"]
-    assert_close(near.K, scipys_gain(A - 1e-5 * reaction, B, C))
+    assert_close(near.K, scipys_gain(A - 1e-6 * reaction, B, C))
     assert_close(far.K, scipys_gain(A - 0.1 * reaction, B, C))
-    assert set(first.memo.shifts) <= set(far.memo.plant.shifts)
+    assert far.memo.schedule.steps[:10] == first.memo.schedule.steps[:10]
     assert_close(pickle.loads(pickle.dumps(far)).K, far.K)
 
 
