@@ -71,12 +71,12 @@ def save_result(
     if bundle is None and result.scenario is not None:
         bundle = Bundle(result.scenario, {})
 
-    def write(folder: Path) -> None:
+    def write(folder: Path, replaces: bool = destination.overwrite) -> None:
         arrays, others = _flatten(result)
         texts = {"fields": others, "copies": bundle.digests() if bundle else {}}
         arrays |= {name: np.array(json.dumps(value)) for name, value in texts.items()}
         np.savez(folder / _ARRAYS_FILE, **arrays)
-        if destination.overwrite:
+        if replaces:
             # A run made from the earlier copies, with none of its own, still needs them.
             needed = bundle and json.dumps(str(old.resolve()))[1:-1] in json.dumps(bundle.settings)
             carry_over(old, folder, {} if needed else _copies_in(old))
@@ -90,7 +90,8 @@ def save_result(
         # The folder passed its check, so the disk has filled or gone while the run was made.
         spare = Path(tempfile.gettempdir(), f"sdre-run-{uuid.uuid4().hex[:8]}")
         with suppress(InputError):
-            error.args = (f"{error}. The run is in {Destination(spare, _NAMES).publish(write)}",)
+            spare = Destination(spare, _NAMES).publish(lambda new: write(new, replaces=False))
+            error.args = (f"{error}. The run is in {spare}",)
         raise
     draw_run(result, folder, plots=plots, animate=False)
     return folder

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shutil
 import signal
@@ -183,3 +184,16 @@ def test_a_mesh_is_saved_as_arrays(result):
     assert sdre.load(result.save("out", plots=False)).layout == {"kind": "mesh"} | mesh
     with np.load("out/trajectory.npz") as arrays:
         assert (arrays["layout_points"].shape, "points" in str(arrays["fields"])) == ((3, 2), False)
+
+
+def test_a_users_file_that_cannot_be_carried_over_costs_neither_run(
+    result, write, here, monkeypatch
+):
+    result.save("out", plots=False)
+    os.mkfifo(write("out/inputs/notes.txt", "mine").with_name("pipe"))
+    before = contents("out")
+    monkeypatch.setattr(tempfile, "tempdir", str(here))
+    with pytest.raises(sdre.InputError, match="The run is in") as caught:
+        result.save("out", overwrite=True)
+    assert contents("out") == before
+    assert sdre.load(re.search("The run is in (.*)", str(caught.value))[1]).cost == result.cost
