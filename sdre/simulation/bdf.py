@@ -27,6 +27,10 @@ SUMS = [np.triu(np.ones((order + 1, order + 2))) for order in range(MAX_ORDER + 
 CORRECTIONS = 4
 # What the corrector may leave undone, as a share of the tolerance.
 LEFT_OVER = 0.1
+# Below this share, the ratio of two changes may be one of noises.
+NOISE = 1e-3
+# One evaluation is trusted only if the Jacobian shrank its change by less than this.
+DAMPED = 3.0
 # The corrector's contraction is measured again after so many steps.
 TRUSTED_STEPS = 8
 # A corrector that contracts no faster than this gets a new Jacobian with the next step size.
@@ -103,7 +107,7 @@ class BDF:
                 if self._fresh:
                     self._resize(0.25)
                 else:
-                    self._relinearise(self.t, self.state)
+                    self._relinearise(t, self._history.sum(axis=0))
                 continue
             state, correction, size, weights = corrected
             error = ERROR_CONSTANT[order] * size
@@ -128,6 +132,7 @@ class BDF:
         for iteration in range(CORRECTIONS):
             residual = system.force(t, state)
             residual -= system.times_mass(slope)
+            undamped = norm(residual * weights) / shift
             try:
                 change = self._solver(t, state, shift)(residual)
             except SingularError:
@@ -136,15 +141,21 @@ class BDF:
             if not math.isfinite(size):
                 return None
             if iteration:
-                self._contraction = max(size / previous, 0.2 * min(self._contraction, SLOW))
+                self._contraction = max(
+                    size / (previous or 1.0), 0.2 * min(self._contraction, SLOW)
+                )
                 self._trusted = TRUSTED_STEPS
                 correction = correction + change
                 total = norm(correction * weights)
             else:
                 correction = change
             state, contraction = state + change, self._contraction if self._trusted else 0.5
-            # Below a thousandth of the tolerance, the ratio of two changes may be one of noises.
-            if size * contraction <= LEFT_OVER * (1 - contraction) or size <= 1e-3:
+            # A stiff Jacobian makes every change small, even if it is stale and they should not be.
+            is_plain = undamped <= DAMPED * norm(system.times_mass(change) * weights)
+            contracts = size * contraction <= LEFT_OVER * (1 - contraction)
+            if (contracts and (iteration or is_plain)) or (
+                size <= NOISE and (is_plain or self._fresh)
+            ):
                 return state, correction, total, weights
             if iteration and not contraction < 0.9:
                 break

@@ -130,3 +130,17 @@ def test_a_very_long_run(model):
     assert simulate(model, [0.5, 0], 1e16).cost == pytest.approx(
         simulate(model, [0.5, 0], 40).cost, rel=1e-5
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*at its limit")
+@pytest.mark.parametrize(("cause", "stiffness"), [("limit", 1e3), ("limit", 1e9), ("plant", 1e6)])
+def test_a_stiffness_that_ends_is_noticed(stiffness, cause):
+    # A force of t/2 is held off until it passes 1. A stale Jacobian would go on hiding it.
+    options = {"limits": 1}
+    if cause == "plant":
+        options = {"plant": lambda t, y, u: -np.clip(stiffness * y, -1, 1)}
+    model = LinearModel(0.0, 1.0, 1.0, stiffness**-2 if cause == "limit" else 1.0)
+    run = simulate(
+        model, [-0.1], 4, disturbance=lambda t: t / 2, method="BDF", uncontrolled=False, **options
+    )
+    assert run.y[0, -1] == pytest.approx(1 + 1 / stiffness, abs=1e-5)
