@@ -41,7 +41,7 @@ class Basis:
         return len(self) == self._store.shape[1]
 
     def lift(self, coordinates: np.ndarray) -> np.ndarray:
-        return self.V @ coordinates
+        return (coordinates.T @ self.V.T).T
 
     def coordinates(self, block: np.ndarray) -> np.ndarray:
         return self.V.T @ self.frame.weigh(block)

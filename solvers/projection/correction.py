@@ -45,7 +45,7 @@ def correction(
 
     path = np.hstack(list(expansion.path))
     rate = expansion.loop @ path
-    y, p, y_rate, p_rate = (basis.lift(part) for part in (path, x @ path, rate, x @ rate))
+    y, p, y_rate, p_rate = np.hsplit(basis.lift(np.hstack([path, x @ path, rate, x @ rate])), 4)
     dy, _ = swept(system.A(y) - system.F(p) - frame.weigh(y_rate), backward=False)
     dp, first = swept(system.At(p) + system.Q(y + dy) + frame.weigh(p_rate), backward=True)
 

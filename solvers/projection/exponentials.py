@@ -5,13 +5,12 @@ and T lower triangular. A complex pole stands for a conjugate pair, with two rea
 2×2 block in T. A block of functions of time is an array of coefficients, with time first.
 """
 
-import heapq
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from solvers.matrices.factor import Factor, dense_factor
-from solvers.matrices.operator import Apply, norm
+from solvers.matrices.operator import EPS, Apply, norm
 
 MAX_POLES = 100
 # Takes a pole σ and a block r, and returns z with (σM − A) z = r, or the same with Aᵀ.
@@ -70,36 +69,30 @@ class Expansion:
 
     def add(self, *poles: complex) -> "Expansion":
         for pole in poles:
-            self._take(pole, *self._trial(pole))
+            z, change = _step(pole, self._solve, self._nothing, -self.rest, backward=False)
+            self.poles.append(pole)
+            self._coefficients.append(z)
+            self.rest = self.rest - change
         return self
 
     def refine(self, prices: dict[complex, float], level: float) -> "Expansion":
         """Add the poles that gain most for their price, until the rest is below `level`.
 
-        A pole is tried only if its last gain was the best, since gains change slowly.
+        A pole σ multiplies what is left of the mode λ by |(λ + σ̄) / (λ − σ)|.
         """
-        queue = [(-1 / price, index, pole) for index, (pole, price) in enumerate(prices.items())]
-        heapq.heapify(queue)
-        tried = 0
-        while norm(self.rest) > level and len(self.poles) < MAX_POLES:
-            _, index, pole = heapq.heappop(queue)
-            z, rest = self._trial(pole)
-            gain = np.log(norm(self.rest) / max(norm(rest), 1e-3 * level)) / prices[pole]
-            tried += 1
-            if not queue or gain >= -0.7 * queue[0][0] or tried > len(prices):
-                self._take(pole, z, rest)
-                tried = 0
-            heapq.heappush(queue, (-max(gain, 0.02), index, pole))
+        modes, shapes = np.linalg.eig(self.loop)
+        poles, costs = np.array(list(prices))[:, None], np.array(list(prices.values()))
+        shrink = np.abs((modes + poles.conj()) / (modes - poles)) ** 2
+        shrink *= np.where(poles.imag, np.abs((modes + poles) / (modes - poles.conj())) ** 2, 1.0)
+        # A fast mode is soon gone, and so counts for less.
+        weights = np.abs(modes).min() / np.abs(modes)
+        shares = np.linalg.solve(shapes + EPS * np.eye(len(modes)), self.rest)
+        left = weights * np.sum(np.abs(shares) ** 2, axis=1)
+        while min(left.sum() ** 0.5, norm(self.rest)) > level and len(self.poles) < MAX_POLES:
+            best = int(np.argmax(np.log(left.sum() / (shrink @ left)) / costs))
+            self.add(list(prices)[best])
+            left *= shrink[best]
         return self
-
-    def _trial(self, pole: complex) -> tuple[np.ndarray, np.ndarray]:
-        z, change = _step(pole, self._solve, self._nothing, -self.rest, backward=False)
-        return z, self.rest - change
-
-    def _take(self, pole: complex, z: np.ndarray, rest: np.ndarray) -> None:
-        self.poles.append(pole)
-        self._coefficients.append(z)
-        self.rest = rest
 
     def _solve(self, pole: complex, block: np.ndarray) -> np.ndarray:
         if pole not in self._factors:

@@ -22,7 +22,7 @@ LEVEL = 0.3
 # Within this factor of the goal, the directions that came with the estimate will do.
 NEAR = 2.0
 # A cut keeps the directions that are above this share of the error.
-CUT, RESTART = 1e-2, 0.1
+CUT, RESTART = 0.07, 0.1
 # The basis is cut when it has grown by this factor, and is not small.
 GROWTH, SMALL_BASIS, LARGE_BASIS, MAX_BASIS = 1.4, 64, 240, 900
 # So many steps without progress end the iteration: near the rounding level, and above it.
@@ -43,6 +43,7 @@ class Iteration:
         self.steps = 0
         self._rate = system.speed**0.5 or 1.0
         self._optimism, self._floor, self._kept = 1.0, 0.0, 0
+        self._finest = np.inf
         self._random = np.random.default_rng(0)
         self._probe()
 
@@ -52,13 +53,15 @@ class Iteration:
         if system is not basis.system:
             basis.turn_to(system)
             self.ladder.system = system
+        # A rough product in between must not cost the finer ones their basis.
+        self._finest = min(self._finest, tol)
         is_square = 2 * y.shape[1] > size
         if is_square and not basis.is_complete:
             basis.enlarge(np.eye(size), 0.0)
         answers = []
         for first in range(0, y.shape[1], BLOCK):
             if not is_square and len(basis) > max(GROWTH * self._kept, SMALL_BASIS):
-                self._kept = basis.cut(CUT * tol)
+                self._kept = basis.cut(CUT * self._finest)
             answers.append(self._converge(y[:, first : first + BLOCK], tol))
         return np.hstack(answers)
 
@@ -86,7 +89,7 @@ class Iteration:
                 basis.include(y)
             basis.enlarge(found.directions, SHARE)
             self.steps += 1
-        if len(progress.estimates) > 1 or not basis.paths:
+        if (len(progress.estimates) > 1 and tol <= self._finest) or not basis.paths:
             self._remember(loop, start, CUT * tol)
         self._optimism = progress.optimism
         return answer

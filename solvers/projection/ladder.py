@@ -30,6 +30,7 @@ class Ladder:
         # By shift: the sparse factors, and the same with the damping of single modes.
         self._sparse: dict[complex, Factor] = {}
         self._factors: dict[complex, Factor] = {}
+        self._latest: list[complex] = []
         self.rungs: list[complex] = []
         self.damping = Damping()
         self.factorisations = self.solves = 0
@@ -74,13 +75,13 @@ class Ladder:
 
     @property
     def in_use(self) -> list[complex]:
-        """The rungs, and the complex poles that a path has needed."""
-        pairs = [p for p, shift in self._shifts.items() if p.imag and shift in self._sparse]
+        """The rungs, and the complex poles that the last sweeps needed."""
+        pairs = [p for p, shift in self._shifts.items() if p.imag and shift in self._latest]
         return sorted([*self.rungs, *pairs], key=abs)
 
     def prepare(self, poles: list[complex]) -> None:
         """Factorise what these poles need."""
-        shifts = list(dict.fromkeys(self._shifts[pole] for pole in poles))
+        self._latest = shifts = list(dict.fromkeys(self._shifts[pole] for pole in poles))
         if missing := [shift for shift in shifts if shift not in self._sparse]:
             pencil = self._pencil.with_A(self._sparse_A())
             try:
