@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from solvers.matrices.convert import diagonal_of
 from solvers.matrices.operator import Apply, Matrix, norm, symmetric_part
 
 # A direction is dropped if orthogonalisation leaves less than this fraction of it.
@@ -18,7 +19,12 @@ class Subspace:
 
     def __init__(self, K: Apply, F: Matrix) -> None:
         self._K, self._F = K, F
-        self.V, self.KV = np.zeros((2, F.shape[0], 0))
+        self._store = np.zeros((2, 0, F.shape[0]))
+        self.V, self.KV = self._store.transpose(0, 2, 1)
+        # A self-adjoint plant with F = fI needs one projection in place of three.
+        diagonal = diagonal_of(F)
+        self._f = diagonal[0] if diagonal is not None and not np.ptp(diagonal) else None
+        self._is_symmetric = self._f is not None and _is_symmetric(K, F.shape[0])
         self.T, self.F = np.zeros((2, 0, 0))
 
     def __len__(self) -> int:
@@ -38,13 +44,25 @@ class Subspace:
     def extend(self, block: np.ndarray) -> np.ndarray:
         """Add the block's span. Returns K times the new basis vectors."""
         new = self.outside(block)
-        image, weighted = self._K(new), self._F @ new
-        self.V = np.hstack([self.V, new])
-        self.T = _bordered(self.T, self.V.T @ image, new.T @ self.KV)
-        self.KV = np.hstack([self.KV, image])
-        border = self.V.T @ weighted
-        self.F = _bordered(self.F, border, border[: len(self.F)].T)
+        image, old = self._K(new), len(self)
+        self._append(new, image)
+        columns = self.V.T @ image
+        rows = columns[:old].T if self._is_symmetric else new.T @ self.KV[:, :old]
+        self.T = _bordered(self.T, columns, rows)
+        if self._f is None:
+            border = self.V.T @ (self._F @ new)
+            self.F = _bordered(self.F, border, border[:old].T)
+        else:
+            self.F = self._f * np.eye(len(self))
         return image
+
+    def _append(self, new: np.ndarray, image: np.ndarray) -> None:
+        old, total = len(self), len(self) + new.shape[1]
+        if total > self._store.shape[1]:
+            larger = np.empty((2, total + max(old // 2, new.shape[1]), len(new)))
+            larger[:, :old], self._store = self._store[:, :old], larger
+        self._store[0, old:total], self._store[1, old:total] = new.T, image.T
+        self.V, self.KV = self._store[:, :total].transpose(0, 2, 1)
 
     def escape(self, coordinates: np.ndarray) -> np.ndarray:
         """The part of KV times `coordinates` that lies outside the space."""
@@ -66,6 +84,13 @@ def principal_directions(block: np.ndarray, least: float) -> tuple[np.ndarray, n
     sizes = np.sqrt(np.maximum(squares[::-1], 0.0))
     count = np.count_nonzero(sizes > max(least, RESOLUTION * sizes.max(initial=0.0)))
     return block @ (vectors[:, ::-1][:, :count] / sizes[:count]), sizes[:count]
+
+
+def _is_symmetric(K: Apply, size: int) -> bool:
+    """To rounding. It only steers the search: the final residual is that of the true equation."""
+    block = np.random.default_rng(0).standard_normal((size, 3))
+    pairs = block.T @ (image := K(block))
+    return norm(pairs - pairs.T) <= 1e-14 * norm(image)
 
 
 def _bordered(matrix: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -1,33 +1,15 @@
 """The recursion over separators (Massei and Saluzzi's algorithm for two dimensions)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.sparse as sp
 
+from solvers.correction.blocks import BlocksPlusLowRank
 from solvers.correction.parts import Context, Part, couple, invert, solve_leaf
 from solvers.dissection.ordering import Region
 from solvers.hss.recursion import divide_and_conquer
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.low_rank import Factors
-from solvers.matrices.operator import Apply, Matrix, SymmetricOperator, by_blocks
-
-
-class BlocksPlusLowRank(SymmetricOperator):
-    """A block-diagonal matrix plus W diag(d) Wᵀ."""
-
-    def __init__(self, blocks: Sequence[Matrix], correction: Factors) -> None:
-        W, d = correction
-        diagonal = by_blocks([(block.shape[0], block.__matmul__) for block in blocks])
-
-        def apply(block: np.ndarray) -> np.ndarray:
-            product = diagonal(block)
-            if len(d):
-                product += W @ (d[:, None] * (W.T @ block))
-            return product
-
-        super().__init__(len(W), apply)
-        self.rank: int = max(len(d), *(getattr(block, "rank", 0) for block in blocks))
+from solvers.matrices.operator import Apply, Matrix, by_blocks
 
 
 def dissect(
@@ -61,7 +43,7 @@ def dissect(
             solve = _through_separator(solve, A[sides:, :sides].T, A[:sides, sides:].T, shifted)
 
     blocks = [part.X for part in parts]
-    X0 = BlocksPlusLowRank(blocks, (np.zeros((region.size, 0)), np.zeros(0)))
+    X0 = BlocksPlusLowRank(blocks)
     with context.phase("low-rank"):
         residual = _residual(A, X0, sides)
     return couple(

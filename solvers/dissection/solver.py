@@ -87,7 +87,7 @@ class DissectionSolver(Solver):
         def solve(context: Context) -> Part:
             nonlocal rank
             root = dissect(A, f[order], q[order], region, self.leaf_size, context)
-            rank = root.X.rank
+            rank = getattr(root.X, "rank", 0)
             root.X = SymmetricOperator(equation.size, _unpermuted(root.X.__matmul__, order))
             root.solve = _unpermuted(root.solve, order)
             return root

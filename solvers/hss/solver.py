@@ -6,11 +6,14 @@ from typing import ClassVar
 
 from solvers.arguments import check_count
 from solvers.base import Checked, Estimate, Solver
+from solvers.correction.blocks import as_hss
 from solvers.correction.driver import solve_checked, still_solves
+from solvers.correction.parts import Context, Part
 from solvers.equation import Equation
 from solvers.hss.recursion import divide_and_conquer
 from solvers.hss.splitting import coupling_rank, no_structure, splittable
 from solvers.matrices.errors import RankError
+from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.solution import Solution
 from solvers.structure import narrow_band
@@ -81,12 +84,18 @@ class HSSSolver(Solver):
             compressed = self._compressed(equation, max_rank)
         A, F, Q = compressed.A, compressed.F, compressed.Q
         conversion = time.perf_counter() - started
+
+        def solve(context: Context) -> Part:
+            root = divide_and_conquer(A, F, Q, self.leaf_size, context)
+            root.X = root.X if isinstance(root.X, HSSMatrix) else as_hss(root.X, 0.0)
+            return root
+
         try:
             found = solve_checked(
                 equation,
                 self.tol,
                 self.leaf_size,
-                lambda context: divide_and_conquer(A, F, Q, self.leaf_size, context),
+                solve,
                 max_rank,
                 compressed,
             )

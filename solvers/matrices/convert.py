@@ -83,6 +83,8 @@ def relative_skew(matrix: Matrix) -> float:
         by_rows = (np.abs(image - mirrored).sum(axis=1) / sizes).max()
         skew, scale = asymmetry(matrix)
         return float(max(by_rows if by_rows > ASYMMETRY**0.5 else 0.0, skew / (scale or 1.0)))
+    if isinstance(matrix, np.ndarray) and (matrix == matrix.T).all():
+        return 0.0
     difference = matrix - matrix.T
     rows, columns = difference.nonzero()
     if not len(rows):

@@ -58,22 +58,27 @@ def add(a: Node, b: Node) -> Node:
 
 def low_rank_like(template: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray) -> Node:
     """U diag(weights) Vᵀ, on the partition of `template`; symmetric if `V is U`."""
+    return as_root(low_rank_below(template, U, weights, V, low_rank_branch(weights, V is U)))
+
+
+def low_rank_branch(weights: np.ndarray, symmetric: bool) -> Node:
+    """What every branch of such a matrix holds."""
     core, identity = np.diag(weights), np.eye(len(weights))
-    D, transfer = couplings(core, core), np.vstack([identity, identity])
-    other = transfer if V is U else transfer.copy()
-    return as_root(_low_rank(template, U, weights, V, Node(0, D, transfer, other)))
+    transfer = np.vstack([identity, identity])
+    return Node(0, couplings(core, core), transfer, transfer if symmetric else transfer.copy())
 
 
-def _low_rank(
+def low_rank_below(
     template: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray, branch: Node
 ) -> Node:
+    """The same as a part of a larger matrix, with U and V as its bases."""
     if not template.children:
         return Node(template.size, (U * weights) @ V.T, U, V)
     middle = template.children[0].size
     children = []
     for child, rows in zip(template.children, (slice(middle), slice(middle, None)), strict=True):
         part = U[rows]
-        children.append(_low_rank(child, part, weights, part if V is U else V[rows], branch))
+        children.append(low_rank_below(child, part, weights, part if V is U else V[rows], branch))
     return replace(branch, size=template.size, children=tuple(children))
 
 
