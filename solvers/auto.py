@@ -33,6 +33,8 @@ BACKENDS: dict[str, type[Solver]] = {
 }
 # Above this many seconds, the reason for a general backend says why no other would do.
 NOTICEABLE = 0.1
+# Once a backend has found the equation itself at fault, a second opinion may take this long.
+PATIENCE = 120.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,9 +61,11 @@ class AutoSolver(Solver):
         guess = check_arguments(equation, guess)
         declined: dict[str, str] = {}
         failed: dict[str, str] = {}
-        too_sensitive = False
-        for name, reason in self._choices(equation, guess, declined):
-            if name in failed or (too_sensitive and not BACKENDS[name].is_general):
+        verdict: RiccatiError | None = None
+        for name, (seconds, reason) in self._choices(equation, guess, declined):
+            if name in failed or (
+                verdict and (seconds > PATIENCE or not BACKENDS[name].is_general)
+            ):
                 continue
             try:
                 solution = BACKENDS[name](tol=self.tol).solve(equation, guess)
@@ -69,12 +73,15 @@ class AutoSolver(Solver):
                 if BACKENDS[name].is_general:
                     raise
                 failed[name] = _cause(error)
-                # The other structured backends would take long to meet the same rounding.
-                too_sensitive |= isinstance(error, PrecisionError)
+                # The other structured backends would take long to meet the same mode or rounding.
+                if error.eigenvalue is not None or isinstance(error, PrecisionError):
+                    verdict = error
                 continue
             reasons = [reason, *(f"after: {cause}" for cause in failed.values())]
             solution.stats.update(reason="; ".join(reasons), seconds=time.perf_counter() - started)
             return solution
+        if verdict is not None and verdict.eigenvalue is not None:
+            raise verdict
         causes = [*(f"{name}: {cause}" for name, cause in failed.items()), *declined.values()]
         raise (RiccatiError if failed else StructureError)(
             f"no backend {'solved' if failed else 'suits'} the equation: {'; '.join(causes)}"
@@ -107,13 +114,16 @@ class AutoSolver(Solver):
 
     def _choices(
         self, equation: Equation, guess: Solution | None, declined: dict[str, str]
-    ) -> Iterator[tuple[str, str]]:
+    ) -> Iterator[tuple[str, Estimate]]:
         """Backends and reasons, best first. The survey is made only if the last choice fails."""
         if guess is not None and guess.solver in BACKENDS and "reason" in guess.stats:
-            yield guess.solver, guess.stats["reason"]
+            yield guess.solver, Estimate(0.0, guess.stats["reason"])
         for name, (seconds, reason) in self.survey(equation, declined):
             explain = BACKENDS[name].is_general and seconds > NOTICEABLE
-            yield name, "; ".join([reason, *declined.values()]) if explain else reason
+            yield (
+                name,
+                Estimate(seconds, "; ".join([reason, *declined.values()]) if explain else reason),
+            )
 
 
 def _cause(error: RiccatiError) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from solvers.low_rank.plant import Plant
-from solvers.matrices.operator import norm
+from solvers.matrices.operator import EPS, norm
 
 # The model is built on the latest directions: this many, and more for each oscillation met.
 WINDOW, PER_OSCILLATION, WIDEST = 20, 4, 120
@@ -119,7 +119,7 @@ def _poles(
     size = len(A)
     if not (size and np.isfinite(A).all() and W.any()):
         return np.zeros(0), np.zeros(0)
-    if signs is None or not G.any():
+    if signs is None or norm(G) * norm(W) <= EPS * norm(A):
         poles, modes = np.linalg.eig(A)
     else:
         ratio = norm(W) / norm(G)

@@ -73,6 +73,19 @@ def test_a_lightly_damped_chain():
     assert_close(solve(chain, force, sensor).K, scipys_gain(chain, force, sensor))
 
 
+def test_an_input_too_far_from_the_sensor_to_matter_at_first():
+    line, ends = tridiagonal(300, 1, -3, 1), np.eye(300)[[0, -1]]
+    X = solve(line, ends[0], ends[1]).X.toarray()
+    assert_close(X, scipy.linalg.solve_continuous_lyapunov(line.toarray(), -np.diag(ends[1])))
+
+
+def test_auto_takes_the_word_of_a_backend_that_names_a_mode():
+    A, B, C, R = heated_flow(60)
+    with pytest.raises(RiccatiError, match=r"^the plant is not stabilisable") as caught:
+        solve_care(A, 0 * B, C=C, R=R)
+    assert caught.value.eigenvalue.real > 0
+
+
 @pytest.mark.parametrize("kind", ["rough", "fields", "rows too"])
 def test_units_and_numbering_do_not_matter(kind, gain):
     rng = np.random.default_rng(2)
