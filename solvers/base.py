@@ -54,9 +54,10 @@ def _recasting(solve: Callable[..., Solution]) -> Callable[..., Solution]:
     @functools.wraps(solve)
     def recasting(self: "Solver", equation: Equation, *args: Any, **options: Any) -> Solution:
         guess = args[0] if args else options.get("guess")
-        is_warm = self.follows and type(guess) is Solution and type(equation) is Equation
-        if is_warm and (solution := followed(equation, guess, self.tol)):
-            return solution
+        if self.follows and type(guess) is Solution and type(equation) is Equation:
+            solution = followed(equation, guess, self.tol)
+            if solution is not None:
+                return solution
         steps = self._steps(equation) if isinstance(equation, Equation) else None
         if not steps:
             return solve(self, equation, *args, **options)

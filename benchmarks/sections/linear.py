@@ -21,8 +21,8 @@ ORDER = 40
 TEXT = """
 From y₀ = 1, with Q = CᵀC and R = I, and without the uncontrolled run. The peer solves once and
 calls `solve_ivp`, with the method and tolerance that are quickest at the same error in the cost,
-or at 1e-6. For the rail it gets a sparse Jacobian with the mass lumped, since `solve_ivp` takes no
-E.
+or at 1e-6. For the rail it gets a sparse approximation of E⁻¹A as its Jacobian, since `solve_ivp`
+takes no E.
 
 {races}
 """
@@ -96,7 +96,7 @@ def _by_hand(
         loop, weight = A - B @ K, C.T @ C + K.T @ K
         jacobian = scipy.linalg.block_diag(loop, 0.0)
         methods = [
-            {"method": name, "jac": lambda *_: jacobian} for name in ("Radau", "LSODA", "BDF")
+            {"method": name, "jac": lambda *_: jacobian} for name in ("LSODA", "Radau", "BDF")
         ]
         return lambda y: (loop @ y, y @ weight @ y), [*methods, {"method": "DOP853"}]
     mass = splu(E, permc_spec="MMD_AT_PLUS_A")
@@ -105,10 +105,10 @@ def _by_hand(
         u, output = -K @ y, C @ y
         return mass.solve(A @ y + B @ u), output @ output + u @ u
 
-    # With the diagonal of E for its lumped form, the corrector converges on the roughest modes.
-    lumped = sp.diags_array(1 / E.diagonal()) @ A
-    jacobian = sp.block_diag([lumped, sp.csc_array((1, 1))], format="csc")
-    return rate, [
-        *({"method": name, "jac": jacobian} for name in ("BDF", "Radau")),
-        {"method": "RK45"},
-    ]
+    # Two Newton–Schulz steps bring a sparse matrix within 13 % of the inverse of a mass matrix.
+    inverse = sp.diags_array(0.8 / E.diagonal())
+    for _ in range(2):
+        inverse = 2 * inverse - inverse @ E @ inverse
+    jacobian = sp.block_diag([inverse @ A, sp.csc_array((1, 1))], format="csc")
+    implicit = [{"method": name, "jac": jacobian} for name in ("BDF", "Radau")]
+    return rate, [*implicit, {"method": "RK23"}]

@@ -85,7 +85,9 @@ class BandedMatrix(Operator):
     def resized(self, bandwidth: int) -> "BandedMatrix":
         """Cut the band, or pad it with zeros."""
         extra = bandwidth - self.bandwidth
-        if extra <= 0:
+        if extra == 0:
+            return self
+        if extra < 0:
             return BandedMatrix(self.diagonals[-extra : 2 * bandwidth + 1 - extra])
         diagonals = np.zeros((2 * bandwidth + 1, self.shape[0]))
         diagonals[extra:-extra] = self.diagonals

@@ -15,7 +15,7 @@ from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.solution import Solution
 from solvers.strong.modes import HiddenModes
-from solvers.strong.search import search
+from solvers.strong.search import is_worth_searching, search
 from solvers.warning import warn
 
 Solve = Callable[[Equation, Any], Solution]
@@ -35,16 +35,18 @@ def solve_strong(solver: Solver, equation: Equation, guess: Any = None) -> Solut
 def strongly(solve: Solve, equation: Equation, guess: Any, *, held: bool = False) -> Solution:
     """As `solve_strong`, for any function that solves. With `held`, S must not see the modes."""
     known = _HIDDEN.get(guess) if _HIDDEN and isinstance(guess, Solution) else None
-    if known is not None:
+    solution = None
+    if known is not None or (guess is None and is_worth_searching(equation)):
         solution = _first_solved(solve, equation, guess, search(equation, held, known))
-        if solution is not None:
-            return solution
-    try:
-        return solve(equation, guess)
-    except RiccatiError as error:
-        solution = _first_solved(solve, equation, guess, search(equation, held, None, error))
-        if solution is None:
-            raise
+    if solution is None:
+        try:
+            return solve(equation, guess)
+        except RiccatiError as error:
+            solution = _first_solved(solve, equation, guess, search(equation, held, None, error))
+            if solution is None:
+                raise
+    elif known is not None:
+        return solution
     modes = _HIDDEN[solution]
     names = " and ".join(dict.fromkeys(describe_mode(1j * each) for each in modes.frequencies))
     warn(

@@ -27,6 +27,16 @@ SIGHT = 1e5
 STIFF = 1e-6
 
 
+def is_worth_searching(equation: Equation) -> bool:
+    """Whether to search before solving. For a large plant that is far quicker than a refusal."""
+    A = equation.A
+    if equation.size <= DENSE_SIZE or isinstance(A, np.ndarray) or not has_entries(A):
+        return False
+    Q = equation.Q
+    # Positive row sums mark a diagonal or a mass matrix, which sees every mode.
+    return not has_entries(Q) or not (Q @ np.ones(equation.size) > 1e-8 * Q.diagonal()).all()
+
+
 def search(
     equation: Equation, held: bool, known: HiddenModes | None, error: RiccatiError | None = None
 ) -> Iterator[HiddenModes]:

@@ -30,9 +30,9 @@ class Counting(sdre.DenseSolver):
             raise
 
 
-def strong(equation, solver=None):
+def strong(equation):
     with pytest.warns(sdre.SdreWarning, match="imaginary axis"):
-        return solve_strong(solver or sdre.AutoSolver(), equation)
+        return solve_strong(sdre.AutoSolver(), equation)
 
 
 @pytest.mark.parametrize("form", ["plain", "units", "rotated", "mass", "cross"])
@@ -141,7 +141,7 @@ def test_a_large_rod_whose_mean_is_not_weighed():
     rates = size**2 / 10 * 4 * np.sin(np.pi * np.array([1, 2]) / (2 * size)) ** 2
     equation = sdre.Equation(-(size**2) / 10 * stiffness, B=waves + size**-0.5, C=waves.T)
     tracemalloc.start()
-    K = strong(equation, sdre.LowRankSolver()).K
+    K = strong(equation).K
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert_allclose(K, (np.sqrt(rates**2 + 1) - rates)[:, None] * waves.T, atol=1e-7)
