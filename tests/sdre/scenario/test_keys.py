@@ -144,6 +144,7 @@ def test_every_key_is_in_the_reference_and_has_a_description():
     assert all(f"| `{name}` |" in REFERENCE for name in [*SECTIONS, *shipped_scenarios()])
 
 
+@pytest.mark.filterwarnings("ignore:Fading does not repeat")
 @pytest.mark.parametrize("key", simulation_options())
 def test_no_simulation_key_is_ignored(write, key):
     # The input vanishes below y = 1.2, where the equation then has no solution.
