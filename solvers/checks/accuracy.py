@@ -57,7 +57,7 @@ def judge(error: float, tol: float) -> None:
     """Pass an estimated error in silence, warn of it, or raise `RiccatiError`."""
     if error <= allowed_error(tol):
         return
-    cause = "the equation is too stiff or too nearly singular for double precision"
+    cause = "the equation is very stiff or nearly singular"
     remedy = "use a coarser mesh, or give the slowest modes more weight or actuation"
     if not error <= max(USELESS, tol):
         raise PrecisionError(
@@ -88,7 +88,7 @@ def second_opinion(
 ) -> float:
     """The error of X, from its distance to what `solve(equation, tol)` gives on a second try.
 
-    That try is tighter, and where rounding sets the residual, its A is moved as rounding could.
+    That try is tighter, and its A is moved as rounding could have moved it.
     `memory` carries the estimate along a trajectory.
     """
     P = probes(equation.size, 4)
@@ -98,7 +98,7 @@ def second_opinion(
             last.uses += 1
             return last.error * max(1.0, residual / (last.residual or 1.0))
     image = X @ P
-    twin = equation if residual <= tol else _perturbed(equation, X)
+    twin = _perturbed(equation, X if residual > tol else None)
     try:
         other = solve(twin, min(tol, max(residual, EPS)) / TIGHTER) @ P
     except RiccatiError as refusal:
@@ -114,15 +114,17 @@ def second_opinion(
     return error
 
 
-def _perturbed(equation: Equation, X: Matrix) -> Equation:
-    """The equation with A's diagonal lowered by its rounding, or by what explains the residual.
+def _perturbed(equation: Equation, X: Matrix | None) -> Equation:
+    """The equation with A's diagonal lowered by its rounding, or by what explains X's residual.
 
     Equal rows round alike, so a change of one sign shows what random signs would average away.
     """
     A, mass = equation.A, equation.weights.mass
-    residual = probe_residual(plain(equation), with_mass(X, mass), 4)
-    rate = residual.value / (2 * residual.solution or 1.0)
-    shift = np.maximum(2 * EPS * row_sizes(A), rate * (1.0 if mass is None else row_sizes(mass.E)))
+    shift = 2 * EPS * row_sizes(A)
+    if X is not None:
+        residual = probe_residual(plain(equation), with_mass(X, mass), 4)
+        rate = residual.value / (2 * residual.solution or 1.0)
+        shift = np.maximum(shift, rate * (1.0 if mass is None else row_sizes(mass.E)))
     if isinstance(A, np.ndarray):
         A = A - np.diag(shift)
     elif sp.issparse(A):

@@ -26,7 +26,8 @@ class BlocksPlusLowRank(Operator):
     def __init__(self, blocks: Sequence[Matrix], correction: Factors | None = None) -> None:
         super().__init__(sum(block.shape[0] for block in blocks))
         self.blocks = blocks
-        self.W, self.d = correction or (np.zeros((self.shape[0], 0)), np.zeros(0))
+        factors: Factors = correction or (np.zeros((self.shape[0], 0)), np.zeros(0))
+        self.W, self.d = factors
         ranks = [getattr(block, "rank", 0) for block in blocks]
         self.rank: int = max(len(self.d), *ranks)
         widths = (getattr(block, "width", rank) for block, rank in zip(blocks, ranks, strict=True))

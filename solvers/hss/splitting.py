@@ -55,7 +55,7 @@ def coupling_rank(matrix: Matrix, name: str, tol: float, max_rank: int) -> int:
     if isinstance(matrix, HSSMatrix):
         return matrix.rank
     size, k = matrix.shape[0], half(matrix.shape[0])
-    entries = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
+    entries: Matrix = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
     try:
         if entries is not None:
             error = tol * norm(entries.data if sp.issparse(entries) else entries)

@@ -112,16 +112,12 @@ class BandedMatrix(Operator):
         if not isinstance(other, BandedMatrix):
             return super().__add__(other)
         narrow, wide = sorted((self, other), key=lambda matrix: matrix.bandwidth)
-        total = BandedMatrix(wide.diagonals.copy())
-        total.resized(narrow.bandwidth).diagonals += narrow.diagonals
-        return total
+        return _plus(wide.diagonals.copy(), narrow.diagonals)
 
     def __sub__(self, other: Any) -> Any:
         if not isinstance(other, BandedMatrix) or other.bandwidth < self.bandwidth:
             return super().__sub__(other)
-        difference = -other
-        difference.resized(self.bandwidth).diagonals += self.diagonals
-        return difference
+        return _plus(-other.diagonals, self.diagonals)
 
     def dot(self, other: Any) -> Any:
         if isinstance(other, BandedMatrix) and other.shape == self.shape:
@@ -218,6 +214,13 @@ def entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     kept = matrix.data != 0
     return rows[kept], matrix.indices[kept], matrix.data[kept]
+
+
+def _plus(wide: np.ndarray, narrow: np.ndarray) -> BandedMatrix:
+    """The sum of two bands, in the storage of the wider."""
+    extra = (len(wide) - len(narrow)) // 2
+    wide[extra : extra + len(narrow)] += narrow
+    return BandedMatrix(wide)
 
 
 def _pad_columns(array: np.ndarray, width: int) -> np.ndarray:

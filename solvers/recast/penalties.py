@@ -96,10 +96,14 @@ def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
             return None
     elif not has_entries(A):
         return None
+    elif E is None and isinstance(A, sp.csr_array):
+        # Even the diagonal of a sparse matrix is dear beside a compiled product with X.
+        feedback = equation.weights.derived("feedback rate", lambda: _feedback(equation.weights))
+        if -ratio * A.data.min(initial=0.0) <= feedback:
+            return None
     mass = 1.0 if E is None else equation.weights.derived("diagonal of E", lambda: _masses(E))
     decay = -A.diagonal() / mass
     sizes = np.abs(decay)
-    # Nearly every equation leaves here, at the cost of a look at its diagonal.
     if not sizes.min() < ratio * decay.max():
         return None
     ranked = np.sort(sizes)
@@ -113,6 +117,12 @@ def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
             # A plant that is slow in every other way has nothing for a penalty to hide.
             return gone if rest > 0 or ranked[ranked < least].any() else None
     return None
+
+
+def _feedback(weights: Weights) -> float:
+    """The fastest rate √(fq) of any state's own feedback, which is the same in all units."""
+    f, q = input_weights(weights), state_weights(weights)
+    return 0.0 if f is None or q is None else float((f * q).max()) ** 0.5
 
 
 def _masses(E: Matrix) -> np.ndarray | float:

@@ -17,6 +17,7 @@ from solvers.dissection import DissectionSolver
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
 from solvers.hss import HSSSolver
+from solvers.matrix_free import MatrixFreeSolver
 from solvers.registry import SOLVERS, get_solver, solve_care
 from solvers.tink import TinkSolver
 from solvers.warning import SdreWarning
@@ -250,7 +251,8 @@ def case(title):
 @every_backend
 def test_right_warned_of_or_refused(name, title):
     result = outcome(name, *case(title))
-    assert result == "right" or name not in CASES[title][1]
+    must_solve = name in CASES[title][1] or (name == "projection" and "penalt" in title)
+    assert result == "right" or not must_solve
 
 
 @every_backend
@@ -302,6 +304,31 @@ def test_a_fourth_derivative_is_right_or_warned_of_with_its_error(n, is_right):
     error = np.linalg.norm(solution.X @ y - exact) / np.linalg.norm(exact)
     assert [each.category for each in caught] == [SdreWarning] * (not is_right)
     assert error <= (1e-7 if is_right else solution.stats["error"])
+
+
+def test_a_slow_mode_that_a_small_residual_hides_is_warned_of():
+    assert outcome("tink", *case("slow, unseen mode")) == "warned"
+
+
+def test_a_sensors_footprint_is_not_taken_for_units():
+    weights = np.exp(-(((np.arange(N) - 30) / 4) ** 2))
+    equation = Equation(50 * STABLE, 1, diagonal(weights))
+    assert SPECIAL["hss"].as_taken(equation) is equation
+
+
+def test_an_estimate_of_the_error_is_carried_along_a_trajectory():
+    solves = []
+
+    class Counting(MatrixFreeSolver):
+        def _solve(self, equation, guess):
+            solves.append(equation)
+            return super()._solve(equation, guess)
+
+    equation, solution = Equation(**case("too stiff")[0]), None
+    with pytest.warns(SdreWarning, match="estimated relative error"):
+        for factor in (1, 1.5, 2):
+            solution = Counting().solve(equation.with_A(factor * equation.A), solution)
+    assert len(solves) == 4
 
 
 @pytest.mark.parametrize("n", [2, 3, 6])
