@@ -6,9 +6,7 @@ import scipy.sparse as sp
 
 from models.allen_cahn import AllenCahn1D, AllenCahn2D
 from models.cart_pole import CartPole
-from models.convection import HEATER_RADIUS, HEATERS, SENSOR_RADIUS, SENSORS
 from models.cucker_smale import CuckerSmale
-from models.stencils import UnitGrid
 from sdre.simulation import initial_equation
 from solvers.matrices.operator import Matrix, symmetric_part
 
@@ -83,23 +81,16 @@ def unstructured_test(n: int, seed: int = 0) -> Problem:
 
 def convection_test(n: int, few: bool) -> dict[str, Matrix]:
     """Unstable convection on an n × n grid, with four heaters and three sensors, or B = Q = I."""
-    h, x = 1 / (n + 1), np.arange(1, n + 1) / (n + 1)
-    diffusion, wind = 0.04 / h**2 * tridiagonal(n, 1, -2, 1), 0.15 / h * tridiagonal(n, -1, 0, 1)
-    A = sp.csr_array(sp.kronsum(diffusion - wind, diffusion + wind) + 2.3 * sp.eye_array(n * n))
-    if not few:
-        return {"A": A, "B": 1.0, "Q": 1.0, "R": 0.1}
-
-    def discs(*centres: tuple[float, float]) -> np.ndarray:
-        distances = [np.add.outer((x - b) ** 2, (x - a) ** 2).ravel() for a, b in centres]
-        return 1.0 * (np.array(distances) < 0.15**2)
-
-    B = discs((0.25, 0.3), (0.25, 0.7), (0.65, 0.3), (0.65, 0.7)).T
-    C = discs((0.5, 0.5), (0.8, 0.4), (0.2, 0.6))
-    return {"A": A, "B": B, "C": C / C.sum(axis=1, keepdims=True), "R": 0.1}
+    A, B, C, R = heated_flow(n)
+    return {"A": A, "B": B, "C": C, "R": R} if few else {"A": A, "B": 1.0, "Q": 1.0, "R": R}
 
 
 def heated_flow(n: int, dimensions: int = 2) -> tuple[sp.csr_array, np.ndarray, np.ndarray, float]:
     """A, B, C and R of `Convection2D` with sensors, at rest; or of the like on a cube."""
+    # This module is also imported beside the first release, which lacks these.
+    from models.convection import HEATER_RADIUS, HEATERS, SENSOR_RADIUS, SENSORS
+    from models.stencils import UnitGrid
+
     grid = UnitGrid(n, 2)
     A, points = grid.transport(0.04, [0.3, -0.3]) + 2.3 * sp.eye_array(n * n), grid.points.T
     if dimensions == 3:
