@@ -1,9 +1,11 @@
 """Progress on standard error: a bar on a terminal, and a few plain lines in a log."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from sdre.files.streams import forgiving
 
@@ -26,7 +28,7 @@ def progress(
 
         layout = "{desc:<12} {percentage:3.0f}%|{bar}| " + position + " [{elapsed}]"
         with tqdm(
-            total=t_final, desc=name, bar_format=layout, miniters=0, file=stream, dynamic_ncols=True
+            total=t_final, desc=name, bar_format=layout, miniters=0, file=stream, **_size(stream)
         ) as bar:
 
             def draw(t: float) -> None:
@@ -48,3 +50,11 @@ def progress(
                 print(line, file=stream, flush=True)
 
         yield log
+
+
+def _size(stream: Any) -> dict[str, Any]:
+    """Follow the window. Where a terminal gives its size as 0, tqdm would draw nothing."""
+    with suppress(OSError, ValueError, AttributeError):
+        if all(os.get_terminal_size(stream.fileno())):
+            return {"dynamic_ncols": True}
+    return {"ncols": 79, "nrows": 24}
