@@ -5,11 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from models.evaluation.plant import MANY_PRODUCTS
 from models.evaluation.reduction import Reduction
 from solvers.checks.dense import describe_mode
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
-from solvers.matrices.operator import norm
+from solvers.matrices.operator import Matrix, norm
 from solvers.solution import Solution
 
 # From an equation, the last solution and the time to the next solution.
@@ -20,6 +21,7 @@ Law = Callable[[Equation, Solution | None, float], Solution]
 DIVERGENCE = 1e6
 # Up to this many inputs, or measurements, a whole gain is a thin array.
 THIN = 64
+ROUGH = 1e-3
 
 
 class Gain:
@@ -74,6 +76,17 @@ class Gain:
         if self._hold:
             self._good = self.problem, self.solution
         return image
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the equation will stay, so that a whole gain is worth computing once."""
+        return self.problem is not None and self.problem.equation.products >= MANY_PRODUCTS
+
+    def rough_X(self) -> Matrix:
+        """X for a Jacobian. One that is computed on demand then takes far less trouble."""
+        assert self.solution is not None
+        X = self.solution.X
+        return X.loosened(ROUGH) if hasattr(X, "loosened") else X
 
     def check_growth(self) -> None:
         """Raise a `RiccatiError` that names the mode, if the latest gain is running away."""

@@ -123,6 +123,13 @@ class Estimator:
         assert self._weights.actuation is not None
         return self._spread(self._weights.actuation.divide(innovation))
 
+    def whole_gain(self) -> np.ndarray:
+        """P CᵀV⁻¹ for a Jacobian: exact if it will stay, and otherwise perhaps rough."""
+        assert self._weights.actuation is not None
+        if self.gain.is_constant:
+            return self.correction(np.eye(self.sensors))
+        return self._weights.actuation.divide((self.gain.rough_X() @ to_dense(self._weights.B)).T).T
+
     def jump(self, innovation: np.ndarray, period: float) -> np.ndarray:
         """P Cᵀ(C P Cᵀ + V/period)⁻¹ times the innovation: what one sample adds to ŷ."""
 
@@ -141,9 +148,9 @@ class Estimator:
         return self.gain.use(self._spread_by, block)
 
     def _spread_by(self, _: Reduction, solution: Solution, block: np.ndarray) -> np.ndarray:
-        if self.sensors > THIN:
-            return solution.X @ (self.C.T @ block)
         if self._thin is None or self._thin[0] is not solution:
+            if self.sensors > THIN or (block.ndim == 1 and not self.gain.is_constant):
+                return solution.X @ (self.C.T @ block)
             self._thin = solution, solution.X @ to_dense(self._weights.B)
         return self._thin[1] @ block
 

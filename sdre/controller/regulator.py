@@ -9,8 +9,10 @@ from models.evaluation.reduction import Reduction
 from sdre.controller.design import Design
 from sdre.controller.gain import THIN, Gain, Law
 from sdre.controller.integral import IntegralAction
+from solvers.balanced import LARGEST
 from solvers.discrete import solve_held
 from solvers.equation import Equation
+from solvers.errors import InputError
 from solvers.horizon import solve_horizon
 from solvers.matrices.convert import as_symmetric, to_dense
 from solvers.matrices.operator import Matrix
@@ -23,6 +25,11 @@ class Regulator:
 
     def __init__(self, design: Design, plant: Plant, integral: IntegralAction | None) -> None:
         self._design, self._plant, self._integral = design, plant, integral
+        if design.has_own_law and plant.size + (integral.size if integral else 0) > LARGEST:
+            raise InputError(
+                f"{'discrete' if design.discrete else 'terminal_weight'} has a dense method, for "
+                f"up to {LARGEST} states, and this plant has {plant.size}; leave it out"
+            )
         self.terminal: Matrix = None
         if design.terminal_weight is not None:
             self.terminal = as_symmetric(design.terminal_weight, "terminal_weight", plant.size)
@@ -52,8 +59,7 @@ class Regulator:
         return self.gain.use(self._respond, deviation)
 
     def _respond(self, problem: Reduction, solution: Solution, deviation: np.ndarray) -> np.ndarray:
-        is_constant = problem.equation.products >= MANY_PRODUCTS
-        if self._design.has_own_law or (is_constant and self.is_thin):
+        if self._design.has_own_law or (self.gain.is_constant and self.is_thin):
             return -(solution.K @ deviation)
         return problem.feedback(solution.X, deviation)
 
@@ -62,10 +68,13 @@ class Regulator:
         """Whether the whole gain is an array that can be had at the price of a few products."""
         return self._design.has_own_law or (self._plant.inputs <= THIN and not self._may_reduce)
 
-    @property
-    def K(self) -> np.ndarray:
-        assert self.gain.solution is not None
-        return self.gain.solution.K
+    def thin_gain(self) -> np.ndarray:
+        """K for a Jacobian: exact if it is at hand or will stay, and otherwise perhaps rough."""
+        problem, solution = self.gain.problem, self.gain.solution
+        assert problem is not None and solution is not None
+        if self._design.has_own_law or self.gain.is_constant:
+            return solution.K
+        return problem.equation.weights.gain(self.gain.rough_X())
 
     def _problem_at(self, target: Target, point: Point) -> Reduction:
         if self._may_reduce:

@@ -16,6 +16,7 @@ from sdre.simulation.options import Options
 from solvers.base import Solver
 from solvers.equation import Equation
 from solvers.solution import Solution
+from solvers.warning import WarningLog
 
 
 def simulate(
@@ -112,33 +113,34 @@ def simulate(
         If the loop stops early. Its `result` holds the run so far, as does that of the
         ``KeyboardInterrupt`` raised on Ctrl-C.
     """
-    options = Options(
-        model=model,
-        y0=y0,
-        t_final=t_final,
-        solver=solver,
-        method=method,
-        rtol=rtol,
-        atol=atol,
-        max_step=max_step,
-        samples=samples,
-        set_point=set_point,
-        limits=limits,
-        sample_period=sample_period,
-        disturbance=disturbance,
-        plant=plant,
-        integral=integral,
-        observer=observer,
-        discrete=discrete,
-        terminal_weight=terminal_weight,
-        angles=angles,
-        fixed_gain=fixed_gain,
-        hold_gain=hold_gain,
-        baseline=baseline,
-        uncontrolled=uncontrolled,
-        progress=progress,
-    )
-    return conduct(options)
+    with WarningLog():  # So that what checking the options warns of is not said twice.
+        options = Options(
+            model=model,
+            y0=y0,
+            t_final=t_final,
+            solver=solver,
+            method=method,
+            rtol=rtol,
+            atol=atol,
+            max_step=max_step,
+            samples=samples,
+            set_point=set_point,
+            limits=limits,
+            sample_period=sample_period,
+            disturbance=disturbance,
+            plant=plant,
+            integral=integral,
+            observer=observer,
+            discrete=discrete,
+            terminal_weight=terminal_weight,
+            angles=angles,
+            fixed_gain=fixed_gain,
+            hold_gain=hold_gain,
+            baseline=baseline,
+            uncontrolled=uncontrolled,
+            progress=progress,
+        )
+        return conduct(options)
 
 
 class Checked(NamedTuple):

@@ -104,7 +104,7 @@ def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
         feedback.regulator,
         feedback.plant.size + feedback.memory_size - feedback.estimates,
     )
-    gain = -regulator.K if regulator.is_thin else regulator.respond(np.eye(size))
+    gain = -regulator.thin_gain() if regulator.is_thin else regulator.respond(np.eye(size))
     return gain * (action.u == action.wanted)[:, None]
 
 
@@ -114,7 +114,7 @@ def _observer_terms(loop: ClosedLoop, at: Evaluation, dense: bool) -> list[Term]
     if not (dense or estimator.sensors <= THIN):
         return []
     estimator.update(at.action.problem, at.t)
-    L, C = estimator.correction(np.eye(estimator.sensors)), to_dense(estimator.C)
+    L, C = estimator.whole_gain(), to_dense(estimator.C)
     L = L if E is None else E @ L
     return [Term(first, 0, L, C), Term(first, first, L, -C)]
 

@@ -132,6 +132,10 @@ class ProjectedX(Operator):
         self.workspace = Workspace(Frame(equation))
         self.system = System(equation, self.workspace.frame)
 
+    def loosened(self, tol: float) -> "ProjectedX":
+        """The same X with cheaper products, which share this one's basis."""
+        return ProjectedX(self._equation, max(tol, self.tol), self)
+
     def _apply(self, block: np.ndarray) -> np.ndarray:
         if not np.isfinite(block).all():
             raise InputError("X can be applied to finite numbers only")

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
 
 from sdre import (
+    AllenCahn1D,
     Controller,
     InputError,
     Integral,
@@ -292,6 +293,14 @@ def test_a_member_that_takes_the_time_gets_it():
     assert Controller(Growing())([1.0], t=2) == pytest.approx([-2 - 5**0.5])
     with pytest.raises(InputError, match=r"^t is needed"):
         Controller(Growing())([1.0])
+
+
+@pytest.mark.parametrize(
+    "options", [{"discrete": True, "sample_period": 1}, {"terminal_weight": 1}]
+)
+def test_the_dense_designs_refuse_a_large_plant(options):
+    with pytest.raises(InputError, match=f"^{next(iter(options))} .*up to 1000 states"):
+        simulate(AllenCahn1D(1001), **options)
 
 
 def test_a_cart_with_no_weight_on_its_position_gets_the_strong_solution():
