@@ -38,7 +38,9 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     rounding = 4 * EPS * (1 + form.radius / unit * float(scalar_solution(np.array(high), 1.0)))
     expected = math.log(1 / goal) * math.sqrt(high - low) / 2
     series = None
-    if expected <= SHORT or expected <= affordable_degree(form):
+    # With a mass matrix, only the series of solves has a compiled kernel.
+    prefers_solves = form.diagonals is not None and form.weights.metric is not None
+    if not prefers_solves and (expected <= SHORT or expected <= affordable_degree(form)):
         series = _polynomial(low, high, max(goal, 16 * EPS * (1 - low + high) * (1 + abs(high))))
     if series is not None and (series.degree <= SHORT or series.degree <= affordable_degree(form)):
         polynomial = form.polynomial(series, unit)

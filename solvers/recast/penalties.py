@@ -20,6 +20,8 @@ from solvers.weights import Weights
 # Elimination errs by about the ratio of the other rates to the penalty. That ratio must be within
 # tol, but a ratio under the first of these always is, and one over the second never.
 ALWAYS, NEVER = 1e-11, 1e-7
+# Up to this many eliminated states, their block of X may be a full array.
+LARGEST_CORNER = 300
 
 
 def without_penalties(equation: Equation, tol: float) -> Step | None:
@@ -39,12 +41,8 @@ def without_penalties(equation: Equation, tol: float) -> Step | None:
     def outward(X: Matrix) -> Matrix:
         full = _Bordered(X, kept, gone)
         if equation.is_plain:
-            full.border = (
-                rates[:, None],
-                inflow,
-                submatrix(old.Q, kept, gone),
-                _corner(old, gone, rates),
-            )
+            seen = submatrix(old.Q, kept, gone)
+            full.border = rates[:, None], inflow, seen, _corner(old, gone, rates)
         return symmetric_part(full.toarray()) if isinstance(X, np.ndarray) else full
 
     return Step(
@@ -110,10 +108,12 @@ def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
     gaps = ranked[1:][ranked[:-1] < ratio * ranked[1:]]
     if not len(gaps):
         return None
-    rest = _other_rates(equation, np.abs(mass))
+    rest, reach = _other_rates(equation, np.abs(mass))
     for least in gaps:
         gone = np.flatnonzero(sizes >= least)
-        if rest <= ratio * least and decay[gone].min() > 0:
+        # An input as strong as the penalty is a boundary control, which acts through that state.
+        is_driven = reach[gone].max() * rest > ratio * least * reach[sizes < least].max()
+        if rest <= ratio * least and decay[gone].min() > 0 and not is_driven:
             # A plant that is slow in every other way has nothing for a penalty to hide.
             return gone if rest > 0 or ranked[ranked < least].any() else None
     return None
@@ -131,8 +131,8 @@ def _masses(E: Matrix) -> np.ndarray | float:
     return diagonal if diagonal is not None and diagonal.all() else np.nan
 
 
-def _other_rates(equation: Equation, mass: np.ndarray | float) -> float:
-    """The largest rate that the couplings in A, or the feedback, could bring about."""
+def _other_rates(equation: Equation, mass: np.ndarray | float) -> tuple[float, np.ndarray]:
+    """The largest rate that A's couplings or the feedback could bring about, and the inputs' √f."""
     step = in_even_units(equation) if equation.size > SMALL else None
     if step is not None:
         equation = step.equation
@@ -144,7 +144,8 @@ def _other_rates(equation: Equation, mass: np.ndarray | float) -> float:
     if f is None or q is None:
         block = np.random.default_rng(0).standard_normal((equation.size, 4))
         f, q = (np.abs(M @ block).max(axis=1) for M in (equation.F, equation.Q))
-    return float(max((couplings / mass).max(), ((f / mass**2).max() * q.max()) ** 0.5))
+    reach = np.sqrt(f) / mass
+    return float(max((couplings / mass).max(), reach.max() * q.max() ** 0.5)), reach
 
 
 def _restricted(old: Weights, kept: np.ndarray) -> Weights:
@@ -165,6 +166,9 @@ def _restricted(old: Weights, kept: np.ndarray) -> Weights:
 
 def _corner(weights: Weights, gone: np.ndarray, rates: np.ndarray) -> Matrix:
     Q = submatrix(weights.Q, gone, gone)
+    if not sp.issparse(Q) and len(gone) > LARGEST_CORNER:
+        # Exact on the diagonal, and wherever two penalties are equal.
+        return scaled(Q, (2 * rates) ** -0.5, (2 * rates) ** -0.5)
     if not sp.issparse(Q):
         return to_dense(Q) / np.add.outer(rates, rates)
     Q = Q.tocoo()

@@ -251,7 +251,9 @@ def case(title):
 @every_backend
 def test_right_warned_of_or_refused(name, title):
     result = outcome(name, *case(title))
-    must_solve = name in CASES[title][1] or (name == "projection" and "penalt" in title)
+    must_solve = name in CASES[title][1] or (
+        name == "projection" and re.search("penalt|units", title)
+    )
     assert result == "right" or not must_solve
 
 
@@ -271,11 +273,7 @@ def test_rescaled_states_change_nothing(name, seed, decades, run, symmetric):
         matrices = thin(sp.csr_array(A - diagonal(1.5)))
     d = np.repeat(10.0 ** rng.uniform(-decades, decades, N // run), run)
     result = outcome(name, *in_units(solved(matrices), d))
-    assert (
-        result == "right"
-        or name in ("users", "projection")
-        or (name == "matrix_free" and not symmetric)
-    )
+    assert result == "right" or name == "users" or (name == "matrix_free" and not symmetric)
 
 
 @pytest.mark.parametrize("name", ["auto", "tink", "dense"])
@@ -308,6 +306,18 @@ def test_a_fourth_derivative_is_right_or_warned_of_with_its_error(n, is_right):
 
 def test_a_slow_mode_that_a_small_residual_hides_is_warned_of():
     assert outcome("tink", *case("slow, unseen mode")) == "warned"
+
+
+def test_a_state_through_which_the_input_acts_is_kept():
+    equation = Equation(np.array([[-1e12, 0], [1, 1]]), B=[1e12, 0], Q=1e-30)
+    assert SOLVERS["dense"]().as_taken(equation) is equation
+
+
+def test_many_penalised_states_take_no_square_array(peak_bytes):
+    n = 6000
+    A = tridiagonal(n, 1, -3, 1) - sp.diags_array(1e30 * (np.arange(n) % 2))
+    B = C = np.cos(np.arange(n))
+    assert peak_bytes(lambda: solve_care(A, B, C=C).X @ B) < 8 * (n / 2) ** 2 / 2
 
 
 def test_a_sensors_footprint_is_not_taken_for_units():
