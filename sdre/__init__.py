@@ -6,16 +6,14 @@
 
 # ruff: noqa: F401
 
-import ast as _ast
 import importlib as _importlib
-import pkgutil as _pkgutil
 import typing as _typing
 
 from sdre import _imports
 
 _imports.claim_packages()
 
-if _typing.TYPE_CHECKING:  # The public names. Editors read this list, and so does the code below.
+if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from models.allen_cahn import AllenCahn1D, AllenCahn2D
     from models.burgers import Burgers
     from models.cart_pole import CartPole
@@ -57,15 +55,48 @@ if _typing.TYPE_CHECKING:  # The public names. Editors read this list, and so do
     from solvers.warning import SdreWarning
 
 # Each name is imported when it is first used, so that `import sdre` and `--help` are instant.
-_HOMES = {
-    alias.name: str(node.module)
-    for block in _ast.parse(_pkgutil.get_data(__name__, "__init__.py") or b"").body
-    if isinstance(block, _ast.If)
-    for node in block.body
-    if isinstance(node, _ast.ImportFrom)
-    for alias in node.names
+_MODULES = {
+    "models.allen_cahn": ["AllenCahn1D", "AllenCahn2D"],
+    "models.burgers": ["Burgers"],
+    "models.cart_pole": ["CartPole"],
+    "models.convection": ["Convection2D"],
+    "models.cucker_smale": ["CuckerSmale"],
+    "models.faults": ["PlantError"],
+    "models.fitzhugh_nagumo": ["FitzHughNagumo"],
+    "models.given": ["trim"],
+    "models.linear": ["LinearModel"],
+    "models.model": ["DescriptorModel", "Model"],
+    "models.nonlinear": ["NonlinearModel"],
+    "models.van_der_pol": ["VanDerPol"],
+    "sdre.controller": ["Controller"],
+    "sdre.controller.integral": ["Integral"],
+    "sdre.controller.observer": ["Observer"],
+    "sdre.errors": ["Interrupted", "SimulationError"],
+    "sdre.result": ["Result"],
+    "sdre.scenario.running": ["run"],
+    "sdre.simulation": ["simulate"],
+    "sdre.storage": ["load"],
+    "sdre.studies.comparing": ["compare"],
+    "sdre.studies.sweeping": ["sweep"],
+    "solvers.auto": ["AutoSolver"],
+    "solvers.base": ["Solver"],
+    "solvers.dense": ["DenseSolver"],
+    "solvers.discrete": ["solve_dare"],
+    "solvers.dissection": ["DissectionSolver"],
+    "solvers.equation": ["Equation"],
+    "solvers.errors": ["InputError", "RiccatiError", "SdreError", "StructureError"],
+    "solvers.hss": ["HSSSolver"],
+    "solvers.low_rank": ["LowRankSolver"],
+    "solvers.matrices.hss": ["HSSMatrix"],
+    "solvers.matrix_free": ["MatrixFreeSolver"],
+    "solvers.projection": ["ProjectionSolver"],
+    "solvers.registry": ["solve_care"],
+    "solvers.solution": ["Solution"],
+    "solvers.tink": ["TinkSolver"],
+    "solvers.warning": ["SdreWarning"],
 }
-__all__ = sorted(_HOMES)
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted([*_HOMES, "analysis"])
 
 
 def __getattr__(name: str) -> _typing.Any:
