@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from solvers.matrices.low_rank import left_singular
 from solvers.matrices.operator import norm, symmetric_part
+from solvers.projection.fields import POSITIONS, VELOCITIES
 from solvers.projection.small import Loop, close_loop
 from solvers.projection.system import System
 
@@ -23,6 +24,10 @@ class Basis:
         self.system, self.frame = system, system.frame
         labels = self.frame.fields.labels
         self._states = [np.flatnonzero(labels == field) for field in range(labels.max() + 1)]
+        self._twins = None
+        if (pairs := self.frame.fields.twins) is not None:
+            ratios = system.entries[pairs[0]].sum(axis=1)[:, None]
+            self._twins = *pairs, ratios / np.median(np.abs(ratios))
         self._store = np.empty((0, len(labels)))
         self._fields = np.empty(0, int)
         self.a = self.f = self.q = self._x = np.empty((0, 0))
@@ -73,31 +78,46 @@ class Basis:
             self.enlarge(column[:, None], 0.0)
 
     def enlarge(self, block: np.ndarray, share: float) -> None:
-        """Add the new directions in `block`, down to `share` of the largest."""
-        rest = block - self.lift(self.coordinates(block))
-        twins, labels = self.frame.fields.twins, self.frame.fields.labels
+        """Add the new directions in `block`, down to `share` of the largest or of 1."""
+        rest, twins = block - self.lift(self.coordinates(block)), self._twins
+        parts = {field: rest[states] for field, states in enumerate(self._states)}
         if twins is not None:
-            rest = np.hstack([rest, _swapped(rest, *twins)])
-        parts = [rest] if len(self._states) == 1 else [rest[states] for states in self._states]
-        spectra = [np.linalg.eigh(part.T @ part) for part in parts]
-        largest = max(values[-1] for values, _ in spectra)
+            as_velocities = self._swapped(rest)[self._states[VELOCITIES]]
+            parts[VELOCITIES] = np.hstack([parts[VELOCITIES], as_velocities])
+            del parts[POSITIONS]
+        spectra = {field: np.linalg.eigh(part.T @ part) for field, part in parts.items()}
+        largest = min(1.0, max(values[-1] for values, _ in spectra.values()))
         floor = max(share**2 * largest, (NOTHING * norm(block)) ** 2)
-        for field, (part, (values, vectors)) in enumerate(zip(parts, spectra, strict=True)):
+        for field, (values, vectors) in spectra.items():
             kept = values > max(floor, 1e-12 * values[-1])
-            if kept.any():
-                new = np.zeros((len(labels), kept.sum()))
-                new[self._states[field]] = part @ (vectors[:, kept] / np.sqrt(values[kept]))
-                self._append(self._orthonormal(new), field)
+            new = np.zeros((len(block), kept.sum()))
+            new[self._states[field]] = parts[field] @ (vectors[:, kept] / np.sqrt(values[kept]))
+            new = self._orthonormal(new)
+            self._append(new, field)
+            if twins is not None and field == VELOCITIES:
+                self._append(self._orthonormal(self._swapped(new)), POSITIONS)
+
+    def _swapped(self, block: np.ndarray) -> np.ndarray:
+        """Positions and velocities share their shapes, so that the projection is a structure too.
+
+        Otherwise it has spurious modes, which may be unstable or sit at zero.
+        """
+        assert self._twins is not None
+        positions, velocities, ratios = self._twins
+        swapped = np.zeros_like(block)
+        swapped[positions] = ratios * block[velocities]
+        swapped[velocities] = block[positions] / ratios
+        return swapped
 
     def _orthonormal(self, new: np.ndarray) -> np.ndarray:
         """Orthogonalise nearly orthonormal columns again, and drop those that were rounding."""
-        for _ in range(2):
+        for _ in range(3 if new.size else 0):
             overlap = self.coordinates(new)
             new = new - self.lift(overlap)
             values, vectors = np.linalg.eigh(new.T @ self.frame.weigh(new))
             kept = values > 1e-6
             new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
-            if norm(overlap) < 0.1:
+            if not new.size or (norm(overlap) < 0.1 and values[-1] < 100 * values[kept][0]):
                 break
         return new
 
@@ -121,17 +141,20 @@ class Basis:
         """Keep only the directions in which the `paths` exceed `level`, and return their number."""
         size = len(self)
         paths = [np.pad(path, ((0, size - len(path)), (0, 0))) for path in self.paths]
-        stacked, turns, fields = np.hstack(paths), [], []
-        if self.frame.fields.twins is not None:
-            swapped = self.coordinates(_swapped(self.V, *self.frame.fields.twins))
-            stacked = np.hstack([stacked, swapped @ stacked])
-        for field in np.unique(self._fields):
-            vectors, values = left_singular(stacked[self._fields == field])
-            turn = np.zeros((size, np.count_nonzero(values > level)))
-            turn[self._fields == field] = vectors[:, : turn.shape[1]]
-            turns.append(turn)
-            fields += [field] * turn.shape[1]
-        turn = np.hstack(turns)
+        stacked, turns = np.hstack(paths), {}
+        if self._twins is not None:
+            swap = self.coordinates(self._swapped(self.V))
+            stacked = np.hstack([stacked, swap @ stacked])
+        for field in np.unique(self._fields)[::-1]:
+            if self._twins is not None and field == POSITIONS:
+                vectors = np.linalg.qr((swap @ turns[VELOCITIES])[self._fields == field])[0]
+            else:
+                vectors, values = left_singular(stacked[self._fields == field])
+                vectors = vectors[:, values > level]
+            turns[field] = np.zeros((size, vectors.shape[1]))
+            turns[field][self._fields == field] = vectors
+        turn = np.hstack(list(turns.values()))
+        fields = [field for field, part in turns.items() for _ in range(part.shape[1])]
         self._store[: len(fields)] = turn.T @ self.V.T
         self._fields = np.array(fields, int)
         self.a = self.V.T @ self.system.A(self.V)
@@ -141,13 +164,6 @@ class Basis:
         self.paths = deque((turn.T @ path for path in paths), maxlen=REMEMBERED)
         self._loop = None
         return len(self)
-
-
-def _swapped(block: np.ndarray, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-    """Positions and velocities share their shapes, so that the projection is a structure too."""
-    swapped = np.zeros_like(block)
-    swapped[positions], swapped[velocities] = block[velocities], block[positions]
-    return swapped
 
 
 def _padded(matrix: np.ndarray, size: int) -> np.ndarray:

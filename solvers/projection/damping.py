@@ -13,7 +13,7 @@ from solvers.projection.basis import Basis
 from solvers.projection.system import System
 
 # Uniform damping exceeds the growth that is left by this share of the slowest rate.
-MARGIN = 0.5
+MARGIN = 0.2
 # Driven states are damped by this multiple of the fastest growth.
 DRIVEN = 3.0
 # In any case each is damped by this share of what its √(fᵢqᵢ) has above the least.
@@ -45,7 +45,7 @@ def damping_for(basis: Basis, rate: float, driven: float) -> Damping:
     """
     growth, vectors = _unstable(basis, driven)
     is_partly_driven = np.ptp(basis.system.terms.driven) > 0
-    if is_partly_driven and growth.max(initial=0.0) > max(driven, MARGIN * rate / 2):
+    if is_partly_driven and growth.max(initial=0.0) > max(driven, MARGIN * rate):
         driven += DRIVEN * growth.max()
         growth, vectors = _unstable(basis, driven)
     is_fast = growth > rate

@@ -16,6 +16,12 @@ UNSEEN = 1e-12
 LIGHT_DAMPING = 0.1
 
 
+def rings(loop: Loop) -> bool:
+    """Whether a quarter of the closed loop's modes are lightly damped."""
+    poles = np.linalg.eigvals(loop.matrix)
+    return bool(np.mean(-poles.real < LIGHT_DAMPING * np.abs(poles)) > 0.25)
+
+
 def require_off_axis(basis: Basis, loop: Loop) -> None:
     """Refuse a closed loop in which only rounding has moved a mode off the imaginary axis."""
     poles, modes = np.linalg.eig(loop.matrix)
@@ -39,13 +45,11 @@ def stalled(basis: Basis, loop: Loop | None, error: float) -> RiccatiError:
             "input reaches an unstable mode; check the inputs, or use 'dense' on a coarser mesh"
         )
         return diagnose(basis.a, basis.f, basis.q, unsolved)
-    poles = np.linalg.eigvals(loop.matrix)
-    damping = float(np.quantile(-poles.real / np.abs(poles), 0.25))
-    cause = "the closed loop is too unlike a uniformly damped A; use 'dense' on a coarser mesh"
-    if damping < LIGHT_DAMPING:
+    cause = "the closed loop is too unlike a damped A; use 'dense', on a coarser mesh if need be"
+    if rings(loop):
         cause = (
-            f"many closed-loop modes ring, with damping ratios below {damping:.1g}, so the path "
-            "from y fills no small subspace; damp the plant, or use 'dense' on a coarser mesh"
+            "many closed-loop modes ring, so the path from y fills no small subspace; damp the "
+            "plant, or use 'dense', on a coarser mesh if need be"
         )
     return RiccatiError(
         f"projection stalled at a relative error of {error:.0e}, on {len(basis)} basis vectors: "

@@ -88,7 +88,7 @@ class Expansion:
         weights = np.abs(modes).min() / np.abs(modes)
         shares = np.linalg.solve(shapes + EPS * np.eye(len(modes)), self.rest)
         left = weights * np.sum(np.abs(shares) ** 2, axis=1)
-        while min(left.sum() ** 0.5, norm(self.rest)) > level and len(self.poles) < MAX_POLES:
+        while min(norm(self.rest), left.sum() ** 0.5) > level and len(self.poles) < MAX_POLES:
             best = int(np.argmax(np.log(left.sum() / (shrink @ left)) / costs))
             self.add(list(prices)[best])
             left *= shrink[best]

@@ -8,6 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 # A group with a smaller share of the states is not a field of its own.
 SMALLEST_SHARE = 0.05
+# The labels of twin fields, where there are any.
+POSITIONS, VELOCITIES = 0, 1
 
 
 class Fields(NamedTuple):
@@ -39,7 +41,7 @@ def find_fields(A: sp.csr_array, groups: np.ndarray, has_input: np.ndarray) -> F
     is_large = np.bincount(groups)[groups] > max(SMALLEST_SHARE * size, 1)
     labels = np.where(is_large, groups, -1 - is_driven)
     if twins is not None:
-        labels[twins[0]], labels[twins[1]] = -3, -4
+        labels[twins[0]], labels[twins[1]] = -4, -3
     return Fields(np.unique(labels, return_inverse=True)[1], twins)
 
 

@@ -8,26 +8,24 @@ from solvers.matrices.operator import EPS, norm
 from solvers.projection.basis import Basis
 from solvers.projection.correction import TINY, Correction, correction, sizes_of
 from solvers.projection.damping import Damping, damping_for
-from solvers.projection.diagnosis import require_off_axis, stalled
+from solvers.projection.diagnosis import require_off_axis, rings, stalled
 from solvers.projection.exponentials import Expansion
 from solvers.projection.ladder import Ladder
-from solvers.projection.progress import ROUGH, Progress
+from solvers.projection.progress import Progress
 from solvers.projection.small import Loop
 from solvers.projection.system import System
 
 # Directions are added down to this share of the largest.
-SHARE = 0.02
-# The path is expanded in time until what is left is this share of the error.
-LEVEL = 0.3
+SHARE = 0.04
 # Within this factor of the goal, the directions that came with the estimate will do.
 NEAR = 2.0
 # A cut keeps the directions that are above this share of the error.
 CUT, RESTART = 0.07, 0.1
 # The basis is cut when it has grown by this factor, and is not small.
 GROWTH, SMALL_BASIS, LARGE_BASIS, MAX_BASIS = 1.4, 64, 240, 900
-# So many steps without progress end the iteration: near the rounding level, and above it.
-SHORT_PATIENCE, PATIENCE = 2, 6
 ROUNDING = 30 * EPS
+# The quick correction misses resonances, so it is distrusted by this factor where modes ring.
+RINGING = 10.0
 PROBE_TOL = 3e-3
 # The errors of a solve at which its factor is renewed: always, and when convergence is slow.
 STALE, SLIGHTLY_STALE = 0.5, 0.15
@@ -43,7 +41,7 @@ class Iteration:
         self.steps = 0
         self._rate = system.speed**0.5 or 1.0
         self._optimism, self._floor, self._kept = 1.0, 0.0, 0
-        self._finest = np.inf
+        self._finest, self._rings = np.inf, False
         self._random = np.random.default_rng(0)
         self._probe()
 
@@ -60,7 +58,7 @@ class Iteration:
             basis.enlarge(np.eye(size), 0.0)
         answers = []
         for first in range(0, y.shape[1], BLOCK):
-            if not is_square and len(basis) > max(GROWTH * self._kept, SMALL_BASIS):
+            if basis.paths and not is_square and len(basis) > max(GROWTH * self._kept, SMALL_BASIS):
                 self._kept = basis.cut(CUT * self._finest)
             answers.append(self._converge(y[:, first : first + BLOCK], tol))
         return np.hstack(answers)
@@ -74,12 +72,13 @@ class Iteration:
             answer = basis.lift(loop.x @ start)
             found = self._check(loop, start)
             error = progress.note(answer, sizes_of(answer, loop.x), found.error)
+            error *= RINGING if self._rings else 1.0
             if loop.is_exact and self._is_done(loop, error, tol, progress):
                 break
-            if progress.has_stalled(PATIENCE) or len(basis) > MAX_BASIS or not np.isfinite(error):
+            if progress.is_hopeless or len(basis) > MAX_BASIS:
                 raise stalled(basis, loop, error)
             if error > NEAR * tol or progress.has_stalled(1):
-                path = self._path(loop, start, LEVEL * min(found.error, 0.1))
+                path = self._path(loop, start, min(found.error, 0.03))
                 found = correction(basis, ladder, loop.x, path, path.poles)
             if len(basis) > max(GROWTH * self._kept, LARGE_BASIS):
                 level = RESTART * min(progress.estimates[-1], 1e-2)
@@ -121,7 +120,7 @@ class Iteration:
         speed = basis.system.speed + norm(basis.f) * norm(loop.x)
         if error > ROUNDING * (100 + speed / self._rate) and not basis.is_complete:
             return False
-        if progress.has_stalled(SHORT_PATIENCE if error < ROUGH else PATIENCE):
+        if progress.has_levelled_off:
             self._floor = 2 * error
         if error <= self._floor:
             judge(error, tol)
@@ -149,7 +148,7 @@ class Iteration:
             basis.include(block)
         self._converge(y, PROBE_TOL, is_tuning=True)
         require_off_axis(basis, self._loop())
-        basis.cut(10 * PROBE_TOL)
+        basis.cut(PROBE_TOL)
         basis.paths.clear()
 
     def _tune(self, loop: Loop, start: np.ndarray, is_slow: bool, is_first: bool) -> None:
@@ -161,6 +160,6 @@ class Iteration:
         allowed = SLIGHTLY_STALE if is_slow else STALE
         is_stale = (is_first or is_slow) and self.ladder.refresh(basis.lift(slowest), allowed)
         if is_slow or is_stale or not 1 / 3 < rate / self._rate < 3:
-            self._rate = rate
+            self._rate, self._rings = rate, rings(loop)
             fastest = max(basis.system.speed, norm(basis.f @ loop.x) / len(basis) ** 0.5)
             self.ladder.place(rate, fastest, damping_for(basis, rate, self.ladder.damping.driven))

@@ -6,7 +6,8 @@ import numpy as np
 
 from solvers.matrices.operator import EPS, norm, symmetric_part
 
-MAX_DOUBLINGS = 50
+# More would accept a pole that only rounding has moved off the axis.
+MAX_DOUBLINGS = 42
 
 
 class Loop(NamedTuple):
