@@ -39,12 +39,15 @@ class Newton:
 
     def converge(self, equation: BandedEquation, X: BandedMatrix, tol: float) -> BandedMatrix:
         """Iterate from a stabilising X until the relative residual is within `tol`."""
-        constant, rows_of_A = equation.Q.norm(), _row_norms(equation.A)
+        constant, size_of_A = equation.Q.norm(), equation.A.norm()
         for step in range(self.max_iterations + 1):
             FX = equation.F @ X
             R = equation.residual(X, FX)
             size = R.norm()
-            terms = norm((rows_of_A + _row_norms(FX)) * _row_norms(X)) + constant
+            terms = (size_of_A + FX.norm()) * X.norm() + constant
+            if 32 * EPS * terms > tol * constant:
+                # Rounding may set the goal, so measure it row by row, as the final check does.
+                terms = norm((_row_norms(equation.A) + _row_norms(FX)) * _row_norms(X)) + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
             self.history.append((size / (constant or terms or 1.0), X.bandwidth))
             if size <= goal:
