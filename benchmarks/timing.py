@@ -9,6 +9,7 @@ from typing import Any
 BUDGET_SECONDS, MAX_REPEATS = 2.0, 200
 # One or two runs are at the mercy of noise, so the budget stretches to let a job have three.
 STRETCH, FEW_REPEATS = 3, 3
+LOADING_SECONDS = 3.0
 
 
 def best_time(job: Callable[[], Any], patience: float = 1.0) -> tuple[float, Any]:
@@ -21,6 +22,9 @@ def best_time(job: Callable[[], Any], patience: float = 1.0) -> tuple[float, Any
         if seconds < best:
             best, kept = seconds, result
         spent += seconds
+        # A first run may have loaded code, which only a slow job can afford to count.
+        if repeats == 1 and seconds < LOADING_SECONDS:
+            continue
         if spent > patience * BUDGET_SECONDS * (1 if repeats >= FEW_REPEATS else STRETCH):
             break
     return best, kept
