@@ -21,10 +21,10 @@ def measure_residual(
     A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray
 ) -> tuple[Residual, np.ndarray]:
     """The residual of X, and its closed loop."""
-    closed_loop = A - F @ X
-    R = A.T @ X + X @ closed_loop + Q
+    closed_loop = A - F.dot(X)
+    R = A.T.dot(X) + X.dot(closed_loop) + Q
     magnitude = np.abs(X)
-    half = magnitude @ (np.abs(A) + np.abs(F) @ magnitude)
+    half = magnitude.dot(np.abs(A) + np.abs(F).dot(magnitude))
     terms = half + half.T + np.abs(Q)
     value = norm(R)
     return Residual(value, value, norm(Q), norm(terms)), closed_loop
@@ -66,7 +66,7 @@ def _has_certificate(closed_loop: np.ndarray, X: np.ndarray, least: float) -> bo
     X is the Lyapunov operator's inverse on W, as its error is on the residual. That inverse keeps
     order, so a residual within ±εW means an error within ±εX, to first order.
     """
-    product = X @ closed_loop
+    product = X.dot(closed_loop)
     W = -(product + product.T)
     W.flat[:: len(W) + 1] -= least + 2 * AXIS_MARGIN * norm(closed_loop) * norm(X) / len(X) ** 0.5
     return not (lapack.dpotrf(W)[1] or lapack.dpotrf(X)[1])

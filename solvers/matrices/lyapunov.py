@@ -23,8 +23,8 @@ def _bartels_stewart(C: np.ndarray, R: np.ndarray) -> np.ndarray:
     T, _, _, _, Z, _, failed = lapack.dgees(lambda real, imaginary: 0, C)
     if failed:
         raise np.linalg.LinAlgError("the Schur form did not converge")
-    D, scale, _ = lapack.dtrsyl(T, T, Z.T @ R @ Z, trana="T")
-    return Z @ D @ Z.T / -scale
+    D, scale, _ = lapack.dtrsyl(T, T, Z.T.dot(R).dot(Z), trana="T")
+    return Z.dot(D).dot(Z.T) / -scale
 
 
 def squared_smith(C: np.ndarray, R: np.ndarray, tol: float = EPS) -> np.ndarray | None:

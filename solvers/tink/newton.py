@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from solvers.checks.residual import Residual
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.operator import EPS, norm
@@ -34,6 +35,8 @@ class Newton:
     inner_iterations: int = 0
     widest: int = 0
     inner_solver: str = "none"
+    # That of the X returned last. It is exact, since the band holds all of it.
+    residual: Residual = field(init=False)
     # The relative residual and the bandwidth of every iterate.
     history: list[tuple[float, int]] = field(default_factory=list)
 
@@ -46,11 +49,12 @@ class Newton:
             size = R.norm()
             terms = (size_of_A + FX.norm()) * X.norm() + constant
             if 32 * EPS * terms > tol * constant:
-                # Rounding may set the goal, so measure it row by row, as the final check does.
+                # Rounding may set the goal, so measure it row by row.
                 terms = norm((_row_norms(equation.A) + _row_norms(FX)) * _row_norms(X)) + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
             self.history.append((size / (constant or terms or 1.0), X.bandwidth))
             if size <= goal:
+                self.residual = Residual(size, size, constant, terms, X.norm())
                 return X
             if step == self.max_iterations or not math.isfinite(size):
                 break

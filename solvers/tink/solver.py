@@ -8,7 +8,7 @@ import numpy as np
 
 from solvers.arguments import check_choice, check_count
 from solvers.base import Checked, Estimate, Solver
-from solvers.checks import verify
+from solvers.checks.stability import certify
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.matrices.banded import BandedMatrix
@@ -21,7 +21,7 @@ from solvers.tink.equation import BandedEquation, plus_transpose
 from solvers.tink.newton import Newton
 from solvers.tink.start import stabilising_start
 
-# Aim this far under tol, since the final check only estimates the residual.
+# Aim this far under tol, so that the rounding in a residual cannot carry it over.
 MARGIN = 2.5
 # About how many numbers for each state the temporary arrays of one step hold.
 WORKSPACE = 600
@@ -108,5 +108,6 @@ class TinkSolver(Solver):
             "history": newton.history,
             "widest_band": max(newton.widest, X.bandwidth),
         }
-        verdict = verify(equation, X, self.tol)
-        return Checked(X, verdict.residual, stats, doubtful=verdict.doubtful)
+        newton.residual.require(self.tol)
+        is_brisk = certify(equation, X, newton.residual, self.tol)
+        return Checked(X, newton.residual.relative, stats, doubtful=not is_brisk)
