@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from solvers.arguments import check_tolerance
 from solvers.balanced import (
@@ -95,19 +96,25 @@ def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: 
     """The checked solution for a stage, in the units of `plant`, that repeats for ever."""
     start, size = _start(plant, guess), len(plant.A)
     with np.errstate(all="ignore"):
-        try:
-            A, F, Q = without_cross_term(*_continuous(stage))
-            near = None if start is None else Solution(start, np.inf, "dense", {})
-            first = DenseSolver(tol=max(tol, 1e-8)).solve(Equation(A, F, Q), near)
-            P, K, residual, steps = _refine(stage, to_dense(first.X), min(tol / 2, ACCURACY))
-            require_stable(stage, K)
-        except (np.linalg.LinAlgError, InputError) as error:
-            raise diagnose(stage, error) from None
+        fault = None
+        for method, first in (("midpoint", _by_midpoint), ("QZ", _by_qz)):
+            try:
+                P, K, residual, steps = _refine(
+                    stage, first(stage, tol, start), min(tol / 2, ACCURACY)
+                )
+                require_stable(stage, K)
+            except ValueError as error:  # Which LinAlgError and InputError are.
+                fault = fault or diagnose(stage, error)
+                # Where a mode is at fault, another method could only pass by rounding.
+                if fault.eigenvalue is not None or first is _by_qz:
+                    raise fault from None
+            else:
+                stats: dict[str, Any] = {"method": method, "iterations": steps}
+                break
         _require_minimum(stage, P)
         terms = _require_accurate(stage, P, K, residual, tol)
     units = plant.states[:, None] * plant.states
     scale = norm(stage.W[:size, :size] / units) or norm(terms / units) or 1.0
-    stats = {"iterations": first.stats.get("iterations", 0) + steps}
     stats["seconds"] = time.perf_counter() - started
     return plant.solution(P, K, norm(residual / units) / scale, "dense", stats)
 
@@ -119,6 +126,19 @@ def _start(plant: Balanced, guess: Any) -> np.ndarray | None:
         as_matrix(guess.X if isinstance(guess, Solution) else guess, "guess", len(plant.A))
     )
     return plant.weight(X if plant.mass is None else plant.mass.E.T @ (plant.mass.E.T @ X).T)
+
+
+def _by_midpoint(stage: Stage, tol: float, start: np.ndarray | None) -> np.ndarray:
+    near = None if start is None else Solution(start, np.inf, "dense", {})
+    equation = Equation(*without_cross_term(*_continuous(stage)))
+    return to_dense(DenseSolver(tol=max(tol, 1e-8)).solve(equation, near).X)
+
+
+def _by_qz(stage: Stage, *_: Any) -> np.ndarray:
+    """SciPy's method, which is slower, but does not square an ill-conditioned B."""
+    size, W = len(stage.B), stage.W
+    Q, R, S = W[:size, :size], W[size:, size:], W[:size, size:]
+    return solve_discrete_are(np.eye(size) + stage.change, stage.B, Q, R, s=S)
 
 
 def _continuous(stage: Stage) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -54,6 +56,16 @@ def test_a_scalar_equation_has_its_closed_form(a, r):
     root = np.sqrt(half**2 + r)
     X = half + root if half > 0 else r / (root - half)
     assert_allclose(sdre.solve_dare(a, 1.0, 1.0, r).X, [[X]], rtol=1e-8)
+
+
+def test_many_unstable_modes_behind_one_input():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        A, B = 1.5 * rng.standard_normal((9, 9)), rng.standard_normal((9, 1))
+        X = scipy.linalg.solve_discrete_are(A, B, np.eye(9), 1.0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", sdre.SdreWarning)
+            assert_allclose(sdre.solve_dare(A, B, 1.0).X, X, atol=1e-3 * abs(X).max())
 
 
 def test_delays_and_modes_that_the_cost_does_not_see():
