@@ -26,8 +26,7 @@ def require_off_axis(basis: Basis, loop: Loop) -> None:
     """Refuse a closed loop in which only rounding has moved a mode off the imaginary axis."""
     poles, modes = np.linalg.eig(loop.matrix)
     reach = ON_AXIS * ((norm(basis.f) * norm(basis.q)) ** 0.5 + ON_AXIS * norm(basis.a))
-    seen = np.abs(np.sum(modes.conj() * (basis.q @ modes), axis=0))
-    hidden = poles[(poles.real >= -reach) & (seen <= UNSEEN * norm(basis.q))]
+    hidden = poles[(poles.real >= -reach) & _is_hidden(modes, basis.q)]
     if hidden.size:
         mode = complex(0.0, abs(hidden[0].imag))
         raise RiccatiError(
@@ -37,8 +36,26 @@ def require_off_axis(basis: Basis, loop: Loop) -> None:
         )
 
 
+def require_reached(basis: Basis) -> None:
+    """Refuse a projected plant with an unstable mode that only rounding reaches."""
+    poles, modes = np.linalg.eig(basis.a.T)
+    hidden = poles[(poles.real > 0) & _is_hidden(modes, basis.f)]
+    if hidden.size:
+        mode = complex(hidden.real.max(), abs(hidden[hidden.real.argmax()].imag))
+        raise RiccatiError(
+            f"the plant is not stabilisable: no input reaches the mode near eigenvalue "
+            f"{describe_mode(mode)}, or too weakly to tell; add an input that acts on it",
+            mode,
+        )
+
+
+def _is_hidden(modes: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return np.abs(np.sum(modes.conj() * (weight @ modes), axis=0)) <= UNSEEN * norm(weight)
+
+
 def stalled(basis: Basis, loop: Loop | None, error: float) -> RiccatiError:
     """The error to raise. `loop` is None if not even an eased equation was solved."""
+    require_reached(basis)
     if loop is None or not loop.is_exact:
         unsolved = RiccatiError(
             f"projection found no stabilising solution on {len(basis)} basis vectors, as when no "

@@ -8,10 +8,10 @@ from solvers.matrices.operator import EPS, norm
 from solvers.projection.basis import Basis
 from solvers.projection.correction import TINY, Correction, correction, sizes_of
 from solvers.projection.damping import Damping, damping_for
-from solvers.projection.diagnosis import require_off_axis, rings, stalled
+from solvers.projection.diagnosis import require_off_axis, require_reached, rings, stalled
 from solvers.projection.exponentials import Expansion
 from solvers.projection.ladder import Ladder
-from solvers.projection.progress import Progress
+from solvers.projection.progress import ROUGH, Progress
 from solvers.projection.small import Loop
 from solvers.projection.system import System
 
@@ -121,6 +121,8 @@ class Iteration:
         if error > ROUNDING * (100 + speed / self._rate) and not basis.is_complete:
             return False
         if progress.has_levelled_off:
+            if error > ROUGH:
+                require_reached(basis)
             self._floor = 2 * error
         if error <= self._floor:
             judge(error, tol)

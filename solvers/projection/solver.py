@@ -14,8 +14,10 @@ from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.operator import Operator
+from solvers.matrices.scaling import scaled
 from solvers.projection.iteration import Iteration
 from solvers.projection.system import Frame, System
+from solvers.recast.units import input_weights, state_weights
 from solvers.solution import Solution
 from solvers.threads import single_threaded
 
@@ -26,6 +28,8 @@ FACTORISATIONS, SOLVES, PRODUCT_SECONDS = 10, 1000, 0.1
 FRESH, LATER = 5, 0.2
 # Up to this size, even a full block is factorised in a second or so.
 FULL_FRONT = 2000
+# Beyond this ratio of frequency to damping a product may stall, so any other backend comes first.
+LONG_RINGING, RINGING_COST = 30.0, 1e3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +70,7 @@ class ProjectionSolver(Solver):
         product = PRODUCT_SECONDS + SOLVES * pattern.solve_seconds
         seconds = FACTORISATIONS * pattern.factor_seconds
         seconds += product * (fresh + LATER * (products - fresh))
+        seconds *= RINGING_COST if _ringing(equation) > LONG_RINGING else 1.0
         return Estimate(seconds, "A is sparse, and X is needed only in products")
 
 
@@ -76,6 +81,19 @@ def _require_entries(equation: Equation) -> None:
             "projection needs the entries of a sparse A and E; use 'hss' or 'dense' for operators "
             "and full arrays"
         )
+
+
+def _ringing(equation: Equation) -> float:
+    """About the ratio of the plant's frequencies to its damping and feedback, in any units."""
+    A, E, weights = to_sparse(equation.A), equation.E, equation.weights
+    f, q = input_weights(weights), state_weights(weights)
+    mass = np.ones(equation.size) if E is None else np.abs(E.diagonal())
+    if A is None or f is None or q is None or not mass.all():
+        return 0.0
+    A = scaled(A, 1 / mass)
+    frequencies = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1))
+    damping = np.abs(A.diagonal()) + np.sqrt(f * q) / mass
+    return float(frequencies.sum() / (damping.sum() + 1e-300))
 
 
 class Workspace:
