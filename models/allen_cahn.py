@@ -7,12 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.model import Model
-from solvers.arguments import as_positive, check_count
+from models.stencils import count_states
+from solvers.arguments import as_positive
 from solvers.errors import InputError
-from solvers.memory import require_memory
-
-# The matrices and the integrator's work arrays, without the solver or the samples.
-BYTES_PER_STATE = 1000
 
 
 class AllenCahn(Model):
@@ -21,11 +18,9 @@ class AllenCahn(Model):
     dimensions: ClassVar[int]
 
     def __init__(self, n: int, half_length: float, sigma: float, gamma: float) -> None:
-        check_count("n", n, 2)
+        self.state_size = count_states(n, self.dimensions)
         half_length, gamma = as_positive(half_length, "half_length"), as_positive(gamma, "gamma")
         sigma = as_positive(sigma, "sigma", or_zero=True)
-        self.state_size = int(n) ** self.dimensions
-        require_memory(BYTES_PER_STATE * self.state_size, f"n = {n}", "choose a smaller n")
         spacing = 2 * half_length / (n - 1)
         if not 1e-100 < spacing < 1e100:
             raise InputError(f"half_length is out of range: it gives a grid spacing of {spacing:g}")

@@ -4,10 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.model import Model
-from solvers.arguments import as_positive, check_count
-from solvers.memory import require_memory
-
-BYTES_PER_STATE = 1000
+from models.stencils import count_states
+from solvers.arguments import as_positive
 
 
 class Burgers(Model):
@@ -27,9 +25,7 @@ class Burgers(Model):
     """
 
     def __init__(self, n: int = 100, *, viscosity: float = 0.01, gamma: float = 0.1) -> None:
-        check_count("n", n, 2)
-        require_memory(BYTES_PER_STATE * int(n), f"n = {n}", "choose a smaller n")
-        self.state_size = int(n)
+        self.state_size = count_states(n, 1)
         self._spacing = 2 / (n + 1)
         self._diffusion = as_positive(viscosity, "viscosity") / self._spacing**2
         self.B, self.Q, self.R = 1.0, self._spacing, as_positive(gamma, "gamma") * self._spacing

@@ -7,12 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.model import Model
-from models.stencils import ShiftedDiagonal, UnitGrid
-from solvers.arguments import as_flag, as_number, as_positive, as_vector, check_choice, check_count
+from models.stencils import ShiftedDiagonal, UnitGrid, count_states
+from solvers.arguments import as_flag, as_number, as_positive, as_vector, check_choice
 from solvers.matrices.low_rank import LowRankMatrix
-from solvers.memory import require_memory
 
-BYTES_PER_STATE = 1000
 ACTUATIONS = ("everywhere", "subdomain", "patches", "boundary")
 HEATERS, HEATER_RADIUS = [(0.25, 0.3), (0.25, 0.7), (0.65, 0.3), (0.65, 0.7)], 0.14
 SENSORS, SENSOR_RADIUS = [(0.5, 0.5), (0.8, 0.4), (0.2, 0.6)], 0.15
@@ -55,12 +53,11 @@ class Convection2D(Model):
         growth: float = 2.3,
         gamma: float = 0.1,
     ) -> None:
-        check_count("n", n, 2)
+        self.state_size = count_states(n, 2)
         check_choice("actuation", actuation, ACTUATIONS)
-        require_memory(BYTES_PER_STATE * int(n) ** 2, f"n = {n}", "choose a smaller n")
         diffusion, velocity = as_positive(diffusion, "diffusion"), as_vector(wind, "wind", 2)
         grid = UnitGrid(n, 2)
-        self.state_size, self.plot_layout = grid.size, grid.layout()
+        self.plot_layout = grid.layout()
         self.y0 = np.sin(np.pi * grid.points).prod(axis=0)
 
         self.B, measure = _actuators(grid, actuation, diffusion, velocity[0])

@@ -4,12 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.model import Model
-from models.stencils import ShiftedDiagonal, UnitGrid
+from models.stencils import ShiftedDiagonal, UnitGrid, count_states
 from solvers.arguments import as_number, as_positive, check_count
 from solvers.errors import InputError
-from solvers.memory import require_memory
-
-BYTES_PER_POINT = 2000
 
 
 class FitzHughNagumo(Model):
@@ -48,15 +45,13 @@ class FitzHughNagumo(Model):
         decay: float = 0.5,
         gamma: float = 0.1,
     ) -> None:
-        check_count("n", n, 2)
         check_count("dimensions", dimensions)
         if dimensions > 2:
             raise InputError(f"dimensions must be 1 or 2, not {dimensions}")
-        require_memory(BYTES_PER_POINT * int(n) ** dimensions, f"n = {n}", "choose a smaller n")
+        self.state_size = count_states(n, dimensions, fields=2)
         sigma, epsilon = as_positive(sigma, "sigma", or_zero=True), as_positive(epsilon, "epsilon")
         growth, decay = as_number(growth, "growth"), as_positive(decay, "decay", or_zero=True)
         grid = UnitGrid(n, dimensions)
-        self.state_size = 2 * grid.size
         self.plot_layout = {**grid.layout(), "fields": ["v", "w"]}
         bump = (np.sin(np.pi * grid.points) * np.exp(-20 * (grid.points - 0.4) ** 2)).prod(axis=0)
         self.y0 = np.concatenate([bump, np.zeros(grid.size)])

@@ -3,15 +3,13 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from models.evaluation.members import is_function
-from models.model import ExtendedModel
+from models.model import Model
 from solvers.arguments import as_flag
 from solvers.errors import InputError
-from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.convert import as_matrix, as_symmetric, to_dense, to_entries
 from solvers.matrices.operator import Matrix
 from solvers.warning import warn
 from solvers.weights import Weights, as_output
@@ -22,7 +20,7 @@ NO_FEEDTHROUGH = (
 )
 
 
-class LinearModel(ExtendedModel):
+class LinearModel(Model):
     """The linear plant E y′ = A y + B u. Its equation is constant, and is solved once.
 
     Parameters
@@ -141,7 +139,7 @@ class LinearModel(ExtendedModel):
         return given
 
     def _prepare(self) -> None:
-        if self._product is not None and _differ(self._product, _gram(self._output_matrix)):
+        if self._product is not None and (self._product != _gram(self._output_matrix)).sum():
             self._product = None  # Q was edited in place
         for text in self._cautions:
             warn(text)
@@ -153,12 +151,12 @@ class LinearModel(ExtendedModel):
     def _with_feedthrough(self, name: str, given: Any) -> Matrix:
         """R + DᵀD, or S + CᵀD."""
         D = self._feedthrough_matrix
-        term = (D if name == "R" else _plain(self._output_matrix)).T @ D
+        term = (D if name == "R" else to_entries(self._output_matrix)).T @ D
         if is_function(given):
             raise InputError(f"{name} must be a constant, since the model has a feedthrough D")
         if given is None:
             return term
-        return term + _plain(as_matrix(given, name, term.shape[0], square=False))
+        return term + to_entries(as_matrix(given, name, term.shape[0], square=False))
 
 
 def is_statespace(value: Any) -> bool:
@@ -192,20 +190,9 @@ def _as_feedthrough(value: Any, C: Matrix, inputs: int) -> Matrix | None:
             f"D must have a row for each output and a column for each input, {shape}, but has "
             f"shape {D.shape}"
         )
-    D = _plain(D)
+    D = to_entries(D)
     return D if abs(D).sum() else None
 
 
-def _plain(matrix: Matrix) -> Matrix:
-    """As an array or a sparse array."""
-    if isinstance(matrix, BandedMatrix):
-        return matrix.tocsr()
-    return matrix if sp.issparse(matrix) else to_dense(matrix)
-
-
 def _gram(C: Matrix) -> Matrix:
-    return as_symmetric(_plain(C).T @ _plain(C), "Q", C.shape[1])
-
-
-def _differ(first: Matrix, second: Matrix) -> bool:
-    return bool((first != second).sum())
+    return as_symmetric(to_entries(C).T @ to_entries(C), "Q", C.shape[1])

@@ -12,7 +12,7 @@ from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction
 from solvers.arguments import as_vector
 
-__all__ = ["DescriptorModel", "ExtendedModel", "Model", "Reduction", "defines", "is_function"]
+__all__ = ["DescriptorModel", "Model", "Reduction", "defines", "is_function"]
 
 
 class Model(Readable):
@@ -85,6 +85,12 @@ class Model(Readable):
         """
         return None
 
+    def _extend(self, **members: Any) -> None:
+        """Give further members, such as E and S, a meaning on this model, unless they are None."""
+        given = {name: value for name, value in members.items() if value is not None}
+        vars(self).update(given)
+        self._read_members = PLAIN_MEMBERS.union(given)
+
 
 class DescriptorModel(Model):
     """A plant E y′ = A(y) y + B(y) u, with the cost ∫ yᵀQy + 2yᵀSu + uᵀRu dt.
@@ -108,19 +114,4 @@ class DescriptorModel(Model):
     S: Any = None
     vectorized: bool = False
 
-    def _member(self, name: str) -> Any:
-        return getattr(self, name, None)
-
-
-class ExtendedModel(Model):
-    """A model on which E and S have a meaning only if its constructor was given them."""
-
-    _read_members = PLAIN_MEMBERS
-
-    def _extend(self, **members: Any) -> None:
-        given = {name: value for name, value in members.items() if value is not None}
-        vars(self).update(given)
-        self._read_members = PLAIN_MEMBERS.union(given)
-
-    def _member(self, name: str) -> Any:
-        return getattr(self, name, None) if name in self._read_members else None
+    _read_members = PLAIN_MEMBERS | {"E", "C", "S", "vectorized"}

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from models.evaluation.members import is_function
-from models.model import ExtendedModel
+from models.model import Model
 from solvers.arguments import as_flag
 from solvers.errors import InputError
 
 
-class NonlinearModel(ExtendedModel):
+class NonlinearModel(Model):
     """The plant E y′ = f(y) + B(y) u, with A(y) derived from f.
 
     A(y) is the mean of the Jacobian of f on the segment from the equilibrium to y. At every

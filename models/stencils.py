@@ -7,6 +7,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from solvers.arguments import check_count
+from solvers.memory import require_memory
+
+# The matrices and the integrator's work arrays, without the solver or the samples.
+BYTES_PER_STATE = 1000
+
+
+def count_states(n: int, dimensions: int, fields: int = 1) -> int:
+    """The size of a plant with n points a side, which must fit in memory."""
+    check_count("n", n, 2)
+    states = fields * int(n) ** dimensions
+    require_memory(BYTES_PER_STATE * states, f"n = {n}", "choose a smaller n")
+    return states
+
 
 class UnitGrid:
     """The n inner points a side. The first coordinate runs fastest through the states."""

@@ -119,11 +119,9 @@ class AutoSolver(Solver):
         if guess is not None and guess.solver in BACKENDS and "reason" in guess.stats:
             yield guess.solver, Estimate(0.0, guess.stats["reason"])
         for name, (seconds, reason) in self.survey(equation, declined):
-            explain = BACKENDS[name].is_general and seconds > NOTICEABLE
-            yield (
-                name,
-                Estimate(seconds, "; ".join([reason, *declined.values()]) if explain else reason),
-            )
+            if BACKENDS[name].is_general and seconds > NOTICEABLE:
+                reason = "; ".join([reason, *declined.values()])
+            yield name, Estimate(seconds, reason)
 
 
 def _cause(error: RiccatiError) -> str:

@@ -10,6 +10,7 @@ from solvers.errors import InputError, StructureError
 from solvers.mass import Mass
 from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import norm, symmetric_part
+from solvers.matrices.scaling import power_of_two
 from solvers.memory import require_memory
 from solvers.plain import without_mass
 from solvers.solution import Solution
@@ -76,7 +77,7 @@ def balance(A: np.ndarray, B: np.ndarray, W: np.ndarray, mass: Mass | None) -> B
         # A free input, as in dead-beat control, costs what it does to the states.
         prices = np.where(prices, prices, np.abs(np.sum(B * (Q @ B), axis=0)))
         prices = np.where(prices, prices, 1.0)
-    inputs = _power_of_two(np.abs(prices) ** -0.5)
+    inputs = power_of_two(np.abs(prices) ** -0.5)
     B = B * inputs
     states = state_units(A, B @ B.T, Q)
     both = np.concatenate([states, inputs])
@@ -97,7 +98,7 @@ def state_units(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
     H = joined(A, F / ratio, Q * ratio, A.T)
     H.flat[:: 2 * size + 1] = 0.0
     scale = lapack.dgebal(H, scale=1)[3]
-    return _power_of_two(np.sqrt(ratio * scale[:size] / scale[size:]))
+    return power_of_two(np.sqrt(ratio * scale[:size] / scale[size:]))
 
 
 def without_cross_term(
@@ -122,7 +123,3 @@ def solve(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
     if failed:
         raise np.linalg.LinAlgError("singular matrix")
     return answer
-
-
-def _power_of_two(values: np.ndarray) -> np.ndarray:
-    return np.exp2(np.rint(np.log2(values)))

@@ -9,10 +9,12 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import onenormest
 
 from solvers.errors import InputError
-from solvers.matrices.convert import as_matrix, diagonal_of, to_dense, to_sparse
+from solvers.matrices.convert import as_matrix, diagonal_of, to_entries
 from solvers.matrices.errors import SingularError
 from solvers.matrices.operator import EPS, Map
+from solvers.matrices.scaling import power_of_two
 from solvers.matrices.shifted import factorise
+from solvers.matrices.spectrum import has_entries
 
 # Beyond this condition number, in the best units, E cannot be told from a singular matrix.
 SINGULAR = 0.1 / EPS
@@ -28,6 +30,8 @@ class Mass:
     ----------
     diagonal
         The entries of a diagonal E; None for any other.
+    scales
+        Powers of two for the rows and the columns that equilibrate an E that is not diagonal.
     """
 
     def __init__(self, E: Any, size: int) -> None:
@@ -37,11 +41,9 @@ class Mass:
             if not self.diagonal.all():
                 raise _singular()
             return
-        entries = self.E if isinstance(self.E, np.ndarray) else to_sparse(self.E)
-        if entries is None:
-            if size > LARGEST_OPERATOR:
-                raise InputError("E must be a scalar, an array or a sparse matrix")
-            entries = to_dense(self.E)
+        if size > LARGEST_OPERATOR and not has_entries(self.E):
+            raise InputError("E must be a scalar, an array or a sparse matrix")
+        entries = to_entries(self.E)
         if structural_rank(sp.csr_array(entries != 0)) < size or not (
             self._factorise(entries, np.ones(size))
             or self._factorise(entries, _natural_units(entries))
@@ -52,18 +54,13 @@ class Mass:
         """E⁻¹ or E⁻ᵀ times a vector or block."""
         if self.diagonal is not None:
             return (block.T / self.diagonal).T
-        first, last = (self._columns, self._rows) if transpose else (self._rows, self._columns)
+        first, last = self.scales[::-1] if transpose else self.scales
         return (self._solve((block.T * first).T, transpose).T * last).T
-
-    @property
-    def scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """Powers of two for the rows and the columns that equilibrate an E that is not diagonal."""
-        return self._rows, self._columns
 
     def _factorise(self, E: Any, columns: np.ndarray) -> bool:
         """Whether E is safely invertible, in units that are refined from these."""
-        self._rows, self._columns = _equilibrate(abs(sp.csr_array(E)), columns)
-        balanced = sp.diags_array(self._rows) @ E @ sp.diags_array(self._columns)
+        self.scales = rows, columns = _equilibrate(abs(sp.csr_array(E)), columns)
+        balanced = sp.diags_array(rows) @ E @ sp.diags_array(columns)
         try:
             self._solve = solve = factorise(balanced).solve
         except SingularError:
@@ -93,7 +90,7 @@ def _equilibrate(sizes: sp.csr_array, columns: np.ndarray) -> tuple[np.ndarray, 
         columns /= sums
         if sums.max() < 1.1 * sums.min():
             break
-    return np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns)))
+    return power_of_two(rows), power_of_two(columns)
 
 
 def _singular() -> InputError:

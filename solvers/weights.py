@@ -40,6 +40,8 @@ class Weights:
             raise InputError("give either Q, or C for Q = CᵀC, but not both")
         if (B is None) == (F is None) or (F is not None and R is not None):
             raise InputError("give either B and R, or F = B R⁻¹ Bᵀ in their place")
+        if S is not None and B is None:
+            raise InputError("S needs B and R, since it couples states and inputs; give them for F")
         self.size = size
         self.actuation: Actuation | None = B
         if B is not None and not isinstance(B, Actuation):
@@ -49,7 +51,7 @@ class Weights:
         self.R: Matrix = self.actuation and self.actuation.R
         self.E: Matrix = self.mass and self.mass.E
         self.C: Matrix = None if C is None else as_output(C, size)
-        self.S: Matrix = None if S is None else _as_cross_term(S, self.B)
+        self.S: Matrix = None if S is None else as_cross_term(S, self._inputs().B.shape)
         self._F = None if F is None else as_symmetric(F, "F", size)
         self._Q = None if Q is None else as_symmetric(Q, "Q", size)
         self._derived: dict[Hashable, Any] = {}
@@ -122,10 +124,9 @@ def as_output(value: Any, size: int) -> Matrix:
     return C
 
 
-def _as_cross_term(value: Any, B: Matrix) -> Matrix:
-    if B is None:
-        raise InputError("S needs B and R, since it couples states and inputs; give them for F")
-    S = as_matrix(value, "S", B.shape[0], square=False)
-    if S.shape != B.shape:
-        raise InputError(f"S must have the shape of B, {B.shape}, but has shape {S.shape}")
+def as_cross_term(value: Any, shape: tuple[int, int]) -> Matrix:
+    """The matrix S, for a B of this shape."""
+    S = as_matrix(value, "S", shape[0], square=False)
+    if S.shape != shape:
+        raise InputError(f"S must have the shape of B, {shape}, but has shape {S.shape}")
     return S

@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from models.evaluation.differences import Differences
 from models.evaluation.field import Field
@@ -14,7 +13,7 @@ from models.evaluation.stencil import Stencil
 from models.faults import PlantError
 from solvers.arguments import FLOAT, as_array, as_vector
 from solvers.errors import InputError
-from solvers.matrices.convert import as_matrix, to_dense, to_sparse
+from solvers.matrices.convert import as_matrix, to_entries
 from solvers.matrices.operator import Matrix
 
 # How far f of several states at once may lie from f of each, relative to its terms.
@@ -54,9 +53,7 @@ class Drift:
         """The model's own, or else by differences: an array or a sparse array."""
         if not self.has_jacobian:
             return self._differences.jacobian(self.field(t), y)
-        J = self.given_jacobian(y, t)
-        sparse = None if isinstance(J, np.ndarray) else to_sparse(J)
-        return to_dense(J) if sparse is None else sparse
+        return to_entries(self.given_jacobian(y, t))
 
     def mean_jacobian(self, start: np.ndarray, y: np.ndarray, t: float) -> Matrix:
         exact = (lambda state: self.jacobian(state, t)) if self.has_jacobian else None
@@ -67,8 +64,7 @@ class Drift:
         if self._model.sparsity is None:
             return Stencil(self._size)
         pattern = as_matrix(self._model.sparsity, "sparsity", self._size)
-        sparse = to_sparse(pattern)
-        return Stencil(self._size, sp.csr_array(to_dense(pattern)) if sparse is None else sparse)
+        return Stencil(self._size, to_entries(pattern))
 
     @cached_property
     def _differences(self) -> Differences:

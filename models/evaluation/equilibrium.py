@@ -11,7 +11,7 @@ from models.evaluation.plant import NEARBY, Plant, Point
 from models.evaluation.reduction import Reduction
 from models.evaluation.trim import SOLVED, as_entries, equilibrium, starts
 from models.faults import PlantError
-from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.convert import is_sparse, to_dense, to_entries
 from solvers.matrices.operator import EPS, Matrix
 from solvers.warning import warn
 
@@ -48,7 +48,7 @@ class Target:
         plant = self.plant
         if plant.has_A and self._has_no_remainder(point):
             return plant.problem(point)
-        return plant.regulator(self.A(point), point)
+        return plant.regulator(self.A(point), point.weights)
 
     def _has_no_remainder(self, point: Point) -> bool:
         plant = self.plant
@@ -193,5 +193,4 @@ def _terms(matrix: Matrix, vector: np.ndarray) -> np.ndarray:
 
 def _sum(A: Matrix, M: Matrix) -> Matrix:
     """Sparse if both are."""
-    sparse = to_sparse(A) if sp.issparse(M) and not isinstance(A, np.ndarray) else None
-    return to_dense(A) + to_dense(M) if sparse is None else sparse + M
+    return to_entries(A) + M if is_sparse(A) and sp.issparse(M) else to_dense(A) + to_dense(M)

@@ -29,9 +29,8 @@ def least_squares(B: Matrix) -> Apply:
     elif inputs <= rows and (sparse := to_sparse(B)) is not None:
         solve = _normal_equations(sparse)
     else:
-        return lambda rate: lsmr(B, rate, atol=EPS, btol=EPS, conlim=0, maxiter=20 * inputs + 100)[
-            0
-        ]
+        steps = 20 * inputs + 100
+        return lambda rate: lsmr(B, rate, atol=EPS, btol=EPS, conlim=0, maxiter=steps)[0]
 
     def refined(rate: np.ndarray) -> np.ndarray:
         # Each row is to be met to its own rounding, not to that of the largest.

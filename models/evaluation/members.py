@@ -33,9 +33,11 @@ SPOTS = np.random.default_rng(0).random(64)
 class Readable:
     """The base of every model: how its matrices are read."""
 
+    _read_members = PLAIN_MEMBERS
+
     def _member(self, name: str) -> Any:
         """What sdre reads under this name, or None."""
-        return getattr(self, name, None) if name in PLAIN_MEMBERS else None
+        return getattr(self, name, None) if name in self._read_members else None
 
     def _prepare(self) -> None:
         """Called whenever a controller or a run starts to use the model."""

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.evaluation.plant import DENSE_STATES, Plant
-from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.convert import is_sparse, to_dense, to_sparse
 from solvers.matrices.operator import Matrix, norm
 from solvers.matrices.shifted import factorise
 
@@ -65,10 +65,9 @@ def _jacobian(plant: Plant, y: np.ndarray, u: np.ndarray) -> Matrix | None:
         return plant.first.A
     if plant.drift.has_jacobian and not plant.has_A and plant.B.is_constant:
         return plant.drift.jacobian(y, 0.0)
-    if plant.has_A and plant.model.sparsity is None and plant.size > DENSE_STATES:
-        A = plant.first.A
-        if isinstance(A, np.ndarray) or to_sparse(A) is None:
-            return None
+    needs_pattern = plant.has_A and plant.model.sparsity is None and plant.size > DENSE_STATES
+    if needs_pattern and not is_sparse(plant.first.A):
+        return None
     J = plant.differences.jacobian(plant.rate(u, 0.0), y)
     return J if np.isfinite(J.sum()) else None
 

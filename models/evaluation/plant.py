@@ -19,8 +19,9 @@ from models.evaluation.reduction import Reduction, reduced, regulator
 from models.evaluation.scale import state_scale
 from models.evaluation.stencil import Stencil
 from models.faults import PlantError
-from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.convert import is_sparse, to_entries, to_sparse
 from solvers.matrices.operator import Matrix
+from solvers.matrices.spectrum import has_entries
 from solvers.warning import warn
 
 __all__ = ["Plant", "Point"]
@@ -47,7 +48,7 @@ class Plant(Members):
         super().__init__(model, len(y))
         self.first = self.at(y.copy())
         self.least_squares = Latest(least_squares)
-        self._regulator = Latest(lambda A, weights: regulator(A, weights, self.products))
+        self.regulator = Latest(lambda A, weights: regulator(A, weights, self.products))
         self.products = MANY_PRODUCTS if self.is_linear else 1
         self._least_rates: np.ndarray | None = None
         self._seen = np.abs(y)
@@ -82,10 +83,6 @@ class Plant(Members):
             A = point.A if self.has_A else self.drift.jacobian(point.y, point.t)
         return state_scale(deviation, A, point.weights)
 
-    def regulator(self, A: Matrix, point: Point) -> Reduction:
-        """The full equation with this A, and the feedback u = −K y."""
-        return self._regulator(A, point.weights)
-
     def problem(self, point: Point) -> Reduction:
         """The model's reduced equation if it has one, and else the full one."""
         if self.reduce is not None:
@@ -93,7 +90,7 @@ class Plant(Members):
             if reduction is not None:
                 reduction.equation.products = self.products
                 return reduction
-        return self._regulator(point.A, point.weights)
+        return self.regulator(point.A, point.weights)
 
     def rate(self, u: np.ndarray | None, t: float) -> Field:
         """f + B u under a constant input, if any, as a function of the state."""
@@ -121,11 +118,8 @@ class Plant(Members):
             if J is not None:
                 return J
         A = point.A
-        sparse = None if isinstance(A, np.ndarray) else to_sparse(A)
-        if sparse is not None:
-            return sparse
-        is_affordable = isinstance(A, np.ndarray) or self.size <= DENSE_OPERATOR
-        return to_dense(A) if is_affordable else sp.csr_array(A.shape)
+        is_affordable = has_entries(A) or self.size <= DENSE_OPERATOR
+        return to_entries(A) if is_affordable else sp.csr_array(A.shape)
 
     def unexplained(self, field: Field, y: np.ndarray, rate: np.ndarray, slack: np.ndarray) -> Any:
         """The row of `rate` that most exceeds what rounding and a move by `slack` give, or None."""
@@ -156,13 +150,11 @@ class Plant(Members):
     @cached_property
     def stencil(self) -> Stencil:
         """Where the Jacobian of f + B u can be nonzero: `sparsity`, or else A's own pattern."""
-        A = self.first.A if self.has_A and self.model.sparsity is None else None
-        sparse = None if A is None or isinstance(A, np.ndarray) else to_sparse(A)
-        if sparse is None:
+        if not (self.has_A and self.model.sparsity is None and is_sparse(self.first.A)):
             return self.drift.stencil
         if self.size <= FEW_STATES:
             return self._dense_stencil
-        pattern = abs(sparse) + sp.eye_array(self.size)
+        pattern = abs(to_entries(self.first.A)) + sp.eye_array(self.size)
         # Entries may vanish at the first state, but hardly at a random one beside it.
         move = NEARBY * self.scale * np.random.default_rng(0).uniform(0.5, 1, self.size)
         for y in (self.first.y + move, self.first.y - move):

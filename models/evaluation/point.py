@@ -12,7 +12,7 @@ from solvers.errors import InputError
 from solvers.mass import Mass
 from solvers.matrices.convert import as_matrix, as_symmetric
 from solvers.matrices.operator import Matrix
-from solvers.weights import Weights, as_output
+from solvers.weights import Weights, as_cross_term, as_output
 
 
 class Members:
@@ -31,7 +31,7 @@ class Members:
         self.C = Coefficient(model, "C", lambda value: as_output(value, size))
         self.Q = Coefficient(model, "Q", lambda value: as_symmetric(value, "Q", size))
         self.R = Coefficient(model, "R", lambda value: as_symmetric(value, "R", self.inputs))
-        self.S = Coefficient(model, "S", self._as_cross_term)
+        self.S = Coefficient(model, "S", lambda value: as_cross_term(value, (size, self.inputs)))
         self._mass = Latest(lambda E: Mass(E, size))
         self._weights: Weights | None = None
         self._given: tuple[Any, ...] = (None,) * 6
@@ -67,12 +67,6 @@ class Members:
         elif B.shape[1] != self.inputs:
             raise InputError(f"B must keep its {self.inputs} columns, but has shape {B.shape}")
         return B
-
-    def _as_cross_term(self, value: Any) -> Matrix:
-        S, shape = as_matrix(value, "S", self.size, square=False), (self.size, self.inputs)
-        if S.shape != shape:
-            raise InputError(f"S must have the shape of B, {shape}, but has shape {S.shape}")
-        return S
 
 
 class Point:

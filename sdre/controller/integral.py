@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from models.evaluation.inputs import least_squares
 from models.evaluation.plant import Plant
-from models.evaluation.reduction import Reduction
+from models.evaluation.reduction import Reduction, regulator
 from solvers.actuation import SMALL
 from solvers.equation import Equation
 from solvers.errors import InputError
@@ -84,8 +84,7 @@ class IntegralAction:
         if self._latest is None or self._latest[0] is not plain:
             weights = plain.weights.derived(self, lambda: self._weights(plain.weights))
             A = _stacked(plain.A, self._rows, self.size)
-            equation = Equation.of(A, weights, plain.products)
-            self._latest = plain, Reduction(equation, lambda X, v: -weights.apply_gain(X, v))
+            self._latest = plain, regulator(A, weights, plain.products)
         return self._latest[1]
 
     def rate(

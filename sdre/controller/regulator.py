@@ -79,7 +79,7 @@ class Regulator:
     def _problem_at(self, target: Target, point: Point) -> Reduction:
         if self._may_reduce:
             return target.problem(point)
-        return self._plant.regulator(target.A(point), point)
+        return self._plant.regulator(target.A(point), point.weights)
 
     def _law(self) -> Law:
         design, solver = self._design, self._design.solver

@@ -136,6 +136,16 @@ def to_sparse(matrix: Matrix) -> sp.csr_array | None:
     return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
 
 
+def is_sparse(matrix: Matrix) -> bool:
+    """Whether it is stored by its non-zeros: as a sparse or a band matrix."""
+    return sp.issparse(matrix) or isinstance(matrix, BandedMatrix)
+
+
+def to_entries(matrix: Matrix) -> Matrix:
+    """In CSR form if it is stored by its non-zeros, and else as an array."""
+    return to_sparse(matrix) if is_sparse(matrix) else to_dense(matrix)
+
+
 def bandwidth_of(matrix: Matrix) -> int | None:
     """The largest |i − j| among the non-zeros, or None where `to_sparse` gives None."""
     if isinstance(matrix, BandedMatrix):
