@@ -160,8 +160,13 @@ def final_norm(run: Trajectory, record: Record) -> float:
     if record.reference is not None:
         target = record.reference[:, np.abs(record.t - run.t[-1]).argmin()]
     error, angles = run.y[: record.layout.get("size"), -1] - target, record.layout.get("angles", [])
-    error[angles] -= math.tau * np.round(error[angles] / math.tau)
+    error[angles] = wrapped(error[angles])
     return float(np.linalg.norm(error))
+
+
+def wrapped(angle: np.ndarray) -> np.ndarray:
+    """The same angle within ±π."""
+    return angle - math.tau * np.round(angle / math.tau)
 
 
 def _finite(value: Any) -> float | None:

@@ -9,7 +9,7 @@ from sdre.files.hints import quote, suggest
 from sdre.scenario.nested import nested_options, simulation_options
 from sdre.scenario.options import REQUIRED, Option, options_of
 from sdre.scenario.resolving import BUILT_IN
-from sdre.scenario.source import shipped_scenarios
+from sdre.scenario.source import NAMED_SECTIONS, shipped_scenarios
 from solvers.errors import InputError
 
 _WIDTH = 100
@@ -20,8 +20,8 @@ def listing(topic: str | None) -> str:
     """Everything, one group, or the entries of one name. A scenario by name is shown whole."""
     scenarios = shipped_scenarios()
     groups = {
-        f"{section}s": {name: _entry(name, factory) for name, factory in known.items()}
-        for section, known in BUILT_IN.items()
+        f"{section}s": {name: _entry(name, factory) for name, factory in BUILT_IN[section].items()}
+        for section in NAMED_SECTIONS
     }
     groups["simulation"] = {"simulation": _options(simulation_options())} | {
         name: f"  {name}, as keys\n{_options(inner)}" for name, inner in nested_options().items()

@@ -12,6 +12,7 @@ _COLUMNS = (
     Column("norm", "Final norm", ".3e"),
     Column("note", "Note"),
 )
+_WORK_STYLES = {"mean_bandwidth": ".1f", "mean_rank": ".1f", "max_residual": ".1e"}
 
 
 def run_text(result: Result, summary: dict[str, Any]) -> str:
@@ -34,11 +35,7 @@ def run_text(result: Result, summary: dict[str, Any]) -> str:
             _counted(summary["riccati_solves"], "Riccati solve"),
             f"{1e3 * summary['seconds_per_control']:.3g} ms per control",
         ]
-        for name, style in (
-            ("mean_bandwidth", ".1f"),
-            ("mean_rank", ".1f"),
-            ("max_residual", ".1e"),
-        ):
+        for name, style in _WORK_STYLES.items():
             if summary[name] is not None:
                 work.append(f"{name.replace('_', ' ')} {summary[name]:{style}}")
         lines += [f"Backend: {_backend(summary)}", ", ".join(work)]

@@ -16,11 +16,6 @@ TURN = 2 * np.pi
 PERIODIC = 1e-6
 
 
-def wrapped(angle: np.ndarray) -> np.ndarray:
-    """The same angle within ±π."""
-    return angle - TURN * np.round(angle / TURN)
-
-
 class Angles:
     """The indices of a plant's angles, given by number or by name."""
 

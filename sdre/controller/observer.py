@@ -8,8 +8,9 @@ from scipy.sparse.linalg import cg
 
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction
-from sdre.controller.angles import Angles, wrapped
+from sdre.controller.angles import Angles
 from sdre.controller.gain import THIN, Gain
+from sdre.records import wrapped
 from solvers.arguments import as_vector, check_count
 from solvers.base import Solver
 from solvers.checks.dense import describe_mode

@@ -26,8 +26,3 @@ class Forgiving:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
-
-
-def forgiving(stream: Any) -> Any:
-    """The stream as a `Forgiving` one."""
-    return stream if isinstance(stream, Forgiving) else Forgiving(stream)

@@ -1,6 +1,5 @@
 """What every plot shares: runs, labels, colour scales and saving."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -43,15 +42,7 @@ def series_of(result: Record, part: str) -> Series:
 
 def size_of(result: Record) -> int:
     """The number of the model's states. Another plant may have more, which come last."""
-    layout = result.layout
-    if "size" in layout:
-        return layout["size"]
-    if layout["kind"] in ("grid", "mesh"):
-        nodes = layout.get("nodes", layout.get("points"))
-        points = math.prod(layout["shape"]) if nodes is None else len(nodes)
-        return points * len(layout.get("fields", [""]))
-    sized = (result.estimate, result.reference, result.set_point, result.y)
-    return next(len(values) for values in sized if values is not None)
+    return result.layout.get("size", len(result.y))
 
 
 def target_of(result: Record) -> np.ndarray | None:

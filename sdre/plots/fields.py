@@ -148,10 +148,7 @@ def _snapshots(figure: FigureBase, layout: dict[str, Any], block: Block) -> None
             picture, _ = surface.show(axes, frame, scale)
             axes.set_title(f"t = {time:.3g}", fontsize="medium")
         row[0].set_ylabel(title.replace(" (", "\n(").replace(" the ", " the\n"))
-    bar: dict[str, Any] = {
-        "extend": extend,
-        "shrink": 0.85,
-        "pad": 0.02,
-        "aspect": 14 * len(panels),
-    }
-    figure.colorbar(picture, ax=panels, label=block.label, **bar)
+    aspect = 14 * len(panels)
+    figure.colorbar(
+        picture, ax=panels, label=block.label, extend=extend, shrink=0.85, pad=0.02, aspect=aspect
+    )

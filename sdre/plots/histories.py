@@ -1,7 +1,5 @@
 """Figures along a run: the norm and the cost, and the solver's work."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
@@ -9,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from sdre.plots.drawing import RUN_STYLES, heading, log_scale, runs_of, size_of, target_of
 from sdre.plots.thinning import outline, with_peaks
-from sdre.records import Record
+from sdre.records import Record, wrapped
 
 _MAX_SOLVES = 5000
 _BLOCK_ENTRIES = 10**6
@@ -54,7 +52,7 @@ def _distance(
     # A few columns at a time, because a large run has no room for a copy of y.
     for times in np.array_split(np.arange(len(t)), 1 + y.size // _BLOCK_ENTRIES):
         error = y[:size, times] - (0.0 if target is None else target[:, samples[times]])
-        error[angles] -= math.tau * np.round(error[angles] / math.tau)
+        error[angles] = wrapped(error[angles])
         norms[times] = np.hypot.reduce(error, axis=0, initial=0.0)
     if result.reference is not None:
         norms[t > result.t[-1]] = np.nan  # The run stopped early, and its reference with it.

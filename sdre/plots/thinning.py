@@ -56,11 +56,11 @@ def pooled(values: np.ndarray, *most: int) -> np.ndarray:
     return values
 
 
-def largest_rows(values: np.ndarray, most: int = MAX_CURVES) -> list[int]:
-    """At most `most` rows, evenly spread: of each block, the one that stands out most."""
+def largest_rows(values: np.ndarray) -> list[int]:
+    """At most `MAX_CURVES` rows, evenly spread: of each block, the one that stands out most."""
     level = _usual_level(values)
     peaks = np.fmax(np.fmax.reduce(values, axis=1) - level, level - np.fmin.reduce(values, axis=1))
-    blocks = np.array_split(np.arange(len(values)), min(len(values), most))
+    blocks = np.array_split(np.arange(len(values)), min(len(values), MAX_CURVES))
     return [block[peaks[block].argmax()] for block in blocks]
 
 

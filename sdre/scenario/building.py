@@ -9,8 +9,8 @@ from typing import Any
 
 from models.model import Model
 from sdre.scenario.nested import dynamics_options, simulation_options, split_table
-from sdre.scenario.references import MatrixReference, Reference, sizes_in, warn_of_unused_mass
-from sdre.scenario.resolving import BASES, at_key, built_in
+from sdre.scenario.references import MatrixReference, Reference, warn_of_unused_mass
+from sdre.scenario.resolving import BASES, BUILT_IN, at_key
 from sdre.scenario.source import PLANT, Scenario
 from sdre.scenario.user_code import blaming
 from solvers.errors import InputError
@@ -60,7 +60,7 @@ def located(scenario: Scenario, *sections: str) -> Iterator[None]:
 def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> Any:
     values, base = _load(scenario, section, settings), BASES[section]
     name = values.pop("name")
-    factory = built_in(section)[name] if isinstance(name, str) else name
+    factory = BUILT_IN[section][name] if isinstance(name, str) else name
     if isinstance(factory, base):
         return factory
     if section == PLANT and dynamics_options(factory, values) is not None:
@@ -81,13 +81,20 @@ def _load(
         value = settings[name]
         with at_key(scenario, f"{section}.{name}"):
             if isinstance(value, MatrixReference):
-                values[name] = value.load(name, *([states] if states else sizes_in(values)))
+                values[name] = value.load(name, states or _side(values, "A"), _side(values, "R"))
             elif isinstance(value, Reference):
                 values[name] = value.load(name)
             else:
                 # A copy, because a plant may change a list that the next case of a study shares.
                 values[name] = copy.deepcopy(value)
     return {name: values[name] for name in settings}
+
+
+def _side(values: dict[str, Any], name: str) -> int | None:
+    """The size of a square matrix, if it is among the loaded values."""
+    matrix = values.get(name)
+    shape = (len(matrix),) if isinstance(matrix, list) else getattr(matrix, "shape", ())
+    return shape[0] if shape else None
 
 
 def _states(model: Model, y0: Any) -> int | None:

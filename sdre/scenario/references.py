@@ -113,16 +113,6 @@ def matrix_reference(text: str, folders: Sequence[Path]) -> MatrixReference | No
     return MatrixReference(find_file(match[1], folders), match[2]) if match else None
 
 
-def sizes_in(values: Mapping[str, Any]) -> tuple[int | None, int | None]:
-    """The numbers of states and of inputs, where a section's loaded A and R give them."""
-    return _side(values.get("A")), _side(values.get("R"))
-
-
-def _side(matrix: Any) -> int | None:
-    shape = (len(matrix),) if isinstance(matrix, list) else getattr(matrix, "shape", ())
-    return shape[0] if shape else None
-
-
 def warn_of_unused_mass(settings: Mapping[str, Any], section: str = "model") -> None:
     """Warn if the file of a plant's A holds a mass matrix too, and the plant is given none."""
     A = settings.get("A")

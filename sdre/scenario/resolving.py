@@ -17,14 +17,9 @@ from solvers.errors import InputError
 from solvers.registry import SOLVERS
 
 SECTIONS = ("model", "solver", "simulation", "files")
-BUILT_IN: dict[str, Mapping[str, Any]] = {"model": MODELS, "solver": SOLVERS}
+BUILT_IN: dict[str, Mapping[str, Any]] = {"model": MODELS, "solver": SOLVERS, PLANT: MODELS}
 BASES = {"model": Model, "solver": Solver, PLANT: Model}
 _FILE = Option("files", frozenset(["file"]))
-
-
-def built_in(section: str) -> Mapping[str, Any]:
-    """What a section may name without a file."""
-    return BUILT_IN["model" if section == PLANT else section]
 
 
 def override(
@@ -66,7 +61,7 @@ def resolve(scenario: Scenario) -> Scenario:
 
 def find_factory(scenario: Scenario, section: str) -> tuple[Any, Any]:
     """The name of a section's plant or backend, resolved, and what it stands for."""
-    key, known, given = f"{section}.name", built_in(section), scenario.section(section)
+    key, known, given = f"{section}.name", BUILT_IN[section], scenario.section(section)
     if section == "solver" and "name" not in given:
         return "auto", known["auto"]
     name = given.get("name")

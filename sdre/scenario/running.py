@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -137,6 +137,4 @@ def execute_and_save(
     # After a stop the user is waiting; `sdre plot` draws them later.
     if not isinstance(outcome.stop, Interrupted):
         draw_run(outcome.result, folder, plots=plots, animate=animate)
-    return Outcome(
-        outcome.result, outcome.stop, folder, (folder / folders.checkpoint.name).exists()
-    )
+    return replace(outcome, folder=folder, can_resume=(folder / folders.checkpoint.name).exists())

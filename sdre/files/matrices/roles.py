@@ -26,7 +26,6 @@ class Role:
             return 1 in (rows, columns) if n is None else rows * columns == n
         wanted = {"B": (n, m), "S": (n, m), "C": (None, n), "D": (None, m)}
         wanted |= {"values": (None, n), "table": (None, n and n + 1)}  # Of a moving set-point.
-        wanted |= {"values": (None, n), "table": (None, n and n + 1)}  # Of set-points.
         height, width = wanted.get(self.name or "", (None, None))
         return height in (None, rows) and width in (None, columns)
 

@@ -41,7 +41,8 @@ def curves(axes):
 
 def test_twelve_states_have_an_axis_each_and_the_further_state_has_no_reference():
     y, names = ramps(13), list("abcdefghijkl")
-    result = made(y, layout={"state_names": names}, reference=y[:12] + 1, estimate=y[:12] - 1)
+    layout = {"state_names": names, "size": 12}
+    result = made(y, layout=layout, reference=y[:12] + 1, estimate=y[:12] - 1)
     figure = drawn(draw_state, result)
     assert [axes.get_title() for axes in figure.axes] == [*names, "y[12]"]
     assert curves(figure.axes[4]) == [list(y[4]), list(y[4] + 1), list(y[4] - 1)]
@@ -98,7 +99,7 @@ def test_an_angle_that_settles_a_turn_away_has_arrived():
 
 
 def test_a_mesh_has_zero_at_its_dirichlet_nodes_and_a_row_for_each_field_and_error():
-    layout = MESH | {"nodes": [3, 1], "fields": ["v", "w"]}
+    layout = MESH | {"nodes": [3, 1], "fields": ["v", "w"], "size": 4}
     figure = drawn(draw_state, made(ramps(5), "mesh", layout=layout, estimate=1.5 * ramps(4)))
     starts = [axes for axes in figure.axes if axes.get_title() == "t = 0" and axes.get_ylabel()]
     shown = [list(axes.collections[0].get_array()) for axes in starts]
