@@ -1,6 +1,7 @@
 """The equation in band form."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from solvers.equation import Equation
 from solvers.errors import StructureError
@@ -37,9 +38,18 @@ class BandedEquation:
         A = banded("A", equation.A)
         return cls(A, *equation.weights.derived(("banded", max_bandwidth), weights))
 
+    @cached_property
+    def transposed(self) -> BandedMatrix:
+        return self.A.T
+
     def residual(self, X: BandedMatrix, FX: BandedMatrix) -> BandedMatrix:
         """AᵀX + XA − XFX + Q, symmetric to the last bit."""
-        return plus_transpose(X @ (self.A - 0.5 * FX), self.Q)
+        A, Q = self.A, self.Q
+        if kernels := X.kernels_for(FX.bandwidth // 2):
+            widest = max(X.bandwidth + max(A.bandwidth, FX.bandwidth), Q.bandwidth)
+            bands = (matrix.rows() for matrix in (self.transposed, A, X, FX, Q))
+            return BandedMatrix(kernels.band_residual(*bands, min(widest, A.shape[0] - 1)))
+        return plus_transpose(X @ (A - 0.5 * FX), Q)
 
 
 def plus_transpose(M: BandedMatrix, S: BandedMatrix | None = None) -> BandedMatrix:

@@ -18,7 +18,7 @@ def solve_in_band(
     where C is symmetric, so CG applies, and it keeps the Krylov vectors from swelling.
     """
     size = C.shape[0]
-    transposed = C.T
+    transposed, kernels = C.T, C.kernels_for(bandwidth)
     # A vector holds the upper diagonals, weighted so that its norm is the Frobenius norm.
     weights = np.full((bandwidth + 1, 1), 2**0.5)
     weights[0] = 1.0
@@ -30,7 +30,7 @@ def solve_in_band(
     def apply(vector: np.ndarray) -> np.ndarray:
         nonlocal iterations
         iterations += 1
-        if kernels := C.kernels_for(bandwidth):
+        if kernels:
             upper = np.ascontiguousarray(vector).reshape(-1, size)
             return kernels.lyapunov_product(transposed.rows(), C.rows(), upper).ravel()
         image = transposed.multiply(unpack(vector), bandwidth).folded()
@@ -38,6 +38,10 @@ def solve_in_band(
         return image.ravel()
 
     right_side = (R.resized(bandwidth).diagonals[bandwidth:] * weights).ravel()
+    if symmetric and kernels:
+        bands = transposed.rows(), C.rows(), right_side.reshape(-1, size)
+        vector, iterations = kernels.lyapunov_cg(*bands, error, MAX_ITERATIONS)
+        return unpack(vector), iterations
     operator = LinearOperator((right_side.size,) * 2, apply, dtype=float)
     if symmetric:
         vector, _ = cg(operator, right_side, rtol=0, atol=error, maxiter=MAX_ITERATIONS)

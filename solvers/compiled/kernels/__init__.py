@@ -1,12 +1,14 @@
 """The kernels. They are compiled from a copy of this folder, so they import nothing of sdre."""
 
-from .bands import band_product, lyapunov_product
+from .bands import band_product, band_residual, lyapunov_cg, lyapunov_product
 from .newton import follow
 from .series import series_of_diagonals, series_of_resolvent, symmetric_diagonals
 
 __all__ = [
     "band_product",
+    "band_residual",
     "follow",
+    "lyapunov_cg",
     "lyapunov_product",
     "series_of_diagonals",
     "series_of_resolvent",

@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from .signatures import (
-    MATRIX,
-    WHOLE,
-    Array,
-    helper,
-    kernel,
-)
+from .signatures import MATRIX, REAL, WHOLE, Array, helper, kernel
 
 # So many rows are multiplied at a time, so that they stay in the cache.
 STRIP = 256
@@ -68,3 +62,46 @@ def lyapunov_product(transposed: Array, C: Array, upper: Array) -> Array:
         for i in range(size):
             row[i] *= 2**0.5
     return out
+
+
+@kernel((MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, WHOLE))
+def band_residual(
+    transposed: Array, A: Array, X: Array, FX: Array, Q: Array, bandwidth: int
+) -> Array:
+    """AᵀX + X(A − FX) + Q up to `bandwidth`. It is symmetric, so only its upper half is summed."""
+    size, half = X.shape[1], max(len(A), len(FX)) // 2
+    closed_loop, out = np.zeros((2 * half + 1, size)), np.zeros((2 * bandwidth + 1, size))
+    for k in range(len(A)):
+        _copy(closed_loop[half - len(A) // 2 + k], A[k])
+    for k in range(len(FX)):
+        row, feedback = closed_loop[half - len(FX) // 2 + k], FX[k]
+        for i in range(size):
+            row[i] -= feedback[i]
+    for k in range(min(len(Q) // 2, bandwidth) + 1):
+        _copy(out[bandwidth + k], Q[len(Q) // 2 + k])
+    _add_band_product(out[bandwidth:], 0, transposed, X)
+    _add_band_product(out[bandwidth:], 0, X, closed_loop)
+    for k in range(1, bandwidth + 1):
+        _copy(out[bandwidth - k, k:], out[bandwidth + k, : size - k])
+    return out
+
+
+@kernel((MATRIX, MATRIX, MATRIX, REAL, WHOLE))
+def lyapunov_cg(
+    transposed: Array, C: Array, upper: Array, error: float, most: int
+) -> tuple[Array, int]:
+    """Conjugate gradients on `lyapunov_product`, from zero. Returns the iterations too."""
+    residual, direction = upper.copy().ravel(), upper.copy()
+    answer, along, count = np.zeros(upper.size), direction.ravel(), 0
+    squared = residual @ residual
+    while squared > error**2 and count < most:
+        image = lyapunov_product(transposed, C, direction).ravel()
+        step = squared / (along @ image)
+        for i in range(len(answer)):
+            answer[i] += step * along[i]
+            residual[i] -= step * image[i]
+        last, squared, count = squared, residual @ residual, count + 1
+        ratio = squared / last
+        for i in range(len(answer)):
+            along[i] = residual[i] + ratio * along[i]
+    return answer, count

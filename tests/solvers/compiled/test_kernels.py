@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sdre
-from benchmarks.problems import allen_cahn_test, tridiagonal
+from benchmarks.problems import allen_cahn_test, banded_test, tridiagonal
 from solvers import compiled
 from solvers.following import followed
 from solvers.matrices.banded import BandedMatrix
@@ -89,6 +89,16 @@ def test_band_products_match_numpy(kernels, size, left, right, kept):
     upper, expected = (stored(M).resized(kept).diagonals[kept:] for M in (d, -a.T @ d - d @ a))
     image = kernels.lyapunov_product(stored(a.T).rows(), stored(a).rows(), weights * upper)
     assert_allclose(image, weights * expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("problem", [allen_cahn_test(300, 9), banded_test(300, 10), banded_test(5)])
+def test_tink_takes_the_same_steps(problem, monkeypatch, assert_solves):
+    fast = sdre.TinkSolver().solve(sdre.Equation(*problem))
+    assert_solves(problem, fast)
+    monkeypatch.setattr(BandedMatrix, "kernels_for", lambda *_: None)
+    slow = sdre.TinkSolver().solve(sdre.Equation(*problem))
+    assert_allclose(fast.stats["history"], slow.stats["history"], rtol=1e-3, atol=1e-14)
+    assert fast.stats["inner_iterations"] == slow.stats["inner_iterations"]
 
 
 @pytest.mark.parametrize("entry", [(3, 4), (4, 3), (0, 7), (7, 0)])
