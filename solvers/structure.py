@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from solvers.base import Solver
 from solvers.checks.residual import probes
 from solvers.equation import Equation
 from solvers.matrices.convert import bandwidth_of, diagonal_of, to_sparse
@@ -11,17 +12,21 @@ from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import Matrix, norm
 from solvers.plain import plain
+from solvers.recast.penalties import without_penalties
 
 # A wider band is better thought of as a sparse pattern.
 NARROW_BAND = 12
 
 
 def describe(equation: Equation) -> str:
-    """One line on the size, the formats and the stiffness."""
+    """One line on the size, the formats and the stiffness, in which a penalty has no part."""
     names = "AFQ" if equation.E is None else "AEFQ"
     kinds = ", ".join(f"{name} {_kind(getattr(equation, name))}" for name in names)
-    cross = "" if equation.S is None else ", a cross term"
-    return f"n = {equation.size}; {kinds}{cross}; stiffness {stiffness(plain(equation)):.3g}"
+    kinds += "" if equation.S is None else ", a cross term"
+    rest = equation
+    if step := without_penalties(equation, Solver.tol):
+        kinds, rest = f"{kinds}; {step.description}", step.equation
+    return f"n = {equation.size}; {kinds}; stiffness {stiffness(plain(rest)):.3g}"
 
 
 def narrow_band(equation: Equation) -> int | None:

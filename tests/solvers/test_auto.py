@@ -99,3 +99,12 @@ def test_no_small_equation_waits_for_other_backends():
 def test_describe():
     line = describe(Equation(tridiagonal(N, 1, -2, 1), 1.0, np.ones((N, N))))
     assert "A banded (bandwidth 1), F diagonal, Q dense" in line
+
+
+@pytest.mark.parametrize("E", [None, tridiagonal(N, 0.1, 1, 0.1)], ids=["plain", "mass"])
+def test_a_dirichlet_penalty_is_not_described_as_stiffness(E):
+    A = sp.csr_array(tridiagonal(N, 1, -2, 1))
+    walls = sp.diags_array(np.r_[1e30, np.zeros(N - 2), 1e30])
+    free, held = (describe(Equation(M, B=1.0, Q=1.0, E=E)) for M in (A, A - walls))
+    assert held.startswith(f"n = {N}; ") and "2 penalised states eliminated" in held
+    assert float(held.split()[-1]) == pytest.approx(float(free.split()[-1]), rel=0.1)
