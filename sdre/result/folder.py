@@ -167,7 +167,8 @@ def _copies_in(folder: Path) -> dict[str, str]:
             copies = dict(json.loads(str(npz["copies"])))
     except Exception:  # As in `read_run`.
         return {}
-    return {name: digest for name, digest in copies.items() if ".." not in Path(name).parts}
+    inside = (name for name in copies if name.startswith(f"{INPUTS}/"))
+    return {name: copies[name] for name in inside if ".." not in Path(name).parts}
 
 
 def _flatten(result: Record) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -165,6 +165,19 @@ def test_overwriting_deletes_only_its_own_unchanged_copies(growth, decay, write,
     assert sdre.run("out/scenario.yaml").cost == exact()
 
 
+@pytest.mark.parametrize("is_absolute", [True, False])
+def test_a_damaged_list_of_copies_removes_nothing_outside_inputs(result, write, here, is_absolute):
+    path = result.save("out", plots=False) / "trajectory.npz"
+    write("out/inputs/notes.txt", "mine")
+    (here / "empty").mkdir()
+    name = str(here / "empty/data.csv") if is_absolute else "inputs/../../../empty/data.csv"
+    with np.load(path) as npz:
+        arrays = dict(npz) | {"copies": json.dumps({name: ""})}
+    np.savez(path, **arrays)
+    result.save("out", overwrite=True, plots=False)
+    assert (here / "empty").is_dir()
+
+
 def test_a_handler_that_was_set_outside_python_is_left_alone(result, monkeypatch):
     monkeypatch.setattr(signal, "getsignal", lambda number: None)
     monkeypatch.setattr(signal, "signal", lambda *_: pytest.fail("it could not be put back"))
@@ -184,6 +197,7 @@ def test_a_mesh_is_saved_as_arrays(result):
     assert sdre.load(result.save("out", plots=False)).layout == {"kind": "mesh"} | mesh
     with np.load("out/trajectory.npz") as arrays:
         assert (arrays["layout_points"].shape, "points" in str(arrays["fields"])) == ((3, 2), False)
+    assert "points" not in Path("out/summary.json").read_text()
 
 
 def test_a_users_file_that_cannot_be_carried_over_costs_neither_run(
