@@ -10,6 +10,7 @@ from solvers.matrices.operator import norm, symmetric_part
 from solvers.projection.fields import POSITIONS, VELOCITIES
 from solvers.projection.small import Loop, close_loop
 from solvers.projection.system import System
+from solvers.projection.vectors import Vectors
 
 # What is left of a unit vector after orthogonalisation is rounding, below this.
 NOTHING = 1e-14
@@ -22,34 +23,27 @@ class Basis:
 
     def __init__(self, system: System) -> None:
         self.system, self.frame = system, system.frame
-        labels = self.frame.fields.labels
-        self._states = [np.flatnonzero(labels == field) for field in range(labels.max() + 1)]
+        self.V = Vectors(self.frame.fields.labels)
         self._twins = None
         if (pairs := self.frame.fields.twins) is not None:
             ratios = system.entries[pairs[0]].sum(axis=1)[:, None]
             self._twins = *pairs, ratios / np.median(np.abs(ratios))
-        self._store = np.empty((0, len(labels)))
-        self._fields = np.empty(0, int)
         self.a = self.f = self.q = self._x = np.empty((0, 0))
         self._loop: Loop | None = None
         self.paths: deque[np.ndarray] = deque(maxlen=REMEMBERED)
 
     def __len__(self) -> int:
-        return len(self._fields)
-
-    @property
-    def V(self) -> np.ndarray:
-        return self._store[: len(self)].T
+        return len(self.V)
 
     @property
     def is_complete(self) -> bool:
-        return len(self) == self._store.shape[1]
+        return len(self) == self.V.size
 
     def lift(self, coordinates: np.ndarray) -> np.ndarray:
-        return (coordinates.T @ self.V.T).T
+        return self.V.times(coordinates)
 
     def coordinates(self, block: np.ndarray) -> np.ndarray:
-        return self.V.T @ self.frame.weigh(block)
+        return self.V.inner(self.frame.weigh(block))
 
     def loop(self, rate: float) -> Loop:
         """The projected closed loop."""
@@ -63,26 +57,29 @@ class Basis:
         old, V = self.system, self.V
         self.system, self._loop = system, None
         if system.weights is not old.weights:
-            self.f, self.q = (symmetric_part(V.T @ M(V)) for M in (system.F, system.Q))
+            self.f, self.q = (symmetric_part(V.projected(M)) for M in (system.F, system.Q))
         change = sp.csr_array(system.entries - old.entries)
         if system.weights is not old.weights or self.frame.is_inverted or not system.is_near(old):
-            self.a = V.T @ system.A(V)
+            self.a = V.projected(system.A)
         elif change.nnz == np.count_nonzero(diagonal := change.diagonal()):
-            self.a = self.a + (V.T * diagonal) @ V
+            self.a = self.a + V.projected_diagonal(diagonal)
         else:
-            self.a = self.a + V.T @ (change @ V)
+            self.a = self.a + V.projected(change.__matmul__)
 
     def include(self, block: np.ndarray) -> None:
         """Make the basis hold these columns, to rounding."""
         for column in block.T:
             self.enlarge(column[:, None], 0.0)
+            if self._twins is not None:
+                # The second shape is lost in the first pass if it is much smaller than the first.
+                self.enlarge(column[:, None], 0.0)
 
     def enlarge(self, block: np.ndarray, share: float) -> None:
         """Add the new directions in `block`, down to `share` of the largest or of 1."""
         rest, twins = block - self.lift(self.coordinates(block)), self._twins
-        parts = {field: rest[states] for field, states in enumerate(self._states)}
+        parts = {field: rest[states] for field, states in enumerate(self.V.states)}
         if twins is not None:
-            as_velocities = self._swapped(rest)[self._states[VELOCITIES]]
+            as_velocities = self._swapped(rest)[self.V.states[VELOCITIES]]
             parts[VELOCITIES] = np.hstack([parts[VELOCITIES], as_velocities])
             del parts[POSITIONS]
         spectra = {field: np.linalg.eigh(part.T @ part) for field, part in parts.items()}
@@ -91,7 +88,7 @@ class Basis:
         for field, (values, vectors) in spectra.items():
             kept = values > max(floor, 1e-12 * values[-1])
             new = np.zeros((len(block), kept.sum()))
-            new[self._states[field]] = parts[field] @ (vectors[:, kept] / np.sqrt(values[kept]))
+            new[self.V.states[field]] = parts[field] @ (vectors[:, kept] / np.sqrt(values[kept]))
             new = self._orthonormal(new)
             self._append(new, field)
             if twins is not None and field == VELOCITIES:
@@ -122,17 +119,12 @@ class Basis:
         return new
 
     def _append(self, new: np.ndarray, field: int) -> None:
-        old, count, system = len(self), new.shape[1], self.system
-        if not count:
+        system = self.system
+        if not new.size:
             return
-        if old + count > len(self._store):
-            store = np.empty((min(3 * (old + count) // 2, len(new)), len(new)))
-            store[:old] = self._store[:old]
-            self._store = store
-        self._store[old : old + count] = new.T
-        self._fields = np.r_[self._fields, [field] * count]
+        self.V.append(new, field)
         images = np.hstack([M(new) for M in (system.A, system.At, system.F, system.Q)])
-        a, at, f, q = np.hsplit(self.V.T @ images, 4)
+        a, at, f, q = np.hsplit(self.V.inner(images), 4)
         self.a = _bordered(self.a, a, at)
         self.f, self.q = (symmetric_part(_bordered(M, b, b)) for M, b in ((self.f, f), (self.q, q)))
         self._loop = None
@@ -141,23 +133,23 @@ class Basis:
         """Keep only the directions in which the `paths` exceed `level`, and return their number."""
         size = len(self)
         paths = [np.pad(path, ((0, size - len(path)), (0, 0))) for path in self.paths]
-        stacked, turns = np.hstack(paths), {}
+        stacked = np.hstack(paths)
+        turns: dict[int, np.ndarray] = {}
         if self._twins is not None:
-            swap = self.coordinates(self._swapped(self.V))
+            swap = self.V.projected(lambda V: self.frame.weigh(self._swapped(V)))
             stacked = np.hstack([stacked, swap @ stacked])
-        for field in np.unique(self._fields)[::-1]:
+        for field in np.unique(self.V.fields)[::-1]:
             if self._twins is not None and field == POSITIONS:
-                vectors = np.linalg.qr((swap @ turns[VELOCITIES])[self._fields == field])[0]
+                vectors = np.linalg.qr((swap @ turns[VELOCITIES])[self.V.fields == field])[0]
             else:
-                vectors, values = left_singular(stacked[self._fields == field])
+                vectors, values = left_singular(stacked[self.V.fields == field])
                 vectors = vectors[:, values > level]
             turns[field] = np.zeros((size, vectors.shape[1]))
-            turns[field][self._fields == field] = vectors
+            turns[field][self.V.fields == field] = vectors
         turn = np.hstack(list(turns.values()))
-        fields = [field for field, part in turns.items() for _ in range(part.shape[1])]
-        self._store[: len(fields)] = turn.T @ self.V.T
-        self._fields = np.array(fields, int)
-        self.a = self.V.T @ self.system.A(self.V)
+        self.V.turn(turn, np.repeat(list(turns), [part.shape[1] for part in turns.values()]))
+        # Turning a would spread the rounding of its stiff entries over the slow ones.
+        self.a = self.V.projected(self.system.A)
         self.f, self.q, self._x = (
             symmetric_part(turn.T @ _padded(M, size) @ turn) for M in (self.f, self.q, self._x)
         )

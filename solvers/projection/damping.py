@@ -59,8 +59,9 @@ def damping_for(basis: Basis, rate: float, driven: float) -> Damping:
 
 def _unstable(basis: Basis, driven: float) -> tuple[np.ndarray, np.ndarray]:
     """Growth rates and coordinates of the unstable Ritz pairs that are nearly eigenpairs."""
-    frame, local, V = basis.frame, local_damping(basis.system, driven), basis.V
-    values, vectors = np.linalg.eig(basis.a - V.T @ (local @ V) if local.data.any() else basis.a)
+    frame, local = basis.frame, local_damping(basis.system, driven)
+    damped = basis.a - basis.V.projected(local.__matmul__) if local.data.any() else basis.a
+    values, vectors = np.linalg.eig(damped)
     values, vectors = values[values.real > 0], vectors[:, values.real > 0]
     if not values.size:
         return values.real, vectors

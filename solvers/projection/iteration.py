@@ -19,10 +19,12 @@ from solvers.projection.system import System
 SHARE = 0.04
 # Within this factor of the goal, the directions that came with the estimate will do.
 NEAR = 2.0
-# A cut keeps the directions that are above this share of the error.
+# A cut keeps the directions above this share of the goal or, within a product, of the error.
 CUT, RESTART = 0.07, 0.1
-# The basis is cut when it has grown by this factor, and is not small.
-GROWTH, SMALL_BASIS, LARGE_BASIS, MAX_BASIS = 1.4, 64, 240, 900
+# The basis is cut when it has grown by this factor: between products if it is not small, and
+# within one that is well under way if it is large.
+GROWTH, SMALL_BASIS, LARGE_BASIS, MAX_BASIS = 1.4, 64, 180, 900
+# Rounding may leave this much error, times the ratio of the fastest rate to the slowest.
 ROUNDING = 30 * EPS
 # The quick correction misses resonances, so it is distrusted by this factor where modes ring.
 RINGING = 10.0
@@ -53,6 +55,7 @@ class Iteration:
             self.ladder.system = system
         # A rough product in between must not cost the finer ones their basis.
         self._finest = min(self._finest, tol)
+        # Most of X is as large as a basis of the whole space, on which every product is exact.
         is_square = 2 * y.shape[1] > size
         if is_square and not basis.is_complete:
             basis.enlarge(np.eye(size), 0.0)
@@ -80,7 +83,7 @@ class Iteration:
             if error > NEAR * tol or progress.has_stalled(1):
                 path = self._path(loop, start, min(found.error, 0.03))
                 found = correction(basis, ladder, loop.x, path, path.poles)
-            if len(basis) > max(GROWTH * self._kept, LARGE_BASIS):
+            if len(progress.estimates) > 2 and len(basis) > max(GROWTH * self._kept, LARGE_BASIS):
                 level = RESTART * min(progress.estimates[-1], 1e-2)
                 basis.paths.clear()
                 self._remember(loop, start, level)
@@ -129,6 +132,7 @@ class Iteration:
         return error <= self._floor
 
     def _remember(self, loop: Loop, start: np.ndarray, level: float) -> None:
+        """Note the directions of this path, for the next cut."""
         path = np.hstack(list(self._path(loop, start, level).path))
         parts = path, loop.x @ path, start, loop.x @ start
         self.basis.paths.append(np.hstack([part / (norm(part) + TINY) for part in parts]))
@@ -141,6 +145,7 @@ class Iteration:
         block = np.hstack([y, system.F(y), system.Q(y)])
         feedback = (norm(block[:, 1]) * norm(block[:, 2])) ** 0.5
         self._rate = min(max(feedback, 1e-8 * system.speed), self._rate) or 1.0
+        # Inverse iteration finds the slow modes, at a shift that is unlikely to hit one.
         ladder.place(1.0137 * self._rate, 0.0, Damping())
         ladder.prepare(ladder.rungs)
         for _ in range(3):

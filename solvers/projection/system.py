@@ -12,7 +12,7 @@ from solvers.matrices.elimination import is_positive_definite
 from solvers.matrices.operator import Matrix, symmetric_part
 from solvers.matrices.scaling import power_of_two, scaled
 from solvers.plain import without_S
-from solvers.projection.fields import find_fields, groups_of, mutual
+from solvers.projection.fields import Fields, find_fields, groups_of, mutual
 from solvers.projection.units import balanced, even_units
 from solvers.recast.units import input_weights, state_weights
 
@@ -34,8 +34,9 @@ class Terms(NamedTuple):
 class Frame:
     """The units, fields and mass matrix, which are found once along a trajectory.
 
-    The states are multiplied by `units` and the equations by `rows`, so that E has a unit diagonal
-    where it can. `M` is that E if it is then positive definite. Any other E `is_inverted`.
+    The states are divided by `units` and the equations multiplied by `rows`, so that E has a unit
+    diagonal where it can. `M` is that E if it is then positive definite. Any other
+    `is_inverted`.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -64,6 +65,9 @@ class Frame:
         self.E = None if E is None else scaled(E, self.rows, self.units)
         self.is_inverted = self.E is not None and not _is_definite(self.E)
         self.M = None if self.is_inverted else self.E
+        if self.M is not None and np.any(np.not_equal(*self.fields.labels[[*self.M.nonzero()]])):
+            # Vectors of different fields must be orthogonal.
+            self.fields = Fields(np.zeros(size, int), None)
         self._latest: tuple[object, Terms] | None = None
 
     def terms_of(self, equation: Equation) -> Terms:
@@ -71,7 +75,8 @@ class Frame:
         latest, rows, units = self._latest, self.rows, self.units
         if latest is None or latest[0] is not equation.weights:
             F, Q = scaled(_quick(equation.F), rows, rows), scaled(_quick(equation.Q), units, units)
-            driven = local = np.zeros(len(units))
+            driven: np.ndarray = np.zeros(len(units))
+            local = driven
             if _inputs(equation) > MANY_INPUTS * len(units) and not self.is_inverted:
                 f, q = input_weights(equation.weights), diagonal_of(Q)
                 driven = driven if f is None else 1.0 * (f > 0)

@@ -120,6 +120,12 @@ def test_each_column_of_a_block_has_its_own_accuracy():
     assert not found[:, 3].any()
 
 
+def test_a_tiny_velocity_beside_a_position_is_not_lost():
+    matrices, exact = solved("A chain of masses")
+    y = np.r_[vector("smooth", N // 2), 1e-7 * vector("rough", N // 2)]
+    assert error(project(matrices).X @ y, exact.X @ y) <= 1e-8
+
+
 def test_a_large_periodic_flow_has_fouriers_answer_and_no_square_array(peak_bytes):
     n, found = 10_000, []
     stencil = np.zeros(n)
