@@ -1,6 +1,5 @@
 """Band matrices, multiplied as stacks of dense blocks so that BLAS does the work."""
 
-from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -28,8 +27,7 @@ class BandedMatrix(Operator):
     """
 
     def __init__(self, diagonals: np.ndarray) -> None:
-        # A Newton step builds dozens of bands, and SciPy's constructor takes as long as a sum.
-        self.__dict__.update(vars(_blank(diagonals.shape[1])))
+        super().__init__(diagonals.shape[1])
         self.diagonals = diagonals
         self.bandwidth = diagonals.shape[0] // 2
         self._packed: np.ndarray | None = None
@@ -209,12 +207,6 @@ class BandedMatrix(Operator):
             (count, rows, columns),
             (BLOCK_ROWS * pitch * item, (pitch - 1) * item, item),
         )
-
-
-@lru_cache(maxsize=16)
-def _blank(size: int) -> Operator:
-    """An operator of this size, with whatever SciPy's constructor sets."""
-    return Operator(size)
 
 
 def entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
