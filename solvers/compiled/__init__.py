@@ -65,7 +65,7 @@ def _take_up(may_compile: bool) -> None:
     is_installed = numba is not None and numba.origin is not None
     if _mode() == "now":
         if not is_installed:
-            raise InputError("SDRE_KERNELS=now needs numba; pip install 'sdre-control[compiled]'")
+            raise InputError("SDRE_KERNELS=now needs numba; install the extra 'compiled'")
         _State.module = _load(_folder(numba))
     elif is_installed and (folder := _folder(numba)):
         # A numba that does not fit this NumPy, or a damaged cache, leaves the NumPy path in place.

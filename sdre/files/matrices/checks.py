@@ -52,7 +52,7 @@ def import_extra(module: str, extra: str, path: Path) -> Any:
     except ImportError as error:
         raise InputError(
             f"{path}: reading it needs {module} ({error}). "
-            f"Install it with: pip install 'sdre-control[{extra}]'"
+            f'Install the extra {extra}, from a clone of sdre: pip install ".[{extra}]"'
         ) from None
 
 

@@ -168,7 +168,7 @@ def test_sheets_are_variables(folder):
 def test_a_missing_library_names_its_extra(folder, monkeypatch, name, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     (folder / name).touch()
-    with pytest.raises(InputError, match=rf"sdre-control\[{extra}\]"):
+    with pytest.raises(InputError, match=rf"pip install .\.\[{extra}\]"):
         read_matrix(folder / name)
 
 
