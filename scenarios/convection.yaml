@@ -1,7 +1,7 @@
 # An unstable flow on a square, held by four heaters, with the whole field in the cost.
 model:
   name: convection_2d
-  n: 10                   # points a side
+  n: 32                   # points a side
   actuation: patches      # or everywhere, subdomain, boundary
   diffusion: 0.04
   wind: [0.3, -0.3]

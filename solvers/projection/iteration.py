@@ -83,7 +83,8 @@ class Iteration:
             if error > NEAR * tol or progress.has_stalled(1):
                 path = self._path(loop, start, min(found.error, 0.03))
                 found = correction(basis, ladder, loop.x, path, path.poles)
-            if len(progress.estimates) > 2 and len(basis) > max(GROWTH * self._kept, LARGE_BASIS):
+            large = max(GROWTH * self._kept, LARGE_BASIS * y.shape[1] ** 0.5)
+            if len(progress.estimates) > 2 and len(basis) > large:
                 level = RESTART * min(progress.estimates[-1], 1e-2)
                 basis.paths.clear()
                 self._remember(loop, start, level)
