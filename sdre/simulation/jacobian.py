@@ -64,7 +64,8 @@ def loop_jacobian(
     if feedback.estimator:
         point = at.action.point
         driven.append((believed, feedback.plant.jacobian_at(point, at.u), point.B))
-        terms += [Term(believed, believed, driven[1][1]), *_observer_terms(loop, at, dense)]
+        own = driven[1][1]
+        terms += [Term(believed, believed, own), *_observer_terms(loop, at, own, dense)]
     if feedback.integral:
         identity, C = np.eye(feedback.integral.size), feedback.integral.C
         if feedback.estimator:
@@ -85,6 +86,8 @@ def loop_jacobian(
         for row, own, inputs in driven:
             if inputs.shape[0] == size:
                 terms.append(Term(row, believed, _lumped(_push(loop, at, inputs), own, inputs)))
+            else:
+                terms.append(Term(row, believed, _through_further_states(loop, at, inputs)))
     return _assembled(terms, loop.size, dense)
 
 
@@ -94,6 +97,19 @@ def _push(loop: ClosedLoop, at: Evaluation, B: Matrix) -> Apply:
     assert action is not None
     free, integrals = action.u == action.wanted, feedback.memory_size - feedback.estimates
     return lambda change: B @ (free * feedback.regulator.respond(np.pad(change, (0, integrals))))
+
+
+def _through_further_states(loop: ClosedLoop, at: Evaluation, B: Matrix) -> sp.csr_array:
+    """B times a gain in which each input sees only the states that it drives in the model."""
+    assert at.action is not None
+    size, inputs = loop.feedback.plant.size, len(at.u)
+    own, true = to_sparse(at.action.point.B), to_sparse(B)
+    if own is None or true is None:
+        return sp.csr_array((B.shape[0], size))
+    links = abs(own).T
+    totals = links @ np.ones(size)
+    response = _push(loop, at, sp.eye_array(inputs))(np.ones(size))
+    return true @ sp.diags_array(response / np.where(totals > 0, totals, np.inf)) @ links
 
 
 def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
@@ -108,12 +124,18 @@ def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
     return gain * (action.u == action.wanted)[:, None]
 
 
-def _observer_terms(loop: ClosedLoop, at: Evaluation, dense: bool) -> list[Term]:
+def _observer_terms(loop: ClosedLoop, at: Evaluation, J: Matrix, dense: bool) -> list[Term]:
     estimator, E, first = loop.feedback.estimator, loop.feedback.plant.E, loop.process.size
     assert estimator is not None and at.action is not None
-    if not (dense or estimator.sensors <= THIN):
-        return []
     estimator.update(at.action.problem, at.t)
+    if not (dense or estimator.sensors <= THIN):
+
+        def pull(error: np.ndarray) -> np.ndarray:
+            rate = estimator.correction(estimator.C @ error)
+            return rate if E is None else E @ rate
+
+        lumped = _lumped(pull, J, estimator.C.T)
+        return [Term(first, 0, lumped), Term(first, first, -lumped)]
     L, C = estimator.whole_gain(), to_dense(estimator.C)
     L = L if E is None else E @ L
     return [Term(first, 0, L, C), Term(first, first, L, -C)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,18 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from models.evaluation.calls import call_checked
+from models.evaluation.field import Field
 from models.evaluation.members import is_function
 from models.evaluation.plant import DENSE_STATES, Plant, Point
+from models.evaluation.stencil import Stencil
 from models.faults import PlantError
 from models.given import as_model, initial_state
 from models.linear import is_statespace
 from models.model import Model
+from sdre.controller.gain import THIN
 from solvers.arguments import as_vector
 from solvers.errors import InputError
+from solvers.mass import Mass
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.operator import Matrix
 
@@ -54,13 +59,17 @@ class ModelProcess:
 
 
 class FunctionProcess:
-    """y′ = function(t, y, u). For a large one, the model's E and Jacobian steer the solves."""
+    """y′ = function(t, y, u). A large one is taken to have the model's E and pattern."""
 
     is_linear, is_time_varying = False, True
 
     def __init__(self, function: Callable[..., Any], design: Plant, size: int) -> None:
         self._function, self._design, self.size = function, design, size
-        self.E, self.mass = (design.E, design.mass) if size == design.size else (None, None)
+        self.mass = design.mass if size == design.size else None
+        if design.mass is not None and size > max(design.size, DENSE_STATES):
+            extra = np.arange(size) >= design.size
+            self.mass = Mass(_padded(design.E, (size, size)) + sp.diags_array(1.0 * extra), size)
+        self.E = None if self.mass is None else self.mass.E
 
     def scale_for(self, peaks: np.ndarray) -> np.ndarray:
         """How large each state gets. For one beyond the model's, too small a guess is safe."""
@@ -83,14 +92,66 @@ class FunctionProcess:
         self, t: float, y: np.ndarray, u: np.ndarray, sizes: np.ndarray, known: Point | None = None
     ) -> tuple[Matrix, Matrix]:
         """About the derivatives of the force by y and by u."""
-        design = self._design
+        design, steps = self._design, STEP * (abs(y) + sizes)
+        force = partial(self.force, t, u=u)
         if self.size <= DENSE_STATES:
-            J = _differences(lambda state: self.force(t, state, u), y, STEP * (abs(y) + sizes))
-            steps = np.full(len(u), STEP * (abs(u).max(initial=0.0) or 1.0))
-            return J, _differences(lambda v: self.force(t, y, v), u, steps)
-        point = design.at(y[: design.size], t)
-        shapes = (self.size, self.size), (self.size, design.inputs)
-        return _padded(design.jacobian_at(point, u), shapes[0]), _padded(point.B, shapes[1])
+            J = _differences(force, y, steps)
+        else:
+            J = self._sparse_slope(force, design.at(y[: design.size], t), y, u, steps)
+        u = u if u.size else np.zeros(design.inputs)
+        step = STEP * (abs(u).max() or 1.0)
+        if self.size <= DENSE_STATES or design.inputs <= THIN:
+            return J, _differences(partial(self.force, t, y), u, np.full(len(u), step))
+        # Many inputs are moved all at once. As many further states are taken for their lags.
+        effect = _differences(
+            lambda move: self.force(t, y, u + move), np.zeros(1), np.full(1, step)
+        )[:, 0]
+        B = _padded(design.at(y[: design.size], t).B, (self.size, len(u)))
+        B = sp.diags_array(1.0 * (effect != 0)) @ B
+        if self.size == design.size + len(u):
+            B += sp.diags_array(effect[design.size :], offsets=-design.size, shape=B.shape)
+        return J, B
+
+    def _sparse_slope(
+        self,
+        force: Callable[[np.ndarray], np.ndarray],
+        point: Point,
+        y: np.ndarray,
+        u: np.ndarray,
+        steps: np.ndarray,
+    ) -> Matrix:
+        """The function's own slopes on the model's pattern, and those by the further states."""
+        seen = self._design.size
+        own, extra = y[:seen], y[seen:]
+        J = None
+        if self._stencil is not None:
+            field = Field(lambda part: force(np.concatenate([part, extra]))[:seen])
+            J = self._stencil.rough_jacobian(field, own, steps[:seen])
+        J = _padded(self._design.jacobian_at(point, u) if J is None else J, (self.size, self.size))
+        if len(extra) <= THIN:
+            columns = _differences(
+                lambda part: force(np.concatenate([own, part])), extra, steps[seen:]
+            )
+            return J + sp.hstack([sp.csr_array((self.size, seen)), sp.csr_array(columns)], "csr")
+        # Many are moved all at once, which gives the rate at which each relaxes.
+        is_extra = np.arange(self.size) >= seen
+        with suppress(PlantError):
+            J = J + sp.diags_array(is_extra * (force(y + is_extra * steps) - force(y)) / steps)
+        return J
+
+    @cached_property
+    def _stencil(self) -> Stencil | None:
+        """The pattern of the model's Jacobian and mass, if a few calls difference all of it."""
+        design = self._design
+        if design.size <= DENSE_STATES:
+            return Stencil(design.size)
+        shape = design.size, design.size
+        pattern = abs(_padded(design.jacobian_at(design.first, None), shape))
+        pattern = pattern + (
+            sp.eye_array(design.size) if design.E is None else abs(_padded(design.E, shape))
+        )
+        is_sparse = np.diff(pattern.indptr).max() <= THIN
+        return Stencil(design.size, pattern) if is_sparse else None
 
 
 Process = ModelProcess | FunctionProcess
@@ -151,7 +212,7 @@ def _differences(
 
 
 def _padded(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
-    sparse = to_sparse(matrix)
+    sparse = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else to_sparse(matrix)
     if sparse is None:
         return sp.csr_array(shape)
     padded = sp.csr_array(sparse, copy=True)
