@@ -16,7 +16,8 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
 from sdre.controller.observer import Observer
-from sdre.controller.sampling import Sample, Sampler
+from sdre.controller.reference import filled
+from sdre.controller.sampling import Sample, Sampler, instant
 from sdre.files.hints import suggest
 from solvers.arguments import as_number, as_vector
 from solvers.base import Solver
@@ -31,11 +32,15 @@ LIVE_OPTIONS = ("set_point", "limits", "solver", "fixed_gain", "hold_gain")
 
 def _live(name: str) -> Any:
     def read(self: "Controller") -> Any:
-        return _frozen(getattr(self._design, name))
+        own = vars(self)
+        return own[name] if name in own else _frozen(getattr(self._design, name))
 
     def write(self: "Controller", value: Any) -> None:
-        if "_design" in vars(self):  # A subclass may assign before it calls the constructor.
+        if "_design" in vars(self):
             self._redesign(replace(self._design, **{name: value}))
+            vars(self).pop(name, None)
+        else:  # A subclass keeps what it assigns before it calls the constructor.
+            vars(self)[name] = value
 
     return property(read, write, doc=f"The option {name}. Assigning it takes effect at once.")
 
@@ -123,30 +128,34 @@ class Controller:
             t_final=t_final,
         )
         self._parts: tuple[Feedback, Sampler] | None = None
-        self._last: Sample | None = None
-        self._log = WarningLog()
+        # Mangled, since a subclass is likely to have its own of these names.
+        self.__last: Sample | None = None
+        self.__log = WarningLog()
+        # The last time that was given, and how many periods later the next call comes.
+        self.__clock = 0.0, 0
 
     def __call__(self, y: ArrayLike, t: float | None = None) -> np.ndarray:
         """Return the input, a vector of length m, for the state or the measurement y at time t.
 
         With an observer or integral action, the last input is taken to have been held until t.
         """
-        with self._log:
+        with self.__log:
             feedback, sampler = self._parts or self._bind(self._first_state(y))
             y = as_vector(y, "y", feedback.measurements)
-            if not (feedback.memory_size or feedback.is_time_varying):
+            is_timed = bool(feedback.memory_size or feedback.is_time_varying)
+            t, last = self._tick(t, is_timed), self.__last
+            if not is_timed:
                 return feedback.act(0.0, y, NO_MEMORY).u
-            t, last = self._time(t), self._last
             if last is None or not feedback.memory_size:
-                self._last = sampler.take(t, y, feedback.first_memory(t), 0.0)
+                self.__last = sampler.take(t, y, feedback.first_memory(t), 0.0)
             elif t < last.t:
                 raise InputError(
                     f"t went back from {last.t:g} to {t:g}, but this controller has a memory. Call "
                     "it once for each instant; inside an ODE solver, use to_iosystem or simulate"
                 )
             else:
-                self._last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
-            return self._last.u.copy()
+                self.__last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
+            return self.__last.u.copy()
 
     @property
     def solution(self) -> Solution | None:
@@ -160,9 +169,9 @@ class Controller:
 
     def state_estimate(self) -> np.ndarray | None:
         """Return the observer's estimate at the last call, or None if there is none."""
-        if self._last is None or self._parts is None or not self._parts[0].estimates:
+        if self.__last is None or self._parts is None or not self._parts[0].estimates:
             return None
-        return self._last.memory[: self._parts[0].estimates].copy()
+        return self.__last.memory[: self._parts[0].estimates].copy()
 
     def to_iosystem(
         self,
@@ -188,7 +197,7 @@ class Controller:
         """
         model = self._design.model
         size = model.state_size or (None if model.y0 is None else np.size(model.y0))
-        with self._log:
+        with self.__log:
             if self._parts is None:
                 if inputs is None and size is None and self._design.observer is None:
                     raise InputError(
@@ -196,9 +205,17 @@ class Controller:
                     )
                 count = size if inputs is None else len(signal_names(inputs, "y"))
                 self._bind(self._guessed_state(count))
-            count = self._bound()[0].measurements
+            feedback = self._bound()[0]
+            count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
+            if is_custom and feedback.memory_size:
+                raise InputError(
+                    f"to_iosystem cannot use {type(self).__name__}.__call__ with an observer or "
+                    "integral action; put what it adds in a system of its own"
+                )
             names = signal_names(count if inputs is None else inputs, "y")
-            return as_iosystem(self._bound, self._log, names, outputs, name)
+            return as_iosystem(
+                self._bound, self.__log, names, outputs, name, self if is_custom else None
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A subclass may keep attributes of its own.
@@ -231,7 +248,8 @@ class Controller:
         size = model.state_size or (shape[-1] if shape else measurements)
         if size is None:
             raise InputError("inputs is needed, since the model does not say how many states")
-        for given in (observer and observer.y0, model.y0, design.set_point, 0.0):
+        rests = [filled(design.set_point, value) for value in (0.0, 1.0)]
+        for given in (observer and observer.y0, model.y0, *rests, 0.0):
             with suppress(InputError), np.errstate(all="ignore"):
                 y = as_vector(given, "y", size, fill=True)
                 Plant(model, y)
@@ -250,23 +268,26 @@ class Controller:
     def _redesign(self, design: Design) -> None:
         """Change options. The memory and the last gain carry over; on an error, nothing changes."""
         if self._parts is not None:
-            with self._log:
+            with self.__log:
                 old = self._parts[0]
                 feedback = Feedback(design, old.plant)
             feedback.take_over(old)
             self._parts = feedback, Sampler(feedback)
         self._design = design
 
-    def _time(self, t: Any) -> float:
-        period = self._design.sample_period
+    def _tick(self, t: Any, is_needed: bool) -> float:
+        """The time of this call. The clock runs even if unused, since a set-point may need it."""
+        period, (start, count) = self._design.sample_period, self.__clock
         if t is not None:
-            return as_number(t, "t")
-        if period is None:
+            self.__clock = as_number(t, "t"), 1
+            return self.__clock[0]
+        if period is None and is_needed:
             raise InputError(
                 "t is needed, since this controller depends on time: call it as controller(y, t), "
                 "or give it a sample_period"
             )
-        return 0.0 if self._last is None else self._last.t + period
+        self.__clock = start, count + 1
+        return instant(count, period, start) if period and is_needed else 0.0
 
 
 def _frozen(value: Any) -> Any:

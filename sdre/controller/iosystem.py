@@ -7,7 +7,7 @@ import numpy as np
 
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
-from sdre.controller.sampling import Sampler
+from sdre.controller.sampling import Sampler, instant
 from solvers.errors import InputError, RiccatiError
 from solvers.warning import WarningLog
 
@@ -18,10 +18,12 @@ def as_iosystem(
     inputs: list[str],
     outputs: Any,
     name: str | None,
+    custom: Callable[..., np.ndarray] | None,
 ) -> Any:
     """The system's states are the memory less its first value, so that they start from zero.
 
     `current` gives the controller's parts, which are replaced when one of its options is.
+    `custom` is a subclass's own way from a state to an input.
     """
     try:
         import control
@@ -40,7 +42,10 @@ def as_iosystem(
 
     def respond(t: float, x: np.ndarray, y: np.ndarray, advance: bool) -> np.ndarray:
         (feedback, sampler), memory, y = current(), start + x, np.array(y, dtype=float)
+        if custom is not None:
+            return custom(y, t) if feedback.is_time_varying else custom(y)
         if period is not None:
+            t = instant(0, period, t)
             sample = sampler.take(t, y, memory, period if t > 0 else 0.0)
             return sampler.carry(sample, t + period) - start if advance else sample.u
         action = feedback.act(t, y, memory)

@@ -1,19 +1,24 @@
 """A reference that moves: its value and its rate at each time."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from models.faults import PlantError
 from solvers.arguments import as_array, as_vector, check_choice
 from solvers.errors import InputError
+from solvers.matrices.operator import EPS
 
 Path = Callable[[float], np.ndarray]
 
 # A path is differenced over this share of the time span.
 STEP = 1e-6
-# The step is cut by 100, at most so often, while it is too long to resolve the path.
-REFINEMENTS = 4
+# The step changes by this ratio, at most so often, while it does not resolve the path.
+RATIO, REFINEMENTS = 128, 4
+# The share of a rate that may be rounding.
+BLUR = 1e-7
 
 
 class Differenced:
@@ -23,28 +28,62 @@ class Differenced:
         self.value, self._span, self._end = value, span, end
 
     def __call__(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """The value and its rate."""
-        here, step = self.value(t), STEP * max(abs(t), self._span)
-        for _ in range(REFINEMENTS):
-            rate, bend = self._smoothest(t, here, step)
-            if (bend <= 1e-8 * np.abs(here) + 1e-3 * step * np.abs(rate)).all():
-                break
-            step /= 100
-        return here, rate
+        """The value and its rate. Each entry keeps the longest step that resolves it."""
+        # A power of two, so that t + step is exact.
+        here, step = self.value(t), 2.0 ** round(math.log2(STEP * max(abs(t), self._span)))
+        rate, is_open = np.zeros_like(here), np.ones(len(here), bool)
+        for level in range(REFINEMENTS):
+            slope, beyond, bend = self._smoothest(t, here, step)
+            rate[is_open] = slope[is_open]
+            if level == 0:
+                rate = self._sharpened(t, here, step, rate, bend)
+            is_open &= bend > 1e-8 * np.abs(here) + 1e-3 * step * np.abs(slope)
+            if not is_open.any():
+                return here, rate
+            step /= RATIO
+        # What jumps at t itself has its value there left out.
+        return here, np.where(is_open & (np.abs(slope - beyond) > np.abs(beyond)), beyond, rate)
 
-    def _smoothest(self, t: float, here: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-        """The rate and the second difference, entry by entry from the side that bends less."""
+    def _sharpened(
+        self, t: float, here: np.ndarray, step: float, rate: np.ndarray, bend: np.ndarray
+    ) -> np.ndarray:
+        """The rate from longer steps, where rounding blurs that of a large, slow value."""
+        rounding = 8 * EPS * np.abs(here)
+        for _ in range(REFINEMENTS):
+            is_blurred = (bend <= rounding) & (rate != 0) & (rounding > BLUR * step * np.abs(rate))
+            if not is_blurred.any():
+                break
+            try:
+                slope, _, bend = self._smoothest(t, here, step * RATIO)
+            except PlantError:
+                break
+            rate = np.where(is_blurred & (step * np.abs(slope - rate) <= rounding), slope, rate)
+            step *= RATIO
+        return rate
+
+    def _smoothest(self, t: float, here: np.ndarray, step: float) -> np.ndarray:
+        """The rate with and without the value at t, and the second difference.
+
+        Each entry is taken from the side that bends less; at a corner from ahead, since that is
+        what a held input must follow.
+        """
         # A function may be undefined outside the run, as an interpolant is.
-        sides = [-step] if not 0 <= t < 2 * step else []
-        if self._end is None or t + 2 * step <= self._end or not sides:
-            sides.append(step)
-        rates, bends = [], []
-        for side in sides:
-            near, far = self.value(t + side) - here, self.value(t + 2 * side) - here
-            rates.append((4 * near - far) / (2 * side))
-            bends.append(np.abs(far - 2 * near))
-        first = bends[0] < bends[-1]
-        return np.where(first, rates[0], rates[-1]), np.where(first, bends[0], bends[-1])
+        steps = [-step] if not 0 <= t < 2 * step else []
+        if self._end is None or t + 2 * step <= self._end or not steps:
+            steps.append(step)
+        sides: list[np.ndarray] = []
+        for side in steps:
+            try:
+                near, far = self.value(t + side) - here, self.value(t + 2 * side) - here
+            except PlantError:
+                if side == steps[-1] and not sides:
+                    raise
+                continue
+            rates = (4 * near - far) / (2 * side), (far - near) / side
+            sides.append(np.array([*rates, np.abs(far - 2 * near)]))
+        behind, ahead = sides[0], sides[-1]
+        is_corner = step * np.abs(ahead[0] - behind[0]) > 1e3 * ahead[2]
+        return np.where(is_corner | (ahead[2] <= behind[2]), ahead, behind)
 
 
 class Table:

@@ -12,7 +12,7 @@ from models.evaluation.plant import Plant
 from sdre.controller.design import Design
 from sdre.controller.paths import Differenced, Table
 from solvers.arguments import as_vector
-from solvers.errors import SdreError
+from solvers.errors import InputError, SdreError
 from solvers.warning import warn
 
 # A reference is followable if no more than this share of its rate is beyond the inputs.
@@ -31,7 +31,8 @@ class Reference:
     """
 
     def __init__(self, design: Design, plant: Plant) -> None:
-        self._plant, given = plant, design.set_point
+        self._plant = plant
+        self._given = given = design.set_point
         self.path: Table | Differenced | None = None
         self.rest: Target | None = None
         self._latest: tuple[float, np.ndarray, Target] | None = None
@@ -40,9 +41,7 @@ class Reference:
             self.path = Table(given, self._complete)
         elif callable(given):
             span = design.t_final or 1000 * (design.sample_period or 1e-3)
-            self.path = Differenced(
-                lambda t: call_checked("set_point", given, t, self._complete), span, design.t_final
-            )
+            self.path = Differenced(self._value, span, design.t_final)
         else:
             target = Origin(plant) if given is None else SetPoint(plant, given)
             self._state = target.y
@@ -52,6 +51,10 @@ class Reference:
     def state(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The state to be in, and its rate."""
         return self.path(t) if self.path else (self._state, np.zeros_like(self._state))
+
+    def outline(self, t: float) -> np.ndarray:
+        """A function's value with zeros for its free entries, which takes no trim."""
+        return call_checked("set_point", self._given, t, lambda y: self._complete(filled(y, 0.0)))
 
     def at(self, t: float) -> Target:
         if self.rest is not None:
@@ -87,14 +90,35 @@ class Reference:
                 "followable",
             )
 
+    def _value(self, t: float) -> np.ndarray:
+        def precise(value: Any) -> np.ndarray:
+            entries = value if isinstance(value, list | tuple) else [value]
+            if any(getattr(e, "dtype", None) in (np.float16, np.float32) for e in entries):
+                raise InputError(
+                    "single precision is too coarse to give its rate; compute it in float64, or "
+                    "give a table of times and values"
+                )
+            return self._complete(value)
+
+        return call_checked("set_point", self._given, t, precise)
+
     def _complete(self, value: Any) -> np.ndarray:
         """The state, with any free entries taken from the equilibrium that has the others."""
-        is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
-        if not (is_list and any(entry is None for entry in value)):
+        if not _has_free(value):
             return as_vector(value, "set_point", self._plant.size, fill=True)
         if list(value) != self._trimmed[0]:
             self._trimmed = list(value), SetPoint(self._plant, value).y
         return self._trimmed[1]
+
+
+def filled(value: Any, free: float) -> Any:
+    """A set-point with this number for its free entries."""
+    return [free if entry is None else entry for entry in value] if _has_free(value) else value
+
+
+def _has_free(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
+    return is_list and any(entry is None for entry in value)
 
 
 def _size_of_mismatch(target: Waypoint) -> float:

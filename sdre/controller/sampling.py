@@ -8,6 +8,12 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.prediction import Predictor
 
 
+def instant(number: int, period: float, start: float = 0.0) -> float:
+    """The time of a sample. It is never short of its decimal value, at which a step may be set."""
+    t = start + number * period
+    return max(t, float(f"{t:.15g}"))
+
+
 class Sample(NamedTuple):
     """All that the controller knows just after an instant."""
 

@@ -67,7 +67,7 @@ def simulate(
         Its absolute tolerance on the state. By default rtol times the size of each state.
     max_step
         Its longest step. By default unlimited, or the time between samples if anything
-        depends on time.
+        depends on time. It is then at most a hundredth of `t_final`.
     samples
         How many evenly spaced times are kept. Each costs one more Riccati solve.
     set_point

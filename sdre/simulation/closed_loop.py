@@ -11,7 +11,7 @@ import numpy as np
 from models.evaluation.equilibrium import Target
 from models.evaluation.plant import Point
 from sdre.controller.feedback import Action, Feedback
-from sdre.controller.sampling import Sample, Sampler
+from sdre.controller.sampling import Sample, Sampler, instant
 from sdre.simulation.history import History
 from sdre.simulation.process import Process
 from solvers.mass import Mass
@@ -76,7 +76,7 @@ class ClosedLoop:
     def take_sample(self, number: int, state: np.ndarray) -> np.ndarray:
         """Measure at the instant of that number, and hold the input from then on."""
         assert self.period is not None
-        t, last, feedback = number * self.period, self.sample, self.feedback
+        t, last, feedback = instant(number, self.period), self.sample, self.feedback
         self.t, self.y, started = t, state[: self.size].copy(), time.perf_counter()
         memory = feedback.first_memory(t) if last is None else self._sampler.carry(last, t)
         elapsed = 0.0 if last is None else self.period

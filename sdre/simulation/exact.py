@@ -19,6 +19,8 @@ from solvers.matrices.exponential import flows
 MOST_STATES, MOST_HELD_STATES = 600, 150
 # Peaks are sought at this many points a radian of the fastest mode, and at most 2¹⁰ times a step.
 POINTS_PER_RADIAN, FINEST = 8, 10
+# A step is halved while a state grows more than this in it, so that a blow-up is seen in time.
+MOST_GROWTH = 1e3
 
 
 def is_affine(loop: ClosedLoop, options: Options) -> bool:
@@ -33,7 +35,7 @@ def is_affine(loop: ClosedLoop, options: Options) -> bool:
 
 
 class ExactFlow:
-    """Each step ends at a sample time. It works on ξ = (x − x*, 1), so that nothing cancels."""
+    """Each sample time ends a step. It works on ξ = (x − x*, 1), so that nothing cancels."""
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class ExactFlow:
             self._W[:, :seen] += cross.T
 
         self._shown = loop.process.size
-        self._speed = 0.0
+        self._speed, self._longest = 0.0, math.inf
         if self._shown + loop.inputs <= MOST_SIGNALS:
             self._speed = np.abs(np.linalg.eigvals(self._Z)).max()
         self._ladder: tuple[float, deque[tuple[np.ndarray, np.ndarray]]] = 0.0, deque()
@@ -86,7 +88,13 @@ class ExactFlow:
             if len(following) and following[0] < self._end * (1 - 1e-12)
             else self._end
         )
-        change, integral = self._flows(t - self.t)[-1]
+        if t - self.t > 1.5 * self._longest:
+            t = self.t + self._longest
+        while not np.abs(self._flows(t - self.t)[-1][0].diagonal()).max() <= MOST_GROWTH:
+            self._longest = (t - self.t) / 2
+            if (t := self.t + self._longest) == self.t:
+                return False
+        change, integral = self._ladder[1][-1]
         start = self._lifted(self.state)
         state = self._rest + (start + change @ start)
         state[-1] = self.state[-1] + start @ integral @ start
@@ -113,7 +121,7 @@ class ExactFlow:
 
     def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
         """The flows over the span and, before it, over its half, its quarter and so on."""
-        if abs(span - self._ladder[0]) > 1e-14 * self._end:
+        if abs(span - self._ladder[0]) > min(1e-14 * self._end, 1e-6 * span):
             halvings = min(max(math.frexp(POINTS_PER_RADIAN * self._speed * span)[1], 0), FINEST)
             self._ladder = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
         return self._ladder[1]

@@ -69,7 +69,8 @@ class Integration:
             while self.t < t_final:
                 end, max_step = schedule.stretch(self.t)
                 loop.until = math.nextafter(end, 0.0)
-                self._advance(min(end, self._hold(), t_final), max_step)
+                end = end if end < t_final * (1 - INSTANT) else t_final
+                self._advance(min(end, self._hold()), max_step)
         finally:
             self._steppers.close()
             del self._steppers

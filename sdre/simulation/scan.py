@@ -71,7 +71,7 @@ def scan(signal: Signal, t_final: float, max_step: float) -> Features:
         return watched(signal(t))[moving] / ranges[moving]
 
     # A step of max_step resolves whatever bends less than this from one cell to the next.
-    gentle = (found.cell / min(max_step, t_final / 100)) ** 2
+    gentle = (found.cell / max_step) ** 2
     changes = np.diff(values[:, moving] / ranges[moving], axis=0)
     usual = median_filter(changes, size=(5, 1), mode="mirror")
     suspects = np.flatnonzero(np.abs(changes - usual).max(axis=1) > gentle)

@@ -3,13 +3,19 @@
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
+from models.faults import PlantError
 from sdre.controller.paths import Table
 from sdre.simulation.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
+from sdre.simulation.process import ModelProcess
 from sdre.simulation.scan import Features, Signal, scan
+
+# Where anything depends on time, a run takes at least so many steps.
+FEWEST_STEPS = 100
 
 
 @dataclass
@@ -51,8 +57,8 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
         or process.is_time_varying
         or feedback.plant.is_time_varying
     )
-    usual = t_final / (options.samples - 1) if is_driven else math.inf
-    schedule = Schedule(options.max_step or usual, np.abs(y0))
+    longest = options.max_step or (t_final / (options.samples - 1) if is_driven else math.inf)
+    schedule = Schedule(min(longest, t_final / FEWEST_STEPS) if is_driven else longest, np.abs(y0))
 
     def watch(signal: Signal) -> Features:
         found = scan(signal, t_final, schedule.max_step)
@@ -73,17 +79,34 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
         schedule.stops += reference.path.corners.tolist()
         reaches(np.abs(reference.path.values).max(axis=0))
     elif reference.path is not None:
-        found = watch(reference.path.value)
+        found = watch(reference.outline)
         reaches(np.maximum(-found.low, found.high))
     reaches(np.abs(reference.state(0.0)[0]))
+    # With an input, so that a change of its effect is seen too.
+    probe = np.linspace(0.5, 1.0, feedback.plant.inputs)
     if process.is_time_varying:
-        # With an input, so that a change of its effect is seen too.
-        u = np.linspace(0.5, 1.0, feedback.plant.inputs)
+        assert loop.latest is not None
+        try:
+            process.force(0.0, y0, u := probe)
+        except PlantError:  # A function need not be defined for every input.
+            u = loop.latest.u
         found = watch(lambda t: process.force(t, y0, u))
         if not schedule.reach.any():
             push = (found.high - found.low) * found.cell
             reaches(push if process.mass is None else np.abs(process.mass.solve(push)))
+    plant, seen = feedback.plant, y0[: feedback.plant.size]
+    if plant.is_time_varying and options.plant is not None:
+        watch(partial(ModelProcess(plant).force, y=seen, u=probe))
+    if any(weight.takes_time for weight in (plant.Q, plant.C, plant.R, plant.S)):
+        error = plant.scale * np.linspace(0.5, 1.0, plant.size)
+
+        def costs(t: float) -> np.ndarray:
+            point = plant.at(seen, t)
+            parts = (error, None), (0 * error, probe), (error, probe)
+            return np.array([point.cost(*part) for part in parts])
+
+        watch(costs)
     if feedback.estimator and feedback.estimator.y0 is not None:
         reaches(np.abs(feedback.estimator.y0))
-    schedule.stops = sorted({t for t in schedule.stops if 0 < t < t_final})
+    schedule.stops = sorted({t for t in schedule.stops if 0 < t <= t_final})
     return schedule

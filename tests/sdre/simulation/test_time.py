@@ -144,3 +144,52 @@ def test_a_stiffness_that_ends_is_noticed(stiffness, cause):
         model, [-0.1], 4, disturbance=lambda t: t / 2, method="BDF", uncontrolled=False, **options
     )
     assert run.y[0, -1] == pytest.approx(1 + 1 / stiffness, abs=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"samples": 2}, {"max_step": np.inf}])
+def test_a_smooth_bump_is_not_stepped_over(options):
+    def bump(t):
+        return max(0, 1 - ((t - 6.3) / 0.4) ** 2) ** 4
+
+    run = simulate(LinearModel(A, B, 1), [0, 0], disturbance=lambda t: [0, bump(t)], **options)
+    assert run.cost == pytest.approx(cost_of_pulse(bump, 5.9, 6.7), rel=1e-5)
+
+
+def test_a_short_pulse_of_a_weight_is_charged():
+    class Gate(Model):
+        A, B, R = -0.01, 1.0, 1e30
+
+        def Q(self, y, t):
+            return 1e3 * (5.03 < t < 5.04)
+
+    exact = 1e3 * (np.exp(-0.02 * 5.03) - np.exp(-0.02 * 5.04)) / 0.02
+    assert simulate(Gate(), [1.0], uncontrolled=False).cost == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["BDF", "Radau", "LSODA"])
+@pytest.mark.parametrize("jump", [0.9, 0.3 * 3])
+def test_a_step_at_the_very_end_changes_nothing(method, jump):
+    plant = LinearModel([[0.0]], 1, 1)
+    run = simulate(
+        plant, [1.0], 0.9, set_point=lambda t: float(t >= jump), method=method, uncontrolled=False
+    )
+    assert run.cost == pytest.approx(1 - np.exp(-1.8), rel=1e-5)
+
+
+def test_a_linear_blow_up_between_two_samples_is_timed_and_rest_is_not_one():
+    plant = LinearModel([[100.0]], 1, 1)
+    free = simulate(plant, [1.0], samples=2).uncontrolled
+    assert "blew up" in free.cause and free.y[0, -1] > 1e8
+    assert free.y[0, -1] == pytest.approx(np.exp(100 * free.t[-1]))
+    assert simulate(plant, [0.0], samples=2).uncontrolled.complete
+
+
+def test_a_plant_function_need_not_take_an_input_of_one():
+    def arc(t, y, u):
+        return np.arcsin(1e3 * u) - y
+
+    run = simulate(LinearModel([[-1.0]], 1e3, 1, 1e6), [0.1], 1, plant=arc)
+    exact = solve_ivp(
+        lambda t, y: arc(t, y, (1 - 2**0.5) * y / 1e3), (0, 1), [0.1], rtol=1e-9, atol=1e-12
+    )
+    assert run.y[0, -1] == pytest.approx(exact.y[0, -1], rel=1e-5)
