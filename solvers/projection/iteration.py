@@ -18,7 +18,7 @@ from solvers.projection.system import System
 # Directions are added down to this share of the largest.
 SHARE = 0.04
 # Within this factor of the goal, the directions that came with the estimate will do.
-NEAR = 2.0
+NEAR = 5.0
 # A cut keeps the directions above this share of the goal or, within a product, of the error.
 CUT, RESTART = 0.07, 0.1
 # The basis is cut when it has grown by this factor: between products if it is not small, and
