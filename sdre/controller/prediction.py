@@ -7,7 +7,10 @@ from models.faults import PlantError
 from solvers.matrices.errors import SingularError
 from solvers.matrices.shifted import Pencil
 
-TOLERANCE = 1e-7
+# The error allowed, as a share of the distance from the target, and at least of the estimate.
+TOLERANCE, FINEST = 1e-7, 1e-10
+# That distance is spread over the states again when it outgrows itself by this factor.
+OUTGROWN = 10.0
 MOST_SUBSTEPS = 6
 MOST_HALVINGS = 30
 
@@ -21,6 +24,13 @@ class Predictor:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._pencil: Pencil | None = None
+        self._spreads: np.ndarray | None = None
+
+    def follow(self, distance: np.ndarray) -> None:
+        """Take note of how far the estimate is from its target."""
+        known = 0.0 if self._spreads is None else self._spreads
+        if (distance > OUTGROWN * known + self._plant.rounding).any():
+            self._spreads = self._plant.scale_for(np.maximum(distance, known))
 
     def __call__(
         self, t: float, y: np.ndarray, u: np.ndarray, span: float, depth: int = 0
@@ -59,7 +69,8 @@ class Predictor:
             above, row = row, [state]
             for k, coarse in enumerate(above, 1):
                 row.append(row[-1] + (row[-1] - coarse) * (count - k) / k)
-            allowed = TOLERANCE * (np.abs(y) + np.abs(row[-1]) + self._plant.scale)
+            spreads = self._plant.scale if self._spreads is None else self._spreads
+            allowed = TOLERANCE * (np.abs(row[-1] - y) + spreads) + FINEST * np.abs(y)
             if above and (np.abs(row[-1] - row[-2]) <= allowed).all():
                 return row[-1]
         return None

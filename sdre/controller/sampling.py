@@ -56,6 +56,8 @@ class Sampler:
         """The memory at a later time, for `take`."""
         estimates, memory = self._feedback.estimates, sample.memory.copy()
         if estimates and t > sample.t:
+            target, point = self._feedback.locate(sample.t, memory[:estimates].copy())
+            self._predictor.follow(np.abs(point.y - target.y))
             memory[:estimates] = self._predictor(
                 sample.t, memory[:estimates], sample.u, t - sample.t
             )

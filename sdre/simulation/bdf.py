@@ -59,7 +59,10 @@ class System(Protocol):
 
 
 class BDF:
-    """Steps from (t, state) to `end`. Time is counted from the start, which permits tiny steps."""
+    """Steps from (t, state) to `end`. Time is counted from the start, which permits tiny steps.
+
+    `rtol` applies to the distance from `origin`.
+    """
 
     def __init__(
         self,
@@ -71,11 +74,12 @@ class BDF:
         rtol: float,
         atol: np.ndarray,
         max_step: float,
+        origin: np.ndarray | float = 0.0,
         solver_for: Callable[[float], Apply] | None = None,
     ) -> None:
         self._system, self._start, self._end, self._max_step = system, t, end, max_step
         self.t, self.state, self.rtol, self.atol = t, state, rtol, atol
-        self.finished, self._elapsed = False, 0.0
+        self.finished, self._elapsed, self._origin = False, 0.0, origin
         rate = system.rate(t, state)
         self.solver_for, self._fresh = solver_for or system.linearise(t, state), not solver_for
         self._solve: Apply | None = None
@@ -207,7 +211,7 @@ class BDF:
 
     def _weights(self, state: np.ndarray) -> np.ndarray:
         """An error is within the tolerance if, times these, it has a norm of at most one."""
-        weights = np.abs(state)
+        weights = np.abs(state - self._origin)
         weights *= self.rtol
         weights += self.atol
         return np.divide(self._shares, weights, out=weights)

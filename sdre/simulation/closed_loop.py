@@ -64,6 +64,14 @@ class ClosedLoop:
         memory = self.feedback.first_memory(0.0) if self.is_continuous else NOTHING
         return np.concatenate([y0, memory, [0.0]])
 
+    def rest(self, t: float) -> np.ndarray:
+        """The state in which the plant and its estimate are at the set-point, and all else is 0."""
+        feedback, state = self.feedback, np.zeros(self.size + 1)
+        believed = self.process.size if self.is_continuous and feedback.estimator else 0
+        seen = feedback.plant.size
+        state[:seen] = state[believed : believed + seen] = feedback.reference.at(t).y
+        return state
+
     def evaluate(self, t: float, state: np.ndarray) -> Evaluation:
         """The plant and its input at a state. Asking again for the same one is free."""
         self.t = t = min(t, self.until)

@@ -49,8 +49,7 @@ class ExactFlow:
         self.t, self.state, self.finished, self._end, self._times = t, state, False, end, times
         feedback, size, seen = loop.feedback, loop.size, loop.feedback.plant.size
         believed = loop.process.size if loop.is_continuous and feedback.estimator else 0
-        rest = self._rest = np.zeros(size + 1)
-        rest[:seen] = rest[believed : believed + seen] = feedback.reference.at(t).y
+        rest = self._rest = loop.rest(t)
 
         self._Z = np.zeros((size + 1, size + 1))
         self._Z[:size, :size] = loop.over_mass(loop_jacobian(loop, t, rest, sizes, dense=True).main)

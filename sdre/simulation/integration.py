@@ -60,11 +60,11 @@ class Integration:
     def run(self, schedule: Schedule, report: Callable[[float], None]) -> None:
         """Integrate to the final time, and `report` each time reached."""
         loop, t_final, self._report = self.loop, self._options.t_final, report
-        self._scales = Scales(loop, schedule.reach, t_final)
+        self._scales = Scales(loop, schedule.reach, self._options)
         self._watch = Watch(loop, t_final, self._scales.sizes[: self._states].max())
         self._steppers = Steppers(loop, self._options, self.samples.times, self._scales)
         self._cost_size = self._guess_cost()
-        self._scales.follow(np.abs(self._reached[1][:-1]))
+        self._scales.follow(self._reached[1])
         try:
             while self.t < t_final:
                 end, max_step = schedule.stretch(self.t)
@@ -174,11 +174,10 @@ class Integration:
         while not stepper.finished:
             if not stepper.step():
                 raise self._watch.breakdown("the integrator's step shrank to nothing")
-            magnitudes = np.abs(stepper.state[:-1])
-            self._watch.check_size(magnitudes[: self._states].max(), stepper.state[-1])
+            self._watch.check_size(np.abs(stepper.state[: self._states]).max(), stepper.state[-1])
             self._accept(stepper)
             self._watch.check_progress(stepper.t, stepper.state, self._scales.sizes)
-            if self._scales.follow(magnitudes) and self._options.atol is None:
+            if self._scales.follow(stepper.state) and self._options.atol is None:
                 if isinstance(stepper, BDF):
                     stepper.atol = self._tolerances() * stepper.rtol / self._options.rtol
                 elif not isinstance(stepper, ExactFlow):
@@ -208,13 +207,13 @@ class Integration:
         self._report(stepper.t)
 
     def _tolerances(self) -> np.ndarray:
-        options, sizes = self._options, self._scales.sizes
+        options, sizes = self._options, self._scales.spreads
         atol = options.rtol * sizes if options.atol is None else np.full(len(sizes), options.atol)
         return np.append(atol, options.rtol * self._cost_size)
 
     def _guess_cost(self) -> float:
         """A little under the whole cost, whose units are not those of any state."""
-        loop, sizes, t_final = self.loop, self._scales.sizes, self._options.t_final
+        loop, sizes, t_final = self.loop, self._scales.spreads, self._options.t_final
         t, state, _ = self._reached
         rate, at = loop.rate(t, state), loop.evaluate(t, state)
         seen, speed = len(at.point.y), norm(rate[:-1] / sizes)

@@ -29,7 +29,7 @@ class Schedule:
     bursts
         (start, end, longest step) for each stretch that needs short steps.
     reach
-        How large each state will get at least.
+        How far each state will get from the first set-point at least.
     """
 
     max_step: float
@@ -58,7 +58,11 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
         or feedback.plant.is_time_varying
     )
     longest = options.max_step or (t_final / (options.samples - 1) if is_driven else math.inf)
-    schedule = Schedule(min(longest, t_final / FEWEST_STEPS) if is_driven else longest, np.abs(y0))
+    origin = reference.state(0.0)[0]
+    schedule = Schedule(
+        min(longest, t_final / FEWEST_STEPS) if is_driven else longest,
+        np.abs(y0 - loop.rest(0.0)[: len(y0)]),
+    )
 
     def watch(signal: Signal) -> Features:
         found = scan(signal, t_final, schedule.max_step)
@@ -77,11 +81,11 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
             reaches(np.abs(loop.disturbance(0.0)) * t_final / 1e4)
     if isinstance(reference.path, Table):
         schedule.stops += reference.path.corners.tolist()
-        reaches(np.abs(reference.path.values).max(axis=0))
+        reaches(np.abs(reference.path.values - origin).max(axis=0))
     elif reference.path is not None:
         found = watch(reference.outline)
-        reaches(np.maximum(-found.low, found.high))
-    reaches(np.abs(reference.state(0.0)[0]))
+        first = reference.outline(0.0)
+        reaches(np.maximum(first - found.low, found.high - first))
     # With an input, so that a change of its effect is seen too.
     probe = np.linspace(0.5, 1.0, feedback.plant.inputs)
     if process.is_time_varying:
@@ -107,6 +111,24 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
 
         watch(costs)
     if feedback.estimator and feedback.estimator.y0 is not None:
-        reaches(np.abs(feedback.estimator.y0))
+        reaches(np.abs(feedback.estimator.y0 - origin))
+    if not schedule.reach.any():
+        reaches(_stirred(loop, y0, t_final))
     schedule.stops = sorted({t for t in schedule.stops if 0 < t <= t_final})
     return schedule
+
+
+def _stirred(loop: ClosedLoop, y0: np.ndarray, t_final: float) -> np.ndarray:
+    """A little of what model error or the sensors' noise does to a plant that starts at rest."""
+    process, plant, estimator = loop.process, loop.feedback.plant, loop.feedback.estimator
+    assert loop.latest is not None
+    force = process.force(0.0, y0, loop.latest.u)
+    moves = t_final * np.abs(force if process.mass is None else process.mass.solve(force))
+    # A rate that is only rounding would ask for steps that resolve it.
+    moves *= (moves[: plant.size] > 1e3 * plant.rounding).any() / 1e4
+    if estimator and estimator.noise.any():
+        noisy = estimator.noise > 0
+        sensitivity = np.abs(estimator.C.T @ (noisy / np.where(noisy, estimator.noise, 1.0)))
+        if sensitivity.any():
+            moves[sensitivity.argmax()] += 1e-2 / sensitivity.max()
+    return moves

@@ -105,6 +105,7 @@ class Steppers:
                 rtol=share * rtol,
                 atol=share * atol,
                 max_step=max_step,
+                origin=self._scales.origin,
                 solver_for=last and last.solver_for,
             )
         else:
@@ -115,7 +116,15 @@ class Steppers:
                 # A one-step method can go on at the pace it had before the input jumped.
                 options["first_step"] = min(2 * last.longest_step, end - t, max_step)
             self._last = SciPyStepper(
-                self.method, loop.rate, self._jacobian, t, state, end, atol, options
+                self.method,
+                loop.rate,
+                self._jacobian,
+                t,
+                state,
+                end,
+                atol,
+                self._scales.origin,
+                options,
             )
         return self._last
 
@@ -134,7 +143,7 @@ class Steppers:
 
 
 class SciPyStepper:
-    """One of the methods of `solve_ivp`."""
+    """One of the methods of `solve_ivp`. It works on the distance from `origin`."""
 
     def __init__(
         self,
@@ -145,18 +154,20 @@ class SciPyStepper:
         state: np.ndarray,
         end: float,
         atol: np.ndarray,
+        origin: np.ndarray,
         options: dict[str, Any],
     ) -> None:
         self._size, copies = len(state), (len(state) - 1) // STATES_PER_COST
         self.t, self.state, self.finished, self.longest_step = t, state, False, 0.0
         self._solver: Any = None
+        self._origin = origin
 
         def extended(vector: np.ndarray) -> np.ndarray:
             return np.concatenate([vector, np.full(copies, vector[-1])]) if copies else vector
 
         def padded(t: float, state: np.ndarray) -> Matrix:
             """The cost's rows are left empty: nothing depends on it, and they would fill the LU."""
-            J = jacobian(t, state[: self._size], self._solver is None)
+            J = jacobian(t, self._whole(state), self._solver is None)
             if isinstance(J, np.ndarray):
                 return np.pad(J, (0, copies + 1))
             return sp.block_diag([J, sp.csr_array((copies + 1, copies + 1))], format="csc")
@@ -164,9 +175,9 @@ class SciPyStepper:
         if method in ("Radau", "LSODA"):
             options["jac"] = padded
         self._solver = getattr(scipy.integrate, method)(
-            lambda t, state: extended(rate(t, state[: self._size])),
+            lambda t, state: extended(rate(t, self._whole(state))),
             t,
-            extended(state),
+            extended(state - origin),
             end,
             atol=extended(atol),
             **options,
@@ -177,15 +188,18 @@ class SciPyStepper:
         solver.step()
         if solver.status == "failed":
             return False
-        self.t, self.state = solver.t, solver.y[: self._size]
+        self.t, self.state = solver.t, self._whole(solver.y)
         self.finished = solver.status == "finished"
         self.longest_step = max(self.longest_step, solver.step_size)
         return True
 
     def at(self, t: float) -> np.ndarray:
         self._interpolant = self._interpolant or self._solver.dense_output()
-        return self._interpolant(t)[: self._size]
+        return self._whole(self._interpolant(t))
 
     def close(self) -> None:
         """A solver refers to itself, so its factors would wait for the garbage collector."""
         vars(self._solver).clear()
+
+    def _whole(self, distance: np.ndarray) -> np.ndarray:
+        return distance[: self._size] + self._origin

@@ -193,3 +193,22 @@ def test_a_plant_function_need_not_take_an_input_of_one():
         lambda t, y: arc(t, y, (1 - 2**0.5) * y / 1e3), (0, 1), [0.1], rtol=1e-9, atol=1e-12
     )
     assert run.y[0, -1] == pytest.approx(exact.y[0, -1], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["BDF", "Radau", "RK45"])
+def test_a_small_error_beside_a_large_set_point(method):
+    plant = NonlinearModel(lambda y: A @ (y - [3e4, 0]), B, 1)
+    run = simulate(plant, [3e4 + 1, 0], 30, set_point=[3e4, 0], method=method, uncontrolled=False)
+    assert run.cost == pytest.approx(X[0, 0], rel=1e-5)
+
+
+def test_a_plant_at_rest_that_only_a_tiny_bias_or_noise_moves():
+    model, options = LinearModel(A, B, 1), {"method": "BDF", "uncontrolled": False}
+    run = simulate(model, [0, 0], plant=lambda t, y, u: A @ y + B @ u + [0, 1e-9], **options)
+    assert 1e18 * run.cost == pytest.approx(cost_of_pulse(lambda t: 1, 0, 10), rel=1e-5)
+
+    def noisy(noise, **options):
+        observer = {"C": [[1, 0]], "noise": noise}
+        return simulate(model, [0, 0], 3, sample_period=0.5, observer=observer, **options).cost
+
+    assert 1e18 * noisy(1e-9, **options) == pytest.approx(noisy(1.0), rel=1e-5)
