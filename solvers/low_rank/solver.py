@@ -51,7 +51,9 @@ class LowRankSolver(Solver):
             1.5e-3 + pattern.solve_seconds * (inputs + outputs) + 2e-8 * equation.size * outputs**2
         )
         reason = f"the plant has few inputs ({inputs}) and few outputs ({outputs})"
-        return Estimate(8 * pattern.factor_seconds + 60 * step, reason)
+        # Along a loop, each solve starts from the shifts or the X of the last.
+        steps = 25 if equation.products == 1 else 60
+        return Estimate(8 * pattern.factor_seconds + steps * step, reason)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         thin = ThinWeights.of(equation.weights)

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
-from sdre import LinearModel, simulate
+from sdre import Controller, DescriptorModel, LinearModel, simulate
 
 N, LAG, MOST_CALLS = 204, 1e4, 8192 + 4000
 X = np.arange(1, N + 1) / (N + 1)
@@ -68,3 +68,18 @@ def test_many_precise_sensors():
     M = np.array([[a, -k], [gain, a - k - gain]])
     P = scipy.linalg.solve_continuous_lyapunov(M.T, -np.diag([1, 0.01 * k**2]))
     assert run.cost == pytest.approx(P[0, 0] * (Y0 @ Y0), rel=1e-5)
+
+
+def test_a_small_nonlinear_rod_with_one_heater_gets_low_rank():
+    x = np.linspace(0, 1, 300)
+    mass = sp.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(300, 300)) / 6
+
+    class Rod(DescriptorModel):
+        E, B, C, R = mass, 1.0 * (abs(x - 0.3) < 0.1), (abs(x - 0.7) < 0.1) / 60, 0.1
+
+        def A(self, y):
+            return 6e4 * (mass - sp.eye_array(300)) + mass @ sp.diags_array(2 - y**2)
+
+    control = Controller(Rod())
+    control(np.sin(np.pi * x))
+    assert control.solution.solver == "low_rank"
