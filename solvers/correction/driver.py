@@ -89,7 +89,7 @@ def _scales(equation: Equation) -> tuple[float, float]:
         P = probes(equation.size)
         a, f, q = (norm(M @ P) / equation.size**0.5 for M in (equation.A, equation.F, equation.Q))
     fastest = math.sqrt(a * a + f * q) or 1.0
-    slowest = math.sqrt(f * q) / 1000 or fastest / 1000
+    slowest = math.sqrt(f * q) / 5000 or fastest / 1000
     inputs, weights = diagonal_of(equation.F), diagonal_of(equation.Q)
     if inputs is not None and weights is not None:
         local = inputs * weights

@@ -14,6 +14,7 @@ import scipy.linalg
 from solvers.correction.krylov import solve_low_rank
 from solvers.dense.solver import solve_dense
 from solvers.errors import RiccatiError, StructureError
+from solvers.matrices.convert import diagonal_of
 from solvers.matrices.hss.node import block_diagonal
 from solvers.matrices.low_rank import Factors, eigen_factors
 from solvers.matrices.operator import EPS, Apply, Matrix, norm
@@ -96,11 +97,18 @@ def solve_leaf(A: np.ndarray, F: np.ndarray, Q: np.ndarray, context: Context) ->
                 raise
             X, defect = _solve_assisted(A, F, Q, tol, context.shift)
         closed_loop = A - F @ X
-        inverse = invert(closed_loop.T - context.shift * np.eye(size))
     speed = float(np.linalg.norm(closed_loop, 1) * np.linalg.norm(closed_loop, np.inf)) ** 0.5
     speed = min(speed, norm(closed_loop))
     rounding = 4 * EPS * (norm(closed_loop) + norm(A)) * norm(X) / size**0.5
-    return Part(X, inverse.__matmul__, defect, speed, rounding)
+    # The closed loop is inverted only if a solve is needed, and is not kept beyond that.
+    pending = [closed_loop]
+
+    @functools.cache
+    def inverse() -> np.ndarray:
+        with single_threaded():
+            return invert(pending.pop().T - context.shift * np.eye(size))
+
+    return Part(X, lambda block: inverse() @ block, defect, speed, rounding)
 
 
 def _solve_assisted(
@@ -162,9 +170,18 @@ def couple(
         with context.phase("compression"):
             X = add(correction, error / (2 * speed))
     rounding = math.hypot(*(part.rounding for part in parts))
-    basis, values = correction
-    solve = updated(solve, basis, lambda block: -values[:, None] * (basis.T @ (F @ block)))
-    return Part(X, solve, defect, speed, rounding)
+    return Part(
+        X, updated(solve, correction[0], _feedback(F, *correction)), defect, speed, rounding
+    )
+
+
+def _feedback(F: Matrix, W: np.ndarray, d: np.ndarray) -> Apply:
+    """The map −diag(d) WᵀF, with FW kept unless F is as cheap to apply as a diagonal."""
+    diagonal = diagonal_of(F)
+    if diagonal is not None:
+        return lambda block: -d[:, None] * (W.T @ (diagonal[:, None] * block))
+    rows = functools.cache(lambda: (F @ (W * -d)).T)
+    return lambda block: rows() @ block
 
 
 def updated(solve: Apply, U: np.ndarray, project: Apply) -> Apply:

@@ -1,8 +1,11 @@
 """An orthonormal basis that grows, with the equation projected on it."""
 
+import functools
+
 import numpy as np
 
 from solvers.matrices.convert import diagonal_of
+from solvers.matrices.low_rank import Factors, count_kept
 from solvers.matrices.operator import Apply, Matrix, norm, symmetric_part
 
 # A direction is dropped if orthogonalisation leaves less than this fraction of it.
@@ -12,6 +15,8 @@ RESOLUTION = 1e-7
 # A pass that keeps this fraction of every direction leaves them orthogonal to working precision.
 SAFE = 0.2
 MAX_PASSES = 4
+# Up to this many columns, a second projection costs less than the test for symmetry.
+NARROW = 48
 
 
 class Subspace:
@@ -24,8 +29,8 @@ class Subspace:
         # A self-adjoint plant with F = fI needs one projection in place of three.
         diagonal = diagonal_of(F)
         self._f = diagonal[0] if diagonal is not None and not np.ptp(diagonal) else None
-        self._is_symmetric = self._f is not None and _is_symmetric(K, F.shape[0])
         self.T, self.F = np.zeros((2, 0, 0))
+        self._latest = 0
 
     def __len__(self) -> int:
         return len(self.T)
@@ -41,20 +46,32 @@ class Subspace:
                 break
         return block
 
-    def extend(self, block: np.ndarray) -> np.ndarray:
-        """Add the block's span. Returns K times the new basis vectors."""
+    def extend(self, block: np.ndarray) -> None:
+        """Add the block's span."""
         new = self.outside(block)
         image, old = self._K(new), len(self)
         self._append(new, image)
+        self._latest = old
         columns = self.V.T @ image
-        rows = columns[:old].T if self._is_symmetric else new.T @ self.KV[:, :old]
+        mirrored = old > NARROW and self._f is not None and self._is_symmetric
+        rows = columns[:old].T if mirrored else new.T @ self.KV[:, :old]
         self.T = _bordered(self.T, columns, rows)
         if self._f is None:
             border = self.V.T @ (self._F @ new)
             self.F = _bordered(self.F, border, border[:old].T)
         else:
             self.F = self._f * np.eye(len(self))
-        return image
+
+    def frontier(self) -> np.ndarray:
+        """The directions in which K leads out of the space from the block added last."""
+        return self.outside(self.KV[:, self._latest :])
+
+    @functools.cached_property
+    def _is_symmetric(self) -> bool:
+        """Whether K is, to rounding. The final residual is that of the true equation anyway."""
+        block = np.random.default_rng(0).standard_normal((len(self.V), 3))
+        pairs = block.T @ (image := self._K(block))
+        return norm(pairs - pairs.T) <= 1e-14 * norm(image)
 
     def _append(self, new: np.ndarray, image: np.ndarray) -> None:
         old, total = len(self), len(self) + new.shape[1]
@@ -68,6 +85,10 @@ class Subspace:
         """The part of KV times `coordinates` that lies outside the space."""
         return self.KV @ coordinates - self.V @ (self.T @ coordinates)
 
+    def times_F(self, Y: np.ndarray) -> np.ndarray:
+        """VᵀFV Y."""
+        return self.F @ Y if self._f is None else self._f * Y
+
     def projected(self) -> tuple[np.ndarray, np.ndarray]:
         """The projected A and F, with the symmetry that the closed form needs if they have it."""
         rounding = 1e-11
@@ -78,19 +99,16 @@ class Subspace:
         return symmetric_part(self.T) if symmetric else self.T.T, scalar
 
 
-def principal_directions(block: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Left singular vectors and values above `least`, largest first, by way of the Gram matrix."""
+def principal_directions(block: np.ndarray, least: float, error: float = 0.0) -> Factors:
+    """Left singular vectors and values above `least`, largest first, by way of the Gram matrix.
+
+    The last ones are left out as far as they weigh less than `error` together.
+    """
     squares, vectors = np.linalg.eigh(block.T @ block)
     sizes = np.sqrt(np.maximum(squares[::-1], 0.0))
-    count = np.count_nonzero(sizes > max(least, RESOLUTION * sizes.max(initial=0.0)))
+    resolved = np.count_nonzero(sizes > max(least, RESOLUTION * sizes.max(initial=0.0)))
+    count = count_kept(sizes[:resolved], error)
     return block @ (vectors[:, ::-1][:, :count] / sizes[:count]), sizes[:count]
-
-
-def _is_symmetric(K: Apply, size: int) -> bool:
-    """To rounding. It only steers the search: the final residual is that of the true equation."""
-    block = np.random.default_rng(0).standard_normal((size, 3))
-    pairs = block.T @ (image := K(block))
-    return norm(pairs - pairs.T) <= 1e-14 * norm(image)
 
 
 def _bordered(matrix: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -26,11 +26,12 @@ def closed_form(A: np.ndarray, f: float, Q: np.ndarray, goal: float) -> np.ndarr
         values, vectors = np.linalg.eigh(A)
         root = vectors * np.sqrt(scalar_solution(values, f * Q[0, 0]) / f)
         return root @ root.T
-    squares, vectors = np.linalg.eigh(A @ A + f * Q)
+    squares, vectors = np.linalg.eigh(A @ A.T + f * Q)
     if squares[0] <= EPS * squares[-1]:
         raise np.linalg.LinAlgError("A² + fQ is not positive definite")
     roots = np.sqrt(squares)
-    X = symmetric_part(A + (vectors * roots) @ vectors.T) / f
+    half = vectors * np.sqrt(roots)
+    X = symmetric_part(A + half @ half.T) / f
     # Squaring A and cancelling it again loses digits. The closed loop is −√(A² + fQ), whose
     # eigenvectors are at hand, so Newton steps win them back for a few products each.
     for _ in range(CLOSED_FORM_REFINEMENTS):

@@ -45,20 +45,21 @@ def dissect(
     blocks = [part.X for part in parts]
     X0 = BlocksPlusLowRank(blocks)
     with context.phase("low-rank"):
-        residual = _residual(A, X0, sides)
+        residual = _residual(A, X0, blocks[-1], sides)
     return couple(
         A, F, parts, X0, solve, residual, lambda dX, _: BlocksPlusLowRank(blocks, dX), context
     )
 
 
-def _residual(A: sp.csr_array, X0: Matrix, sides: int) -> Factors:
+def _residual(A: sp.csr_array, X0: Matrix, corner: Matrix, sides: int) -> Factors:
     """δAᵀX0 + X0δA, which is zero outside the separator's rows and columns."""
     size = A.shape[0]
     selection, inflow = np.zeros((2, size, size - sides))
     selection[sides:] = np.eye(size - sides)
     inflow[:sides] = A[:sides, sides:].toarray()
     columns = X0 @ inflow
-    columns[:sides] += A[sides:, :sides].T @ (X0 @ selection)[sides:]
+    if sides < size:
+        columns[:sides] += A[sides:, :sides].T @ corner
     return 2 * selection, columns
 
 

@@ -2,13 +2,17 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
+from threading import Event
 from typing import ClassVar
+
+import numpy as np
 
 from solvers.arguments import check_count
 from solvers.base import Checked, Estimate, Solver
 from solvers.correction.blocks import as_hss
 from solvers.correction.driver import solve_checked, still_solves
-from solvers.correction.parts import Context, Part
+from solvers.correction.parts import PARALLEL_SIZE, Context, Part
 from solvers.equation import Equation
 from solvers.hss.recursion import divide_and_conquer
 from solvers.hss.splitting import coupling_rank, no_structure, splittable
@@ -17,7 +21,7 @@ from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.solution import Solution
 from solvers.structure import narrow_band
-from solvers.threads import single_threaded
+from solvers.threads import run_both, single_threaded, usable_cores
 from solvers.weights import Weights
 
 # Coefficients are compressed to this fraction of tol, but no finer than rounding allows.
@@ -45,8 +49,8 @@ class HSSSolver(Solver):
     name: ClassVar[str] = "hss"
     least_seconds: ClassVar[tuple[float, float]] = (0.0, 3e-4)
     rescales: ClassVar[bool] = True
-    # Leaves under 100 cost more in overhead than they save; those over 200 gain nothing on average.
-    leaf_size: int = 200
+    # Leaves have between half this size and all of it, and those of about 100 cost least.
+    leaf_size: int = 150
     max_rank: int | None = None
 
     def __post_init__(self) -> None:
@@ -110,9 +114,11 @@ class HSSSolver(Solver):
             matrix = getattr(equation, name)
             return splittable(matrix, name, self._accuracy, self.leaf_size, max_rank)
 
-        A = convert("A")
-        weights = equation.weights.derived(
-            (self.name, self.tol, self.leaf_size, max_rank),
-            lambda: Weights(equation.size, F=convert("F"), Q=convert("Q")),
-        )
-        return Equation.of(A, weights)
+        def weights() -> Weights:
+            f, q = partial(convert, "F"), partial(convert, "Q")
+            is_large = equation.size >= PARALLEL_SIZE and isinstance(equation.Q, np.ndarray)
+            F, Q = run_both(f, q, Event()) if is_large and usable_cores() > 1 else (f(), q())
+            return Weights(equation.size, F=F, Q=Q)
+
+        key = self.name, self.tol, self.leaf_size, max_rank
+        return Equation.of(convert("A"), equation.weights.derived(key, weights))

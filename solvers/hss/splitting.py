@@ -28,7 +28,8 @@ FINEST = 1e-14
 def splittable(matrix: Matrix, name: str, tol: float, leaf_size: int, max_rank: int) -> Matrix:
     """The matrix in a form that `split` takes. Sparse matrices are cheapest as they are."""
     size = matrix.shape[0]
-    diagonal = diagonal_of(matrix)
+    is_full = isinstance(matrix, np.ndarray) and _is_full(matrix)
+    diagonal = None if is_full else diagonal_of(matrix)
     if diagonal is not None:
         return BandedMatrix.from_diagonal(diagonal)
     if size <= leaf_size or (isinstance(matrix, HSSMatrix) and _halves_evenly(matrix.root)):
@@ -36,7 +37,7 @@ def splittable(matrix: Matrix, name: str, tol: float, leaf_size: int, max_rank: 
     if isinstance(matrix, LowRankMatrix) and 2 * matrix.U.shape[1] <= max_rank:
         return matrix
     try:
-        if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) > SPARSE_ROW * size:
+        if is_full:
             return HSSMatrix.from_dense(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
         sparse = to_sparse(matrix)
         if sparse is None:
@@ -100,6 +101,12 @@ def split(matrix: Matrix, max_rank: int | None) -> tuple[Matrix, Matrix, Factors
         upper, lower = (factorise(b, error, max_rank) for b in (matrix[:k, k:], matrix[k:, :k]))
     U = block_diagonal([upper[0], lower[0]])
     return first, second, (U, couplings(lower[1], upper[1]))
+
+
+def _is_full(matrix: np.ndarray) -> bool:
+    """Whether it has too many non-zeros to be sparse. The first rows mostly tell."""
+    most = SPARSE_ROW * len(matrix)
+    return any(np.count_nonzero(rows) > most for rows in (matrix[: 8 * SPARSE_ROW], matrix))
 
 
 def _halves_evenly(root: Node) -> bool:

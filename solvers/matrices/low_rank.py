@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from solvers.matrices.errors import RankError
-from solvers.matrices.operator import Matrix, Operator, norm, symmetric_part
+from solvers.matrices.operator import EPS, Matrix, Operator, norm, symmetric_part
 
 SKETCH_COLUMNS = 16
 
@@ -51,13 +51,19 @@ def left_singular(matrix: np.ndarray) -> Factors:
 
 
 def eigen_factors(U: np.ndarray, V: np.ndarray, error: float) -> Factors:
-    """Orthonormal W and values d with W diag(d) Wᵀ within `error` of (U Vᵀ + V Uᵀ)/2."""
-    basis, triangle = np.linalg.qr(np.hstack([U, V]))
-    first, second = np.hsplit(triangle, 2)
+    """Eigenvectors W and values d with W diag(d) Wᵀ within `error` of (U Vᵀ + V Uᵀ)/2.
+
+    W comes from U and V themselves, which spares forming the orthogonal factor. So its columns
+    are orthonormal only as far as their values stand above the rounding of the whole.
+    """
+    first, second = np.hsplit(triangle_of(np.hstack([U, V])), 2)
+    rounding = EPS * norm(np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0))
     values, vectors = np.linalg.eigh(symmetric_part(first @ second.T))
     order = np.argsort(-np.abs(values))
     kept = order[: count_kept(values[order], error)]
-    return basis @ vectors[:, kept], values[kept]
+    kept = kept[np.abs(values[kept]) > rounding]
+    scaled = vectors[:, kept] / (2 * values[kept])
+    return U @ (second.T @ scaled) + V @ (first.T @ scaled), values[kept]
 
 
 def factorise(block: Matrix, error: float, max_rank: int | None = None) -> Factors:
@@ -69,7 +75,7 @@ def factorise(block: Matrix, error: float, max_rank: int | None = None) -> Facto
     while basis.shape[1] < min(block.shape):
         columns = max(SKETCH_COLUMNS, basis.shape[1] // 2)
         sketch = block @ rng.standard_normal((block.shape[1], columns))
-        rounding = 8 * np.finfo(float).eps * norm(sketch)
+        rounding = 8 * EPS * norm(sketch)
         sketch -= basis @ (basis.T @ sketch)
         if norm(sketch) <= max(error * columns**0.5 / 2, rounding):
             break

@@ -17,6 +17,7 @@ from solvers.equation import Equation
 from solvers.errors import StructureError
 from solvers.hss import HSSSolver
 from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.low_rank import eigen_factors
 from solvers.registry import solve_care
 
 
@@ -75,6 +76,25 @@ def test_krylov_with_a_singular_closed_loop_and_an_indefinite_right_side(shift):
     expected = scipy.linalg.solve_continuous_are(K.T, np.eye(n), (W * d) @ W.T, np.eye(n))
     assert np.allclose((V * y) @ V.T, expected, atol=1e-9, rtol=0)
     assert len(y) < n / 3
+
+
+def test_krylov_needs_no_solves_where_all_poles_are_alike():
+    n = 120
+    K = tridiagonal(n, 0.1, -3, 0.05).toarray()
+    W, d = np.eye(n)[:, 59:61], np.array([0.2, -0.1])
+    V, y = solve_low_rank(K.__matmul__, None, np.eye(n), (W, d), 1e-10, n)
+    expected = scipy.linalg.solve_continuous_are(K.T, np.eye(n), (W * d) @ W.T, np.eye(n))
+    assert np.allclose((V * y) @ V.T, expected, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-6])
+def test_a_right_side_is_factored_whatever_its_scales_and_dependent_columns(error):
+    rng = np.random.default_rng(0)
+    U, V = rng.normal(size=(2, 80, 5)) @ rng.normal(size=(2, 5, 12))
+    U, V = U * np.geomspace(1e8, 1e-8, 12), V * np.geomspace(1e-8, 1e-6, 12)
+    W, d = eigen_factors(U, V, error)
+    assert np.linalg.norm((W * d) @ W.T - (U @ V.T + V @ U.T) / 2) <= error + 1e-12
+    assert len(d) <= 10
 
 
 def test_an_unchanged_solution_is_reused_and_a_changed_one_is_not(assert_solves):
