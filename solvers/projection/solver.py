@@ -152,7 +152,9 @@ class ProjectedX(Operator):
 
     def loosened(self, tol: float) -> "ProjectedX":
         """The same X with cheaper products, which share this one's basis."""
-        return ProjectedX(self._equation, max(tol, self.tol), self)
+        other = object.__new__(ProjectedX)
+        vars(other).update(vars(self), tol=max(tol, self.tol))
+        return other
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         if not np.isfinite(block).all():
