@@ -153,7 +153,7 @@ class ProjectedX(Operator):
     def loosened(self, tol: float) -> "ProjectedX":
         """The same X with cheaper products, which share this one's basis."""
         other = object.__new__(ProjectedX)
-        vars(other).update(vars(self), tol=max(tol, self.tol))
+        other.__dict__.update(vars(self), tol=max(tol, self.tol))
         return other
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
