@@ -13,6 +13,8 @@ from solvers.weights import Weights
 ALIKE = 4.0
 # How many couplings a large plant's deviation is followed through.
 SWEEPS = 4
+# A state that decays this many times faster than most is held by a penalty.
+PINNED = 1e9
 
 
 def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Weights) -> np.ndarray:
@@ -29,6 +31,7 @@ def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Weights) -> np
             size = np.where(np.isfinite(by_cost), by_cost, 0.0)
         if A is not None and len(size) <= SMALL:
             size = _driven_small(size, by_cost, to_dense(A), weights, level)
+            size = _with_pinned(size, to_dense(A), weights)
         elif A is not None and (sparse := to_sparse(A)) is not None:
             size = _driven_large(size, by_cost, sparse, weights)
     size = np.where(size > 0, size, by_cost)
@@ -63,6 +66,14 @@ def _driven_small(
             break
         size, is_open = np.where(grows, driven, size), is_open & ~(grows & np.isinf(by_cost))
     return size
+
+
+def _with_pinned(size: np.ndarray, A: np.ndarray, weights: Weights) -> np.ndarray:
+    """A node that a penalty holds at zero is measured like its neighbours, as in a large field."""
+    rates = np.abs(A.diagonal() / (1.0 if weights.E is None else _diagonal(weights.E)))
+    ordinary = np.median(rates[rates > 0]) if (rates > 0).any() else np.inf
+    is_pinned = np.isfinite(rates) & (rates > PINNED * ordinary)
+    return np.where(is_pinned, ((A != 0) * size).max(axis=1), size)
 
 
 def _driven_large(

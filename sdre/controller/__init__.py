@@ -1,7 +1,6 @@
 """The SDRE controller: from a state, or a measurement, to an input."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
@@ -13,10 +12,10 @@ from models.evaluation.plant import Plant
 from models.model import Model
 from sdre.controller.design import Design
 from sdre.controller.feedback import Feedback
+from sdre.controller.first_state import guessed_state
 from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
 from sdre.controller.observer import Observer
-from sdre.controller.reference import filled
 from sdre.controller.sampling import Sample, Sampler, instant
 from sdre.files.hints import suggest
 from solvers.arguments import as_number, as_vector
@@ -204,7 +203,7 @@ class Controller:
                         "inputs is needed, since the model does not say how many states"
                     )
                 count = size if inputs is None else len(signal_names(inputs, "y"))
-                self._bind(self._guessed_state(count))
+                self._bind(guessed_state(self._design, count))
             feedback = self._bound()[0]
             count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
             if is_custom and feedback.memory_size:
@@ -239,22 +238,7 @@ class Controller:
     def _first_state(self, y: ArrayLike) -> np.ndarray:
         if self._design.observer is None:
             return as_vector(y, "y", self._design.model.state_size)
-        return self._guessed_state(len(as_vector(y, "y", None)))
-
-    def _guessed_state(self, measurements: int | None) -> np.ndarray:
-        """A state at which the plant is defined, for when none has been measured."""
-        design, model, observer = self._design, self._design.model, self._design.observer
-        shape = np.shape(observer.C) if observer else ()
-        size = model.state_size or (shape[-1] if shape else measurements)
-        if size is None:
-            raise InputError("inputs is needed, since the model does not say how many states")
-        rests = [filled(design.set_point, value) for value in (0.0, 1.0)]
-        for given in (observer and observer.y0, model.y0, *rests, 0.0):
-            with suppress(InputError), np.errstate(all="ignore"):
-                y = as_vector(given, "y", size, fill=True)
-                Plant(model, y)
-                return y
-        return np.ones(size)
+        return guessed_state(self._design, len(as_vector(y, "y", None)))
 
     def _bind(self, y: np.ndarray) -> tuple[Feedback, Sampler]:
         feedback = Feedback(self._design, Plant(self._design.model, y))

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import sdre
 from models.evaluation.plant import Plant
 from sdre import AllenCahn1D, Controller, LinearModel, Model, NonlinearModel, PlantError, simulate
 
@@ -220,3 +221,13 @@ def test_the_cost_is_the_same_in_any_units():
         for units in UNITS[:4]
     ]
     assert costs == pytest.approx([costs[0]] * 4, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_penalty_row_does_not_spoil_a_set_point():
+    A = np.diag([-1e30, -2, -2, -2, -1e30]) + np.eye(5, k=1) + np.eye(5, k=-1)
+    model, rest = sdre.LinearModel(A, [0, 0, 2, 0, 0], 1.0), np.array([0, 1.0, 2, 1, 0])
+    assert sdre.trim(model, rest)[1] == pytest.approx([1])
+    assert sdre.Controller(model, set_point=lambda t: rest)(rest, 0) == pytest.approx([1])
+    with pytest.raises(sdre.InputError, match="cannot be held"):
+        sdre.trim(model, [0.5, 1.25, 2, 1, 0])
