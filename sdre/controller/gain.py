@@ -7,7 +7,6 @@ import numpy as np
 
 from models.evaluation.plant import MANY_PRODUCTS
 from models.evaluation.reduction import Reduction
-from solvers.checks.accuracy import SILENT
 from solvers.checks.dense import describe_mode
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
@@ -35,7 +34,7 @@ class Gain:
         self._law, self._hold, self._timed = law, hold, timed
         self.problem: Reduction | None = None
         self.solution: Solution | None = None
-        self.held, self._peak = 0, 0.0
+        self.held = 0
         self._good: tuple[Reduction | None, Solution | None] | None = None
         self._t, self._stale, self._first_size = 0.0, False, 0.0
         # Measured only when needed, since a product with X can cost as much as a solve.
@@ -86,15 +85,7 @@ class Gain:
     def rough_X(self) -> Matrix:
         """X for a Jacobian. One that is computed on demand then takes far less trouble."""
         assert self.solution is not None
-        return _loosened(self.solution.X, ROUGH)
-
-    def X_for(self, solution: Solution, deviation: np.ndarray) -> Matrix:
-        """X, with up to two digits fewer for a deviation that has faded into rough noise."""
-        if not hasattr(solution.X, "loosened"):
-            return solution.X
-        size = norm(deviation)
-        self._peak = max(self._peak, size)
-        return solution.X.loosened(solution.X.tol * min(self._peak / (size or 1.0), SILENT))
+        return _rough(self.solution.X)
 
     def check_growth(self) -> None:
         """Raise a `RiccatiError` that names the mode, if the latest gain is running away."""
@@ -102,8 +93,8 @@ class Gain:
             self._check_growth(self.problem.equation, self.solution)
 
     def _check_growth(self, equation: Equation, solution: Solution) -> None:
-        image = _loosened(solution.X, ROUGH) @ _probes(equation.size)
-        first = _loosened((self._first or solution).X, ROUGH)
+        image = _rough(solution.X) @ _probes(equation.size)
+        first = _rough((self._first or solution).X)
         self._first_size = self._first_size or norm(first @ _probes(first.shape[0])) or norm(image)
         if norm(image) <= DIVERGENCE * self._first_size:
             return
@@ -121,8 +112,8 @@ class Gain:
         )
 
 
-def _loosened(X: Matrix, tol: float) -> Matrix:
-    return X.loosened(tol) if hasattr(X, "loosened") else X
+def _rough(X: Matrix) -> Matrix:
+    return X.loosened(ROUGH) if hasattr(X, "loosened") else X
 
 
 @lru_cache(maxsize=1)

@@ -61,7 +61,7 @@ class Regulator:
     def _respond(self, problem: Reduction, solution: Solution, deviation: np.ndarray) -> np.ndarray:
         if self._design.has_own_law or (self.gain.is_constant and self.is_thin):
             return -(solution.K @ deviation)
-        return problem.feedback(self.gain.X_for(solution, deviation), deviation)
+        return problem.feedback(solution.X, deviation)
 
     @property
     def is_thin(self) -> bool:

@@ -29,8 +29,6 @@ ROUNDING = 30 * EPS
 # The quick correction misses resonances, so it is distrusted by this factor where modes ring.
 RINGING = 10.0
 PROBE_TOL = 3e-3
-# A product counts as rough if its tolerance exceeds the finest by more than this factor.
-IN_BETWEEN = 200.0
 # The errors of a solve at which its factor is renewed: always, and when convergence is slow.
 STALE, SLIGHTLY_STALE = 0.5, 0.15
 # Columns share their iterations in blocks of this many.
@@ -45,7 +43,7 @@ class Iteration:
         self.steps = 0
         self._rate = system.speed**0.5 or 1.0
         self._optimism, self._floor, self._kept = 1.0, 0.0, 0
-        self._finest, self._goal, self._rings = np.inf, np.inf, False
+        self._finest, self._rings = np.inf, False
         self._random = np.random.default_rng(0)
         self._probe()
 
@@ -57,7 +55,6 @@ class Iteration:
             self.ladder.system = system
         # A rough product in between must not cost the finer ones their basis.
         self._finest = min(self._finest, tol)
-        self._goal = tol if tol <= IN_BETWEEN * self._finest else self._goal
         # Most of X is as large as a basis of the whole space, on which every product is exact.
         is_square = 2 * y.shape[1] > size
         if is_square and not basis.is_complete:
@@ -65,7 +62,7 @@ class Iteration:
         answers = []
         for first in range(0, y.shape[1], BLOCK):
             if basis.paths and not is_square and len(basis) > max(GROWTH * self._kept, SMALL_BASIS):
-                self._kept = basis.cut(CUT * self._goal)
+                self._kept = basis.cut(CUT * self._finest)
             answers.append(self._converge(y[:, first : first + BLOCK], tol))
         return np.hstack(answers)
 
@@ -95,7 +92,7 @@ class Iteration:
                 basis.include(y)
             basis.enlarge(found.directions, SHARE)
             self.steps += 1
-        if (len(progress.estimates) > 1 and tol == self._goal) or not basis.paths:
+        if (len(progress.estimates) > 1 and tol <= self._finest) or not basis.paths:
             self._remember(loop, start, CUT * tol)
         self._optimism = progress.optimism
         return answer

@@ -152,9 +152,7 @@ class ProjectedX(Operator):
 
     def loosened(self, tol: float) -> "ProjectedX":
         """The same X with cheaper products, which share this one's basis."""
-        other = object.__new__(ProjectedX)
-        other.__dict__.update(vars(self), tol=max(tol, self.tol))
-        return other
+        return ProjectedX(self._equation, max(tol, self.tol), self)
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         if not np.isfinite(block).all():

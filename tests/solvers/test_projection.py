@@ -225,11 +225,3 @@ def test_a_sweep_solves_its_differential_equation(backward):
     )
     assert first.item() == pytest.approx(0.25 if backward else 0.0, abs=1e-10)
     assert norm(decay(1.0)) ** 2 == pytest.approx(0.5)
-
-
-def test_a_controller_keeps_six_digits_for_a_faded_state():
-    model = sdre.Convection2D(14, **FLOW)
-    ours, dense = (sdre.Controller(model, solver=name) for name in ("projection", "dense"))
-    assert error(ours(model.y0), dense(model.y0)) <= 1e-8
-    noise = 1e-9 * vector("rough", model.state_size)
-    assert error(ours(noise), dense(noise)) <= 1e-6
