@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,17 @@ from solvers.correction.parts import Context, Part
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.convert import diagonal_of
-from solvers.matrices.operator import norm
+from solvers.matrices.errors import RankError
+from solvers.matrices.operator import Matrix, norm
 from solvers.solution import Solution
 from solvers.threads import available_threads, single_threaded
 
 # The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.
 GOAL, SECOND_GOAL = 1 / 2.5, 1 / 60
+# Weights under the first fraction of the largest refine the goal, by at most the second.
+EVEN_WEIGHTS, FINEST_GRADING = 1e-3, 1e-3
+# They never ask for a relative residual under this, where rounding makes progress slow.
+FINEST = 1e-12
 # Up to this size, the checks run faster on one thread.
 ONE_THREAD_SIZE = 20_000
 
@@ -70,12 +76,29 @@ def solve_checked(
             brisk = certify(compressed, root.X, residual, tol, Resolvent.tied_to(shift, root.solve))
         return Checked(root.X, residual.relative, {"phases": seconds}, doubtful=not brisk)
 
+    if (grading := max(_grading(equation.Q), FINEST / tol)) < 1:
+        # Where the finer goal is out of reach, an X that meets tol is still an answer.
+        with suppress(RiccatiError, RankError):
+            if isinstance(finer := attempt(GOAL * grading), Checked):
+                return finer
     outcome = attempt(GOAL)
     if isinstance(outcome, Residual):
         outcome = attempt(SECOND_GOAL)
     if isinstance(outcome, Residual):
         raise outcome.refusal(tol)
     return outcome
+
+
+def _grading(Q: Matrix) -> float:
+    """How much finer a residual the states with the least weights need, for digits of their own.
+
+    A residual within ±εQ leaves X within ±εX, to first order.
+    """
+    weights = diagonal_of(Q)
+    if weights is None or not (weights > 0).any():
+        return 1.0
+    ratio = weights[weights > 0].min() / weights.max()
+    return max(float(ratio) / EVEN_WEIGHTS, FINEST_GRADING)
 
 
 def _scales(equation: Equation) -> tuple[float, float]:

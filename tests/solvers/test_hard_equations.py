@@ -326,6 +326,14 @@ def test_a_sensors_footprint_is_not_taken_for_units():
     assert SPECIAL["hss"].as_taken(equation) is equation
 
 
+@pytest.mark.parametrize("name", ["hss", "dissection"])
+@pytest.mark.parametrize("drift", [0.2, 1.0])
+def test_states_at_the_rim_of_a_footprint_have_digits_of_their_own(name, drift):
+    footprint = diagonal(np.exp(-(((np.arange(N) - 30) / 10) ** 2)))
+    matrices = {"A": tridiagonal(N, 1 + drift, -2.5, 1 - drift), "B": footprint, "Q": footprint}
+    assert outcome(name, *in_units(solved(matrices), np.geomspace(1e-2, 1e2, N))) == "right"
+
+
 def test_an_estimate_of_the_error_is_carried_along_a_trajectory():
     solves = []
 
