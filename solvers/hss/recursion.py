@@ -10,6 +10,7 @@ from solvers.hss.splitting import split
 from solvers.matrices.convert import to_dense
 from solvers.matrices.low_rank import Factors
 from solvers.matrices.operator import Apply, Matrix, by_blocks
+from solvers.threads import single_threaded
 
 # Compression visits every node, so the corrections of several levels wait for it, up to this rank.
 WIDEST = 80
@@ -21,19 +22,22 @@ def divide_and_conquer(A: Matrix, F: Matrix, Q: Matrix, leaf_size: int, context:
     if size <= leaf_size:
         with context.phase("leaves"):
             return solve_leaf(to_dense(A), to_dense(F), to_dense(Q), context)
-    (A1, A2, dA), (F1, F2, dF), (Q1, Q2, dQ) = (split(M, context.max_rank) for M in (A, F, Q))
+    # BLAS threads that these thin products woke would spin on the cores that the halves need.
+    is_root = size == context.size
+    with single_threaded(is_root):
+        (A1, A2, dA), (F1, F2, dF), (Q1, Q2, dQ) = (split(M, context.max_rank) for M in (A, F, Q))
     halves = context.both(
         size,
         lambda: divide_and_conquer(A1, F1, Q1, leaf_size, context),
         lambda: divide_and_conquer(A2, F2, Q2, leaf_size, context),
     )
     X0 = BlocksPlusLowRank([half.X for half in halves])
-    with context.phase("low-rank"):
+    with context.phase("low-rank"), single_threaded(is_root):
         solve, residual = _coupling(X0, halves, dA, dF, dQ)
 
     def add(correction: Factors, error: float) -> Matrix:
         X = BlocksPlusLowRank(X0.blocks, correction)
-        return as_hss(X, error) if size == context.size or X.width > WIDEST else X
+        return as_hss(X, error) if is_root or X.width > WIDEST else X
 
     return couple(A, F, halves, X0, solve, residual, add, context)
 

@@ -49,8 +49,8 @@ class HSSSolver(Solver):
     name: ClassVar[str] = "hss"
     least_seconds: ClassVar[tuple[float, float]] = (0.0, 3e-4)
     rescales: ClassVar[bool] = True
-    # Leaves have between half this size and all of it, and those of about 100 cost least.
-    leaf_size: int = 150
+    # Smaller leaves leave more of the work to Python, which two threads cannot share.
+    leaf_size: int = 200
     max_rank: int | None = None
 
     def __post_init__(self) -> None:
