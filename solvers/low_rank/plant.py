@@ -60,7 +60,7 @@ class Plant:
         return V if self.E is None else self._mass_transposed @ V
 
     def factorise(self, shifts: list[complex]) -> list[complex]:
-        """Factorise the new ones side by side. A shift that hits an eigenvalue is moved."""
+        """Factorise the new ones. A shift that hits an eigenvalue is moved."""
         new = [shift for shift in dict.fromkeys(shifts) if shift not in self.shifts]
         try:
             factors = self.pencil.factors(new)

@@ -1,11 +1,7 @@
 """Solves with shift·E − A, for every backend and for the integrator."""
 
 import functools
-import queue
-import threading
-import weakref
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -20,12 +16,9 @@ from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.layout import Layout
 from solvers.matrices.operator import Matrix
 from solvers.memory import total_memory
-from solvers.threads import single_threaded, usable_cores
 
 # Up to these sizes, a dense LU is quicker than finding the structure of a sparse matrix or array.
 SMALL_SPARSE, SMALL_ARRAY = 48, 200
-# Below this size, starting a thread takes as long as a factorisation.
-PARALLEL_SIZE = 2000
 LARGEST_BUDGET = 2**30
 
 
@@ -56,14 +49,12 @@ class Pencil:
         return self._keep(shift, self._kept.get(shift) or self._factorise(shift))
 
     def factors(self, shifts: Iterable[complex]) -> list[Factor]:
-        """The factors for several shifts, computed on all cores."""
-        shifts = [_number(shift) for shift in shifts]
-        found = {shift: self._kept[shift] for shift in shifts if shift in self._kept}
-        missing = [shift for shift in dict.fromkeys(shifts) if shift not in found]
-        cores = usable_cores() if len(missing) > 1 and self.size >= PARALLEL_SIZE else 1
-        made = _in_threads(self._factorise, missing, cores) if cores > 1 else None
-        found.update(zip(missing, made or map(self._factorise, missing), strict=True))
-        return [self._keep(shift, found[shift]) for shift in shifts]
+        """The factors for several shifts, one after another.
+
+        SciPy ties SuperLU's memory to the thread that allocated it. A factor made in another
+        thread leaks, or breaks the interpreter's exit.
+        """
+        return [self.factor(shift) for shift in shifts]
 
     def _keep(self, shift: complex, factor: Factor) -> Factor:
         kept = self._kept
@@ -157,46 +148,3 @@ def _hss_factor(A: HSSMatrix, shift: complex) -> Factor:
         return ulv.solve(block, transpose=transpose)
 
     return Factor(solve, product_with(matrix), False, 3 * matrix.nbytes)
-
-
-def _in_threads(
-    factorise: Callable[[complex], Factor], shifts: list[complex], cores: int
-) -> list[Factor]:
-    """Factorise side by side, each shift in a thread that lives as long as its factor.
-
-    SciPy frees SuperLU's memory only in the thread that allocated it, so a pool would leak.
-    """
-    turns, abandoned = threading.Semaphore(cores), threading.Event()
-    futures: list[Future[Factor]] = [Future() for _ in shifts]
-
-    def own(shift: complex, waiting: list[Future[Factor]]) -> None:
-        try:
-            with turns:
-                if abandoned.is_set():
-                    return
-                held = [factorise(shift)]
-        except BaseException as error:
-            waiting.pop().set_exception(error)
-            return
-        dropped: queue.SimpleQueue[None] = queue.SimpleQueue()
-        waiting.pop().set_result(_lent(held, dropped))
-        dropped.get()
-        held.clear()
-
-    with single_threaded():
-        try:
-            for shift, future in zip(shifts, futures, strict=True):
-                threading.Thread(target=own, args=(shift, [future]), daemon=True).start()
-            return [future.result() for future in futures]
-        finally:
-            abandoned.set()
-
-
-def _lent(held: list[Factor], dropped: "queue.SimpleQueue[None]") -> Factor:
-    """A stand-in for the factor held, which says when it is no longer used."""
-
-    def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-        return held[0].solve(block, transpose)
-
-    weakref.finalize(solve, dropped.put, None).atexit = False
-    return Factor(solve, held[0].multiply, held[0].is_complex, held[0].nbytes)

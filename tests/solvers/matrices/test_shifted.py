@@ -1,7 +1,9 @@
-import gc
+import os
 import pickle
-import threading
+import subprocess
+import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from solvers.errors import StructureError
-from solvers.matrices import layout, shifted
+from solvers.matrices import layout
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.errors import SingularError
 from solvers.matrices.hss import HSSMatrix
@@ -154,22 +156,27 @@ def test_the_latest_factors_are_kept_within_the_budget():
     assert forgetful.factor(1.0) is not forgetful.factor(1.0)
 
 
-def test_factors_made_in_threads_are_right_and_end_their_threads(monkeypatch):
-    monkeypatch.setattr(shifted, "usable_cores", lambda: 2)
+def test_several_factors_are_right():
     A, x = sp.csr_array(sp.kronsum(line(50, 0.2), line(50))), np.linspace(1, 2, 2500)
-    before, shifts = set(threading.enumerate()), [1.0, 2 + 1j, 1.0, 5.0]
-    factors = Pencil(A).factors(shifts)
-    for shift, factor in zip(shifts, factors, strict=True):
+    shifts = [1.0, 2 + 1j, 1.0, 5.0]
+    for shift, factor in zip(shifts, Pencil(A).factors(shifts), strict=True):
         assert_allclose(factor.solve(shift * x - A @ x), x)
-    workers = set(threading.enumerate()) - before
-    assert len(workers) == 3
-    del factors, factor
-    gc.collect()
-    for worker in workers:
-        worker.join(10)
-        assert not worker.is_alive()
     with pytest.raises(SingularError):
         Pencil(sp.eye_array(2500)).factors([1.0, 2.0])
+
+
+def test_a_program_that_holds_factors_exits_cleanly_on_all_cores():
+    program = (
+        "import sdre; plant = sdre.Convection2D(50, sensors=True); "
+        "kept = [sdre.Controller(plant, name) for name in ('low_rank', 'projection')]; "
+        "[control(plant.y0) for control in kept]"
+    )
+    environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
+    root = Path(__file__).parents[3]
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=environment, cwd=root, capture_output=True
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_a_shuffled_line_is_solved_as_a_band():
