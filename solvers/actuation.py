@@ -11,7 +11,7 @@ from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_dense
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
-from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, symmetric_part, times
 from solvers.matrices.shifted import factorise
 from solvers.matrices.spectrum import exceeds
 
@@ -36,7 +36,9 @@ class Actuation:
         else:
             if weights.min() <= 0:
                 raise _not_definite(float(weights.min()))
-            self.divide = lambda block: (block.T / weights).T
+            first = float(weights[0])
+            is_even = (weights == first).all()
+            self.divide = lambda block: block / first if is_even else (block.T / weights).T
         self._transposed = self.B.T
 
     def with_B(self, B: Matrix) -> "Actuation":
@@ -48,7 +50,7 @@ class Actuation:
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """R⁻¹ Bᵀ times a vector or a block."""
-        return self.divide(self._transposed @ vector)
+        return self.divide(times(self._transposed, vector))
 
     @cached_property
     def F(self) -> Matrix:

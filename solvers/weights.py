@@ -10,7 +10,7 @@ from solvers.actuation import SMALL, Actuation
 from solvers.errors import InputError
 from solvers.mass import Mass
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
-from solvers.matrices.operator import Map, Matrix
+from solvers.matrices.operator import Map, Matrix, times
 
 T = TypeVar("T")
 
@@ -84,7 +84,7 @@ class Weights:
     def apply_gain(self, X: Matrix, block: np.ndarray) -> np.ndarray:
         """K = R⁻¹(BᵀXE + Sᵀ) times a vector or a block, by one product with X."""
         actuation = self._inputs()
-        image = actuation.gain(X @ (block if self.E is None else self.E @ block))
+        image = actuation.gain(times(X, block if self.E is None else self.E @ block))
         return image if self.S is None else image + actuation.divide(self.S.T @ block)
 
     def gain(self, X: Matrix) -> Matrix:

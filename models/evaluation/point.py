@@ -11,7 +11,7 @@ from models.faults import PlantError
 from solvers.errors import InputError
 from solvers.mass import Mass
 from solvers.matrices.convert import as_matrix, as_symmetric
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, times
 from solvers.weights import Weights, as_cross_term, as_output
 
 
@@ -88,7 +88,7 @@ class Point:
 
     @cached_property
     def drift(self) -> np.ndarray:
-        return self.plant.drift(self.y, self.t) if self.plant.has_f else self.A @ self.y
+        return self.plant.drift(self.y, self.t) if self.plant.has_f else times(self.A, self.y)
 
     @cached_property
     def weights(self) -> Weights:
@@ -113,12 +113,12 @@ class Point:
             return _weighted(e, self.plant.Q(self.y, self.t), self.plant.C(self.y, self.t))
         weights = self.weights
         cost = _weighted(e, weights.Q if weights.C is None else None, weights.C)
-        cost += v @ (weights.R @ v)
+        cost += v.dot(times(weights.R, v))
         return cost if weights.S is None else cost + 2 * (e @ (weights.S @ v))
 
 
 def _weighted(e: np.ndarray, Q: Matrix | None, C: Matrix | None) -> float:
     if C is None:
-        return e @ (Q @ e)
+        return e.dot(times(Q, e))
     output = C @ e
     return output @ output

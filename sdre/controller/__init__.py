@@ -265,13 +265,15 @@ class Controller:
         if t is not None:
             self.__clock = as_number(t, "t"), 1
             return self.__clock[0]
-        if period is None and is_needed:
+        if period is None and not is_needed:
+            return 0.0
+        if period is None:
             raise InputError(
                 "t is needed, since this controller depends on time: call it as controller(y, t), "
                 "or give it a sample_period"
             )
         self.__clock = start, count + 1
-        return instant(count, period, start) if period and is_needed else 0.0
+        return instant(count, period, start) if is_needed else 0.0
 
 
 def _frozen(value: Any) -> Any:

@@ -131,7 +131,7 @@ class BDF:
     def _correct(self, t: float) -> tuple[np.ndarray, np.ndarray, float, np.ndarray] | None:
         """The state at t, its correction, the size of that and the weights; None on failure."""
         system, shift = self._system, ALPHA[self._order] / self._step
-        state, slope = self._predictor @ self._history
+        state, slope = self._predictor.dot(self._history)
         weights, previous, correction = self._weights(state), 0.0, state[:0]
         for iteration in range(CORRECTIONS):
             residual = system.force(t, state)
@@ -184,7 +184,7 @@ class BDF:
         self._equal_steps += 1
         np.subtract(correction, differences[order + 1], out=differences[order + 2])
         differences[order + 1] = correction
-        self._history[:] = SUMS[order] @ differences[: order + 2]
+        self._history[:] = SUMS[order].dot(differences[: order + 2])
 
         self._planned = order, 1.0
         if self._equal_steps <= order:

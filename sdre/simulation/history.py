@@ -22,10 +22,9 @@ class History:
         self.controls += 1
         self.seconds += seconds
         if solution is not self._latest and solution is not None:
-            self._latest, counts = solution, map(solution.stats.get, COUNTS)
-            self.rows.extend(
-                [t, seconds, solution.residual, *(np.nan if c is None else c for c in counts)]
-            )
+            self._latest, stats = solution, solution.stats
+            counts = [np.nan if stats.get(name) is None else stats[name] for name in COUNTS]
+            self.rows.fromlist([t, seconds, solution.residual, *counts])
 
     def columns(self) -> dict[str, np.ndarray]:
         table = np.array(self.rows).reshape(-1, len(COLUMNS))

@@ -23,7 +23,7 @@ from solvers.arguments import as_vector
 from solvers.errors import InputError
 from solvers.mass import Mass
 from solvers.matrices.convert import to_sparse
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, times
 
 # The share of a state's size by which a function is moved to find its slope.
 STEP = 1e-7
@@ -42,7 +42,7 @@ class ModelProcess:
     ) -> np.ndarray:
         """E y′. An empty u is no input. `known` may be this plant at this state."""
         point = self._at(t, y, known)
-        return point.drift + point.B @ u if u.size else point.drift
+        return point.drift + times(point.B, u) if u.size else point.drift
 
     def slopes(
         self, t: float, y: np.ndarray, u: np.ndarray, sizes: np.ndarray, known: Point | None = None

@@ -29,7 +29,9 @@ def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = 
 
     A scalar stands for that multiple of the identity. Unless `square`, a vector is one column.
     """
-    if isinstance(value, LinearOperator):
+    if type(value) is np.ndarray and value.ndim == 2:
+        matrix: Matrix = as_array(value, name)
+    elif isinstance(value, LinearOperator):
         if np.dtype(value.dtype).kind == "c":
             raise InputError(f"{name} is complex; sdre works with real matrices only")
         matrix = _with_transpose(value, name) if value.shape[0] == value.shape[1] else value

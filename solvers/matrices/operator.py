@@ -121,9 +121,14 @@ def is_real(value: Any) -> bool:
     return isinstance(value, float | int | np.floating | np.integer)
 
 
+def times(matrix: Matrix, block: np.ndarray) -> np.ndarray:
+    """The product. For small arrays, `dot` takes half as long as `@`."""
+    return matrix.dot(block) if type(matrix) is np.ndarray else matrix @ block
+
+
 def norm(array: np.ndarray) -> float:
     """Frobenius norm, without the overhead of `numpy.linalg.norm`."""
-    flat = array.ravel("K")
+    flat = array if array.ndim == 1 else array.ravel("K")
     return float(flat.dot(flat)) ** 0.5
 
 

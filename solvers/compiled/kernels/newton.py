@@ -12,6 +12,8 @@ from .signatures import (
 
 EPS = float(np.finfo(float).eps)
 NEWTON_STEPS, SQUARINGS = 8, 30
+# Up to this size, plain loops multiply faster than a call of BLAS.
+LOOPED = 5
 
 
 @helper
@@ -39,6 +41,21 @@ def _sum(M: Array, factor: float, N: Array, shift: float) -> Array:
         for j in range(len(M)):
             out[i, j] = M[i, j] + factor * N[i, j]
         out[i, i] += shift
+    return out
+
+
+@helper
+def _product(M: Array, N: Array) -> Array:
+    size = len(M)
+    if size > LOOPED:
+        return M @ N
+    out = np.empty((size, size))
+    for i in range(size):
+        for j in range(size):
+            total = 0.0
+            for k in range(size):
+                total += M[i, k] * N[k, j]
+            out[i, j] = total
     return out
 
 
@@ -94,9 +111,9 @@ def _lyapunov(C: Array, R: Array) -> Array:
         shift -= C[i, i] / len(C)
     inverse = _inverse(_sum(C, 0.0, C, -shift))
     E = _sum(inverse, 2 * shift - 1, inverse, 1.0)
-    D = inverse.T @ (R @ inverse)
+    D = _product(inverse.T, _product(R, inverse))
     for _ in range(SQUARINGS):
-        D, E = _sum(D, 1.0, E.T @ (D @ E), 0.0), E @ E
+        D, E = _sum(D, 1.0, _product(E.T, _product(D, E)), 0.0), _product(E, E)
         if shift > 0 and _norm(E) ** 2 <= EPS:
             return _symmetric(D, shift)
     return _symmetric(D, np.nan)
@@ -108,11 +125,11 @@ def _is_certified(C: Array, X: Array, noise: float, error: float, margin: float)
     if not _exceeds(X, 0.0):
         return False
     margin *= 2 * _norm(C)
-    if _exceeds(_symmetric(X @ C, -1.0), noise / error + margin * _norm(X)):
+    if _exceeds(_symmetric(_product(X, C), -1.0), noise / error + margin * _norm(X)):
         return True
     # X proves too little where Q is singular. The error is within ±noise·Y, for this Y.
     Y = _lyapunov(C, _sum(C, -1.0, C, 2.0))
-    if not (_exceeds(Y, 0.0) and _exceeds(_symmetric(Y @ C, -1.0), 1 + margin * _norm(Y))):
+    if not (_exceeds(Y, 0.0) and _exceeds(_symmetric(_product(Y, C), -1.0), 1 + margin * _norm(Y))):
         return False
     return _exceeds(_sum(X, -noise / error, Y, 0.0), 0.0)
 
@@ -134,15 +151,17 @@ def follow(
     x, last = _symmetric(_scaled(X, down, down), 0.5), np.inf
     constant = _norm(_scaled(q, up, up))
     for step in range(NEWTON_STEPS + 1):
-        C = _sum(a, -1.0, f @ x, 0.0)
-        R = _sum(q, 1.0, _symmetric(x @ _sum(a, 1.0, C, 0.0), 0.5), 0.0)
+        C = _sum(a, -1.0, _product(f, x), 0.0)
+        R = _sum(q, 1.0, _symmetric(_product(x, _sum(a, 1.0, C, 0.0)), 0.5), 0.0)
         size, relative = _norm(R), _norm(_scaled(R, up, up)) / constant
         is_done = relative <= goal and size <= goal * _norm(q)
         if is_done or step == NEWTON_STEPS or not size < (0.9 * last if step > 1 else np.inf):
             break
         x, last = _sum(x, 1.0, _lyapunov(C, R), 0.0), size
     sizes = np.abs(x)
-    terms = 2 * _norm(sizes @ _sum(np.abs(a), 1.0, np.abs(f) @ sizes, 0.0)) + _norm(q)
+    terms = 2 * _norm(
+        _product(sizes, _sum(np.abs(a), 1.0, _product(np.abs(f), sizes), 0.0))
+    ) + _norm(q)
     if not _is_certified(C, x, size + EPS * terms, error, margin):
         relative = np.inf
     return _scaled(x, up, up), relative, step
