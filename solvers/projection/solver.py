@@ -49,6 +49,7 @@ class ProjectionSolver(Solver):
     name: ClassVar[str] = "projection"
     takes_E: ClassVar[bool] = True
     takes_S: ClassVar[bool] = True
+    least_seconds: ClassVar[tuple[float, float]] = (PRODUCT_SECONDS, 0.0)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         _require_entries(equation)

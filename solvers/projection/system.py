@@ -10,7 +10,7 @@ from solvers.equation import Equation
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.elimination import is_positive_definite
 from solvers.matrices.operator import Matrix, symmetric_part
-from solvers.matrices.scaling import power_of_two, scaled
+from solvers.matrices.scaling import main_diagonal, power_of_two, scaled
 from solvers.plain import without_S
 from solvers.projection.fields import Fields, find_fields, groups_of, mutual
 from solvers.projection.units import balanced, even_units
@@ -78,7 +78,7 @@ class Frame:
             driven: np.ndarray = np.zeros(len(units))
             local = driven
             if _inputs(equation) > MANY_INPUTS * len(units) and not self.is_inverted:
-                f, q = input_weights(equation.weights), diagonal_of(Q)
+                f, q = input_weights(equation.weights), main_diagonal(Q)
                 driven = driven if f is None else 1.0 * (f > 0)
                 local = local if f is None or q is None else np.sqrt(f * np.abs(q)) * np.abs(rows)
             self._latest = latest = equation.weights, Terms(F, Q, driven, local)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.linalg import norm
 
 import sdre
-from benchmarks.problems import tridiagonal
+from benchmarks.problems import banded_test, tridiagonal
 from benchmarks.sparse_plants import FLOW, SPARSE_PLANTS, masses
 from solvers.projection.exponentials import Expansion, sweep
 from solvers.projection.iteration import Iteration
@@ -89,6 +89,13 @@ def test_the_estimate_does_not_flatter(name):
         y = vector(kind, X.shape[0])
         for tol in tolerances:
             assert error(X.loosened(tol) @ y, exact.X @ y) <= tol
+
+
+def test_uneven_inputs_with_a_banded_state_weight():
+    A, F, Q = banded_test(1000, 1000)
+    matrices, y = {"A": A, "F": F, "Q": Q}, vector("rough", 1000)
+    exact = sdre.solve_care(**matrices, solver="tink", tol=1e-11)
+    assert error(project(matrices).X @ y, exact.X @ y) <= 1e-8
 
 
 @pytest.mark.parametrize("name", [HEATERS, "Two fields on a line", "A chain of masses", "elements"])
