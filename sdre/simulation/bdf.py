@@ -23,6 +23,8 @@ ALPHA = ((1 - KAPPA) * GAMMA).tolist()
 ERROR_CONSTANT = (KAPPA * GAMMA + 1 / np.arange(1, MAX_ORDER + 3)).tolist()
 # For each order, the map that adds every difference of higher order to each.
 SUMS = [np.triu(np.ones((order + 1, order + 2))) for order in range(MAX_ORDER + 1)]
+# From this many states, a temporary copy of the history costs more than a call for each row.
+LONG = 2000
 
 CORRECTIONS = 4
 # What the corrector may leave undone, as a share of the tolerance.
@@ -184,7 +186,11 @@ class BDF:
         self._equal_steps += 1
         np.subtract(correction, differences[order + 1], out=differences[order + 2])
         differences[order + 1] = correction
-        self._history[:] = SUMS[order].dot(differences[: order + 2])
+        if len(correction) < LONG:
+            self._history[:] = SUMS[order].dot(differences[: order + 2])
+        else:
+            for j in range(order, -1, -1):
+                differences[j] += differences[j + 1]
 
         self._planned = order, 1.0
         if self._equal_steps <= order:
