@@ -10,9 +10,6 @@ from sdre.files.output import replacing, uninterrupted
 from solvers.errors import InputError
 from solvers.warning import warn
 
-# A huge run spends at most this share of its time on writing checkpoints.
-MOST_SHARE = 0.05
-
 
 class Checkpoints:
     """One file, replaced every so many seconds. The fingerprint stands for the run's input."""
@@ -32,14 +29,12 @@ class Checkpoints:
 
     def write(self, arrays: dict[str, np.ndarray]) -> None:
         """A failure is a warning, since the run itself is still sound."""
-        started = time.monotonic()
         try:
             with uninterrupted(), replacing(self.path) as temporary, temporary.open("wb") as file:
                 np.savez(file, fingerprint=np.array(self.fingerprint), **arrays)  # type: ignore[arg-type]
         except InputError as error:
             warn(f"the checkpoint was not written: {error}", "checkpoint")
-        now = time.monotonic()
-        self._due = now + max(self.seconds, (now - started) / MOST_SHARE)
+        self._due = time.monotonic() + self.seconds
 
     def read(self) -> dict[str, np.ndarray]:
         """What was last written, or nothing unless the run is to resume."""
