@@ -44,7 +44,7 @@ The published times are from MATLAB on 24 cores, so compare trends, not seconds.
 One command writes this page:
 
 ```text
-python -m benchmarks.paper           # about ten minutes; --quick and --resume work too
+python -m benchmarks.paper           # about five minutes; --quick and --resume work too
 ```
 """
 

@@ -85,7 +85,7 @@ def _write(bench: Bench, reports: list[Report], names: list[str]) -> None:
     headlines = [row for report in reports for row in report.headlines]
     inserts = [insert for report in reports for insert in report.inserts]
     if headlines:
-        figures = table(["Case", "Backend", "Time", "Beside the fastest peer"], headlines)
+        figures = table(["Case", "Backend", "Time", "Speed-up over the fastest peer"], headlines)
         inserts.append(("README.md", "figures", figures))
     for name, mark, text in inserts:
         if bench.quick:
