@@ -94,3 +94,10 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         nearest = difflib.get_close_matches(str(value), list(choices), n=1)
         hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}{hint}")
+
+
+def either_spelling(name: str, upper: Any, lower: Any) -> Any:
+    """A matrix that may be given under its name, or in lower case as SciPy spells it."""
+    if upper is not None and lower is not None:
+        raise InputError(f"{name} and {name.lower()} name one matrix, needed once; give only one")
+    return lower if upper is None else upper

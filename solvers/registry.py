@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from solvers.arguments import check_choice
+from solvers.arguments import check_choice, either_spelling
 from solvers.auto import BACKENDS, AutoSolver
 from solvers.base import Solver
 from solvers.equation import Equation
@@ -70,7 +70,5 @@ def solve_care(
         If an argument is malformed.
     """
     backend = get_solver(solver, tol)
-    if (E is not None and e is not None) or (S is not None and s is not None):
-        raise InputError("e and s are other spellings of E and S; give each matrix once")
-    E, S = E if e is None else e, S if s is None else s
+    E, S = either_spelling("E", E, e), either_spelling("S", S, s)
     return backend.solve(Equation(A, F, Q, B=B, R=R, C=C, E=E, S=S), guess)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from solvers.arguments import check_tolerance
+from solvers.arguments import check_tolerance, either_spelling
 from solvers.balanced import (
     Balanced,
     balance,
@@ -74,16 +74,14 @@ def solve_dare(
     """
     started = time.perf_counter()
     check_tolerance("tol", tol)
-    for name, ours, theirs in (("E", E, e), ("S", S, s)):
-        if ours is not None and theirs is not None:
-            raise InputError(f"{name} and {name.lower()} are the same matrix; give only one")
+    E, S = either_spelling("E", E, e), either_spelling("S", S, s)
     if B is None:
         raise InputError("B is missing; call solve_dare(A, B, Q, R)")
     A = as_matrix(A, "A")
     size = A.shape[0]
     require_dense(size, "solve_dare", "reduce the model, or use solve_care", LARGEST)
     # R is checked apart, since it need not be definite here.
-    weights = Weights(size, B=B, Q=Q, C=C, E=e if E is None else E, S=s if S is None else S)
+    weights = Weights(size, B=B, Q=Q, C=C, E=E, S=S)
     B = to_dense(weights.B)
     R = to_dense(as_symmetric(1.0 if R is None else R, "R", B.shape[1]))
     S = np.zeros(B.shape) if weights.S is None else to_dense(weights.S)
