@@ -4,14 +4,14 @@ import copy
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from solvers.arguments import check_tolerance
 from solvers.checks import verify
-from solvers.checks.accuracy import NEGLIGIBLE, judge, second_opinion
+from solvers.checks.accuracy import NEGLIGIBLE, Checked, judge, second_opinion
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.following import followed
@@ -22,23 +22,6 @@ from solvers.recast.penalties import without_penalties
 from solvers.recast.step import Step, explained, folded, solve_through
 from solvers.recast.units import in_even_units
 from solvers.solution import Solution
-
-
-@dataclass
-class Checked:
-    """An X that its backend has verified already, and its gain K if that came with it.
-
-    `error` is the relative error of X, if the backend estimated it. If not, a second solve does
-    so where the residual is above tol, or X is `doubtful`, as in `Verdict`.
-    """
-
-    X: Matrix
-    residual: float
-    stats: dict[str, Any] = field(default_factory=dict)
-    memo: Any = None
-    K: Matrix = None
-    error: float | None = None
-    doubtful: bool = False
 
 
 class Estimate(NamedTuple):
@@ -139,11 +122,6 @@ class Solver:
         except StructureError as error:
             raise explained(error, steps) from None
 
-    def as_taken(self, equation: Equation) -> Equation:
-        """The equation in the form in which this backend is handed it."""
-        steps = self._steps(equation)
-        return steps[-1].equation if steps else equation
-
     def _steps(self, equation: Equation) -> list[Step]:
         steps: list[Step] = []
         if self.delegates:
@@ -195,8 +173,8 @@ class Solver:
         X = checked = self._as_X(equation, X)
         if not isinstance(X, np.ndarray) and (step := in_even_units(equation)):
             equation, checked = step.equation, step.inward(X)
-        verdict = verify(plain(equation), with_mass(checked, equation.weights.mass), self.tol)
-        return Checked(X, verdict.residual, error=verdict.error, doubtful=verdict.doubtful)
+        found = verify(plain(equation), with_mass(checked, equation.weights.mass), self.tol)
+        return replace(found, X=X)
 
     def _as_X(self, equation: Equation, X: Any) -> Matrix:
         try:

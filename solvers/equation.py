@@ -88,10 +88,6 @@ class Equation:
             latest[:] = [Pattern(self.A)]
         return latest[0]
 
-    def apply_gain(self, X: Matrix, block: np.ndarray) -> np.ndarray:
-        """K = R⁻¹(BᵀXE + Sᵀ) times a vector or a block, by one product with X."""
-        return self.weights.apply_gain(X, block)
-
     def toarrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A, F and Q of a plain equation, as dense arrays."""
         if not self.is_plain:

@@ -27,12 +27,12 @@ def without_S(equation: Equation) -> Equation:
         return equation
 
     def fold() -> tuple[Weights, Matrix]:
-        Q = _difference(old.Q, _through_R(old.S, old))
+        Q = difference(old.Q, _through_R(old.S, old))
         Q = SymmetricOperator(old.size, Q.__matmul__) if isinstance(Q, Map) else symmetric_part(Q)
         return old.replace(Q=Q, C=None, S=None), _through_R(old.B, old)
 
     weights, feedback = old.derived("without S", fold)
-    return Equation.of(_difference(equation.A, feedback), weights, equation.products)
+    return Equation.of(difference(equation.A, feedback), weights, equation.products)
 
 
 def without_E(equation: Equation) -> Equation:
@@ -107,7 +107,8 @@ def _through_R(M: Matrix, weights: Weights) -> Matrix:
     return Map((weights.size, weights.size), product(M, S), product(S, M))
 
 
-def _difference(M: Matrix, N: Matrix) -> Matrix:
+def difference(M: Matrix, N: Matrix) -> Matrix:
+    """M − N: an array if M is one or is small, sparse if both are, and else an operator."""
     if isinstance(M, np.ndarray) or M.shape[0] <= SMALL:
         return to_dense(M) - to_dense(N)
     sparse = to_sparse(M) if sp.issparse(N) else None

@@ -20,7 +20,6 @@ class _Limit:
     lock = threading.Lock()
     holders = 0
     limiter: Any = None
-    threads_before = 1
 
 
 @functools.cache
@@ -44,12 +43,6 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def usable_cores() -> int:
-    """`available_threads`, but for the limit that `single_threaded` itself has set."""
-    with _Limit.lock:
-        return _Limit.threads_before if _Limit.holders else available_threads()
-
-
 @contextmanager
 def single_threaded(when: bool = True) -> Iterator[None]:
     """Hold BLAS to one thread, and restore it after."""
@@ -58,7 +51,6 @@ def single_threaded(when: bool = True) -> Iterator[None]:
         return
     with _Limit.lock:
         if _Limit.holders == 0:
-            _Limit.threads_before = available_threads()
             _Limit.limiter = _blas().limit(limits=1)
         _Limit.holders += 1
     try:

@@ -7,7 +7,7 @@ import numpy as np
 
 from models.evaluation.plant import MANY_PRODUCTS
 from models.evaluation.reduction import Reduction
-from solvers.checks.dense import describe_mode
+from solvers.checks.modes import describe_mode
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.operator import Matrix, norm

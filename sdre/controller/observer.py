@@ -13,7 +13,7 @@ from sdre.controller.gain import THIN, Gain
 from sdre.records import wrapped
 from solvers.arguments import as_vector, check_count
 from solvers.base import Solver
-from solvers.checks.dense import describe_mode
+from solvers.checks.modes import describe_mode
 from solvers.discrete import solve_dare
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from solvers.checks.accuracy import Verdict, allowed_error
+from solvers.checks.accuracy import Checked, allowed_error
 from solvers.checks.dense import verify_array
 from solvers.checks.residual import probe_residual
 from solvers.checks.stability import certify
@@ -11,15 +11,15 @@ from solvers.equation import Equation
 from solvers.matrices.operator import Matrix
 
 
-def verify(equation: Equation, X: Matrix, tol: float) -> Verdict:
-    """The verdict on X for a plain equation, or a `RiccatiError`."""
+def verify(equation: Equation, X: Matrix, tol: float) -> Checked:
+    """X with its figures, for a plain equation, or a `RiccatiError`."""
     if isinstance(X, np.ndarray):
         arrays = Arrays.of(equation)
         relative, bounded = verify_array(*arrays.AFQ, X, tol, allowed_error(tol))
         if bounded:
-            return Verdict(relative)
+            return Checked(X, relative)
         d = arrays.balancing()
-        return Verdict(relative, arrays.in_units(d).error_of(X * np.outer(d, d)))
+        return Checked(X, relative, error=arrays.in_units(d).error_of(X * np.outer(d, d)))
     residual = probe_residual(equation, X)
     residual.require(tol)
-    return Verdict(residual.relative, doubtful=not certify(equation, X, residual, tol))
+    return Checked(X, residual.relative, doubtful=not certify(equation, X, residual, tol))

@@ -5,8 +5,8 @@ can still go with a large error in a slow mode. The error is then estimated, and
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from solvers.checks.residual import probe_residual, probes
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
-from solvers.matrices.operator import EPS, Map, Matrix, norm
+from solvers.matrices.operator import EPS, Matrix, norm
 from solvers.matrices.scaling import row_norms, row_sizes
-from solvers.plain import plain, with_mass
+from solvers.plain import difference, plain, with_mass
 from solvers.warning import warn
 
 # An error up to this multiple of tol passes in silence, and so does one under the second figure.
@@ -33,18 +33,20 @@ class PrecisionError(RiccatiError):
     """X is so sensitive to rounding that hardly a digit of it can be trusted."""
 
 
-class Verdict(NamedTuple):
-    """What the checks found.
+@dataclass
+class Checked:
+    """An X that its backend has verified already, and its gain K if that came with it.
 
-    Attributes
-    ----------
-    error
-        The estimated relative error of X, if it was estimated.
-    doubtful
-        Whether the closed loop may be so slow that the residual says little of the error.
+    `error` is the relative error of X, if the backend estimated it. If not, a second solve does
+    so where the residual is above tol, or X is `doubtful`: so slow a closed loop that the residual
+    says little of the error.
     """
 
+    X: Matrix
     residual: float
+    stats: dict[str, Any] = field(default_factory=dict)
+    memo: Any = None
+    K: Matrix = None
     error: float | None = None
     doubtful: bool = False
 
@@ -125,13 +127,6 @@ def _perturbed(equation: Equation, X: Matrix | None) -> Equation:
         residual = probe_residual(plain(equation), with_mass(X, mass), 4)
         rate = residual.value / (2 * residual.solution or 1.0)
         shift = np.maximum(shift, rate * (1.0 if mass is None else row_sizes(mass.E)))
-    if isinstance(A, np.ndarray):
-        A = A - np.diag(shift)
-    elif sp.issparse(A):
-        A = sp.csr_array(A - sp.diags_array(shift))
-    elif hasattr(A, "add_diagonal"):
-        A = A.add_diagonal(-shift)
-    else:
-        old, column = A, shift[:, None]
-        A = Map(A.shape, lambda v: old @ v - column * v, lambda v: old.T @ v - column * v)
+    has_format = hasattr(A, "add_diagonal")
+    A = A.add_diagonal(-shift) if has_format else difference(A, sp.diags_array(shift, format="csr"))
     return Equation.of(A, equation.weights, equation.products)

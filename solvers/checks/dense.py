@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from solvers.checks.modes import describe_mode
 from solvers.checks.residual import Residual
 from solvers.errors import RiccatiError
 from solvers.matrices.operator import EPS, norm
@@ -52,12 +53,6 @@ def verify_array(
     if not bounded:
         _check_poles(A, F, Q, X, noise)
     return residual.relative, bounded
-
-
-def describe_mode(eigenvalue: complex) -> str:
-    if eigenvalue.imag == 0:
-        return f"{eigenvalue.real + 0.0:.6g}"
-    return f"{eigenvalue.real + 0.0:.6g} ± {abs(eigenvalue.imag):.6g}i"
 
 
 def _has_certificate(closed_loop: np.ndarray, X: np.ndarray, least: float) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from solvers.matrices.hss import HSSMatrix
-from solvers.matrices.hss.arithmetic import add, low_rank_below, low_rank_branch
+from solvers.matrices.hss.arithmetic import add, low_rank_like
 from solvers.matrices.hss.compress import compress
 from solvers.matrices.hss.node import Node, couplings
 from solvers.matrices.low_rank import Factors
@@ -22,6 +22,8 @@ class BlocksPlusLowRank(Operator):
     width
         The ranks added up on the way to a leaf: the HSS rank that it would have uncompressed.
     """
+
+    is_symmetric = True
 
     def __init__(self, blocks: Sequence[Matrix], correction: Factors | None = None) -> None:
         super().__init__(sum(block.shape[0] for block in blocks))
@@ -52,9 +54,6 @@ class BlocksPlusLowRank(Operator):
         if len(self.d):
             product += self.W @ (self.d[:, None] * (self.W.T @ block))
 
-    def _transpose(self) -> "BlocksPlusLowRank":
-        return self
-
 
 def as_hss(X: Matrix, error: float) -> HSSMatrix:
     """The HSS form of an array or of a tree of halves, within `error` in the Frobenius norm."""
@@ -66,7 +65,7 @@ def _node(X: Matrix, W: np.ndarray, d: np.ndarray) -> Node:
     if isinstance(X, np.ndarray):
         return Node(len(X), X + (W * d) @ W.T, W, W)
     if isinstance(X, HSSMatrix):
-        return add(X.root, low_rank_below(X.root, W, d, W, low_rank_branch(d, True)))
+        return add(X.root, low_rank_like(X.root, W, d, W))
     inherited, middle = len(d), X.blocks[0].shape[0]
     W, d = np.hstack([W, X.W]), np.concatenate([d, X.d])
     children = _node(X.blocks[0], W[:middle], d), _node(X.blocks[1], W[middle:], d)

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from solvers.base import Checked
+from solvers.base import Checked, Solver
 from solvers.checks.decay import Resolvent
 from solvers.checks.residual import Residual, probe_residual, probes
 from solvers.checks.stability import certify
@@ -30,20 +29,19 @@ FINEST = 1e-12
 ONE_THREAD_SIZE = 20_000
 
 
-def still_solves(equation: Equation, guess: Solution, tol: float) -> Checked | None:
-    """The guess, if it solves this equation too, as happens near an equilibrium."""
-    with single_threaded():
+def still_solves(solver: Solver, equation: Equation, guess: Solution | None) -> Checked | None:
+    """The solver's last answer, if it solves this equation too, as happens near an equilibrium."""
+    if guess is None or guess.solver != solver.name:
+        return None
+    with single_threaded(), suppress(RiccatiError):
         residual = probe_residual(equation, guess.X)
-        if not residual.meets(tol):
-            return None
-        try:
-            brisk = certify(equation, guess.X, residual, tol)
-        except RiccatiError:
-            return None
-    stats: dict[str, Any] = {key: value for key, value in guess.stats.items() if key != "error"} | {
-        "phases": {}
-    }
-    return Checked(guess.X, residual.relative, stats, guess.memo, doubtful=not brisk)
+        residual.require(solver.tol)
+        brisk = certify(equation, guess.X, residual, solver.tol)
+        stats = {key: value for key, value in guess.stats.items() if key != "error"}
+        return Checked(
+            guess.X, residual.relative, stats | {"phases": {}}, guess.memo, doubtful=not brisk
+        )
+    return None
 
 
 def solve_checked(

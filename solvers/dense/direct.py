@@ -49,20 +49,22 @@ def scalar_solution(a: np.ndarray, c: float | np.ndarray) -> np.ndarray:
     return np.where(a > 0, total, c / total)
 
 
-def doubling(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, int]:
+def doubling(
+    A: np.ndarray, F: np.ndarray, Q: np.ndarray, shift: float = 0.0, most: int = MAX_DOUBLINGS
+) -> tuple[np.ndarray, int]:
     """The structure-preserving doubling algorithm (Chu, Fan and Lin). Returns X and the steps.
 
     E tends to zero only if the limit stabilises. That needs (A, Q) detectable.
     """
     identity = np.eye(len(A))
     # Somewhat under the root mean square of the closed-loop poles, and unlikely to hit one of A's.
-    shift = 0.577 * ((norm(A) ** 2 + abs(np.vdot(F, Q))) / len(A)) ** 0.5 or 1.0
+    shift = shift or 0.577 * ((norm(A) ** 2 + abs(np.vdot(F, Q))) / len(A)) ** 0.5 or 1.0
     shifted = A - shift * identity
     inverse = np.linalg.inv(shifted)
     reach = inverse @ F
     W = 2 * shift * np.linalg.inv(shifted.T + Q @ reach)
     E, G, X = identity + W.T, symmetric_part(reach @ W), symmetric_part(W @ Q @ inverse)
-    for step in range(1, MAX_DOUBLINGS + 1):
+    for step in range(1, most + 1):
         M = np.linalg.inv(identity + G @ X)
         ME = M @ E
         X = X + symmetric_part(ME.T @ (X @ E))

@@ -1,10 +1,8 @@
 """Check a discrete closed loop, and say why an equation has no stabilising solution."""
 
 import numpy as np
-import scipy.linalg
 
-from solvers.checks.dense import describe_mode
-from solvers.dense.diagnosis import hidden_mode
+from solvers.checks.modes import describe_mode, hidden_mode, not_detectable, not_stabilisable
 from solvers.discrete.stage import Stage
 from solvers.errors import RiccatiError
 from solvers.matrices.operator import EPS
@@ -31,8 +29,11 @@ def diagnose(stage: Stage, error: Exception) -> RiccatiError:
     """The error to raise in place of this one, which may speak of the continuous equation."""
     if not all(np.isfinite(part).all() for part in stage):
         return RiccatiError("the equation overflows in double precision; rescale the states")
-    if found := _unseen(stage) or _unreached(stage):
+    if found := _unseen(stage):
         return found
+    change = hidden_mode(stage.change.T, stage.B.T, lambda each: _excess(each) >= -NEAR_CIRCLE)
+    if change is not None:
+        return not_stabilisable(1 + change)
     size = len(stage.B)
     if np.linalg.matrix_rank(np.concatenate([stage.B, stage.W[:, size:]])) < stage.B.shape[1]:
         return RiccatiError(
@@ -53,33 +54,12 @@ def diagnose(stage: Stage, error: Exception) -> RiccatiError:
     )
 
 
-def _unreached(stage: Stage) -> RiccatiError | None:
-    changes, left = scipy.linalg.eig(stage.change, left=True, right=False)
-    chosen = (changes.imag >= 0) & (_excess(changes) >= -NEAR_CIRCLE)
-    change = hidden_mode(stage.change.T, stage.B.T, changes[chosen], left[:, chosen].conj())
-    if change is None:
-        return None
-    return RiccatiError(
-        "the plant is not stabilisable: no input reaches the mode at eigenvalue "
-        f"{describe_mode(1 + change)}; add an input that acts on it",
-        1 + change,
-    )
-
-
 def _unseen(stage: Stage) -> RiccatiError | None:
     size, W = len(stage.B), stage.W
     cross = np.linalg.lstsq(W[size:, size:], W[size:, :size])[0]
     A, Q = stage.change - stage.B @ cross, W[:size, :size] - W[:size, size:] @ cross
-    changes, right = scipy.linalg.eig(A)
-    chosen = (changes.imag >= 0) & (abs(_excess(changes)) <= NEAR_CIRCLE)
-    change = hidden_mode(A, Q, changes[chosen], right[:, chosen])
-    if change is None:
-        return None
-    return RiccatiError(
-        f"the mode at eigenvalue {describe_mode(1 + change)} lies on the unit circle and Q does "
-        "not see it (it is not detectable), so nothing moves it; give it a weight in Q",
-        1 + change,
-    )
+    change = hidden_mode(A, Q, lambda each: abs(_excess(each)) <= NEAR_CIRCLE)
+    return None if change is None else not_detectable(1 + change, "the unit circle")
 
 
 def _excess(changes: np.ndarray) -> np.ndarray:

@@ -69,10 +69,8 @@ class DissectionSolver(Solver):
         started = time.perf_counter()
         A, f, q = _coefficients(equation)
         ordering = None if guess is None else guess.memo
-        if guess is not None and guess.solver == self.name:
-            unchanged = still_solves(equation, guess, self.tol)
-            if unchanged is not None:
-                return unchanged
+        if unchanged := still_solves(self, equation, guess):
+            return unchanged
         if not (isinstance(ordering, Ordering) and ordering.fits(A, self.depth, self.leaf_size)):
             ordering = Ordering.find(A, self.depth, self.leaf_size)
         order, region = ordering.permutation, ordering.root

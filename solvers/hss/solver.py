@@ -21,7 +21,7 @@ from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.solution import Solution
 from solvers.structure import narrow_band
-from solvers.threads import run_both, single_threaded, usable_cores
+from solvers.threads import available_threads, run_both, single_threaded
 from solvers.weights import Weights
 
 # Coefficients are compressed to this fraction of tol, but no finer than rounding allows.
@@ -78,14 +78,11 @@ class HSSSolver(Solver):
         return self.max_rank or min(max(equation.size // 4, 64), 256)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
-        if guess is not None and guess.solver == self.name:
-            unchanged = still_solves(equation, guess, self.tol)
-            if unchanged is not None:
-                return unchanged
+        if unchanged := still_solves(self, equation, guess):
+            return unchanged
         started = time.perf_counter()
         max_rank = self._limit(equation)
-        with single_threaded():
-            compressed = self._compressed(equation, max_rank)
+        compressed = self._compressed(equation, max_rank)
         A, F, Q = compressed.A, compressed.F, compressed.Q
         conversion = time.perf_counter() - started
 
@@ -95,14 +92,7 @@ class HSSSolver(Solver):
             return root
 
         try:
-            found = solve_checked(
-                equation,
-                self.tol,
-                self.leaf_size,
-                solve,
-                max_rank,
-                compressed,
-            )
+            found = solve_checked(equation, self.tol, self.leaf_size, solve, max_rank, compressed)
         except RankError as error:
             raise no_structure("a part of the equation", error) from None
         found.stats["phases"]["conversion"] = conversion
@@ -117,8 +107,9 @@ class HSSSolver(Solver):
         def weights() -> Weights:
             f, q = partial(convert, "F"), partial(convert, "Q")
             is_large = equation.size >= PARALLEL_SIZE and isinstance(equation.Q, np.ndarray)
-            F, Q = run_both(f, q, Event()) if is_large and usable_cores() > 1 else (f(), q())
+            F, Q = run_both(f, q, Event()) if is_large and has_threads else (f(), q())
             return Weights(equation.size, F=F, Q=Q)
 
-        key = self.name, self.tol, self.leaf_size, max_rank
-        return Equation.of(convert("A"), equation.weights.derived(key, weights))
+        key, has_threads = (self.name, self.tol, self.leaf_size, max_rank), available_threads() > 1
+        with single_threaded():
+            return Equation.of(convert("A"), equation.weights.derived(key, weights))

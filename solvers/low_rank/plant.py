@@ -63,10 +63,10 @@ class Plant:
         """Factorise the new ones. A shift that hits an eigenvalue is moved."""
         new = [shift for shift in dict.fromkeys(shifts) if shift not in self.shifts]
         try:
-            factors = self.pencil.factors(new)
+            factors = list(map(self.pencil.factor, new))
         except SingularError:
             shifts = [1.0137 * shift if shift in new else shift for shift in shifts]
-            factors = self.pencil.factors(new := [1.0137 * shift for shift in new])
+            factors = list(map(self.pencil.factor, new := [1.0137 * shift for shift in new]))
         self.shifts += new
         self.nbytes += sum(factor.nbytes for factor in factors)
         return shifts

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.checks.dense import describe_mode
+from solvers.checks.modes import not_detectable, not_stabilisable
 from solvers.errors import RiccatiError
 from solvers.low_rank.plant import Plant
 from solvers.low_rank.radi import Iterate
@@ -31,10 +31,10 @@ class Mode(NamedTuple):
     V: np.ndarray
     margin: float
 
-    def error(self, template: str) -> RiccatiError:
+    @property
+    def rounded(self) -> complex:
         parts = (self.pole.real, self.pole.imag)
-        pole = complex(*(part if abs(part) > self.margin else 0.0 for part in parts))
-        return RiccatiError(template.format(describe_mode(pole)), pole)
+        return complex(*(part if abs(part) > self.margin else 0.0 for part in parts))
 
 
 def stabilise(iterate: Iterate, reuse: float, replay: list[complex], limit: int) -> list[complex]:
@@ -49,10 +49,7 @@ def stabilise(iterate: Iterate, reuse: float, replay: list[complex], limit: int)
         if (mode := _survivor(iterate, shifts, steps)) is None:
             return shifts.taken
         if mode.pole.real <= mode.margin:
-            raise mode.error(
-                "the mode at eigenvalue {} stays on the imaginary axis, or too near it to tell; "
-                "give it weight in Q"
-            )
+            raise not_detectable(mode.rounded, "the imaginary axis, or too near it to tell,")
         iterate.add(mode.V, mode.pole, np.zeros((len(iterate.signs), 2 if mode.pole.imag else 1)))
 
 
@@ -75,10 +72,7 @@ def _unstable(
     sizes = np.linalg.norm((G / plant.units)[~plant.penalised], axis=0)
     sizes = sizes * np.linalg.norm(plant.units * mode.V) + np.abs(mode.V).T @ np.abs(G)
     if (np.abs(mode.V.T @ G) <= UNREACHED * sizes).all():
-        raise mode.error(
-            "the plant is not stabilisable: no input reaches the mode at eigenvalue {}; add an "
-            "input that acts on it"
-        )
+        raise not_stabilisable(mode.rounded)
     return mode
 
 

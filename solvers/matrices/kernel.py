@@ -62,9 +62,6 @@ class KernelLaplacian(HSSMatrix):
     def _apply(self, block: np.ndarray) -> np.ndarray:
         return self._kernel_times(block) - self.sums[:, None] * block
 
-    def _transpose(self) -> "KernelLaplacian":
-        return self
-
 
 def _panels(
     points: np.ndarray, tol: float

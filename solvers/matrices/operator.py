@@ -16,7 +16,9 @@ Apply = Callable[[np.ndarray], np.ndarray]
 
 
 class Operator(LinearOperator):
-    """A real square matrix, given by `_apply` on real blocks and by `_transpose`."""
+    """A real square matrix, given by `_apply` on real blocks, and `_transpose` unless symmetric."""
+
+    is_symmetric: Any = False
 
     def __init__(self, size: int) -> None:
         super().__init__(FLOAT, (int(size), int(size)))
@@ -49,7 +51,7 @@ class Operator(LinearOperator):
 
     # SciPy documents `_adjoint` as a hook, but not that its own `T` calls `_transpose`.
     def _adjoint(self) -> Any:
-        return self._transpose()
+        return self if self.is_symmetric else self._transpose()
 
     transpose = _adjoint
     T = property(_adjoint)
@@ -75,15 +77,14 @@ class Operator(LinearOperator):
 class SymmetricOperator(Operator):
     """A symmetric matrix known only by its product with blocks."""
 
+    is_symmetric = True
+
     def __init__(self, size: int, apply: Apply) -> None:
         super().__init__(size)
         self._product = apply
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         return self._product(block)
-
-    def _transpose(self) -> "SymmetricOperator":
-        return self
 
 
 class Map(Operator):

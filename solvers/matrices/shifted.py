@@ -1,7 +1,7 @@
 """Solves with shift·E − A, for every backend and for the integrator."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,9 @@ class Pencil:
     A and E are arrays, sparse or band matrices, and must not be changed afterwards. Without E,
     A may be an HSS matrix, for real shifts. The latest factors are kept, up to `budget` bytes:
     by default 1 GB, or an eighth of the memory if that is less.
+
+    Factorise in the thread that solves. SciPy ties SuperLU's memory to the thread that allocated
+    it, so a factor from another one leaks, or breaks the interpreter's exit.
     """
 
     def __init__(self, A: Matrix, E: Matrix | None = None, budget: float | None = None) -> None:
@@ -45,20 +48,8 @@ class Pencil:
 
     def factor(self, shift: complex) -> Factor:
         """The factor of shift·E − A. Raises `SingularError` if elimination meets a zero pivot."""
-        shift = _number(shift)
-        return self._keep(shift, self._kept.get(shift) or self._factorise(shift))
-
-    def factors(self, shifts: Iterable[complex]) -> list[Factor]:
-        """The factors for several shifts, one after another.
-
-        SciPy ties SuperLU's memory to the thread that allocated it. A factor made in another
-        thread leaks, or breaks the interpreter's exit.
-        """
-        return [self.factor(shift) for shift in shifts]
-
-    def _keep(self, shift: complex, factor: Factor) -> Factor:
-        kept = self._kept
-        kept.pop(shift, None)
+        shift, kept = complex(shift) if shift.imag else float(shift.real), self._kept
+        factor = kept.pop(shift, None) or self._factorise(shift)
         if factor.nbytes <= self.budget:
             kept[shift] = factor
             while sum(each.nbytes for each in kept.values()) > self.budget:
@@ -93,7 +84,11 @@ class Pencil:
                 weighted = block if E is None else product_with(E)(block, transpose)
                 return shift * weighted - product_with(A)(block, transpose)
 
-            shifted = _shifted(values, mass, diagonal, shift)
+            if mass is None:
+                shifted = np.negative(values, dtype=np.result_type(values, shift))
+                shifted[diagonal] += shift
+            else:
+                shifted = shift * mass - values
             solve, nbytes = eliminate(shifted)
             return Factor(solve, multiply, shifted.dtype.kind == "c", nbytes)
 
@@ -107,19 +102,6 @@ class Pencil:
 def factorise(matrix: Matrix) -> Factor:
     """The factor of one array, or of a sparse, band or HSS matrix."""
     return Pencil(-matrix, budget=0).factor(0.0)
-
-
-def _number(shift: complex) -> complex:
-    return complex(shift) if shift.imag else float(shift.real)
-
-
-def _shifted(A: np.ndarray, E: np.ndarray | None, diagonal: Any, shift: complex) -> np.ndarray:
-    """The values of shift·E − A."""
-    if E is not None:
-        return shift * E - A
-    values = np.negative(A, dtype=complex if isinstance(shift, complex) else np.result_type(A, 1.0))
-    values[diagonal] += shift
-    return values
 
 
 def _canonical(matrix: Matrix) -> sp.csr_array | None:
@@ -142,9 +124,7 @@ def _hss_factor(A: HSSMatrix, shift: complex) -> Factor:
     if isinstance(shift, complex):
         raise StructureError("an HSS matrix can be factorised with real shifts only")
     matrix = (-A).add_diagonal(shift)
-    ulv = matrix.ulv()
-
-    def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-        return ulv.solve(block, transpose=transpose)
-
-    return Factor(solve, product_with(matrix), False, 3 * matrix.nbytes)
+    solve = matrix.ulv().solve
+    return Factor(
+        lambda b, t: solve(b, transpose=t), product_with(matrix), False, 3 * matrix.nbytes
+    )

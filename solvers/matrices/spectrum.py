@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from scipy.linalg import eigvalsh_tridiagonal
 
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import to_banded
+from solvers.matrices.convert import relative_skew, to_banded
 from solvers.matrices.elimination import is_positive_definite
-from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.operator import EPS, Matrix, norm, symmetric_part
 from solvers.matrices.scaling import row_sizes, scaled
 
 # The chance that an enclosure from `lanczos_bounds` misses an eigenvalue.
@@ -63,11 +63,18 @@ def exceeds(matrix: Matrix, bound: float) -> bool:
             return False
         return True
     if sp.issparse(matrix):
-        banded = to_banded(matrix, BAND_LIMIT)
-        return _sparse_exceeds(matrix, bound) if banded is None else exceeds(banded, bound)
+        if (banded := to_banded(matrix, BAND_LIMIT)) is not None:
+            return exceeds(banded, bound)
+        is_dominant = gershgorin_bounds(matrix)[0] > bound
+        return is_dominant or is_positive_definite(matrix - bound * sp.eye_array(matrix.shape[0]))
     if not hasattr(matrix, "is_positive_definite"):
         return False
     return bool(matrix.add_diagonal(-bound).is_positive_definite())
+
+
+def is_symmetric_definite(matrix: Matrix) -> bool:
+    """Whether a matrix with entries is symmetric to rounding, and positive definite."""
+    return relative_skew(matrix) <= 1e-12 and exceeds(symmetric_part(matrix), 0.0)
 
 
 def is_semidefinite(matrix: Matrix) -> bool:
@@ -96,9 +103,3 @@ def eigenvalue_floor(matrix: Matrix) -> float:
         middle = (fails + holds) // 2
         fails, holds = (fails, middle) if exceeds(matrix, top / 4**middle) else (middle, holds)
     return top / 4**holds
-
-
-def _sparse_exceeds(matrix: sp.csr_array, bound: float) -> bool:
-    if gershgorin_bounds(matrix)[0] > bound:
-        return True
-    return is_positive_definite(matrix - bound * sp.eye_array(matrix.shape[0]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from solvers.checks.dense import describe_mode
+from solvers.checks.modes import not_detectable, not_stabilisable
 from solvers.dense.diagnosis import diagnose
 from solvers.errors import RiccatiError
 from solvers.matrices.operator import norm
@@ -29,11 +29,7 @@ def require_off_axis(basis: Basis, loop: Loop) -> None:
     hidden = poles[(poles.real >= -reach) & _is_hidden(modes, basis.q)]
     if hidden.size:
         mode = complex(0.0, abs(hidden[0].imag))
-        raise RiccatiError(
-            f"the mode at eigenvalue {describe_mode(mode)} lies on the imaginary axis, or too near "
-            "it to tell, and Q does not see it (it is not detectable); give it a weight in Q",
-            mode,
-        )
+        raise not_detectable(mode, "the imaginary axis, or too near it to tell,")
 
 
 def require_reached(basis: Basis) -> None:
@@ -42,11 +38,7 @@ def require_reached(basis: Basis) -> None:
     hidden = poles[(poles.real > 0) & _is_hidden(modes, basis.f)]
     if hidden.size:
         mode = complex(hidden.real.max(), abs(hidden[hidden.real.argmax()].imag))
-        raise RiccatiError(
-            f"the plant is not stabilisable: no input reaches the mode near eigenvalue "
-            f"{describe_mode(mode)}, or too weakly to tell; add an input that acts on it",
-            mode,
-        )
+        raise not_stabilisable(mode, ", or too weakly to tell")
 
 
 def _is_hidden(modes: np.ndarray, weight: np.ndarray) -> np.ndarray:

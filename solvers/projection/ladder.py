@@ -85,9 +85,9 @@ class Ladder:
         if missing := [shift for shift in shifts if shift not in self._sparse]:
             pencil = self._pencil.with_A(self._sparse_A())
             try:
-                factors = pencil.factors(missing)
+                factors = list(map(pencil.factor, missing))
             except SingularError:
-                factors = pencil.factors(1.01 * shift for shift in missing)
+                factors = [pencil.factor(1.01 * shift) for shift in missing]
             self._sparse.update(zip(missing, factors, strict=True))
             self.factorisations += len(missing)
         for shift in set(shifts) - set(self._factors):

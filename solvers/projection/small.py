@@ -1,10 +1,12 @@
 """The projected Riccati equation, solved from the last solution."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.dense.direct import doubling
+from solvers.matrices.operator import norm
 
 # More would accept a pole that only rounding has moved off the axis.
 MAX_DOUBLINGS = 42
@@ -46,29 +48,7 @@ def _from(
     loop, half = a - f @ start, start @ (a - f @ start / 2)
     defect = half + half.T + q
     fastest = np.abs(loop).sum(axis=1).max() + abs(np.vdot(f, defect)) ** 0.5
-    try:
-        with np.errstate(all="ignore"):
-            step = _doubling(loop, f, defect, 0.77 * (rate * max(rate, fastest / 2)) ** 0.5)
-    except np.linalg.LinAlgError:
-        return None
-    return None if step is None else start + step
-
-
-def _doubling(a: np.ndarray, f: np.ndarray, q: np.ndarray, shift: float) -> np.ndarray | None:
-    """Structure-preserving doubling. The power e tends to zero only if the limit stabilises."""
-    identity = np.eye(len(a))
-    shifted = a - shift * identity
-    inverse = np.linalg.inv(shifted)
-    reach = inverse @ f
-    w = 2 * shift * np.linalg.inv(shifted.T + q @ reach)
-    e, g, x = identity + w.T, symmetric_part(reach @ w), symmetric_part(w @ q @ inverse)
-    for _ in range(MAX_DOUBLINGS):
-        m = np.linalg.inv(identity + g @ x)
-        me = m @ e
-        x = x + symmetric_part(me.T @ (x @ e))
-        e, g = e @ me, g + symmetric_part(e @ (m @ g) @ e.T)
-        if norm(e) ** 2 <= EPS:
-            return x
-        if not norm(e) < EPS**-2:
-            break
+    shift = 0.77 * (rate * max(rate, fastest / 2)) ** 0.5
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        return start + doubling(loop, f, defect, shift, MAX_DOUBLINGS)[0]
     return None

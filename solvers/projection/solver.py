@@ -140,6 +140,8 @@ class Workspace:
 class ProjectedX(Operator):
     """The stabilising solution of `equation`. Every product is checked against that equation."""
 
+    is_symmetric = True
+
     def __init__(self, equation: Equation, tol: float, near: "ProjectedX | None" = None) -> None:
         super().__init__(equation.size)
         self._equation, self.tol = equation, tol
@@ -168,9 +170,6 @@ class ProjectedX(Operator):
             costates = self.workspace.apply(self.system, y / sizes, self.tol)
             image[:, live] = frame.left(costates, transpose=True) * sizes * largest[live]
         return image
-
-    def _transpose(self) -> "ProjectedX":
-        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ProjectedX, (self._equation, self.tol)

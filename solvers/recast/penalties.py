@@ -60,6 +60,8 @@ class _Bordered(Operator):
     `border` is P, A_ib, Q_ib and X_bb; without it those entries are zero, which K cannot tell.
     """
 
+    is_symmetric = True
+
     def __init__(self, X: Matrix, kept: np.ndarray, gone: np.ndarray) -> None:
         super().__init__(len(kept) + len(gone))
         self._X, self._kept, self._gone = X, kept, gone
@@ -78,9 +80,6 @@ class _Bordered(Operator):
             if (np.abs(pushed).max(axis=0) > EPS * np.abs(inside).max(axis=0)).any():
                 full[self._kept] += self._X @ pushed
         return full
-
-    def _transpose(self) -> "_Bordered":
-        return self
 
 
 def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:

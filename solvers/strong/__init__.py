@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from solvers.base import Solver
-from solvers.checks.dense import describe_mode
+from solvers.checks.modes import describe_mode
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.solution import Solution

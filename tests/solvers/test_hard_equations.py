@@ -310,7 +310,7 @@ def test_a_slow_mode_that_a_small_residual_hides_is_warned_of():
 
 def test_a_state_through_which_the_input_acts_is_kept():
     equation = Equation(np.array([[-1e12, 0], [1, 1]]), B=[1e12, 0], Q=1e-30)
-    assert SOLVERS["dense"]().as_taken(equation) is equation
+    assert SOLVERS["dense"]()._steps(equation) == []
 
 
 def test_many_penalised_states_take_no_square_array(peak_bytes):
@@ -323,7 +323,7 @@ def test_many_penalised_states_take_no_square_array(peak_bytes):
 def test_a_sensors_footprint_is_not_taken_for_units():
     weights = np.exp(-(((np.arange(N) - 30) / 4) ** 2))
     equation = Equation(50 * STABLE, 1, diagonal(weights))
-    assert SPECIAL["hss"].as_taken(equation) is equation
+    assert SPECIAL["hss"]._steps(equation) == []
 
 
 @pytest.mark.parametrize("name", ["hss", "dissection"])

@@ -57,7 +57,7 @@ def test_the_gain_is_scipys_and_follows_from_X(change):
     problem = {"A": A, "B": B, "C": C, "R": R, **change}
     solution = solve(**problem)
     assert_close(solution.K, scipys_gain(**problem))
-    assert_close(Equation(**problem).apply_gain(solution.X, np.eye(N)), solution.K)
+    assert_close(Equation(**problem).weights.apply_gain(solution.X, np.eye(N)), solution.K)
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])

@@ -1,11 +1,10 @@
 """Exact sums and products of HSS trees with the same partition. Ranks add up."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from solvers.matrices.hss.node import Node, as_root, block_diagonal, couplings, times_blocks
+from solvers.matrices.hss.node import Node, block_diagonal, couplings, times_blocks
 
 
 def scale(node: Node, factor: float) -> Node:
@@ -57,29 +56,20 @@ def add(a: Node, b: Node) -> Node:
 
 
 def low_rank_like(template: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray) -> Node:
-    """U diag(weights) Vᵀ, on the partition of `template`; symmetric if `V is U`."""
-    return as_root(low_rank_below(template, U, weights, V, low_rank_branch(weights, V is U)))
+    """U diag(weights) Vᵀ with bases U and V, partitioned as `template`; symmetric if `V is U`."""
+    core, transfer = couplings(*[np.diag(weights)] * 2), np.tile(np.eye(len(weights)), (2, 1))
+    across = transfer if V is U else transfer.copy()
 
+    def build(node: Node, start: int) -> Node:
+        if node.children:
+            first, second = node.children
+            children = build(first, start), build(second, start + first.size)
+            return Node(node.size, core, transfer, across, children)
+        rows = U[start : start + node.size]
+        columns = rows if V is U else V[start : start + node.size]
+        return Node(node.size, (rows * weights) @ columns.T, rows, columns)
 
-def low_rank_branch(weights: np.ndarray, symmetric: bool) -> Node:
-    """What every branch of such a matrix holds."""
-    core, identity = np.diag(weights), np.eye(len(weights))
-    transfer = np.vstack([identity, identity])
-    return Node(0, couplings(core, core), transfer, transfer if symmetric else transfer.copy())
-
-
-def low_rank_below(
-    template: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray, branch: Node
-) -> Node:
-    """The same as a part of a larger matrix, with U and V as its bases."""
-    if not template.children:
-        return Node(template.size, (U * weights) @ V.T, U, V)
-    middle = template.children[0].size
-    children = []
-    for child, rows in zip(template.children, (slice(middle), slice(middle, None)), strict=True):
-        part = U[rows]
-        children.append(low_rank_below(child, part, weights, part if V is U else V[rows], branch))
-    return replace(branch, size=template.size, children=tuple(children))
+    return build(template, 0)
 
 
 def symmetrise(node: Node) -> Node:

@@ -59,7 +59,7 @@ class HSSMatrix(Operator):
         leaf_size: int = LEAF_SIZE,
         max_rank: int | None = None,
     ) -> "HSSMatrix":
-        """Compress an array, in O(n²r)."""
+        """Compress an array in O(n²r), or a sparse or band matrix without making it dense."""
         _check_options(tol, leaf_size, max_rank)
         matrix = as_matrix(matrix, "matrix")
         if isinstance(matrix, BandedMatrix):
@@ -68,17 +68,7 @@ class HSSMatrix(Operator):
             raise InputError("matrix is an operator without entries; use HSSMatrix.from_products")
         return cls(from_entries(matrix, leaf_size, tol, max_rank))
 
-    @classmethod
-    def from_sparse(
-        cls,
-        matrix: Any,
-        *,
-        tol: float = TOL,
-        leaf_size: int = LEAF_SIZE,
-        max_rank: int | None = None,
-    ) -> "HSSMatrix":
-        """Compress a sparse matrix, or the banded X of `tink`, without making it dense."""
-        return cls.from_dense(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
+    from_sparse = from_dense
 
     @classmethod
     def from_banded(
@@ -195,7 +185,7 @@ class HSSMatrix(Operator):
                 f"U and V must have {self.shape[0]} rows and equally many columns, but have "
                 f"shapes {U.shape} and {V.shape}"
             )
-        update = arithmetic.low_rank_like(self.root, U, np.ones(U.shape[1]), V)
+        update = as_root(arithmetic.low_rank_like(self.root, U, np.ones(U.shape[1]), V))
         return HSSMatrix(arithmetic.add(self.root, update))
 
     def ulv(self) -> ULV:

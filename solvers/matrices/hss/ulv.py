@@ -1,6 +1,7 @@
 """The ULV factorisation (Chandrasekaran, Gu and Pals), and its symmetric cousin as a test."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 from solvers.arguments import as_array
 from solvers.errors import InputError
 from solvers.matrices.errors import SingularError
-from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks
+from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks, transpose
 from solvers.matrices.low_rank import triangle_of
 from solvers.matrices.operator import EPS, norm
 
@@ -51,15 +52,12 @@ class ULV:
         size = self.root.node.size
         if b.ndim not in (1, 2) or len(b) != size:
             raise InputError(f"b must have {size} rows, but has shape {b.shape}")
-        block = b[:, None] if b.ndim == 1 else b
-        nothing = block[:0]
-        if transpose:
-            x = _finish_transposed(
-                self.root, _start_transposed(self.root, block)[1], nothing, nothing
-            )
-        else:
-            x = _substitute(self.root, _eliminate(self.root, block)[2], nothing)
-        return x.reshape(b.shape)
+        step, block = self._transposed if transpose else self.root, b[:, None] if b.ndim == 1 else b
+        return _substitute(step, _eliminate(step, block)[2], block[:0]).reshape(b.shape)
+
+    @cached_property
+    def _transposed(self) -> _Step:
+        return _factorise(transpose(self.root.node), [])[0]
 
 
 def _factorise(
@@ -87,16 +85,12 @@ def _factorise(
     return step, remaining[:, gone:], U[:kept], V[gone:]
 
 
-def _by_child(step: _Step, block: np.ndarray) -> list[np.ndarray]:
-    return np.split(block, [step.node.children[0].size])
-
-
 def _eliminate(step: _Step, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
     """The kept right side, the eliminated unknowns' effect outside, and those unknowns."""
     outward: Any = 0.0
     below = []
     if step.below:
-        below = list(map(_eliminate, step.below, _by_child(step, b)))
+        below = list(map(_eliminate, step.below, np.split(b, [step.node.children[0].size])))
         known = np.vstack([entry[1] for entry in below])
         b = np.vstack([entry[0] for entry in below]) - step.between @ known
         outward = step.node.V.T @ known
@@ -113,28 +107,6 @@ def _substitute(step: _Step, found: Any, kept: np.ndarray) -> np.ndarray:
     return np.vstack(
         list(map(_substitute, step.below, found[1], np.split(x, [step.below[0].kept])))
     )
-
-
-def _start_transposed(step: _Step, b: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The adjoint of `_substitute`."""
-    below = []
-    if step.below:
-        below = list(map(_start_transposed, step.below, _by_child(step, b)))
-        b = np.vstack([entry[0] for entry in below])
-    b = step.P.T @ b
-    return b[len(step.L) :], (b[: len(step.L)], [entry[1] for entry in below])
-
-
-def _finish_transposed(step: _Step, found: Any, kept: np.ndarray, inward: np.ndarray) -> np.ndarray:
-    """The adjoint of `_eliminate`."""
-    z = found[0] - step.on_kept.T @ kept + step.on_outside.T @ inward
-    z = solve_triangular(step.L, z, lower=True, trans="T", check_finite=False)
-    x = step.Q @ np.vstack([kept, z])
-    if not step.below:
-        return x
-    known = np.split(step.node.V @ inward - step.between.T @ x, [step.node.children[0].V.shape[1]])
-    parts = np.split(x, [step.below[0].kept])
-    return np.vstack(list(map(_finish_transposed, step.below, found[1], parts, known)))
 
 
 def is_positive_definite(root: Node) -> bool:

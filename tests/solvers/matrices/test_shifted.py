@@ -146,7 +146,7 @@ def test_the_ordering_is_found_once_for_a_pattern(monkeypatch):
 def test_the_latest_factors_are_kept_within_the_budget():
     A = line(100)
     pencil = Pencil(A, budget=2.5 * factorise(-A).nbytes)
-    first, second = pencil.factors([1.0, 2.0])
+    first, second = pencil.factor(1.0), pencil.factor(2.0)
     assert pencil.factor(1.0) is first
     pencil.factor(3.0)
     assert pencil.factor(1.0) is first
@@ -159,10 +159,10 @@ def test_the_latest_factors_are_kept_within_the_budget():
 def test_several_factors_are_right():
     A, x = sp.csr_array(sp.kronsum(line(50, 0.2), line(50))), np.linspace(1, 2, 2500)
     shifts = [1.0, 2 + 1j, 1.0, 5.0]
-    for shift, factor in zip(shifts, Pencil(A).factors(shifts), strict=True):
+    for shift, factor in zip(shifts, map(Pencil(A).factor, shifts), strict=True):
         assert_allclose(factor.solve(shift * x - A @ x), x)
     with pytest.raises(SingularError):
-        Pencil(sp.eye_array(2500)).factors([1.0, 2.0])
+        Pencil(sp.eye_array(2500)).factor(1.0)
 
 
 def test_a_program_that_holds_factors_exits_cleanly_on_all_cores():

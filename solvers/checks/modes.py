@@ -1,0 +1,55 @@
+"""Find and name the mode that leaves an equation with no stabilising solution."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from solvers.errors import RiccatiError
+from solvers.matrices.operator import norm
+
+# A defective eigenvalue is computed to about the square root of the precision, so be generous.
+NEAR = 1e-7
+# Each rank test costs a singular value decomposition, so only the likeliest modes get one.
+SUSPECTS = 12
+
+
+def describe_mode(eigenvalue: complex) -> str:
+    if eigenvalue.imag == 0:
+        return f"{eigenvalue.real + 0.0:.6g}"
+    return f"{eigenvalue.real + 0.0:.6g} ± {abs(eigenvalue.imag):.6g}i"
+
+
+def not_stabilisable(mode: complex, doubt: str = "", remedy: str = "") -> RiccatiError:
+    return RiccatiError(
+        f"the plant is not stabilisable: no input reaches the mode at eigenvalue "
+        f"{describe_mode(mode)}{doubt}; add an input that acts on it{remedy}",
+        mode,
+    )
+
+
+def not_detectable(mode: complex, where: str = "the imaginary axis") -> RiccatiError:
+    return RiccatiError(
+        f"the mode at eigenvalue {describe_mode(mode)} lies on {where} and Q does not see it (it "
+        "is not detectable), so nothing moves it; give it a weight in Q",
+        mode,
+    )
+
+
+def hidden_mode(
+    A: np.ndarray, C: np.ndarray, among: Callable[[np.ndarray], np.ndarray]
+) -> complex | None:
+    """An eigenvalue `among` those marked with a vector in the null space of C (the Hautus test)."""
+    poles, vectors = scipy.linalg.eig(A)
+    chosen = (poles.imag >= 0) & among(poles)
+    poles, C = poles[chosen], C / (norm(C) or 1.0)
+    seen = np.linalg.norm(C @ vectors[:, chosen], axis=0)
+    # The computed eigenvectors of a repeated eigenvalue are arbitrary, and clear it of nothing.
+    gaps = np.abs(poles[:, None] - poles) + np.diag(np.full(len(poles), np.inf))
+    seen[gaps.min(axis=1, initial=np.inf) <= NEAR * norm(A)] *= NEAR
+    suspects = list(dict.fromkeys(poles[np.argsort(seen)].tolist()))[:SUSPECTS]
+    for pole in sorted(suspects, key=lambda pole: -pole.real):
+        shifted = (A - pole * np.eye(len(A))) / (norm(A) or 1.0)
+        if np.linalg.svd(np.vstack([shifted, C]), compute_uv=False)[-1] <= NEAR**2 * len(A) * 10:
+            return complex(pole)
+    return None
