@@ -6,17 +6,16 @@ import numpy as np
 from scipy.linalg import lapack
 
 from solvers.equation import Equation
-from solvers.errors import InputError, StructureError
+from solvers.errors import SdreError
 from solvers.mass import Mass
 from solvers.matrices.convert import to_dense
-from solvers.matrices.operator import norm, symmetric_part
+from solvers.matrices.operator import Matrix, norm, symmetric_part
 from solvers.matrices.scaling import power_of_two
 from solvers.memory import require_memory
 from solvers.plain import without_mass
 from solvers.solution import Solution
+from solvers.weights import Weights
 
-# A design that is repeated along a loop takes several seconds at this size.
-LARGEST = 1000
 # How many n×n arrays are alive at the peak.
 WORKSPACE = 120
 
@@ -36,35 +35,35 @@ class Balanced(NamedTuple):
         return P * (self.states[:, None] * self.states)
 
     def solution(
-        self, P: np.ndarray, K: np.ndarray, residual: float, name: str, stats: dict[str, Any]
+        self, P: np.ndarray, K: np.ndarray, residual: float, stats: dict[str, Any]
     ) -> Solution:
         """Back in the user's units, with EᵀXE = P. The memo is P."""
         P = P / (self.states[:, None] * self.states)
         X = to_dense(without_mass(P, self.mass))
-        return Solution(X, residual, name, stats, P, self.inputs[:, None] * K / self.states)
+        return Solution(X, residual, "dense", stats, P, self.inputs[:, None] * K / self.states)
 
 
-def require_dense(size: int, what: str, remedy: str, largest: int = LARGEST) -> None:
+def require_dense(size: int, largest: int, what: str, remedy: str, error: type[SdreError]) -> None:
     if size > largest:
-        raise StructureError(
+        raise error(
             f"{what} works with dense matrices, for up to {largest} states, and this plant has "
             f"{size}; {remedy}"
         )
     require_memory(WORKSPACE * 8 * size**2, f"{what} at n = {size}", remedy)
 
 
+def as_arrays(weights: Weights, R: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """B, and W = [[Q, S], [Sᵀ, R]]."""
+    B = to_dense(weights.B)
+    S = np.zeros(B.shape) if weights.S is None else to_dense(weights.S)
+    return B, joined(to_dense(weights.Q), S, S.T, to_dense(R))
+
+
 def balanced(equation: Equation) -> Balanced:
-    """The equation's plant and cost. It must have B and R."""
-    if equation.B is None:
-        raise InputError("this design needs B and R, but the equation has only F; give them")
-
-    def arrays() -> tuple[np.ndarray, np.ndarray]:
-        B = to_dense(equation.B)
-        S = np.zeros(B.shape) if equation.S is None else to_dense(equation.S)
-        return B, joined(to_dense(equation.Q), S, S.T, to_dense(equation.R))
-
-    B, W = equation.weights.derived("B and W", arrays)
-    return balance(to_dense(equation.A), B, W, equation.weights.mass)
+    """The plant and the cost of an equation that has B and R."""
+    weights = equation.weights
+    B, W = weights.derived("B and W", lambda: as_arrays(weights, weights.R))
+    return balance(to_dense(equation.A), B, W, weights.mass)
 
 
 def balance(A: np.ndarray, B: np.ndarray, W: np.ndarray, mass: Mass | None) -> Balanced:

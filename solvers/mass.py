@@ -30,6 +30,8 @@ class Mass:
     ----------
     diagonal
         The entries of a diagonal E; None for any other.
+    pivots
+        The main diagonal of any E.
     scales
         Powers of two for the rows and the columns that equilibrate an E that is not diagonal.
     """
@@ -38,12 +40,14 @@ class Mass:
         self.E = as_matrix(E, "E", size)
         self.diagonal = diagonal_of(self.E)
         if self.diagonal is not None:
+            self.pivots = self.diagonal
             if not self.diagonal.all():
                 raise _singular()
             return
         if size > LARGEST_OPERATOR and not has_entries(self.E):
             raise InputError("E must be a scalar, an array or a sparse matrix")
         entries = to_entries(self.E)
+        self.pivots = entries.diagonal()
         if structural_rank(sp.csr_array(entries != 0)) < size or not (
             self._factorise(entries, np.ones(size))
             or self._factorise(entries, _natural_units(entries))

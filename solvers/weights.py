@@ -9,8 +9,9 @@ import numpy as np
 from solvers.actuation import SMALL, Actuation
 from solvers.errors import InputError
 from solvers.mass import Mass
-from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_dense, to_sparse
 from solvers.matrices.operator import Map, Matrix, times
+from solvers.matrices.scaling import main_diagonal
 
 T = TypeVar("T")
 
@@ -63,6 +64,21 @@ class Weights:
     @cached_property
     def Q(self) -> Matrix:
         return self._Q if self.C is None else Actuation(self.C.T, 1.0, self.size).F
+
+    @property
+    def f(self) -> np.ndarray:
+        """The sizes of F's diagonal, with R taken as diagonal. They are zero if not to be had."""
+        return _diagonal(self._F) if self.B is None else _row_squares(self.B, _diagonal(self.R))
+
+    @property
+    def q(self) -> np.ndarray:
+        """The same of Q."""
+        return _diagonal(self._Q) if self.C is None else _row_squares(self.C.T, np.ones(1))
+
+    @property
+    def masses(self) -> Any:
+        """The diagonal of E, or 1."""
+        return 1.0 if self.mass is None else self.mass.pivots
 
     def derived(self, key: Hashable, derive: Callable[[], T]) -> T:
         """Compute something from the weights alone, once along a trajectory."""
@@ -130,3 +146,17 @@ def as_cross_term(value: Any, shape: tuple[int, int]) -> Matrix:
     if S.shape != shape:
         raise InputError(f"S must have the shape of B, {shape}, but has shape {S.shape}")
     return S
+
+
+def _diagonal(M: Matrix) -> np.ndarray:
+    diagonal = main_diagonal(M)
+    return np.zeros(M.shape[0]) if diagonal is None else np.abs(diagonal)
+
+
+def _row_squares(M: Matrix, divisors: np.ndarray) -> np.ndarray:
+    """The diagonal of M diag(divisors)⁻¹ Mᵀ."""
+    factors = np.ones(M.shape[1]) / np.where(divisors > 0, divisors, np.inf)
+    if (diagonal := diagonal_of(M)) is not None:
+        return diagonal**2 * factors
+    entries = M if isinstance(M, np.ndarray) else to_sparse(M)
+    return np.zeros(M.shape[0]) if entries is None else entries**2 @ factors

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from solvers.actuation import SMALL
-from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
+from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Matrix
 from solvers.weights import Weights
 
@@ -23,7 +23,7 @@ def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Weights) -> np
     A state gets what the others and the inputs can drive it to, but no more than would cost as
     much as the deviation does. With no deviation at all, that cost is taken to be one.
     """
-    size, Q = np.abs(deviation), _weights_of_states(weights)
+    size, Q = np.abs(deviation), weights.q
     level = np.sqrt((Q * size**2).max()) or float(not size.any())
     with np.errstate(all="ignore"):
         by_cost = np.where((Q > 0) & (level > 0), level / np.sqrt(Q), np.inf)
@@ -70,7 +70,7 @@ def _driven_small(
 
 def _with_pinned(size: np.ndarray, A: np.ndarray, weights: Weights) -> np.ndarray:
     """A node that a penalty holds at zero is measured like its neighbours, as in a large field."""
-    rates = np.abs(A.diagonal() / (1.0 if weights.E is None else _diagonal(weights.E)))
+    rates = np.abs(A.diagonal() / weights.masses)
     ordinary = np.median(rates[rates > 0]) if (rates > 0).any() else np.inf
     is_pinned = np.isfinite(rates) & (rates > PINNED * ordinary)
     return np.where(is_pinned, ((A != 0) * size).max(axis=1), size)
@@ -82,7 +82,7 @@ def _driven_large(
     """The states of one field share a size, and each field drives the next."""
     couplings = abs(A)
     if weights.E is not None:
-        masses = np.abs(_diagonal(weights.E))
+        masses = np.abs(weights.masses)
         couplings = sp.csr_array(sp.diags_array(np.where(masses > 0, 1 / masses, 0)) @ couplings)
     mutual = couplings.minimum(couplings.T)
     _, field = connected_components(ALIKE * mutual > couplings.maximum(couplings.T), directed=False)
@@ -97,20 +97,3 @@ def _driven_large(
             break
         size = np.where(driven > ALIKE * size, driven, size)
     return size
-
-
-def _weights_of_states(weights: Weights) -> np.ndarray:
-    """The diagonal of Q, or zeros if it is not to be had."""
-    C = weights.C
-    if C is None:
-        return np.abs(_diagonal(weights.Q))
-    if isinstance(C, np.ndarray) or sp.issparse(C):
-        return np.asarray((C * C).sum(axis=0))
-    diagonal = diagonal_of(C)
-    return np.zeros(weights.size) if diagonal is None else diagonal**2
-
-
-def _diagonal(matrix: Matrix) -> np.ndarray:
-    if hasattr(matrix, "diagonal"):
-        return matrix.diagonal()
-    return to_dense(matrix).diagonal() if matrix.shape[0] <= SMALL else np.zeros(matrix.shape[0])

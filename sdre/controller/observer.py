@@ -20,7 +20,7 @@ from solvers.errors import InputError, RiccatiError
 from solvers.matrices.convert import as_symmetric, to_dense, to_sparse
 from solvers.matrices.exponential import flows
 from solvers.matrices.operator import Matrix, SymmetricOperator, symmetric_part
-from solvers.matrices.spectrum import exceeds, has_entries
+from solvers.matrices.spectrum import exceeds, has_entries, is_semidefinite
 from solvers.solution import Solution
 from solvers.weights import Weights, as_output
 
@@ -81,7 +81,7 @@ class Estimator:
             self.y0 = None if given is None else as_vector(given, "y0", plant.size, fill=True)
             if not exceeds(V, 0.0):
                 raise InputError("V must be positive definite")
-            if has_entries(W) and not _is_semidefinite(W):
+            if has_entries(W) and not is_semidefinite(W):
                 raise InputError("W must be positive semidefinite")
             if self.noise.min() < 0:
                 raise InputError("noise must not be negative")
@@ -181,10 +181,6 @@ class Estimator:
         return solve_dare(
             transition, to_dense(dual.B), symmetric_part(noise), V, tol=self._solver.tol
         )
-
-
-def _is_semidefinite(W: Matrix) -> bool:
-    return W.diagonal().min() >= 0 and exceeds(W, -1e-12 * W.diagonal().max() - 1e-300)
 
 
 def _angle_sensors(C: Matrix, angles: Angles | None) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The control law: from the deviation at a state, through its Riccati equation, to the input."""
 
 import numpy as np
-import scipy.linalg
 
 from models.evaluation.equilibrium import Target
 from models.evaluation.plant import MANY_PRODUCTS, Plant, Point
@@ -9,15 +8,18 @@ from models.evaluation.reduction import Reduction
 from sdre.controller.design import Design
 from sdre.controller.gain import THIN, Gain, Law
 from sdre.controller.integral import IntegralAction
-from solvers.balanced import LARGEST
+from solvers.balanced import require_dense
 from solvers.discrete import solve_held
 from solvers.equation import Equation
 from solvers.errors import InputError
-from solvers.horizon import solve_horizon
+from solvers.horizon import Horizon
 from solvers.matrices.convert import as_symmetric, to_dense
 from solvers.matrices.operator import Matrix
 from solvers.solution import Solution
 from solvers.strong import solve_strong
+
+# A dense design that is repeated along a loop takes several seconds at this size.
+LARGEST = 1000
 
 
 class Regulator:
@@ -25,11 +27,10 @@ class Regulator:
 
     def __init__(self, design: Design, plant: Plant, integral: IntegralAction | None) -> None:
         self._design, self._plant, self._integral = design, plant, integral
-        if design.has_own_law and plant.size + (integral.size if integral else 0) > LARGEST:
-            raise InputError(
-                f"{'discrete' if design.discrete else 'terminal_weight'} has a dense method, for "
-                f"up to {LARGEST} states, and this plant has {plant.size}; leave it out"
-            )
+        if design.has_own_law:
+            name = "discrete" if design.discrete else "terminal_weight"
+            size = plant.size + (integral.size if integral else 0)
+            require_dense(size, LARGEST, name, "leave it out", InputError)
         self.terminal: Matrix = None
         if design.terminal_weight is not None:
             self.terminal = as_symmetric(design.terminal_weight, "terminal_weight", plant.size)
@@ -85,13 +86,11 @@ class Regulator:
         design, solver = self._design, self._design.solver
         period = design.sample_period if design.discrete else None
         if self.terminal is not None:
-            integrals = self._integral.size if self._integral else 0
-            weight = self.terminal
-            if integrals:
-                weight = scipy.linalg.block_diag(to_dense(weight), np.zeros((integrals, integrals)))
-            return lambda equation, _, t: solve_horizon(
-                equation, weight, design.t_final - t, period, solver.tol
+            weight = np.pad(
+                to_dense(self.terminal), (0, self._integral.size if self._integral else 0)
             )
+            horizon = Horizon(weight, period, solver.tol)
+            return lambda equation, _, t: horizon.solve(equation, design.t_final - t)
         if period is not None:
             return lambda equation, guess, _: solve_held(equation, period, solver.tol, guess)
         return lambda equation, guess, _: solve_strong(solver, equation, guess)

@@ -36,10 +36,6 @@ class Resolvent:
     only_shift: float | None = None
 
     @classmethod
-    def tied_to(cls, shift: float, solve: Apply) -> "Resolvent":
-        return cls(lambda _: solve, shift)
-
-    @classmethod
     def iterative(cls, closed_loop: Apply, size: int) -> "Resolvent":
         """For an X in a format that we cannot factorise."""
 

@@ -130,7 +130,7 @@ def _has_semidefinite_F(equation: Equation) -> bool:
             return bool(diagonal.min() >= 0)
         if not has_entries(F):
             return exceeds(F, -1e-13 * norm(F @ probes(equation.size)) / equation.size**0.5)
-        return is_semidefinite(F)
+        return is_semidefinite(F, 1e-13)
 
     return equation.B is not None or equation.weights.derived("semidefinite F", test)
 

@@ -71,7 +71,8 @@ def solve_checked(
             residual = probe_residual(equation, root.X)
             if not residual.meets(tol):
                 return residual
-            brisk = certify(compressed, root.X, residual, tol, Resolvent.tied_to(shift, root.solve))
+            resolvent = Resolvent(lambda _: root.solve, shift)
+            brisk = certify(compressed, root.X, residual, tol, resolvent)
         return Checked(root.X, residual.relative, {"phases": seconds}, doubtful=not brisk)
 
     if (grading := max(_grading(equation.Q), FINEST / tol)) < 1:

@@ -7,6 +7,7 @@ import numpy as np
 from solvers.matrices.convert import diagonal_of
 from solvers.matrices.low_rank import Factors, count_kept
 from solvers.matrices.operator import Apply, Matrix, norm, symmetric_part
+from solvers.matrices.scaling import row_norms
 
 # A direction is dropped if orthogonalisation leaves less than this fraction of it.
 DEFLATION = 1e-12
@@ -37,7 +38,7 @@ class Subspace:
 
     def outside(self, block: np.ndarray) -> np.ndarray:
         """An orthonormal basis of what the block adds to the space; dependent columns drop out."""
-        lengths = np.sqrt(np.einsum("ij,ij->j", block, block))
+        lengths = row_norms(block.T)
         block = block / np.where(lengths > 0, lengths, 1.0)
         for _ in range(MAX_PASSES):
             block -= self.V @ (self.V.T @ block)
@@ -55,10 +56,10 @@ class Subspace:
         columns = self.V.T @ image
         mirrored = old > NARROW and self._f is not None and self._is_symmetric
         rows = columns[:old].T if mirrored else new.T @ self.KV[:, :old]
-        self.T = _bordered(self.T, columns, rows)
+        self.T = np.hstack([np.vstack([self.T, rows]), columns])
         if self._f is None:
             border = self.V.T @ (self._F @ new)
-            self.F = _bordered(self.F, border, border[:old].T)
+            self.F = np.hstack([np.vstack([self.F, border[:old].T]), border])
         else:
             self.F = self._f * np.eye(len(self))
 
@@ -109,7 +110,3 @@ def principal_directions(block: np.ndarray, least: float, error: float = 0.0) ->
     resolved = np.count_nonzero(sizes > max(least, RESOLUTION * sizes.max(initial=0.0)))
     count = count_kept(sizes[:resolved], error)
     return block @ (vectors[:, ::-1][:, :count] / sizes[:count]), sizes[:count]
-
-
-def _bordered(matrix: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.hstack([np.vstack([matrix, rows]), columns])

@@ -1,7 +1,6 @@
 """The discrete-time algebraic Riccati equation, solved through a continuous one."""
 
 import time
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,23 @@ from scipy.linalg import solve_discrete_are
 from solvers.arguments import check_tolerance, either_spelling
 from solvers.balanced import (
     Balanced,
+    as_arrays,
     balance,
-    joined,
     require_dense,
     solve,
     without_cross_term,
 )
 from solvers.dense import DenseSolver
-from solvers.dense.newton import solve_lyapunov
 from solvers.discrete.diagnosis import diagnose, require_stable
 from solvers.discrete.stage import Stage
 from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError
+from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.following import ACCURACY
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.lyapunov import solve_lyapunov
 from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.matrices.spectrum import exceeds
+from solvers.plain import with_mass
 from solvers.solution import Solution
 from solvers.warning import warn
 from solvers.weights import Weights
@@ -79,20 +80,20 @@ def solve_dare(
         raise InputError("B is missing; call solve_dare(A, B, Q, R)")
     A = as_matrix(A, "A")
     size = A.shape[0]
-    require_dense(size, "solve_dare", "reduce the model, or use solve_care", LARGEST)
+    require_dense(size, LARGEST, "solve_dare", "reduce it, or use solve_care", StructureError)
     # R is checked apart, since it need not be definite here.
     weights = Weights(size, B=B, Q=Q, C=C, E=E, S=S)
-    B = to_dense(weights.B)
-    R = to_dense(as_symmetric(1.0 if R is None else R, "R", B.shape[1]))
-    S = np.zeros(B.shape) if weights.S is None else to_dense(weights.S)
-    plant = balance(to_dense(A), B, joined(to_dense(weights.Q), S, S.T, R), weights.mass)
+    R = as_symmetric(1.0 if R is None else R, "R", weights.B.shape[1])
+    plant = balance(to_dense(A), *as_arrays(weights, R), weights.mass)
     stage = Stage(plant.A - np.eye(size), plant.B, plant.W)
     return solve_stage(plant, stage, tol, guess, started)
 
 
 def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: float) -> Solution:
     """The checked solution for a stage, in the units of `plant`, that repeats for ever."""
-    start, size = _start(plant, guess), len(plant.A)
+    size, start = len(plant.A), guess.X if isinstance(guess, Solution) else guess
+    if start is not None:
+        start = plant.weight(with_mass(to_dense(as_matrix(start, "guess", size)), plant.mass))
     with np.errstate(all="ignore"):
         fault = None
         for method, first in (("midpoint", _by_midpoint), ("QZ", _by_qz)):
@@ -109,21 +110,16 @@ def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: 
             else:
                 stats: dict[str, Any] = {"method": method, "iterations": steps}
                 break
-        _require_minimum(stage, P)
+        if not exceeds(stage.W[size:, size:] + stage.B.T @ P @ stage.B, 0.0):
+            raise RiccatiError(
+                "R + BᵀXB is not positive definite, so no input is the best; give every input a "
+                "positive weight in R"
+            )
         terms = _require_accurate(stage, P, K, residual, tol)
     units = plant.states[:, None] * plant.states
     scale = norm(stage.W[:size, :size] / units) or norm(terms / units) or 1.0
     stats["seconds"] = time.perf_counter() - started
-    return plant.solution(P, K, norm(residual / units) / scale, "dense", stats)
-
-
-def _start(plant: Balanced, guess: Any) -> np.ndarray | None:
-    if guess is None:
-        return None
-    X = to_dense(
-        as_matrix(guess.X if isinstance(guess, Solution) else guess, "guess", len(plant.A))
-    )
-    return plant.weight(X if plant.mass is None else plant.mass.E.T @ (plant.mass.E.T @ X).T)
+    return plant.solution(P, K, norm(residual / units) / scale, stats)
 
 
 def _by_midpoint(stage: Stage, tol: float, start: np.ndarray | None) -> np.ndarray:
@@ -173,16 +169,6 @@ def _stein(stage: Stage, K: np.ndarray, constant: np.ndarray) -> np.ndarray:
     change, identity = stage.change - stage.B @ K, np.eye(len(constant))
     inverse = solve(identity + change / 2, identity)
     return solve_lyapunov(change @ inverse, inverse.T @ constant @ inverse)
-
-
-def _require_minimum(stage: Stage, P: np.ndarray) -> None:
-    with suppress(np.linalg.LinAlgError):
-        np.linalg.cholesky(stage.W[len(P) :, len(P) :] + stage.B.T @ P @ stage.B)
-        return
-    raise RiccatiError(
-        "R + BᵀXB is not positive definite, so no input is the best; give every input a positive "
-        "weight in R"
-    )
 
 
 def _require_accurate(

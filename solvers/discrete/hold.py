@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from solvers.arguments import as_positive, check_tolerance
-from solvers.balanced import balanced, require_dense
+from solvers.balanced import balanced
 from solvers.dense import DenseSolver
 from solvers.discrete.dare import solve_stage
 from solvers.discrete.stage import held_stage
@@ -25,9 +24,6 @@ def solve_held(equation: Equation, period: float, tol: float = 1e-8, guess: Any 
     The cost from y is yᵀEᵀXEy, and the input u = −Ky. Modes on the imaginary axis that the cost
     does not see are left alone, with a warning, as by `solve_strong`.
     """
-    period = as_positive(period, "period")
-    check_tolerance("tol", tol)
-    require_dense(equation.size, "the design for the hold", "leave out discrete=True")
 
     def solve(equation: Equation, guess: Any) -> Solution:
         started, plant = time.perf_counter(), balanced(equation)

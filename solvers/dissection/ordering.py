@@ -32,21 +32,14 @@ class Region:
         return max((1 + child.depth for child in self.children), default=-1)
 
 
-@dataclass(frozen=True)
 class Ordering:
     """A permutation and its regions, with the graph and the options that they came from."""
 
-    graph: sp.csr_array
-    options: tuple[int | None, int]
-    permutation: np.ndarray
-    root: Region
-
-    @classmethod
-    def find(cls, A: sp.csr_array, depth: int | None, leaf_size: int) -> "Ordering":
-        edges = abs(A) + abs(A.T)
-        graph = sp.csr_array((sp.triu(edges, 1) + sp.tril(edges, -1)) != 0, dtype=float)
-        permutation, root = _dissect(graph, math.inf if depth is None else depth, leaf_size, True)
-        return cls(graph, (depth, leaf_size), permutation, root)
+    def __init__(self, A: sp.csr_array, depth: int | None, leaf_size: int) -> None:
+        edges, self.options = abs(A) + abs(A.T), (depth, leaf_size)
+        self.graph = sp.csr_array((sp.triu(edges, 1) + sp.tril(edges, -1)) != 0, dtype=float)
+        levels = math.inf if depth is None else depth
+        self.permutation, self.root = _dissect(self.graph, levels, leaf_size, is_root=True)
 
     def fits(self, A: sp.csr_array, depth: int | None, leaf_size: int) -> bool:
         """Whether A couples no states that the graph keeps apart. An entry may vanish."""

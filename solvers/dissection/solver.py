@@ -72,7 +72,7 @@ class DissectionSolver(Solver):
         if unchanged := still_solves(self, equation, guess):
             return unchanged
         if not (isinstance(ordering, Ordering) and ordering.fits(A, self.depth, self.leaf_size)):
-            ordering = Ordering.find(A, self.depth, self.leaf_size)
+            ordering = Ordering(A, self.depth, self.leaf_size)
         order, region = ordering.permutation, ordering.root
         require_memory(
             WORKSPACE * 8 * equation.size * region.separator,

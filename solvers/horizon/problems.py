@@ -10,6 +10,7 @@ from solvers.equation import Equation
 from solvers.horizon.flow import Flow, Ladder, Value
 from solvers.matrices.exponential import REACH, TERMS
 from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.matrices.spectrum import is_semidefinite
 
 Solved = tuple[np.ndarray, np.ndarray, float]
 
@@ -19,13 +20,6 @@ INVERSE_FACTORIALS = 1 / np.cumprod(ORDERS)
 SAME_TIME = 1e-9
 # How well the entries of a transition matrix are known, at best.
 TRANSITION_NOISE = 1e-10
-
-
-def is_semidefinite(W: np.ndarray) -> bool:
-    """To rounding, in any units."""
-    units = np.sqrt(abs(W.diagonal()))
-    units[units == 0] = EPS * (units.max() or 1.0)
-    return bool(np.linalg.eigvalsh(W / units / units[:, None])[0] >= -1e-10)
 
 
 class _Problem:

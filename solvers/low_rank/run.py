@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.base import Checked
-from solvers.checks.residual import PROBE_MARGIN, probes
+from solvers.checks.residual import PROBE_MARGIN, Residual, probes
 from solvers.equation import Equation
-from solvers.errors import RiccatiError, StructureError
+from solvers.errors import StructureError
 from solvers.low_rank.dissipation import dissipation_rate
 from solvers.low_rank.plant import Plant
 from solvers.low_rank.radi import Iterate, as_operator
@@ -177,10 +177,7 @@ class Run:
             iterate = Iterate(self.plant, thin.G, K, residual, [X])
             self._converge(iterate, Shifts(self.plant, thin.G, self.reuse), reduction)
             X, before = iterate.joined(), value
-        raise RiccatiError(
-            f"the residual is {value / scale:.1e}, which does not safely meet tol = {self.tol:g}; "
-            "loosen tol, rescale the states or try another solver"
-        )
+        raise Residual(value, value, scale, scale).refusal(self.tol)
 
     def _residual(self, X: Signed, K: np.ndarray, block: np.ndarray) -> np.ndarray:
         """The equation's left side times a block."""

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -63,33 +64,15 @@ class KernelLaplacian(HSSMatrix):
         return self._kernel_times(block) - self.sums[:, None] * block
 
 
-def _panels(
-    points: np.ndarray, tol: float
-) -> list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-    """Narrow runs of points: the Chebyshev polynomials there, the nodes and their transform.
-
-    There are none if there would be too many.
-    """
+def _panels(points: np.ndarray, tol: float) -> list[tuple[Any, ...]]:
+    """Narrow runs of points, each with its `_interpolation`; none if there would be too many."""
     ends = [0]
     while ends[-1] < len(points):
         if len(ends) > MOST_PANELS:
             return []
         ends.append(int(np.searchsorted(points, points[ends[-1]] + NARROW, "right")))
-    panels = []
-    for start, end in itertools.pairwise(ends):
-        middle, radius = (
-            (points[end - 1] + points[start]) / 2,
-            (points[end - 1] - points[start]) / 2,
-        )
-        count = _node_count(radius, tol) if radius > tol else 1
-        nodes, transform = _chebyshev(count)
-        basis = chebvander((points[start:end] - middle) / (radius or 1.0), count - 1).T
-        panels.append((slice(start, end), basis, middle + radius * nodes, transform))
-    return panels
-
-
-def _node_count(radius: float, tol: float) -> int:
-    return math.ceil(math.log(4 / tol) / math.asinh(1 / radius))
+    runs = (slice(*pair) for pair in itertools.pairwise(ends))
+    return [(run, *_interpolation(points[run], points[run][[0, -1]], tol)) for run in runs]
 
 
 def kernel_matrix(kernel: Apply, sorted_points: np.ndarray, tol: float = 1e-12) -> HSSMatrix:
@@ -119,7 +102,9 @@ def _build(
         D = couplings(coupling, coupling.T)
     low, high = float(points[0]), float(points[-1])
     if high - low <= NARROW:
-        skeleton, U = _interpolate(sources, low, high, tol)
+        basis, nodes, transform = _interpolation(sources, (low, high), tol)
+        is_fewer = len(nodes) < len(sources)
+        skeleton, U = (nodes, basis.T @ transform) if is_fewer else (sources, np.eye(len(sources)))
     else:
         offsets = np.vstack(
             [sources - low + distances[:, None], high - sources + distances[:, None]]
@@ -128,19 +113,13 @@ def _build(
     return Node(len(points), D, U, U, children), skeleton
 
 
-def _interpolate(
-    sources: np.ndarray, low: float, high: float, tol: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev points, and the Lagrange polynomials on them at the sources."""
-    middle, radius = (low + high) / 2, (high - low) / 2
-    if radius <= tol:
-        return np.array([middle]), np.ones((len(sources), 1))
-    count = _node_count(radius, tol)
-    if count >= len(sources):
-        return sources, np.eye(len(sources))
+def _interpolation(points: np.ndarray, ends: Any, tol: float) -> tuple[np.ndarray, ...]:
+    """An interval's Chebyshev polynomials at the points, its nodes, and their transform."""
+    middle, radius = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
+    count = math.ceil(math.log(4 / tol) / math.asinh(1 / radius)) if radius > tol else 1
     nodes, transform = _chebyshev(count)
-    angles = np.arccos(np.clip((sources - middle) / radius, -1, 1))
-    return middle + radius * nodes, np.cos(angles[:, None] * np.arange(count)) @ transform
+    basis = chebvander((points - middle) / (radius or 1.0), count - 1).T
+    return basis, middle + radius * nodes, transform
 
 
 @functools.cache

@@ -77,13 +77,13 @@ def is_symmetric_definite(matrix: Matrix) -> bool:
     return relative_skew(matrix) <= 1e-12 and exceeds(symmetric_part(matrix), 0.0)
 
 
-def is_semidefinite(matrix: Matrix) -> bool:
-    """Whether a symmetric matrix with entries is so, but for the rounding of each row."""
+def is_semidefinite(matrix: Matrix, slack: float = 1e-10) -> bool:
+    """Whether a symmetric matrix with entries is so, but for a `slack` share of each row."""
     diagonal = matrix.diagonal()
     if diagonal.min() < 0 or row_sizes(matrix)[diagonal == 0].any():
         return False
     unit = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    return exceeds(scaled(matrix, unit, unit), -1e-13)
+    return exceeds(scaled(matrix, unit, unit), -slack)
 
 
 def eigenvalue_floor(matrix: Matrix) -> float:

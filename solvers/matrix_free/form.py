@@ -4,7 +4,6 @@ With a mass matrix M, the operators are M⁻¹Ã and M⁻¹Q̃. They are self-ad
 product, so the same functions of them serve, and every solve is with a sparse matrix.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -21,7 +20,7 @@ from solvers.matrices.shifted import Pencil
 from solvers.matrices.spectrum import exceeds, gershgorin_bounds, has_entries, lanczos_bounds
 from solvers.matrix_free.chebyshev import Series
 from solvers.matrix_free.diagonals import Diagonals
-from solvers.matrix_free.weights import Metric, ScaledWeights, refusal
+from solvers.matrix_free.weights import Metric, ScaledWeights, refusal, scaled_weights
 
 LANCZOS_STEPS = 40
 # An upper bound on Ã this many times √Q̃ is worth the factorisations that tighten it.
@@ -30,36 +29,17 @@ LOOSE = 4.0
 ROUNDING = 32 * EPS
 
 
-@dataclass(frozen=True)
 class SelfAdjointForm:
-    """Ã = √F⁻¹ A √F, with its spectrum inside [low, high]. Then X = √F⁻¹ Y M⁻¹ √F⁻¹.
+    """Ã = √F⁻¹ A √F, with its spectrum inside [low, high]. Then X = √F⁻¹ Y M⁻¹ √F⁻¹."""
 
-    `pencils` holds the latest pencil along a trajectory, whose ordering serves the next.
-    """
-
-    A: Matrix
-    low: float
-    high: float
-    weights: ScaledWeights
-    pencils: list[Pencil]
-    diagonals: Diagonals | None
-
-    @classmethod
-    def of(cls, equation: Equation, tol: float) -> "SelfAdjointForm":
-        A, weights, diagonals = symmetric_form(equation, tol)
-        if not (has_entries(A) or isinstance(A, HSSMatrix)):
-            A = SymmetricOperator(equation.size, A.__matmul__)
-        low, high = equation.spectrum or _bounds(A, weights, diagonals)
-        pencils: list[Pencil] = equation.weights.derived("self-adjoint pencil", list)
-        return cls(A, low, high, weights, pencils, diagonals)
-
-    @property
-    def radius(self) -> float:
-        return max(-self.low, self.high)
-
-    @property
-    def can_solve(self) -> bool:
-        return not isinstance(self.A, SymmetricOperator)
+    def __init__(self, equation: Equation, tol: float) -> None:
+        A, self.weights, self.diagonals = symmetric_form(equation, tol)
+        self.can_solve = has_entries(A) or isinstance(A, HSSMatrix)
+        self.A: Matrix = A if self.can_solve else SymmetricOperator(equation.size, A.__matmul__)
+        self.low, self.high = equation.spectrum or _bounds(self.A, self.weights, self.diagonals)
+        self.radius = max(-self.low, self.high)
+        # The latest pencil along a trajectory, whose ordering serves the next.
+        self.pencils: list[Pencil] = equation.weights.derived("self-adjoint pencil", list)
 
     def times_mass(self, block: np.ndarray) -> np.ndarray:
         return block if self.weights.metric is None else self.weights.metric.M @ block
@@ -109,19 +89,17 @@ def symmetric_form(
     equation: Equation, tol: float
 ) -> tuple[Matrix, ScaledWeights, Diagonals | None]:
     """Ã and the scaled weights, or a `StructureError` that names the assumption that fails."""
-    weights = equation.weights.derived("self-adjoint", lambda: ScaledWeights.of(equation))
-    A = equation.A
+    weights = equation.weights.derived("self-adjoint", lambda: scaled_weights(equation))
+    A, metric = equation.A, weights.metric
     if isinstance(A, np.ndarray | BandedMatrix):
         sparse = to_sparse(A)
         A = A if sparse is None else sparse
-    if weights.metric is not None and not sp.issparse(A):
+    if metric is not None and not sp.issparse(A):
         raise refusal("a sparse A, unless E is diagonal")
     if weights.condition != 1:
         A = scaled(A, 1 / weights.root[:, 0], weights.root[:, 0])
-    diagonals = (
-        Diagonals.of(A) if weights.metric is None or weights.metric.band is not None else None
-    )
-    if diagonals is not None and weights.metric is not None and not diagonals.is_tridiagonal:
+    diagonals = Diagonals.of(A)
+    if diagonals and metric and not (diagonals.is_tridiagonal and metric.band is not None):
         diagonals = None
     if diagonals is None:
         _check_symmetry(A, weights, 0.01 * tol / weights.condition)

@@ -54,7 +54,7 @@ class MatrixFreeSolver(Solver):
         return Estimate(1.3e-3 + product * min(equation.products, 10), reason)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
-        form = SelfAdjointForm.of(equation, self.tol)
+        form = SelfAdjointForm(equation, self.tol)
         weights = form.weights
         goal = self.tol / (2 * weights.condition)
         if weights.low == weights.high:

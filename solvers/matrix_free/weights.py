@@ -1,7 +1,6 @@
 """What matrix_free needs of F, Q and E, checked once along a trajectory."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ import scipy.sparse as sp
 from solvers.checks.residual import probes
 from solvers.equation import Equation
 from solvers.errors import StructureError
+from solvers.mass import Mass
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import diagonal_of, relative_skew, to_banded, to_sparse
-from solvers.matrices.operator import EPS, Apply, Matrix, norm, symmetric_part
+from solvers.matrices.operator import EPS, Matrix, norm, symmetric_part
 from solvers.matrices.scaling import row_norms, row_sizes, scaled
 from solvers.matrices.spectrum import eigenvalue_floor, gershgorin_bounds, is_semidefinite
 
@@ -20,36 +20,20 @@ from solvers.matrices.spectrum import eigenvalue_floor, gershgorin_bounds, is_se
 SAME = 1e-12
 
 
-@dataclass(frozen=True)
 class Metric:
     """A symmetric, definite mass matrix M, between `low` and `high` times its diagonal."""
 
-    M: sp.csr_array
-    solve: Apply
-    diagonal: np.ndarray
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, equation: Equation) -> "Metric":
-        M, mass = to_sparse(equation.E), equation.weights.mass
-        if mass is not None and M is not None and relative_skew(M) <= SAME:
-            M, diagonal = sp.csr_array(symmetric_part(M)), M.diagonal()
-            if diagonal.min() > 0:
-                unit = scaled(M, diagonal**-0.5, diagonal**-0.5)
-                if low := eigenvalue_floor(unit):
-                    return cls(M, mass.solve, diagonal, low, gershgorin_bounds(unit)[1])
-        raise refusal("an E that is diagonal, or else sparse, symmetric and positive definite")
-
-    @cached_property
-    def lumped(self) -> np.ndarray:
-        return row_sizes(self.M)
-
-    @cached_property
-    def band(self) -> Any:
-        """The main and the upper diagonal of a tridiagonal M; None for any other."""
-        banded = to_banded(self.M, 1)
-        return None if banded is None else banded.resized(1).diagonals[1:]
+    def __init__(self, mass: Mass) -> None:
+        M, self.solve, self.diagonal, self.low = to_sparse(mass.E), mass.solve, mass.pivots, 0.0
+        if M is not None and relative_skew(M) <= SAME and self.diagonal.min() > 0:
+            self.M = sp.csr_array(symmetric_part(M))
+            unit = scaled(self.M, self.diagonal**-0.5, self.diagonal**-0.5)
+            self.low, self.high = eigenvalue_floor(unit), gershgorin_bounds(unit)[1]
+        if not self.low:
+            raise refusal("an E that is diagonal, or else sparse, symmetric and positive definite")
+        self.lumped, banded = row_sizes(self.M), to_banded(self.M, 1)
+        # The main and the upper diagonal of a tridiagonal M; None for any other.
+        self.band: Any = None if banded is None else banded.resized(1).diagonals[1:]
 
     def enclose(self, low: float, high: float) -> tuple[float, float]:
         """Bounds on the eigenvalues of M⁻¹W, from those with M's diagonal in its place."""
@@ -84,16 +68,14 @@ class ScaledWeights:
     condition: float = 1.0
     metric: Metric | None = None
 
-    @classmethod
-    def of(cls, equation: Equation) -> "ScaledWeights":
-        return _without_mass(equation) if equation.E is None else _with_mass(equation)
-
 
 def refusal(need: str) -> StructureError:
     return StructureError(f"matrix_free needs {need}; use solver 'auto' to find one that applies")
 
 
-def _without_mass(equation: Equation) -> ScaledWeights:
+def scaled_weights(equation: Equation) -> ScaledWeights:
+    if equation.weights.mass is not None:
+        return _with_mass(equation, equation.weights.mass)
     f = diagonal_of(equation.F)
     if f is None or f.min() <= 0:
         raise refusal("a diagonal F with positive entries, that is, an input on every state")
@@ -111,11 +93,11 @@ def _without_mass(equation: Equation) -> ScaledWeights:
     return ScaledWeights(root[:, None], Q, low, high, constant / norm(1 / f), condition)
 
 
-def _with_mass(equation: Equation) -> ScaledWeights:
+def _with_mass(equation: Equation, mass: Mass) -> ScaledWeights:
     need = "an input on every state, with F = BR⁻¹Bᵀ a multiple of E (as from B = E and R = γE)"
     if equation.B is not None and equation.B.shape[1] < equation.size:
         raise refusal(need)
-    metric = Metric.of(equation)
+    metric = Metric(mass)
     f = metric.multiple_in(equation.F)
     if f is None:
         raise refusal(need)
@@ -138,6 +120,6 @@ def _sparse_Q(equation: Equation) -> sp.csr_array:
 
 def _enclosure(Q: sp.csr_array) -> tuple[float, float]:
     low, high = eigenvalue_floor(Q), gershgorin_bounds(Q)[1]
-    if high <= 0 or not (low > 0 or is_semidefinite(Q)):
+    if high <= 0 or not (low > 0 or is_semidefinite(Q, 1e-13)):
         raise refusal("a positive semidefinite Q that is not zero")
     return low, high

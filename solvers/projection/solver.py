@@ -17,7 +17,6 @@ from solvers.matrices.operator import Operator
 from solvers.matrices.scaling import scaled
 from solvers.projection.iteration import Iteration
 from solvers.projection.system import Frame, System
-from solvers.recast.units import input_weights, state_weights
 from solvers.solution import Solution
 from solvers.threads import single_threaded
 
@@ -86,10 +85,9 @@ def _require_entries(equation: Equation) -> None:
 
 def _ringing(equation: Equation) -> float:
     """About the ratio of the plant's frequencies to its damping and feedback, in any units."""
-    A, E, weights = to_sparse(equation.A), equation.E, equation.weights
-    f, q = input_weights(weights), state_weights(weights)
-    mass = np.ones(equation.size) if E is None else np.abs(E.diagonal())
-    if A is None or f is None or q is None or not mass.all():
+    A, weights = to_sparse(equation.A), equation.weights
+    f, q, mass = weights.f, weights.q, np.abs(weights.masses) * np.ones(equation.size)
+    if not (f.any() and q.any() and mass.all()):
         return 0.0
     A = scaled(A, 1 / mass)
     frequencies = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1))

@@ -9,12 +9,11 @@ import scipy.sparse as sp
 from solvers.equation import Equation
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.operator import Matrix
-from solvers.matrices.scaling import main_diagonal, power_of_two, scaled
+from solvers.matrices.scaling import power_of_two, scaled
 from solvers.matrices.spectrum import is_symmetric_definite
 from solvers.plain import without_S
 from solvers.projection.fields import Fields, find_fields, groups_of, mutual
 from solvers.projection.units import balanced, even_units
-from solvers.recast.units import input_weights, state_weights
 
 # Equations whose speeds differ by more than this factor share nothing.
 NEARBY = 10.0
@@ -41,16 +40,12 @@ class Frame:
 
     def __init__(self, equation: Equation) -> None:
         size, self.mass = equation.size, equation.weights.mass
-        E = None if self.mass is None or self.mass.diagonal is not None else _entries(equation.E)
-        pivots = np.ones(size) if self.mass is None else _entries(equation.E).diagonal()
+        E = None if self.mass is None or self.mass.diagonal is not None else to_sparse(equation.E)
+        pivots = np.ones(size) * equation.weights.masses
         if E is not None and not pivots.all():
             pivots = abs(E).sum(axis=1)
         A = scaled(_entries_of_A(equation), 1 / pivots)
-        f, q = (
-            np.zeros(size) if diagonal is None else diagonal
-            for diagonal in (input_weights(equation.weights), state_weights(equation.weights))
-        )
-        f = f / pivots**2
+        f, q = equation.weights.f / pivots**2, equation.weights.q
         ties = A if E is None else scaled(E, 1 / pivots)
         groups = groups_of(mutual(ties))
         self.fields = find_fields(A, groups, f > 0)
@@ -75,12 +70,9 @@ class Frame:
         latest, rows, units = self._latest, self.rows, self.units
         if latest is None or latest[0] is not equation.weights:
             F, Q = scaled(_quick(equation.F), rows, rows), scaled(_quick(equation.Q), units, units)
-            driven: np.ndarray = np.zeros(len(units))
-            local = driven
-            if _inputs(equation) > MANY_INPUTS * len(units) and not self.is_inverted:
-                f, q = input_weights(equation.weights), main_diagonal(Q)
-                driven = driven if f is None else 1.0 * (f > 0)
-                local = local if f is None or q is None else np.sqrt(f * np.abs(q)) * np.abs(rows)
+            is_many = _inputs(equation) > MANY_INPUTS * len(units) and not self.is_inverted
+            f = is_many * equation.weights.f
+            driven, local = 1.0 * (f > 0), np.sqrt(f * equation.weights.q) * np.abs(units * rows)
             self._latest = latest = equation.weights, Terms(F, Q, driven, local)
         return latest[1]
 
@@ -146,16 +138,10 @@ def _inputs(equation: Equation) -> int:
     return 0 if diagonal is None else int(np.count_nonzero(diagonal))
 
 
-def _entries(matrix: Matrix) -> sp.csr_array:
-    sparse = to_sparse(matrix)
-    assert sparse is not None
-    return sparse
-
-
 def _entries_of_A(equation: Equation) -> sp.csr_array:
     """A − BR⁻¹Sᵀ where that is sparse, and else A."""
     folded = to_sparse(without_S(equation).A)
-    return _entries(equation.A) if folded is None else folded
+    return to_sparse(equation.A) if folded is None else folded
 
 
 def _quick(matrix: Matrix) -> Matrix:

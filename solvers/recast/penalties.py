@@ -11,10 +11,10 @@ from solvers.actuation import SMALL
 from solvers.equation import Equation
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import EPS, Matrix, Operator, symmetric_part
-from solvers.matrices.scaling import embedded, main_diagonal, multiple_of, scaled, submatrix
+from solvers.matrices.scaling import embedded, multiple_of, scaled, submatrix
 from solvers.matrices.spectrum import has_entries
 from solvers.recast.step import Step
-from solvers.recast.units import in_even_units, input_weights, state_weights
+from solvers.recast.units import in_even_units
 from solvers.weights import Weights
 
 # Elimination errs by about the ratio of the other rates to the penalty. That ratio must be within
@@ -84,22 +84,21 @@ class _Bordered(Operator):
 
 def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
     """The largest set of states whose decay rates exceed all other rates by 1/`ratio`."""
-    A, E = equation.A, equation.E
+    A, E, weights = equation.A, equation.E, equation.weights
     if equation.size <= SMALL and E is None and isinstance(A, np.ndarray):
         # A small plant's solve takes microseconds, so see at once whether a coupling is as large.
         diagonal = A.diagonal().tolist()
         least = -ratio * min(diagonal)
         if least <= 0 or np.count_nonzero(abs(A) > least) > sum(abs(a) > least for a in diagonal):
             return None
-    elif not has_entries(A):
+    elif not (has_entries(A) and np.all(weights.masses)):
         return None
     elif E is None and isinstance(A, sp.csr_array):
         # Even the diagonal of a sparse matrix is dear beside a compiled product with X.
-        feedback = equation.weights.derived("feedback rate", lambda: _feedback(equation.weights))
+        feedback = weights.derived("feedback rate", lambda: (weights.f * weights.q).max() ** 0.5)
         if -ratio * A.data.min(initial=0.0) <= feedback:
             return None
-    mass = 1.0 if E is None else equation.weights.derived("diagonal of E", lambda: _masses(E))
-    decay = -A.diagonal() / mass
+    decay = -A.diagonal() / weights.masses
     sizes = np.abs(decay)
     if not sizes.min() < ratio * decay.max():
         return None
@@ -107,7 +106,7 @@ def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
     gaps = ranked[1:][ranked[:-1] < ratio * ranked[1:]]
     if not len(gaps):
         return None
-    rest, reach = _other_rates(equation, np.abs(mass))
+    rest, reach = _other_rates(equation)
     for least in gaps:
         gone = np.flatnonzero(sizes >= least)
         # An input as strong as the penalty is a boundary control, which acts through that state.
@@ -118,29 +117,15 @@ def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
     return None
 
 
-def _feedback(weights: Weights) -> float:
-    """The fastest rate √(fq) of any state's own feedback, which is the same in all units."""
-    f, q = input_weights(weights), state_weights(weights)
-    return 0.0 if f is None or q is None else float((f * q).max()) ** 0.5
-
-
-def _masses(E: Matrix) -> np.ndarray | float:
-    """The diagonal of E; NaN, which passes no test, if it says nothing of the rates."""
-    diagonal = main_diagonal(E)
-    return diagonal if diagonal is not None and diagonal.all() else np.nan
-
-
-def _other_rates(equation: Equation, mass: np.ndarray | float) -> tuple[float, np.ndarray]:
+def _other_rates(equation: Equation) -> tuple[float, np.ndarray]:
     """The largest rate that A's couplings or the feedback could bring about, and the inputs' √f."""
-    step = in_even_units(equation) if equation.size > SMALL else None
-    if step is not None:
+    if equation.size > SMALL and (step := in_even_units(equation)):
         equation = step.equation
-        mass = 1.0 if equation.E is None else np.abs(_masses(equation.E))
     A: Matrix = equation.A if isinstance(equation.A, np.ndarray) else to_sparse(equation.A)
     diagonal = np.diag if isinstance(A, np.ndarray) else sp.diags_array
     couplings = abs(A - diagonal(A.diagonal())) @ np.ones(equation.size)
-    f, q = input_weights(equation.weights), state_weights(equation.weights)
-    if f is None or q is None:
+    f, q, mass = equation.weights.f, equation.weights.q, np.abs(equation.weights.masses)
+    if not (f.any() and q.any()):
         block = np.random.default_rng(0).standard_normal((equation.size, 4))
         f, q = (np.abs(M @ block).max(axis=1) for M in (equation.F, equation.Q))
     reach = np.sqrt(f) / mass

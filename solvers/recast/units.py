@@ -9,9 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.equation import Equation
-from solvers.matrices.convert import diagonal_of, to_sparse
-from solvers.matrices.operator import Matrix
-from solvers.matrices.scaling import main_diagonal, multiple_of, power_of_two, scaled
+from solvers.matrices.convert import to_sparse
+from solvers.matrices.scaling import multiple_of, power_of_two, scaled
 from solvers.recast.couplings import GROWTH, Couplings
 from solvers.recast.step import Step
 from solvers.weights import Weights
@@ -61,23 +60,17 @@ def _rescaled(old: Weights, d: np.ndarray | None) -> tuple[Weights, np.ndarray, 
 
 
 def _units(equation: Equation) -> np.ndarray | None:
-    q = state_weights(equation.weights)
-    if q is None or _spread(q) <= SPREAD or not q.any():
+    q, mass = equation.weights.q, np.abs(equation.weights.masses)
+    if _spread(q) <= SPREAD or not q.any() or not mass.all():
         return None
-    q = np.where(q > q.max() / WIDEST**2, q, 0.0)
-    mass = 1.0 if equation.E is None else main_diagonal(equation.E)
-    if mass is None or not np.all(mass):
-        return None
-    mass = np.abs(mass) * np.ones(equation.size)
-    f = input_weights(equation.weights)
-    f = np.zeros(len(q)) if f is None else f / mass**2
+    q, f = np.where(q > q.max() / WIDEST**2, q, 0.0), equation.weights.f / mass**2
     A = to_sparse(equation.A)
     if A is None and isinstance(equation.A, np.ndarray) and _spread(q[q > 0]) > SPREAD**2:
         A = sp.csr_array(equation.A)
     if A is None:
         d = q**-0.5 if q.all() and _are_opposed(f, q) else None
     else:
-        d = _respecting(Couplings(scaled(abs(A), 1 / mass), np.sqrt(f * q)), f, q)
+        d = _respecting(Couplings(scaled(abs(A), np.ones(len(q)) / mass), np.sqrt(f * q)), f, q)
     if d is None or _spread(d) < SPREAD**0.5 / 2:
         return None
     return power_of_two(d / np.sqrt(d.min() * d.max()))
@@ -125,32 +118,6 @@ def _levelled(d: np.ndarray, q: np.ndarray, groups: np.ndarray) -> np.ndarray:
     largest = np.zeros(groups.max() + 1)
     np.maximum.at(largest, groups, q * d * d)
     return d / np.sqrt(np.where(largest > 0, largest, largest.max()))[groups]
-
-
-def state_weights(weights: Weights) -> np.ndarray | None:
-    """The sizes of Q's diagonal, if they can be had."""
-    return _sizes(weights.Q) if weights.C is None else _row_squares(weights.C.T, 1.0)
-
-
-def input_weights(weights: Weights) -> np.ndarray | None:
-    """The sizes of F's diagonal, with R taken as diagonal, if they can be had."""
-    if weights.B is None:
-        return _sizes(weights.F)
-    r = main_diagonal(weights.R)
-    return None if r is None else _row_squares(weights.B, 1 / r)
-
-
-def _sizes(M: Matrix) -> np.ndarray | None:
-    diagonal = main_diagonal(M)
-    return None if diagonal is None else np.abs(diagonal)
-
-
-def _row_squares(M: Matrix, weights: np.ndarray | float) -> np.ndarray | None:
-    diagonal = diagonal_of(M)
-    if diagonal is not None:
-        return diagonal**2 * weights
-    M = M if isinstance(M, np.ndarray) else to_sparse(M)
-    return None if M is None else (M * M) @ (weights * np.ones(M.shape[1]))
 
 
 def _spread(sizes: np.ndarray) -> float:

@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from solvers.arguments import check_choice, check_count
+from solvers.arguments import as_flag, check_choice, check_count
 from solvers.base import Checked, Estimate, Solver
 from solvers.checks.stability import certify
 from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError, StructureError
+from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
 from solvers.memory import keep_freed_memory
@@ -63,8 +63,7 @@ class TinkSolver(Solver):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("line_search", self.line_search, ("never", "first", "every"))
-        if not isinstance(self.truncate, bool):
-            raise InputError(f"truncate must be true or false, not {self.truncate!r}")
+        as_flag(self.truncate, "truncate")
         check_count("max_bandwidth", self.max_bandwidth)
         check_count("max_iterations", self.max_iterations)
 

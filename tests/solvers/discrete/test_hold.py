@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.integrate import quad_vec, solve_ivp
 
 import sdre
 from solvers.discrete import solve_held
-from solvers.horizon import solve_horizon
+from solvers.horizon import Horizon
 
 A = np.array([[0.0, 1, 0], [2, -0.3, 1], [0, 0.5, -4]])
 B = np.array([[0.0, 0.2], [1, 0], [0.5, 1]])
@@ -15,6 +14,11 @@ E = np.array([[2.0, 0.3, 0], [0, 1, 0.1], [0.2, 0, 0.5]])
 Q, R, S = np.diag([3.0, 1, 2]), np.array([[1, 0.2], [0.2, 0.5]]), 0.1 * np.ones((3, 2))
 TERMINAL = np.diag([5.0, 0, 1])
 EQUATION = sdre.Equation(E @ A, B=E @ B, Q=Q, R=R, S=S, E=E)
+
+
+def solve_horizon(equation, terminal, remaining, period=None):
+    terminal = terminal if np.ndim(terminal) else terminal * np.eye(equation.size)
+    return Horizon(terminal, period, 1e-8).solve(equation, remaining)
 
 
 def sampled(period):
@@ -73,11 +77,6 @@ def test_what_cannot_be_held_is_refused_by_its_cause():
     for period in (20.0, 30.0, 60.0, 1e4):
         with pytest.raises(sdre.RiccatiError, match="shorter sample_period"):
             solve_held(sdre.Equation(1.0, B=1.0, Q=1.0), period)
-    large = sdre.Equation(-sp.eye_array(10**5), B=1.0, Q=1.0)
-    with pytest.raises(sdre.StructureError, match="up to 1000 states"):
-        solve_held(large, 0.1)
-    with pytest.raises(sdre.StructureError, match="up to 1000 states"):
-        solve_horizon(large, 1.0, 1.0)
 
 
 def test_a_horizon_follows_the_differential_equation_in_any_order():
@@ -88,8 +87,9 @@ def test_a_horizon_follows_the_differential_equation_in_any_order():
     exact = solve_ivp(
         rate, (0, 40), TERMINAL.ravel(), "DOP853", dense_output=True, rtol=1e-12, atol=1e-13
     ).sol
+    horizon = Horizon(TERMINAL, None, 1e-8)
     for remaining in [1e-7, 3.0, 0.0, 40.0, *np.random.default_rng(0).uniform(0, 4, 60)]:
-        P, solution = exact(remaining).reshape(3, 3), solve_horizon(EQUATION, TERMINAL, remaining)
+        P, solution = exact(remaining).reshape(3, 3), horizon.solve(EQUATION, remaining)
         assert_allclose(E.T @ solution.X @ E, P, atol=1e-8)
         assert_allclose(solution.K, np.linalg.solve(R, B.T @ P + S.T), atol=1e-8)
         assert solution.residual < 1e-12
@@ -99,8 +99,9 @@ def test_a_horizon_follows_the_differential_equation_in_any_order():
 def test_a_held_horizon_follows_the_recursion(last):
     stage = sampled(0.2)
     P, K = step(TERMINAL, *sampled(last or 0.2))
+    horizon = Horizon(TERMINAL, 0.2, 1e-8)
     for count in range(12):
-        solution = solve_horizon(EQUATION, TERMINAL, (last or 0.2) + 0.2 * count, 0.2)
+        solution = horizon.solve(EQUATION, (last or 0.2) + 0.2 * count)
         assert_allclose(E.T @ solution.X @ E, P, atol=1e-9)
         assert_allclose(solution.K, K, atol=1e-9)
         P, K = step(P, *stage)
