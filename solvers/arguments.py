@@ -79,6 +79,17 @@ def as_vector(value: Any, name: str, size: int | None, *, fill: bool = False) ->
     return array.flatten()
 
 
+def require_double(value: Any, name: str, needs: str, remedy: str = "") -> None:
+    """Refuse a vector, or a list of entries, that was computed in single precision."""
+    for part in value if isinstance(value, list | tuple) else [value]:
+        dtype = getattr(part, "dtype", FLOAT)
+        if dtype is not FLOAT and str(dtype).endswith(("float32", "float16")):
+            raise InputError(
+                f"{name} is in {dtype}, and single precision is too coarse for {needs}; compute it "
+                f"in float64 throughout{remedy}"
+            )
+
+
 def check_tolerance(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must be a number between 0 and 1, such as 1e-8, not {value!r}")

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_OUR_FOLDERS = tuple(
+OUR_FOLDERS = tuple(
     str(Path(__file__).parents[1] / name / "_")[:-1] for name in ("sdre", "models", "solvers")
 )
 
@@ -50,6 +50,6 @@ def _depth_of_our_frames() -> int:
     """The stack level, seen from `warn`, of the first caller outside sdre."""
     frame: FrameType | None = inspect.currentframe()
     depth = 0
-    while frame is not None and frame.f_code.co_filename.startswith(_OUR_FOLDERS):
+    while frame is not None and frame.f_code.co_filename.startswith(OUR_FOLDERS):
         frame, depth = frame.f_back, depth + 1
     return depth

@@ -1,11 +1,12 @@
 """Call a user's code, and report a fault in it with the user's own line."""
 
 import linecache
+import os
+import re
 import sys
 import sysconfig
 import traceback
 from collections.abc import Callable
-from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from models.faults import PlantError
 from solvers.errors import InputError
+from solvers.warning import OUR_FOLDERS
 
 Convert = Callable[[Any], Any]
 
@@ -37,6 +39,12 @@ def call_checked(name: str, function: Callable[[Any], Any], argument: Any, conve
         raise PlantError(
             f"{name} returned a bad value{_at_zero(argument)}: {error}{where}"
         ) from None
+
+
+def is_users(filename: str) -> bool:
+    """Whether a file is neither ours, nor Python's, nor an installed library's."""
+    is_library = filename.startswith((*OUR_FOLDERS, os.path.join(sysconfig.get_path("stdlib"), "")))
+    return not (is_library or re.search("(site|dist)-packages", filename))
 
 
 def _at_zero(argument: Any) -> str:
@@ -81,10 +89,7 @@ def _cite(places: list[tuple[str, int]]) -> str:
     """Quote the last place in the user's own files, or failing that the first of all."""
     if not places:
         return ""
-    here = Path(__file__).parents[1]
-    libraries = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
-    libraries += [here, here.with_name("solvers"), here.with_name("sdre")]
-    own = [place for place in places if not any(map(Path(place[0]).is_relative_to, libraries))]
+    own = [place for place in places if is_users(place[0])]
     file, line = own[-1] if own else places[0]
     code = linecache.getline(file, line).strip()
     return f" ({file}, line {line}{': ' if code else ''}{code})"

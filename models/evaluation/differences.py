@@ -67,7 +67,7 @@ class Differences:
     def __init__(self, stencil: Stencil) -> None:
         self.stencil = stencil
         self.noise, self.finest = np.zeros(stencil.size), np.zeros(stencil.size)
-        self._steps: Steps | None = None
+        self._steps = Steps(*np.zeros((3, 0)))
         self._measured_at = np.zeros(stencil.size)
         self._excused: np.ndarray | float = 0.0
         self._rounding: np.ndarray | float = 0.0
@@ -81,13 +81,12 @@ class Differences:
         self, field: Field, points: np.ndarray, weights: np.ndarray, further: np.ndarray
     ) -> Estimate:
         """The sum over `points`, with steps that are shown to suit the last of them."""
-        y = points[-1]
-        is_guess = self._steps is None and self.stencil.pattern is not None and bool(y.any())
-        if is_guess:
-            self._adopt(y, np.full(len(y), EPS ** (1 / 3) * np.abs(y).max()))
-        if (
-            self._steps is not None
-            and (np.abs(y - self._measured_at) / self.finest).max() < FARTHEST
+        y, is_new = points[-1], not self.finest[0]
+        if is_guess := is_new and self.stencil.pattern is not None and bool(y.any()):
+            steps = np.full(len(y), EPS ** (1 / 3) * np.abs(y).max())
+            self._adopt(y, steps, steps, np.zeros(len(self.stencil.rows), bool))
+        if is_guess or (
+            not is_new and (np.abs(y - self._measured_at) / self.finest).max() < FARTHEST
         ):
             estimate, check = self._estimate(field, points, weights, further)
             if self._passes(check) and (not is_guess or self._has_one_unit(estimate.sizes)):
@@ -109,7 +108,6 @@ class Differences:
         shrink: float,
     ) -> Estimate:
         """The same sum with the present steps, times `shrink`."""
-        assert self._steps is not None
         above, below, rates = self._sample(field, points, further, shrink)
         return Estimate(*self._means(above - below, weights / shrink), rates)
 
@@ -119,7 +117,6 @@ class Differences:
 
     def explain(self, field: Field, points: np.ndarray) -> PlantError:
         """Raise the field's own fault at or beside these points, or return a general one."""
-        assert self._steps is not None
         for batch in (points, *(y + sign * self._steps.moves for y in points for sign in (1, -1))):
             for y in batch[~np.isfinite(field.at(batch)).all(axis=1)][:1]:
                 field.checked(y)
@@ -128,7 +125,6 @@ class Differences:
     def _estimate(
         self, field: Field, points: np.ndarray, weights: np.ndarray, further: np.ndarray
     ) -> tuple[Estimate, Check]:
-        assert self._steps is not None
         (moves, source, lengths), stencil, y = self._steps, self.stencil, points[-1]
         extra = np.concatenate([y + THIRD * moves, y[None], further])
         above, below, rates = self._sample(field, points, extra, 1.0)
@@ -157,7 +153,6 @@ class Differences:
         self, field: Field, points: np.ndarray, extra: np.ndarray, shrink: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The field above and below each point, and at the extra ones."""
-        assert self._steps is not None
         moves, size = shrink * self._steps.moves, self.stencil.size
         if len(points) * moves.size > BATCH:
             above = np.array([field.at(y + moves) for y in points])
@@ -168,7 +163,6 @@ class Differences:
         return above, below, rates[2 * len(sides[0]) :]
 
     def _means(self, changes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        assert self._steps is not None
         changes = changes.reshape(len(weights), -1).take(self._steps.source, axis=1)
         widths = 2 * self._steps.lengths
         return weights @ changes / widths, weights @ np.abs(changes) / widths
@@ -208,16 +202,12 @@ class Differences:
         self._adopt(y, ladder.steps[fine], ladder.steps[wide], is_wide)
 
     def _adopt(
-        self,
-        y: np.ndarray,
-        fine: np.ndarray,
-        wide: np.ndarray | None = None,
-        is_wide: np.ndarray | None = None,
+        self, y: np.ndarray, fine: np.ndarray, wide: np.ndarray, is_wide: np.ndarray
     ) -> None:
         stencil = self.stencil
         self._measured_at, self.finest = y.copy(), _exact(fine, y)
         moves, which = stencil.moved * self.finest, stencil.colours[stencil.columns]
-        if wide is not None and is_wide is not None and is_wide.any():
+        if is_wide.any():
             again, place = np.unique(which[is_wide], return_inverse=True)
             which[is_wide] = len(moves) + place
             has_wide = np.bincount(stencil.columns[is_wide], minlength=len(y)) > 0

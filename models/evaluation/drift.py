@@ -1,6 +1,6 @@
 """A model's f, with its Jacobian and the A(y) derived from it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from models.evaluation.mean import MeanJacobian
 from models.evaluation.members import Coefficient, Method
 from models.evaluation.stencil import Stencil
 from models.faults import PlantError
-from solvers.arguments import FLOAT, as_array, as_vector
+from solvers.arguments import FLOAT, as_array, as_vector, require_double
 from solvers.errors import InputError
 from solvers.matrices.convert import as_matrix, to_entries
 from solvers.matrices.operator import Matrix
@@ -56,8 +56,9 @@ class Drift:
         return to_entries(self.given_jacobian(y, t))
 
     def mean_jacobian(self, start: np.ndarray, y: np.ndarray, t: float) -> Matrix:
-        exact = (lambda state: self.jacobian(state, t)) if self.has_jacobian else None
-        return self._mean(self.field(t), start, y, exact)
+        field = self.field(t)
+        field.jacobian = partial(self.jacobian, t=t) if self.has_jacobian else None
+        return self._mean(field, start, y)
 
     @cached_property
     def stencil(self) -> Stencil:
@@ -76,7 +77,7 @@ class Drift:
 
     def _as_rate(self, value: Any) -> np.ndarray:
         if type(value) is not np.ndarray or value.dtype is not FLOAT:
-            _refuse_single_precision(value)
+            require_double(value, "f", "its differences and the integrator's tolerance")
             if self._needs_columns:
                 value = self._as_columns(value, 1)
         return as_vector(value, "f", self._size)
@@ -119,14 +120,3 @@ class Drift:
             )
         self._needs_columns = not (np.abs(Field(f).at(points) - expected) <= allowed).all()
         self._is_tried = True
-
-
-def _refuse_single_precision(value: Any) -> None:
-    parts = value if isinstance(value, list | tuple) else [value]
-    for part in parts:
-        dtype = getattr(part, "dtype", FLOAT)
-        if dtype is not FLOAT and str(dtype).endswith(("float32", "float16")):
-            raise InputError(
-                f"f is in {dtype}, whose rounding would swamp its differences and the "
-                "integrator's tolerance; compute it in float64 throughout"
-            )

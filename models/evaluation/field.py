@@ -27,16 +27,16 @@ class Field:
     ----------
     magnitude
         For each row, the size of any terms known to cancel inside the function.
+    jacobian
+        The exact Jacobian as a function of the state, or None.
     """
 
     def __init__(
-        self,
-        checked: Function,
-        unchecked: Function | None = None,
-        batch: Function | None = None,
+        self, checked: Function, unchecked: Function | None = None, batch: Function | None = None
     ) -> None:
         self.checked, self._unchecked, self._batch = checked, unchecked or checked, batch
         self.magnitude: Any = 0.0
+        self.jacobian: Any = None
 
     def __add__(self, other: "Field") -> "Field":
         return Field(

@@ -1,6 +1,5 @@
 """The mean M of a field's Jacobian on a segment, so that M (end − start) is the field's change."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,6 @@ from models.evaluation.field import Field
 from models.evaluation.ladder import hidden_noise
 from models.faults import PlantError
 from solvers.matrices.operator import EPS, Matrix
-
-Jacobian = Callable[[np.ndarray], Matrix]
 
 # How closely each row of M must reproduce the change, relative to the size of its terms.
 ACCURACY = 1e-8
@@ -40,47 +37,35 @@ class MeanJacobian:
     """Gauss quadrature, refined until it reproduces the change in every row."""
 
     def __init__(self, differences: Differences | None) -> None:
-        """Without `differences`, each call must bring the exact Jacobian."""
+        """Without `differences`, each field must bring its exact Jacobian."""
         self._differences = differences
         self._noise: np.ndarray | float = 0.0
         # For each rule, the length in steps above which it is expected to fail.
         self._fails_at = [np.inf] * len(RULES)
 
-    def __call__(
-        self,
-        field: Field,
-        start: np.ndarray,
-        end: np.ndarray,
-        jacobian: Jacobian | None = None,
-    ) -> Matrix:
+    def __call__(self, field: Field, start: np.ndarray, end: np.ndarray) -> Matrix:
         try:
-            return self._refined(field, start, end, jacobian)
+            return self._refined(field, start, end)
         except PlantError:
             if self._differences is None:
                 raise
         # The model is blamed only if steps measured on this very segment fail too.
         self._differences.forget()
-        return self._refined(field, start, end, jacobian)
+        return self._refined(field, start, end)
 
-    def _refined(
-        self,
-        field: Field,
-        start: np.ndarray,
-        end: np.ndarray,
-        jacobian: Jacobian | None,
-    ) -> Matrix:
+    def _refined(self, field: Field, start: np.ndarray, end: np.ndarray) -> Matrix:
         span, last = np.abs(end - start), len(RULES) - 1
         reach = self._reach(span)
         first = next((k for k in range(last) if not reach > self._fails_at[k]), last)
         for rule in range(first):
             self._fails_at[rule] *= FORGIVEN
         for rule in range(first, last + 1):
-            piece = self._quadrature(field, jacobian, start, end, rule, None)
+            piece = self._quadrature(field, start, end, rule, None)
             allowed = self._allowed(piece, field, start, end)
             if (piece.miss <= allowed).all():
                 return piece.M
             self._fails_at[rule] = self._reach(span) / FORGIVEN**10
-        if jacobian is not None and not np.any(self._noise):
+        if self._differences is None and not np.any(self._noise):
             self._noise = hidden_noise(field, start)
             allowed = self._allowed(piece, field, start, end)
             if (piece.miss <= allowed).all():
@@ -95,30 +80,23 @@ class MeanJacobian:
             shrink = min(1.0, 2.0 ** np.floor(np.log2(share * max(reach, 1) / STEPS_IN_PIECE)))
             middle, means = (left + right) / 2, []
             for low, high in ((left, middle), (middle, right)):
-                M, _, miss, _ = self._quadrature(field, jacobian, low, high, 0, shrink)
+                M, _, miss, _ = self._quadrature(field, low, high, 0, shrink)
                 means.append(M if (miss <= allowed).all() else by_halves(low, high, share / 2))
             return (means[0] + means[1]) / 2
 
         return by_halves(start, end, 0.5)
 
     def _quadrature(
-        self,
-        field: Field,
-        jacobian: Jacobian | None,
-        left: np.ndarray,
-        right: np.ndarray,
-        rule: int,
-        shrink: float | None,
+        self, field: Field, left: np.ndarray, right: np.ndarray, rule: int, shrink: float | None
     ) -> Piece:
         (nodes, weights), differences = RULES[rule], self._differences
         span, ends = right - left, np.array([left, right])
         points = left + nodes[:, None] * span
-        if jacobian is not None:
-            terms = [weight * jacobian(y) for weight, y in zip(weights, points, strict=True)]
+        if differences is None:
+            terms = [weight * field.jacobian(y) for weight, y in zip(weights, points, strict=True)]
             M, sizes = sum(terms[1:], terms[0]), sum(map(abs, terms[1:]), abs(terms[0]))
             rates = np.array([field.checked(y) for y in ends])
             return Piece(M, sizes, np.abs(M @ span - (rates[1] - rates[0])), rates)
-        assert differences is not None
         if shrink is None:
             values, sizes, rates = differences.checked(field, points, weights, ends)
         else:

@@ -28,6 +28,7 @@ FRESH_RESULTS = 3
 # Arrays of more entries than this are first compared at a few spots.
 FEW_ENTRIES = 4096
 SPOTS = np.random.default_rng(0).random(64)
+STORED = {sp.csr_array: ("data", "indices", "indptr"), BandedMatrix: ("diagonals",)}
 
 
 class Readable:
@@ -144,18 +145,15 @@ class Coefficient:
         old = self._matrix
         if type(matrix) is BandedMatrix and matrix.shape[0] <= SMALL:
             matrix = to_dense(matrix)
-        if isinstance(matrix, np.ndarray):
-            if type(old) is not np.ndarray or not _equal_arrays(matrix, old):
-                self._matrix = matrix.copy()
-        elif sp.issparse(matrix):
+        if type(matrix) is sp.csr_array:
             refilled = sp.issparse(old) and np.may_share_memory(matrix.data, old.data)
             if refilled:
                 self._is_fresh = False
             elif self._is_fresh is None and self._constant is VARYING:
                 self._watch(matrix.data)
-            if refilled or not _equal_sparse(matrix, old):
+            if refilled or not _equal(matrix, old):
                 self._matrix = matrix if self._is_fresh else matrix.copy()
-        elif not _equal_bands(matrix, old):
+        elif not _equal(matrix, old):
             self._matrix = matrix.copy() if hasattr(matrix, "copy") else copy.copy(matrix)
         return self._matrix
 
@@ -208,23 +206,14 @@ def _place_of_time(function: Callable[..., Any], label: str) -> str | None:
     return "first" if required[0] == "t" else "second"
 
 
-def _equal_arrays(new: np.ndarray, old: np.ndarray) -> bool:
-    if new.shape != old.shape:
+def _equal(new: Matrix, old: Matrix) -> bool:
+    """Whether two matrices are known to be equal. Of most operators, that is never known."""
+    if type(new) is not type(old) or new is None or new.shape != old.shape:
         return False
+    if not isinstance(new, np.ndarray):
+        parts = STORED.get(type(new), ())
+        return bool(parts) and all(_equal(getattr(new, part), getattr(old, part)) for part in parts)
     if new.size <= FEW_ENTRIES:
         return new.tobytes() == old.tobytes()
     some = (SPOTS * new.size).astype(int)
     return np.array_equal(new.flat[some], old.flat[some]) and np.array_equal(new, old)
-
-
-def _equal_sparse(new: Matrix, old: Matrix) -> bool:
-    if type(new) is not type(old) or new.shape != old.shape:
-        return False
-    parts = ("data", "indices", "indptr")
-    return all(_equal_arrays(getattr(new, part), getattr(old, part)) for part in parts)
-
-
-def _equal_bands(new: Matrix, old: Matrix) -> bool:
-    """Of other operators, equality is never known."""
-    both = isinstance(new, BandedMatrix) and isinstance(old, BandedMatrix)
-    return both and _equal_arrays(new.diagonals, old.diagonals)

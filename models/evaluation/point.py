@@ -95,18 +95,6 @@ class Point:
         plant, y, t, B = self.plant, self.y, self.t, self.B
         return plant.weights_of(B, plant.R(y, t), plant.Q(y, t), plant.C(y, t), plant.S(y, t))
 
-    @property
-    def Q(self) -> Matrix:
-        return self.weights.Q
-
-    @property
-    def R(self) -> Matrix:
-        return self.weights.R
-
-    @property
-    def S(self) -> Matrix | None:
-        return self.weights.S
-
     def cost(self, e: np.ndarray, v: np.ndarray | None = None) -> float:
         """eᵀQe + 2eᵀSv + vᵀRv. Without an input, only the state's weight is evaluated."""
         if v is None or not v.size:

@@ -198,10 +198,6 @@ class Controller:
         size = model.state_size or (None if model.y0 is None else np.size(model.y0))
         with self.__log:
             if self._parts is None:
-                if inputs is None and size is None and self._design.observer is None:
-                    raise InputError(
-                        "inputs is needed, since the model does not say how many states"
-                    )
                 count = size if inputs is None else len(signal_names(inputs, "y"))
                 self._bind(guessed_state(self._design, count))
             feedback = self._bound()[0]
@@ -225,9 +221,8 @@ class Controller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_options" in state:  # As version 0.1 stored it.
-            options = dict(
-                zip(("solver", "limits", "fixed_gain", "hold_gain"), state["_options"], strict=True)
-            )
+            names = "solver", "limits", "fixed_gain", "hold_gain"
+            options = dict(zip(names, state["_options"], strict=True))
             state |= vars(Controller(state["_model"], set_point=state["_set_point"], **options))
         vars(self).update(state)
 

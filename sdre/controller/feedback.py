@@ -56,7 +56,8 @@ class Feedback:
         self.last_solved = 0.0, plant.first.y
         self.measurements = self.estimator.sensors if self.estimator else plant.size
         self.estimates = plant.size if self.estimator else 0
-        self.memory_size = self.estimates + (self.integral.size if self.integral else 0)
+        self.integrals = self.integral.size if self.integral else 0
+        self.memory_size = self.estimates + self.integrals
         self.is_time_varying = (
             plant.is_time_varying or not rest or design.terminal_weight is not None
         )
@@ -135,7 +136,7 @@ class Feedback:
             return np.zeros(0)
         error, z = self.output_error(target, point, measurement, memory), memory[self.estimates :]
         return self.integral.rate(
-            error, z, u - target.u, wanted - u, point.R, self.regulator.respond
+            error, z, u - target.u, wanted - u, point.weights.R, self.regulator.respond
         )
 
     def _check_room(self, t: float, target: Target) -> None:

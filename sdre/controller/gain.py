@@ -1,13 +1,13 @@
 """A Riccati solution that follows the plant from state to state."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 
 from models.evaluation.plant import MANY_PRODUCTS
 from models.evaluation.reduction import Reduction
 from solvers.checks.modes import describe_mode
+from solvers.checks.residual import probes
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.operator import Matrix, norm
@@ -36,7 +36,7 @@ class Gain:
         self.solution: Solution | None = None
         self.held = 0
         self._good: tuple[Reduction | None, Solution | None] | None = None
-        self._t, self._stale, self._first_size = 0.0, False, 0.0
+        self._t, self._stale, self._start = 0.0, False, 0.0
         # Measured only when needed, since a product with X can cost as much as a solve.
         self._first: Solution | None = None
 
@@ -93,10 +93,10 @@ class Gain:
             self._check_growth(self.problem.equation, self.solution)
 
     def _check_growth(self, equation: Equation, solution: Solution) -> None:
-        image = _rough(solution.X) @ _probes(equation.size)
+        image = _rough(solution.X) @ probes(equation.size, 2)  # Enough to find a complex pair.
         first = _rough((self._first or solution).X)
-        self._first_size = self._first_size or norm(first @ _probes(first.shape[0])) or norm(image)
-        if norm(image) <= DIVERGENCE * self._first_size:
+        self._start = self._start or norm(first @ probes(first.shape[0], 2)) or norm(image)
+        if norm(image) <= DIVERGENCE * self._start:
             return
         # What grows in X is the left eigenspace of the mode that is slipping away.
         vectors, values, _ = np.linalg.svd(image, full_matrices=False)
@@ -114,9 +114,3 @@ class Gain:
 
 def _rough(X: Matrix) -> Matrix:
     return X.loosened(ROUGH) if hasattr(X, "loosened") else X
-
-
-@lru_cache(maxsize=1)
-def _probes(size: int) -> np.ndarray:
-    """Two vectors, enough to find a complex pair."""
-    return np.random.default_rng(0).standard_normal((size, 2))

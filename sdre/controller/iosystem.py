@@ -71,8 +71,8 @@ def as_iosystem(
                     raise
                 return np.zeros(plant.inputs)
 
-    integrals = feedback.memory_size - feedback.estimates
-    states = signal_names(feedback.estimates, "estimate") + signal_names(integrals, "integral")
+    estimates, integrals = feedback.estimates, feedback.integrals
+    states = signal_names(estimates, "estimate") + signal_names(integrals, "integral")
     options = {"states": states} if states else {}
     if states or period is not None:
         options["dt"] = period or 0  # type: ignore[assignment]

@@ -11,8 +11,8 @@ from models.evaluation.equilibrium import Origin, SetPoint, Target, Waypoint
 from models.evaluation.plant import Plant
 from sdre.controller.design import Design
 from sdre.controller.paths import Differenced, Table
-from solvers.arguments import as_vector
-from solvers.errors import InputError, SdreError
+from solvers.arguments import as_vector, require_double
+from solvers.errors import SdreError
 from solvers.warning import warn
 
 # A reference is followable if no more than this share of its rate is beyond the inputs.
@@ -92,12 +92,7 @@ class Reference:
 
     def _value(self, t: float) -> np.ndarray:
         def precise(value: Any) -> np.ndarray:
-            entries = value if isinstance(value, list | tuple) else [value]
-            if any(getattr(e, "dtype", None) in (np.float16, np.float32) for e in entries):
-                raise InputError(
-                    "single precision is too coarse to give its rate; compute it in float64, or "
-                    "give a table of times and values"
-                )
+            require_double(value, "it", "its rate", ", or give a table of times and values")
             return self._complete(value)
 
         return call_checked("set_point", self._given, t, precise)

@@ -4,7 +4,6 @@ import ast
 import builtins
 import hashlib
 import importlib
-import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -13,7 +12,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from sdre.files.installation import PACKAGES, ROOT
+from models.evaluation.calls import is_users
+from sdre.files.installation import PACKAGES
 from solvers.errors import InputError
 from solvers.warning import WarningLog, warn
 
@@ -81,20 +81,13 @@ def blaming(action: str) -> Iterator[None]:
         place = f"{error.filename}, line {error.lineno}"
         raise InputError(f"{action} failed at {place}: {error.msg}") from error
     except (Exception, SystemExit) as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if _is_users(f.filename)]
+        trail = traceback.extract_tb(error.__traceback__)
+        frames = [f for f in trail if is_users(f.filename) and not f.filename.startswith("<")]
         place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
         message = f"{action} failed{place}: {type(error).__name__}: {error}"
         if isinstance(error, ImportError) and (name := str(error.name).split(".")[0]) in PACKAGES:
             message += f". sdre has a package called '{name}'; if you meant yours, rename it"
         raise InputError(message) from error
-
-
-def _is_users(filename: str) -> bool:
-    libraries = [Path(traceback.__file__).parent, *(ROOT / name for name in _OURS)]
-    return not (
-        re.search(r"^<|(site|dist)-packages", filename)
-        or any(Path(filename).is_relative_to(library) for library in libraries)
-    )
 
 
 def _execute(path: Path) -> ModuleType:

@@ -7,12 +7,12 @@ is enough for as long as the corrector is known to contract fast.
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Protocol
 
 import numpy as np
 
+from sdre.simulation.newton import Linearised, NewtonSystem
+from sdre.simulation.stretch import Stepper, Stretch
 from solvers.matrices.errors import SingularError
 from solvers.matrices.operator import EPS, Apply, norm
 
@@ -44,46 +44,17 @@ WORTHWHILE = 1.2
 COST_SHARE = 1 / 8
 
 
-class System(Protocol):
-    """An ODE whose vectors end with the cost, on which nothing depends."""
+class BDF(Stepper):
+    """Time is counted from the start of the stretch, which permits tiny steps."""
 
-    def force(self, t: float, state: np.ndarray) -> np.ndarray:
-        """g, then the cost's integrand."""
-
-    def rate(self, t: float, state: np.ndarray) -> np.ndarray:
-        """M⁻¹g, then the cost's integrand."""
-
-    def times_mass(self, state: np.ndarray) -> np.ndarray:
-        """M x, with the cost left as it is."""
-
-    def linearise(self, t: float, state: np.ndarray) -> Callable[[float], Apply]:
-        """For a Jacobian J near that of g: from σ to the solver for σM − J, cost included."""
-
-
-class BDF:
-    """Steps from (t, state) to `end`. Time is counted from the start, which permits tiny steps.
-
-    `rtol` applies to the distance from `origin`.
-    """
-
-    def __init__(
-        self,
-        system: System,
-        t: float,
-        state: np.ndarray,
-        end: float,
-        *,
-        rtol: float,
-        atol: np.ndarray,
-        max_step: float,
-        origin: np.ndarray | float = 0.0,
-        solver_for: Callable[[float], Apply] | None = None,
-    ) -> None:
-        self._system, self._start, self._end, self._max_step = system, t, end, max_step
-        self.t, self.state, self.rtol, self.atol = t, state, rtol, atol
-        self.finished, self._elapsed, self._origin = False, 0.0, origin
+    def __init__(self, system: NewtonSystem, stretch: Stretch, last: "BDF | None") -> None:
+        """It goes on with the Jacobian of the `last` stretch, if there was one."""
+        super().__init__(stretch)
+        t, state, end, rtol, _, max_step, _ = stretch
+        self._system, self._start, self._elapsed = system, t, 0.0
         rate = system.rate(t, state)
-        self.solver_for, self._fresh = solver_for or system.linearise(t, state), not solver_for
+        self._solver_for: Linearised = last._solver_for if last else system.linearise(t, state)
+        self._fresh = last is None
         self._solve: Apply | None = None
         self._contraction, self._trusted = 1.0, 0
 
@@ -98,16 +69,15 @@ class BDF:
         self._resize(1.0)
 
     def step(self) -> bool:
-        """Take one step; False if it shrank to nothing."""
         order, factor = self._planned
-        remaining = self._end - self._start - self._elapsed
-        factor = min(factor, min(self._max_step, remaining) / self._step)
+        remaining = self.end - self._start - self._elapsed
+        factor = min(factor, min(self.max_step, remaining) / self._step)
         if factor != 1 or order != self._order:
             self._order = order
             self._resize(factor)
         while self._step > 10 * EPS * self._elapsed and self._step > 1e-300:
             last = self._step >= remaining * (1 - 4 * EPS)
-            t = self._end if last else self._start + (self._elapsed + self._step)
+            t = self.end if last else self._start + (self._elapsed + self._step)
             corrected = self._correct(t)
             if corrected is None:
                 if self._fresh:
@@ -126,7 +96,6 @@ class BDF:
         return False
 
     def at(self, t: float) -> np.ndarray:
-        """The state at a time within the last step."""
         back = (t - self._start - self._elapsed) / self._step
         return np.dot(_newton_basis(back, self._order), self._history)
 
@@ -172,12 +141,12 @@ class BDF:
         if self._solve is None:
             if self._contraction > SLOW and self._trusted and not self._fresh:
                 self._relinearise(t, state)
-            self._solve = self.solver_for(shift)
+            self._solve = self._solver_for(shift)
         return self._solve
 
     def _relinearise(self, t: float, state: np.ndarray) -> None:
         self._solve, self._fresh, self._trusted = None, True, 0
-        self.solver_for = self._system.linearise(t, state)
+        self._solver_for = self._system.linearise(t, state)
 
     def _accept(self, correction: np.ndarray, error: float, weights: np.ndarray) -> None:
         order, differences = self._order, self._differences
@@ -217,7 +186,7 @@ class BDF:
 
     def _weights(self, state: np.ndarray) -> np.ndarray:
         """An error is within the tolerance if, times these, it has a norm of at most one."""
-        weights = np.abs(state - self._origin)
+        weights = np.abs(state - self.origin)
         weights *= self.rtol
         weights += self.atol
         return np.divide(self._shares, weights, out=weights)

@@ -2,30 +2,30 @@
 
 import time
 import zipfile
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from sdre.files.output import replacing, uninterrupted
+from sdre.files.output import replacing
+from sdre.files.signals import uninterrupted
 from solvers.errors import InputError
 from solvers.warning import warn
 
 
+@dataclass
 class Checkpoints:
     """One file, replaced every so many seconds. The fingerprint stands for the run's input."""
 
-    def __init__(self, path: Path, seconds: float, fingerprint: str, resume: bool = False) -> None:
-        self.path, self.seconds, self.fingerprint, self.resume = (
-            Path(path),
-            seconds,
-            fingerprint,
-            resume,
-        )
-        self._due = time.monotonic() + seconds
+    path: Path
+    seconds: float
+    fingerprint: str
+    resume: bool = False
+    _written: float = field(default_factory=time.monotonic, init=False)
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return time.monotonic() >= self._written + self.seconds
 
     def write(self, arrays: dict[str, np.ndarray]) -> None:
         """A failure is a warning, since the run itself is still sound."""
@@ -34,7 +34,7 @@ class Checkpoints:
                 np.savez(file, fingerprint=np.array(self.fingerprint), **arrays)  # type: ignore[arg-type]
         except InputError as error:
             warn(f"the checkpoint was not written: {error}", "checkpoint")
-        self._due = time.monotonic() + self.seconds
+        self._written = time.monotonic()
 
     def read(self) -> dict[str, np.ndarray]:
         """What was last written, or nothing unless the run is to resume."""

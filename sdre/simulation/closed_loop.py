@@ -51,6 +51,9 @@ class ClosedLoop:
         self.period = feedback.design.sample_period if controlled else None
         self.is_continuous = controlled and self.period is None
         self.size = process.size + (feedback.memory_size if self.is_continuous else 0)
+        # Where in x the state that the controller believes starts, and where the integrals do.
+        self.believed = process.size if self.is_continuous and feedback.estimator else 0
+        self.integrals = process.size + feedback.estimates
         self.history, self._sampler = History(), Sampler(feedback)
         self.sample: Sample | None = None
         # Functions of time are asked only before this, since they may jump there.
@@ -66,10 +69,8 @@ class ClosedLoop:
 
     def rest(self, t: float) -> np.ndarray:
         """The state in which the plant and its estimate are at the set-point, and all else is 0."""
-        feedback, state = self.feedback, np.zeros(self.size + 1)
-        believed = self.process.size if self.is_continuous and feedback.estimator else 0
-        seen = feedback.plant.size
-        state[:seen] = state[believed : believed + seen] = feedback.reference.at(t).y
+        state, target = np.zeros(self.size + 1), self.feedback.reference.at(t).y
+        state[: len(target)] = state[self.believed : self.believed + len(target)] = target
         return state
 
     def evaluate(self, t: float, state: np.ndarray) -> Evaluation:

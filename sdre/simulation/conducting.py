@@ -136,11 +136,8 @@ class Conductor:
             name: run.trajectory(self._causes.get(name)) for name, run in self._runs.items()
         }
         main, feedback = self._runs["controlled"], self._experiment.feedback
-        solution, history, reference = (
-            feedback.regulator.gain.solution,
-            main.loop.history,
-            feedback.reference,
-        )
+        solution, reference = feedback.regulator.gain.solution, feedback.reference
+        history = main.loop.history
         fields: dict[str, Any] = vars(runs["controlled"]) | {"cause": cause}
         if reference.path is not None:
             fields["reference"] = np.array([reference.state(t)[0] for t in fields["t"].tolist()]).T

@@ -12,6 +12,7 @@ from sdre.simulation.closed_loop import ClosedLoop
 from sdre.simulation.jacobian import input_slope, loop_jacobian
 from sdre.simulation.options import Options
 from sdre.simulation.samples import MOST_SIGNALS
+from sdre.simulation.stretch import Stepper, Stretch
 from solvers.matrices.convert import to_dense
 from solvers.matrices.exponential import flows
 
@@ -34,21 +35,14 @@ def is_affine(loop: ClosedLoop, options: Options) -> bool:
     return loop.size <= (MOST_HELD_STATES if loop.period else MOST_STATES)
 
 
-class ExactFlow:
+class ExactFlow(Stepper):
     """Each sample time ends a step. It works on ξ = (x − x*, 1), so that nothing cancels."""
 
     def __init__(
-        self,
-        loop: ClosedLoop,
-        t: float,
-        state: np.ndarray,
-        end: float,
-        times: np.ndarray,
-        sizes: np.ndarray,
+        self, loop: ClosedLoop, stretch: Stretch, times: np.ndarray, sizes: np.ndarray
     ) -> None:
-        self.t, self.state, self.finished, self._end, self._times = t, state, False, end, times
-        feedback, size, seen = loop.feedback, loop.size, loop.feedback.plant.size
-        believed = loop.process.size if loop.is_continuous and feedback.estimator else 0
+        super().__init__(stretch)
+        t, size, seen, self._times = self.t, loop.size, loop.feedback.plant.size, times
         rest = self._rest = loop.rest(t)
 
         self._Z = np.zeros((size + 1, size + 1))
@@ -59,8 +53,8 @@ class ExactFlow:
         self._inputs = np.zeros((loop.inputs, size + 1))
         if at.action is not None:
             gain = input_slope(loop, at)
-            self._inputs[:, believed : believed + seen] = gain[:, :seen]
-            self._inputs[:, loop.process.size + feedback.estimates : size] = gain[:, seen:]
+            self._inputs[:, loop.believed : loop.believed + seen] = gain[:, :seen]
+            self._inputs[:, loop.integrals : size] = gain[:, seen:]
         effort, weights = self._inputs.copy(), at.point.weights
         self._inputs[:, size] = at.u
         self._W = np.zeros_like(self._Z)
@@ -82,11 +76,7 @@ class ExactFlow:
     def step(self) -> bool:
         self._before = self.t, self.state
         following = self._times[np.searchsorted(self._times, self.t * (1 + 1e-12), "right") :][:1]
-        t = (
-            float(following[0])
-            if len(following) and following[0] < self._end * (1 - 1e-12)
-            else self._end
-        )
+        t = float(following[0]) if (following < self.end * (1 - 1e-12)).any() else self.end
         if t - self.t > 1.5 * self._longest:
             t = self.t + self._longest
         while not np.abs(self._flows(t - self.t)[-1][0].diagonal()).max() <= MOST_GROWTH:
@@ -97,7 +87,7 @@ class ExactFlow:
         start = self._lifted(self.state)
         state = self._rest + (start + change @ start)
         state[-1] = self.state[-1] + start @ integral @ start
-        self.t, self.state, self.finished = t, state, t == self._end
+        self.t, self.state, self.finished = t, state, t == self.end
         return True
 
     def at(self, t: float) -> np.ndarray:
@@ -120,7 +110,7 @@ class ExactFlow:
 
     def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
         """The flows over the span and, before it, over its half, its quarter and so on."""
-        if abs(span - self._ladder[0]) > min(1e-14 * self._end, 1e-6 * span):
+        if abs(span - self._ladder[0]) > min(1e-14 * self.end, 1e-6 * span):
             halvings = min(max(math.frexp(POINTS_PER_RADIAN * self._speed * span)[1], 0), FINEST)
             self._ladder = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
         return self._ladder[1]

@@ -15,7 +15,8 @@ from sdre.simulation.options import Options
 from sdre.simulation.samples import Samples
 from sdre.simulation.scales import Scales
 from sdre.simulation.schedule import Schedule
-from sdre.simulation.steppers import Stepper, Steppers
+from sdre.simulation.steppers import Steppers
+from sdre.simulation.stretch import Stepper, Stretch
 from sdre.simulation.watch import IntegrationError, Watch
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.operator import norm
@@ -79,13 +80,9 @@ class Integration:
         """The samples so far, closed by the last state reached."""
         (t, state, u), samples = self._reached, self.samples
         if samples.kept == 0 or (samples.kept < len(samples.times) and t > samples.rows[-1, 0]):
-            loop, count = self.loop, len(samples.estimate)
             # Without a prediction, since that may be what failed.
-            memory = (
-                state[self._states : -1]
-                if loop.is_continuous
-                else loop.sample and loop.sample.memory
-            )
+            loop, count, held = self.loop, len(samples.estimate), self.loop.sample
+            memory = state[self._states : -1] if loop.is_continuous else held and held.memory
             estimate = np.full(count, np.nan) if memory is None else memory[:count]
             samples.add(t, self.y, u, estimate, state[-1])
         return samples.trajectory(cause)
@@ -102,10 +99,7 @@ class Integration:
         if self._options.hold_gain:
             saved["last solved"] = np.append(*self.loop.feedback.last_solved)
         if self.loop.sample is not None:
-            saved |= {
-                f"sample {name}": np.asarray(value)
-                for name, value in zip(Sample._fields, self.loop.sample, strict=True)
-            }
+            saved |= {f"sample {k}": np.asarray(v) for k, v in self.loop.sample._asdict().items()}
         return saved
 
     def restore(self, saved: Saved) -> None:
@@ -170,7 +164,8 @@ class Integration:
         t, state, u = self._reached
         if self.samples.kept == 0:
             self.samples.add(t, self.y, u, self.loop.estimate(t, state), 0.0)
-        stepper = self._steppers.start(t, state, end, self._tolerances(), max_step, retry)
+        rtol, atol, origin = self._options.rtol, self._tolerances(), self._scales.origin
+        stepper = self._steppers.start(Stretch(t, state, end, rtol, atol, max_step, origin), retry)
         while not stepper.finished:
             if not stepper.step():
                 raise self._watch.breakdown("the integrator's step shrank to nothing")
@@ -179,7 +174,7 @@ class Integration:
             self._watch.check_progress(stepper.t, stepper.state, self._scales.sizes)
             if self._scales.follow(stepper.state) and self._options.atol is None:
                 if isinstance(stepper, BDF):
-                    stepper.atol = self._tolerances() * stepper.rtol / self._options.rtol
+                    stepper.atol = self._tolerances() * stepper.rtol / rtol
                 elif not isinstance(stepper, ExactFlow):
                     return
 

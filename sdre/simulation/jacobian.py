@@ -38,9 +38,6 @@ class Jacobian(NamedTuple):
     U: np.ndarray
     V: np.ndarray
 
-    def toarray(self) -> np.ndarray:
-        return to_dense(self.main) + self.U @ self.V.T
-
 
 def loop_jacobian(
     loop: ClosedLoop, t: float, state: np.ndarray, sizes: np.ndarray, dense: bool = False
@@ -55,12 +52,7 @@ def loop_jacobian(
     if at.action is None:
         return _assembled(terms, loop.size, dense)
 
-    # The column where the state that the controller believes starts, and that of the integrals.
-    believed, integrals = (
-        process.size if feedback.estimator else 0,
-        process.size + feedback.estimates,
-    )
-    driven = [(0, J, B)]
+    believed, integrals, driven = loop.believed, loop.integrals, [(0, J, B)]
     if feedback.estimator:
         point = at.action.point
         driven.append((believed, feedback.plant.jacobian_at(point, at.u), point.B))
@@ -95,7 +87,7 @@ def _push(loop: ClosedLoop, at: Evaluation, B: Matrix) -> Apply:
     """From a change of the believed state to that of B u, without the inputs at a limit."""
     feedback, action = loop.feedback, at.action
     assert action is not None
-    free, integrals = action.u == action.wanted, feedback.memory_size - feedback.estimates
+    free, integrals = action.u == action.wanted, feedback.integrals
     return lambda change: B @ (free * feedback.regulator.respond(np.pad(change, (0, integrals))))
 
 
@@ -116,10 +108,7 @@ def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
     """The derivative of u by the believed state and the integrals, as an array."""
     feedback, action = loop.feedback, at.action
     assert action is not None
-    regulator, size = (
-        feedback.regulator,
-        feedback.plant.size + feedback.memory_size - feedback.estimates,
-    )
+    regulator, size = feedback.regulator, feedback.plant.size + feedback.integrals
     gain = -regulator.thin_gain() if regulator.is_thin else regulator.respond(np.eye(size))
     return gain * (action.u == action.wanted)[:, None]
 

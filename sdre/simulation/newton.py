@@ -22,16 +22,19 @@ ITERATED_SIZE, ITERATED_BAND = 4000, 32
 MOST_CONDITION, ERROR = 150.0, 0.02
 MOST_ITERATIONS = 60
 
+# From σ to the solver for σM − J.
+Linearised = Callable[[float], Apply]
+
 
 class NewtonSystem:
-    """A closed loop as `BDF` needs it."""
+    """A closed loop M x′ = force as `BDF` needs it. Its vectors end with the cost."""
 
     def __init__(self, loop: ClosedLoop, scales: Scales) -> None:
         self._loop, self._scales = loop, scales
         self.force, self.rate, self.times_mass = loop.force, loop.rate, loop.times_mass
         self._pencil: Pencil | None = None
 
-    def linearise(self, t: float, state: np.ndarray) -> Callable[[float], Apply]:
+    def linearise(self, t: float, state: np.ndarray) -> Linearised:
         J, U, V = loop_jacobian(self._loop, t, state, self._scales.sizes)
         # Each shift is used once, so no factor is kept; the band or the ordering is.
         pencil = self._pencil.with_A(J) if self._pencil else Pencil(J, self._mass(J), budget=0)
@@ -47,7 +50,7 @@ class NewtonSystem:
 
         if len(U) <= INVERTED_SIZE:
             return inverted
-        solver_for: Callable[[float], Apply] = factored
+        solver_for: Linearised = factored
         is_large_mesh = len(U) >= ITERATED_SIZE and (bandwidth_of(J) or 0) > ITERATED_BAND
         if is_large_mesh and sp.issparse(J) and pencil.E is None and not U.size:
             solver_for = _iterated(J, self._scales.sizes, factored)
@@ -71,9 +74,7 @@ def _with_cost(solve: Apply, shift: float, residual: np.ndarray) -> np.ndarray:
     return residual
 
 
-def _iterated(
-    J: sp.csr_array, sizes: np.ndarray, factored: Callable[[float], Apply]
-) -> Callable[[float], Apply]:
+def _iterated(J: sp.csr_array, sizes: np.ndarray, factored: Linearised) -> Linearised:
     """Solve by BiCGStab while σI − J is so diagonally dominant that its residual bounds its error.
 
     The unknowns are taken in units of their sizes, and the rows are divided by their diagonals.

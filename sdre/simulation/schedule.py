@@ -41,9 +41,8 @@ class Schedule:
         """The first stop after t, and the longest step until then."""
         index = bisect_right(self.stops, t)
         steps = [step for start, end, step in self.bursts if start <= t < end]
-        return self.stops[index] if index < len(self.stops) else math.inf, min(
-            [self.max_step, *steps]
-        )
+        stop = self.stops[index] if index < len(self.stops) else math.inf
+        return stop, min([self.max_step, *steps])
 
 
 def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
@@ -51,12 +50,8 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> Schedule:
     feedback, process = loop.feedback, loop.process
     t_final, reference = options.t_final, feedback.reference
     # An integrator at rest takes long strides, and would step over whatever comes slowly.
-    is_driven = (
-        loop.disturbance
-        or reference.path
-        or process.is_time_varying
-        or feedback.plant.is_time_varying
-    )
+    is_varying = process.is_time_varying or feedback.plant.is_time_varying
+    is_driven = is_varying or loop.disturbance or reference.path
     longest = options.max_step or (t_final / (options.samples - 1) if is_driven else math.inf)
     origin = reference.state(0.0)[0]
     schedule = Schedule(

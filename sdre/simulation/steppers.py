@@ -1,7 +1,6 @@
 """The methods that move a closed loop through time, behind one interface."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.integrate
@@ -15,6 +14,7 @@ from sdre.simulation.jacobian import loop_jacobian
 from sdre.simulation.newton import NewtonSystem
 from sdre.simulation.options import Options
 from sdre.simulation.scales import Scales
+from sdre.simulation.stretch import Stepper, Stretch
 from solvers.errors import InputError
 from solvers.matrices.operator import Matrix
 from solvers.memory import require_memory
@@ -26,20 +26,6 @@ STATES_PER_COST = 8
 DENSE_FOR_SCIPY = 2000
 # While an input is held, BDF starts anew at each instant, and the errors of those starts add up.
 RESTART_SHARE = 0.1
-
-
-class Stepper(Protocol):
-    """It has reached `state` at time `t`, and is `finished` at the end of its stretch."""
-
-    t: float
-    state: np.ndarray
-    finished: bool
-
-    def step(self) -> bool:
-        """Take one step; False if it shrank to nothing."""
-
-    def at(self, t: float) -> np.ndarray:
-        """The state at a sample time within the last step."""
 
 
 def choose_method(loop: ClosedLoop, options: Options) -> str:
@@ -75,57 +61,28 @@ class Steppers:
     def __init__(
         self, loop: ClosedLoop, options: Options, times: np.ndarray, scales: Scales
     ) -> None:
-        self._loop, self._options, self._times, self._scales = loop, options, times, scales
+        self._loop, self._times, self._scales = loop, times, scales
         self.method = choose_method(loop, options)
         self._system = NewtonSystem(loop, scales)
         self._J: Matrix = None
         self._last: Any = None
 
-    def start(
-        self,
-        t: float,
-        state: np.ndarray,
-        end: float,
-        atol: np.ndarray,
-        max_step: float,
-        retry: bool,
-    ) -> Stepper:
+    def start(self, stretch: Stretch, retry: bool) -> Stepper:
         """A stepper for one stretch. With `retry`, its first step is its longest."""
-        loop, rtol, last = self._loop, self._options.rtol, self._last
+        loop, last = self._loop, self._last
         self.close()
         if self.method == "exact":
-            self._last = ExactFlow(loop, t, state, end, self._times, self._scales.sizes)
+            self._last = ExactFlow(loop, stretch, self._times, self._scales.sizes)
         elif self.method == "BDF":
             share = RESTART_SHARE if loop.period else 1.0
-            self._last = BDF(
-                self._system,
-                t,
-                state,
-                end,
-                rtol=share * rtol,
-                atol=share * atol,
-                max_step=max_step,
-                origin=self._scales.origin,
-                solver_for=last and last.solver_for,
-            )
+            stretch = stretch._replace(rtol=share * stretch.rtol, atol=share * stretch.atol)
+            self._last = BDF(self._system, stretch, last)
         else:
-            options: dict[str, Any] = {"rtol": rtol, "max_step": max_step}
-            if retry:
-                options["first_step"] = min(max_step, end - t)
-            elif last is not None and last.longest_step and self.method != "LSODA":
+            first = min(stretch.max_step, stretch.end - stretch.t) if retry else None
+            if not retry and last is not None and last.longest_step and self.method != "LSODA":
                 # A one-step method can go on at the pace it had before the input jumped.
-                options["first_step"] = min(2 * last.longest_step, end - t, max_step)
-            self._last = SciPyStepper(
-                self.method,
-                loop.rate,
-                self._jacobian,
-                t,
-                state,
-                end,
-                atol,
-                self._scales.origin,
-                options,
-            )
+                first = min(2 * last.longest_step, stretch.end - stretch.t, stretch.max_step)
+            self._last = SciPyStepper(self.method, loop, self._jacobian, stretch, first)
         return self._last
 
     def close(self) -> None:
@@ -142,25 +99,15 @@ class Steppers:
         return self._J
 
 
-class SciPyStepper:
+class SciPyStepper(Stepper):
     """One of the methods of `solve_ivp`. It works on the distance from `origin`."""
 
     def __init__(
-        self,
-        method: str,
-        rate: Callable[[float, np.ndarray], np.ndarray],
-        jacobian: Callable[[float, np.ndarray, bool], Matrix],
-        t: float,
-        state: np.ndarray,
-        end: float,
-        atol: np.ndarray,
-        origin: np.ndarray,
-        options: dict[str, Any],
+        self, method: str, loop: ClosedLoop, jacobian: Any, stretch: Stretch, first: float | None
     ) -> None:
-        self._size, copies = len(state), (len(state) - 1) // STATES_PER_COST
-        self.t, self.state, self.finished, self.longest_step = t, state, False, 0.0
+        super().__init__(stretch)
+        self.longest_step, copies = 0.0, loop.size // STATES_PER_COST
         self._solver: Any = None
-        self._origin = origin
 
         def extended(vector: np.ndarray) -> np.ndarray:
             return np.concatenate([vector, np.full(copies, vector[-1])]) if copies else vector
@@ -172,14 +119,16 @@ class SciPyStepper:
                 return np.pad(J, (0, copies + 1))
             return sp.block_diag([J, sp.csr_array((copies + 1, copies + 1))], format="csc")
 
-        if method in ("Radau", "LSODA"):
-            options["jac"] = padded
+        options = {"jac": padded} if method in ("Radau", "LSODA") else {}
         self._solver = getattr(scipy.integrate, method)(
-            lambda t, state: extended(rate(t, self._whole(state))),
-            t,
-            extended(state - origin),
-            end,
-            atol=extended(atol),
+            lambda t, state: extended(loop.rate(t, self._whole(state))),
+            self.t,
+            extended(self.state - self.origin),
+            self.end,
+            rtol=self.rtol,
+            atol=extended(self.atol),
+            max_step=self.max_step,
+            first_step=first,
             **options,
         )
 
@@ -202,4 +151,4 @@ class SciPyStepper:
         vars(self._solver).clear()
 
     def _whole(self, distance: np.ndarray) -> np.ndarray:
-        return distance[: self._size] + self._origin
+        return distance[: len(self.origin)] + self.origin

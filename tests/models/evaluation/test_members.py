@@ -30,7 +30,9 @@ def mine(**members):
 def test_only_a_method_that_requires_the_time_gets_it(name, method, is_timed):
     plant = Plant(mine(**{name: method}), Y)
     assert plant.is_time_varying is is_timed and not plant.is_linear
-    np.testing.assert_allclose(getattr(plant.at(Y, 3.0), name), (2 + 3 * is_timed) * np.eye(2))
+    point = plant.at(Y, 3.0)
+    matrix = getattr(point if name in "AB" else point.weights, name)
+    np.testing.assert_allclose(matrix, (2 + 3 * is_timed) * np.eye(2))
 
 
 def test_a_drift_that_is_replaced_takes_effect():
