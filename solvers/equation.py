@@ -62,19 +62,20 @@ class Equation:
         self.products: float = PRODUCTS
 
     @classmethod
-    def of(cls, A: Matrix, weights: Weights, products: float = PRODUCTS) -> "Equation":
+    def of(
+        cls, A: Matrix, weights: Weights, products: float = PRODUCTS, spectrum: Any = None
+    ) -> "Equation":
         """From an A that has been validated already."""
         equation = object.__new__(cls)
         vars(equation).update(
-            A=A, size=weights.size, weights=weights, spectrum=None, products=products
+            A=A, size=weights.size, weights=weights, spectrum=spectrum, products=products
         )
         return equation
 
     def with_A(self, A: Any, spectrum: tuple[float, float] | None = None) -> "Equation":
         """The same equation with another A. What was derived from the weights is kept."""
-        other = self.of(as_matrix(A, "A", self.size), self.weights, self.products)
-        other.spectrum = _as_interval(spectrum)
-        return other
+        A = as_matrix(A, "A", self.size)
+        return self.of(A, self.weights, self.products, _as_interval(spectrum))
 
     @property
     def is_plain(self) -> bool:

@@ -47,9 +47,7 @@ def without_E(equation: Equation) -> Equation:
         return old.replace(F=_congruent(old.F, _divided(mass, sp.eye_array(old.size)).T), E=None)
 
     weights = old.derived("without E", fold)
-    folded = Equation.of(_divided(mass, equation.A), weights, equation.products)
-    folded.spectrum = equation.spectrum
-    return folded
+    return Equation.of(_divided(mass, equation.A), weights, equation.products, equation.spectrum)
 
 
 def with_mass(X: Matrix, mass: Mass | None) -> Matrix:
@@ -91,8 +89,7 @@ def _congruent(X: Matrix, M: Matrix) -> Matrix:
 
 def _through_R(M: Matrix, weights: Weights) -> Matrix:
     """M R⁻¹ Sᵀ."""
-    assert weights.actuation is not None
-    S, divide = weights.S, weights.actuation.divide
+    S, divide = weights.S, weights.divide
     left, right, diagonal = to_sparse(M), to_sparse(S), diagonal_of(weights.R)
     if left is not None and diagonal is None and (c := multiple_of(S, weights.R)) is not None:
         return c * left

@@ -91,6 +91,26 @@ class Weights:
         kept = {"B": self.actuation, "Q": self._Q, "C": self.C, "E": self.mass, "S": self.S}
         return Weights(self.size, **{**kept, "F": self._F, **changes})
 
+    def changed(
+        self, change: Callable[..., Matrix], rows: np.ndarray, states: np.ndarray, inputs: Any
+    ) -> "Weights":
+        """Each matrix as ``change(M, left, right)``, by what its rows and its columns stand for.
+
+        `rows` are the plant's equations. Where `inputs` is None, the inputs stay as they are.
+        """
+        C, E, S = self.C, self.E, self.S
+        new = {"Q": change(self.Q, states, states)} if C is None else {"C": change(C.T, states).T}
+        new["E"] = None if E is None else change(E, rows, states)
+        if self.B is None:
+            return Weights(len(rows), F=change(self.F, rows, rows), **new)
+        new["R"] = self.R if inputs is None else change(self.R, inputs, inputs)
+        new["S"] = None if S is None else change(S, states, inputs)
+        return Weights(len(rows), B=change(self.B, rows, inputs), **new)
+
+    def divide(self, block: np.ndarray) -> np.ndarray:
+        """R⁻¹ times a vector or a block."""
+        return self._inputs().divide(block)
+
     def with_B(self, B: Matrix) -> "Weights":
         """With another B of the same shape, which has been validated already."""
         other = object.__new__(Weights)

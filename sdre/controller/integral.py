@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from models.evaluation.inputs import least_squares
 from models.evaluation.plant import Plant
@@ -13,8 +12,9 @@ from models.evaluation.reduction import Reduction, regulator
 from solvers.actuation import SMALL
 from solvers.equation import Equation
 from solvers.errors import InputError
-from solvers.matrices.convert import as_symmetric, to_dense, to_sparse
+from solvers.matrices.convert import as_symmetric, is_sparse, to_dense
 from solvers.matrices.operator import Matrix
+from solvers.matrices.scaling import placed
 from solvers.matrices.spectrum import exceeds
 from solvers.memory import require_memory
 from solvers.warning import warn
@@ -131,13 +131,10 @@ def _stacked(matrix: Matrix, below: np.ndarray, columns: int = 0) -> Matrix:
     """The matrix with so many columns of zeros on its right, and these rows at the bottom right."""
     height, width = matrix.shape
     shape = height + len(below), width + columns
-    rows = np.hstack([np.zeros((len(below), shape[1] - below.shape[1])), below])
-    is_array = isinstance(matrix, np.ndarray) or max(height, width) <= SMALL
-    sparse = None if is_array else to_sparse(matrix)
-    if sparse is not None:
-        upper = sp.csr_array((sparse.data, sparse.indices, sparse.indptr), (height, shape[1]))
-        return sp.vstack([upper, sp.csr_array(rows)], format="csr")
+    corner = height, shape[1] - below.shape[1]
+    if is_sparse(matrix) and max(height, width) > SMALL:
+        return placed(matrix, shape) + placed(below, shape, *corner)
     require_memory(16 * height * width, "integral action without sparsity", "leave it out")
     whole = np.zeros(shape)
-    whole[:height, :width], whole[height:] = to_dense(matrix), rows
+    whole[:height, :width], whole[height:, corner[1] :] = to_dense(matrix), below
     return whole

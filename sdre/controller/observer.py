@@ -121,15 +121,13 @@ class Estimator:
 
     def correction(self, innovation: np.ndarray) -> np.ndarray:
         """P CᵀV⁻¹ times a vector or a block: what the innovation adds to ŷ′."""
-        assert self._weights.actuation is not None
-        return self._spread(self._weights.actuation.divide(innovation))
+        return self._spread(self._weights.divide(innovation))
 
     def whole_gain(self) -> np.ndarray:
         """P CᵀV⁻¹ for a Jacobian: exact if it will stay, and otherwise perhaps rough."""
-        assert self._weights.actuation is not None
         if self.gain.is_constant:
             return self.correction(np.eye(self.sensors))
-        return self._weights.actuation.divide((self.gain.rough_X() @ to_dense(self._weights.B)).T).T
+        return self._weights.divide((self.gain.rough_X() @ to_dense(self._weights.B)).T).T
 
     def jump(self, innovation: np.ndarray, period: float) -> np.ndarray:
         """P Cᵀ(C P Cᵀ + V/period)⁻¹ times the innovation: what one sample adds to ŷ."""

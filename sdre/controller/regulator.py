@@ -93,4 +93,4 @@ class Regulator:
             return lambda equation, _, t: horizon.solve(equation, design.t_final - t)
         if period is not None:
             return lambda equation, guess, _: solve_held(equation, period, solver.tol, guess)
-        return lambda equation, guess, _: solve_strong(solver, equation, guess)
+        return lambda equation, guess, _: solve_strong(solver.solve, equation, guess)

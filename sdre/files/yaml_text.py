@@ -5,6 +5,7 @@ eight and `1:30` is ninety, and it lets a repeated key win silently.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -64,6 +65,13 @@ def scalar(text: str) -> Any:
     if _REAL.fullmatch(number):
         return float(number)
     return _WORDS.get(text.lower(), text)
+
+
+def mapped(change: Callable[[Any], Any], value: Any) -> Any:
+    """Nested lists and mappings, with everything else in them changed."""
+    if isinstance(value, dict):
+        return {key: mapped(change, item) for key, item in value.items()}
+    return [mapped(change, item) for item in value] if isinstance(value, list) else change(value)
 
 
 @dataclass

@@ -3,15 +3,16 @@
 import hashlib
 import json
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from sdre.files.installation import code_digest
 from sdre.files.output import safe_name
+from sdre.files.yaml_text import mapped
 from sdre.result.bundle import INPUTS, Bundle
-from sdre.scenario.references import FileReference, ModuleReference, Reference
+from sdre.scenario.references import FileReference, ModuleReference
 from sdre.scenario.source import Scenario
 from sdre.scenario.user_code import read_bytes, search_folders
 
@@ -24,7 +25,7 @@ def bundle(scenario: Scenario) -> Bundle:
 
 def as_data(scenario: Scenario) -> dict[str, Any]:
     """The scenario's sections, with files named by their full paths."""
-    return _written(scenario.settings, str)
+    return mapped(partial(_written, str), scenario.settings)
 
 
 def portable(scenario: Scenario) -> tuple[dict[str, Any], dict[str, Path]]:
@@ -32,10 +33,7 @@ def portable(scenario: Scenario) -> tuple[dict[str, Any], dict[str, Path]]:
 
     The files keep their places relative to each other, so that a plant finds its neighbours.
     """
-    references = [
-        item for item in _references(scenario.settings) if isinstance(item, FileReference)
-    ]
-    paths = [path for reference in references for path in reference.files()]
+    paths = [path for found in _references(scenario, FileReference) for path in found.files()]
     homes = [search_folders(path)[-1] if path.suffix == ".py" else path.parent for path in paths]
     levels = zip(*(home.parts for home in homes), strict=False)
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
@@ -44,14 +42,14 @@ def portable(scenario: Scenario) -> tuple[dict[str, Any], dict[str, Path]]:
         parts = path.parts[shared:] if shared else (safe_name(path.anchor), *path.parts[1:])
         return "/".join([INPUTS, *parts])
 
-    return _written(scenario.settings, rename), {rename(path): path for path in paths}
+    return mapped(partial(_written, rename), scenario.settings), {rename(p): p for p in paths}
 
 
 def fingerprint(scenario: Scenario) -> str:
     """A digest of every value and every file that the scenario uses, and of sdre's own code."""
     settings, files = portable(scenario)
-    for reference in _references(scenario.settings):
-        if isinstance(reference, ModuleReference) and (source := reference.source()):
+    for reference in _references(scenario, ModuleReference):
+        if source := reference.source():
             files[reference.module] = source
     digests = {name: _digest(path, _stamp(path)) for name, path in files.items()}
     text = json.dumps([settings, digests, code_digest()], sort_keys=True)
@@ -72,18 +70,13 @@ def _digest(path: Path, stamp: tuple[int, ...] | None) -> str:
     return hashlib.sha256(read_bytes(path)).hexdigest()
 
 
-def _references(value: Any) -> list[Reference]:
-    if isinstance(value, dict | list):
-        items = value.values() if isinstance(value, dict) else value
-        return [reference for item in items for reference in _references(item)]
-    return [value] if isinstance(value, Reference) else []
+def _references(scenario: Scenario, kind: type) -> list[Any]:
+    values: list[Any] = []
+    mapped(values.append, scenario.settings)
+    return [value for value in values if isinstance(value, kind)]
 
 
-def _written(value: Any, rename: Callable[[Path], str]) -> Any:
+def _written(rename: Callable[[Path], str], value: Any) -> Any:
     if isinstance(value, FileReference):
         return rename(value.path) + (f":{value.member}" if value.member else "")
-    if isinstance(value, ModuleReference):
-        return f"{value.module}:{value.member}"
-    if isinstance(value, dict):
-        return {key: _written(item, rename) for key, item in value.items()}
-    return [_written(item, rename) for item in value] if isinstance(value, list) else value
+    return f"{value.module}:{value.member}" if isinstance(value, ModuleReference) else value

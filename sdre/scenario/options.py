@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from sdre.files.hints import quote, suggest
 from sdre.files.matrices import SUFFIXES
 from sdre.files.tables import is_number
-from sdre.files.yaml_text import scalar
+from sdre.files.yaml_text import mapped, scalar
 from sdre.scenario.references import FileReference, code_reference, find_file, matrix_reference
 from solvers.errors import InputError
 
@@ -64,8 +64,9 @@ class Option:
     def convert(self, value: Any, folders: Sequence[Path]) -> Any:
         """Check a scenario's value. Names of files, looked for in `folders`, become references."""
         if self.kinds & {"flag", "integer", "number", "numbers", "matrix"}:
-            value = value if "text" in self.kinds and isinstance(value, str) else _unquoted(value)
-        _refuse_nan(value)
+            is_text = "text" in self.kinds and isinstance(value, str)
+            value = value if is_text else mapped(_unquoted, value)
+        mapped(_refuse_nan, value)
         if value is None and self.default is None:
             return None
         if any(value == choice and type(value) is type(choice) for choice in self.choices):
@@ -216,11 +217,7 @@ def _function(text: str, folders: Sequence[Path]) -> Any:
 
 
 def _unquoted(value: Any) -> Any:
-    """Numbers and flags that were written in quotes, as some programs write everything."""
-    if isinstance(value, list):
-        return [_unquoted(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _unquoted(item) for key, item in value.items()}
+    """A number or a flag that was written in quotes, as some programs write everything."""
     read = scalar(value.strip()) if isinstance(value, str) else value
     return read if isinstance(read, int | float) else value
 
@@ -228,9 +225,6 @@ def _unquoted(value: Any) -> Any:
 def _refuse_nan(value: Any) -> None:
     if isinstance(value, float) and math.isnan(value):
         raise InputError("NaN is not a usable value; give a number")
-    if isinstance(value, list | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            _refuse_nan(item)
 
 
 def _checked_matrix(value: list[Any], may_have_gaps: bool) -> list[Any]:

@@ -17,6 +17,7 @@ from sdre.controller.gain import THIN
 from sdre.simulation.closed_loop import ClosedLoop, Evaluation
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Apply, Matrix
+from solvers.matrices.scaling import placed
 
 # Far above rounding, and still small enough for a rough derivative.
 PROBE = 1e-4
@@ -179,19 +180,9 @@ def _assembled(terms: list[Term], size: int, dense: bool) -> Jacobian:
             block = to_dense(left) if right is None else left @ right
             main[row : row + height, column : column + width] += block
         elif right is None:
-            block = placed(left, row, column, size)
+            block = placed(left, (size, size), row, column)
             main = block if main is None else main + block
         elif width:
             U.append(np.pad(to_dense(left), ((row, size - row - height), (0, 0))))
             V.append(np.pad(right.T, ((column, size - column - width), (0, 0))))
     return Jacobian(main, np.hstack(U), np.hstack(V))
-
-
-def placed(block: Matrix, row: int, column: int, size: int) -> sp.csr_array:
-    """A sparse square array that holds the block at this row and column."""
-    sparse = to_sparse(block)
-    sparse = sp.csr_array(to_dense(block)) if sparse is None else sparse
-    if sparse.shape == (size, size):
-        return sparse
-    starts = np.pad(sparse.indptr, (row, size - row - sparse.shape[0]), "edge")
-    return sp.csr_array((sparse.data, sparse.indices + column, starts), (size, size))

@@ -8,10 +8,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from sdre.simulation.closed_loop import ClosedLoop
-from sdre.simulation.jacobian import loop_jacobian, placed
+from sdre.simulation.jacobian import loop_jacobian
 from sdre.simulation.scales import Scales
 from solvers.matrices.convert import bandwidth_of, to_dense
 from solvers.matrices.operator import Apply, Matrix
+from solvers.matrices.scaling import placed
 from solvers.matrices.shifted import Pencil
 
 # Up to this size, a product with the inverse is quicker than any solve.
@@ -63,7 +64,7 @@ class NewtonSystem:
         ones = np.ones(size)
         for rows, _ in masses:
             ones[rows] = 0.0
-        blocks = (placed(mass.E, rows.start, rows.start, size) for rows, mass in masses)
+        blocks = (placed(mass.E, (size, size), rows.start, rows.start) for rows, mass in masses)
         M = sum(blocks, sp.diags_array(ones, format="csr"))
         return to_dense(M) if isinstance(J, np.ndarray) else M
 

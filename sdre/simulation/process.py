@@ -22,8 +22,9 @@ from sdre.controller.gain import THIN
 from solvers.arguments import as_vector
 from solvers.errors import InputError
 from solvers.mass import Mass
-from solvers.matrices.convert import to_sparse
 from solvers.matrices.operator import Matrix, times
+from solvers.matrices.scaling import placed
+from solvers.matrices.spectrum import has_entries
 
 # The share of a state's size by which a function is moved to find its slope.
 STEP = 1e-7
@@ -68,7 +69,7 @@ class FunctionProcess:
         self.mass = design.mass if size == design.size else None
         if design.mass is not None and size > max(design.size, DENSE_STATES):
             extra = np.arange(size) >= design.size
-            self.mass = Mass(_padded(design.E, (size, size)) + sp.diags_array(1.0 * extra), size)
+            self.mass = Mass(placed(design.E, (size, size)) + sp.diags_array(1.0 * extra), size)
         self.E = None if self.mass is None else self.mass.E
 
     def scale_for(self, peaks: np.ndarray) -> np.ndarray:
@@ -106,7 +107,8 @@ class FunctionProcess:
         effect = _differences(
             lambda move: self.force(t, y, u + move), np.zeros(1), np.full(1, step)
         )[:, 0]
-        B = _padded(design.at(y[: design.size], t).B, (self.size, len(u)))
+        B, shape = design.at(y[: design.size], t).B, (self.size, len(u))
+        B = placed(B, shape) if has_entries(B) else sp.csr_array(shape)
         B = sp.diags_array(1.0 * (effect != 0)) @ B
         if self.size == design.size + len(u):
             B += sp.diags_array(effect[design.size :], offsets=-design.size, shape=B.shape)
@@ -127,7 +129,7 @@ class FunctionProcess:
         if self._stencil is not None:
             field = Field(lambda part: force(np.concatenate([part, extra]))[:seen])
             J = self._stencil.rough_jacobian(field, own, steps[:seen])
-        J = _padded(self._design.jacobian_at(point, u) if J is None else J, (self.size, self.size))
+        J = placed(self._design.jacobian_at(point, u) if J is None else J, (self.size, self.size))
         if len(extra) <= THIN:
             columns = _differences(
                 lambda part: force(np.concatenate([own, part])), extra, steps[seen:]
@@ -146,9 +148,9 @@ class FunctionProcess:
         if design.size <= DENSE_STATES:
             return Stencil(design.size)
         shape = design.size, design.size
-        pattern = abs(_padded(design.jacobian_at(design.first, None), shape))
-        pattern = pattern + (
-            sp.eye_array(design.size) if design.E is None else abs(_padded(design.E, shape))
+        J, E = design.jacobian_at(design.first, None), design.E
+        pattern = abs(placed(J, shape)) + abs(
+            sp.eye_array(*shape) if E is None else placed(E, shape)
         )
         is_sparse = np.diff(pattern.indptr).max() <= THIN
         return Stencil(design.size, pattern) if is_sparse else None
@@ -209,12 +211,3 @@ def _differences(
         with suppress(PlantError):
             slopes[:, column] = (function(moved) - value) / steps[column]
     return slopes
-
-
-def _padded(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
-    sparse = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else to_sparse(matrix)
-    if sparse is None:
-        return sp.csr_array(shape)
-    padded = sp.csr_array(sparse, copy=True)
-    padded.resize(shape)
-    return padded

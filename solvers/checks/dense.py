@@ -18,12 +18,20 @@ SAFETY = 8.0
 WORST_ROUNDING = 1e-7
 
 
+def residual_of(
+    A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residual at X, and the closed loop."""
+    # On a small plant, `dot` takes half the time of `@`.
+    closed_loop = A - F.dot(X)
+    return A.T.dot(X) + X.dot(closed_loop) + Q, closed_loop
+
+
 def measure_residual(
     A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray
 ) -> tuple[Residual, np.ndarray]:
     """The residual of X, and its closed loop."""
-    closed_loop = A - F.dot(X)
-    R = A.T.dot(X) + X.dot(closed_loop) + Q
+    R, closed_loop = residual_of(A, F, Q, X)
     magnitude = np.abs(X)
     half = magnitude.dot(np.abs(A) + np.abs(F).dot(magnitude))
     terms = half + half.T + np.abs(Q)

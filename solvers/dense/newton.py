@@ -2,21 +2,13 @@
 
 import numpy as np
 
+from solvers.checks.dense import residual_of
 from solvers.matrices.lyapunov import solve_lyapunov, squared_smith
 from solvers.matrices.operator import EPS, norm, symmetric_part
 
 MAX_STEPS = 12
 # Beyond this many Newton steps, doubling from scratch is cheaper.
 FOLLOWING_STEPS = 3
-
-
-def residual_of(
-    A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The residual at X, and the closed loop."""
-    # On a small plant, `dot` takes half the time of `@`.
-    closed_loop = A - F.dot(X)
-    return A.T.dot(X) + X.dot(closed_loop) + Q, closed_loop
 
 
 def refine(

@@ -10,12 +10,12 @@ import numpy as np
 from solvers.actuation import SMALL
 from solvers.base import Checked, Estimate, Solver
 from solvers.checks.accuracy import NEGLIGIBLE, allowed_error
-from solvers.checks.dense import measure_residual, verify_array
+from solvers.checks.dense import measure_residual, residual_of, verify_array
 from solvers.checks.statewise import Arrays
 from solvers.dense.diagnosis import diagnose
 from solvers.dense.direct import closed_form, doubling, has_closed_form, schur_method
 from solvers.dense.mass import Frame, residual_with_mass
-from solvers.dense.newton import refine, residual_of
+from solvers.dense.newton import refine
 from solvers.equation import Equation
 from solvers.errors import RiccatiError, StructureError
 from solvers.following import ACCURACY

@@ -12,7 +12,7 @@ from solvers.discrete.stage import held_stage
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.solution import Solution
-from solvers.strong import strongly
+from solvers.strong import solve_strong
 
 # The cost of a period holds the square of its growth, and the rest drowns in that.
 UNMANAGEABLE = 1e5
@@ -39,11 +39,11 @@ def solve_held(equation: Equation, period: float, tol: float = 1e-8, guess: Any 
             raise
 
     try:
-        return strongly(solve, equation, guess, held=True)
+        return solve_strong(solve, equation, guess, held=True)
     except RiccatiError as error:
         failure = error
     # If the continuous design fails too, its diagnosis is in the user's own terms.
-    strongly(DenseSolver().solve, equation, None, held=True)
+    solve_strong(DenseSolver().solve, equation, None, held=True)
     cause = str(failure).split("; ")[0]
     raise RiccatiError(
         f"with the input held for {period:g}, {cause}; choose a shorter sample_period",

@@ -15,8 +15,7 @@ from solvers.correction.driver import solve_checked, still_solves
 from solvers.correction.parts import PARALLEL_SIZE, Context, Part
 from solvers.equation import Equation
 from solvers.hss.recursion import divide_and_conquer
-from solvers.hss.splitting import coupling_rank, no_structure, splittable
-from solvers.matrices.errors import RankError
+from solvers.hss.splitting import coupling_rank, of_low_rank, splittable
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.solution import Solution
@@ -91,10 +90,8 @@ class HSSSolver(Solver):
             root.X = root.X if isinstance(root.X, HSSMatrix) else as_hss(root.X, 0.0)
             return root
 
-        try:
+        with of_low_rank("a part of the equation"):
             found = solve_checked(equation, self.tol, self.leaf_size, solve, max_rank, compressed)
-        except RankError as error:
-            raise no_structure("a part of the equation", error) from None
         found.stats["phases"]["conversion"] = conversion
         found.stats["rank"] = found.X.rank
         return found

@@ -1,5 +1,8 @@
 """Write a matrix of any format as two diagonal blocks plus a low-rank coupling."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -36,7 +39,7 @@ def splittable(matrix: Matrix, name: str, tol: float, leaf_size: int, max_rank: 
         return matrix
     if isinstance(matrix, LowRankMatrix) and 2 * matrix.U.shape[1] <= max_rank:
         return matrix
-    try:
+    with of_low_rank(name):
         if is_full:
             return HSSMatrix.from_dense(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
         sparse = to_sparse(matrix)
@@ -44,8 +47,6 @@ def splittable(matrix: Matrix, name: str, tol: float, leaf_size: int, max_rank: 
             return HSSMatrix.from_products(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
         # The top block tells at once, before any half is solved in vain.
         split(sparse, max_rank)
-    except RankError as error:
-        raise no_structure(name, error) from None
     return sparse
 
 
@@ -57,7 +58,7 @@ def coupling_rank(matrix: Matrix, name: str, tol: float, max_rank: int) -> int:
         return matrix.rank
     size, k = matrix.shape[0], half(matrix.shape[0])
     entries: Matrix = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
-    try:
+    with of_low_rank(name):
         if entries is not None:
             error = tol * norm(entries.data if sp.issparse(entries) else entries)
             blocks = entries[:k, k:], entries[k:, :k]
@@ -70,16 +71,19 @@ def coupling_rank(matrix: Matrix, name: str, tol: float, max_rank: int) -> int:
             if rank < columns:
                 break
         check_rank(rank, max_rank)
-    except RankError as error:
-        raise no_structure(name, error) from None
     return rank
 
 
-def no_structure(name: str, error: RankError) -> StructureError:
-    return StructureError(
-        f"hss needs quasiseparable matrices, but {name} has no such structure: {error}; number "
-        "coupled states close together, raise max_rank, or use solver 'dissection' or 'dense'"
-    )
+@contextmanager
+def of_low_rank(name: str) -> Iterator[None]:
+    """Refuse the equation if a rank outgrows its limit."""
+    try:
+        yield
+    except RankError as error:
+        raise StructureError(
+            f"hss needs quasiseparable matrices, but {name} has no such structure: {error}; number "
+            "coupled states close together, raise max_rank, or use solver 'dissection' or 'dense'"
+        ) from None
 
 
 def split(matrix: Matrix, max_rank: int | None) -> tuple[Matrix, Matrix, Factors]:

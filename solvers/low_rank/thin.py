@@ -70,11 +70,9 @@ class ThinWeights:
             Q = _factored(weights.Q)
         if Q is None:
             return f"few outputs, with a Q of rank at most {MOST_COLUMNS}"
-        if weights.S is None:
-            return cls(G, L, np.zeros(G.shape), _without_zeros(Q), Q.norm())
-        cross = to_dense(weights.S) @ L
-        constant = Signed(np.hstack([Q.W, cross]), np.r_[Q.signs, -np.ones(cross.shape[1])])
-        return cls(G, L, cross, _without_zeros(constant), Q.norm())
+        cross = np.zeros(G.shape) if weights.S is None else to_dense(weights.S) @ L
+        W, signs = np.hstack([Q.W, cross]), np.r_[Q.signs, -np.ones(cross.shape[1])]
+        return cls(G, L, cross, Signed(W[:, W.any(axis=0)], signs[W.any(axis=0)]), Q.norm())
 
 
 def sketched(apply: Apply, units: np.ndarray, error: float, most: int) -> tuple[Signed, bool]:
@@ -117,8 +115,3 @@ def _factored(M: Matrix) -> Signed | None:
             return Signed(W, np.sign(diagonal[rows]))
     factors, complete = sketched(M.__matmul__, units, 64 * EPS, MOST_COLUMNS)
     return factors if complete else None
-
-
-def _without_zeros(factors: Signed) -> Signed:
-    kept = factors.W.any(axis=0)
-    return Signed(factors.W[:, kept], factors.signs[kept])

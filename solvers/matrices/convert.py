@@ -161,13 +161,10 @@ def bandwidth_of(matrix: Matrix) -> int | None:
 
 def to_banded(matrix: Matrix, max_bandwidth: int) -> BandedMatrix | None:
     """The matrix in band form, or None if it has no band that narrow."""
-    if isinstance(matrix, BandedMatrix):
-        return matrix if matrix.bandwidth <= max_bandwidth else None
-    sparse = to_sparse(matrix)
-    bandwidth = None if sparse is None else bandwidth_of(sparse)
-    if bandwidth is None or bandwidth > max_bandwidth:
+    stored = matrix if isinstance(matrix, BandedMatrix) else to_sparse(matrix)
+    if stored is None or (bandwidth_of(stored) or 0) > max_bandwidth:
         return None
-    return BandedMatrix.from_sparse(sparse)
+    return stored if isinstance(stored, BandedMatrix) else BandedMatrix.from_sparse(stored)
 
 
 def diagonal_of(matrix: Matrix) -> np.ndarray | None:

@@ -34,15 +34,10 @@ def count_kept(weights: np.ndarray, error: float) -> int:
     return int(np.count_nonzero(np.cumsum(weights[::-1] ** 2) > error**2))
 
 
-def triangle_of(matrix: np.ndarray) -> np.ndarray:
-    """The R of a QR factorisation."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
 def left_singular(matrix: np.ndarray) -> Factors:
     """Left singular vectors and singular values."""
     if matrix.shape[1] > matrix.shape[0] > 0:
-        matrix = triangle_of(matrix.T).T
+        matrix = np.linalg.qr(matrix.T, mode="r").T
     try:
         return np.linalg.svd(matrix, full_matrices=False)[:2]
     except np.linalg.LinAlgError:
@@ -56,7 +51,7 @@ def eigen_factors(U: np.ndarray, V: np.ndarray, error: float) -> Factors:
     W comes from U and V themselves, which spares forming the orthogonal factor. So its columns
     are orthonormal only as far as their values stand above the rounding of the whole.
     """
-    first, second = np.hsplit(triangle_of(np.hstack([U, V])), 2)
+    first, second = np.hsplit(np.linalg.qr(np.hstack([U, V]), mode="r"), 2)
     rounding = EPS * norm(np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0))
     values, vectors = np.linalg.eigh(symmetric_part(first @ second.T))
     order = np.argsort(-np.abs(values))

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import to_sparse
+from solvers.matrices.convert import to_entries, to_sparse
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import EPS, Map, Matrix, SymmetricOperator
@@ -56,6 +56,13 @@ def embedded(block: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
     full = np.zeros((size, block.shape[1]))
     full[rows] = block
     return full
+
+
+def placed(block: Matrix, shape: tuple[int, int], row: int = 0, column: int = 0) -> sp.csr_array:
+    """A sparse array that holds the block at this row and column."""
+    sparse = sp.csr_array(to_entries(block))
+    starts = np.pad(sparse.indptr, (row, shape[0] - row - sparse.shape[0]), "edge")
+    return sp.csr_array((sparse.data, sparse.indices + column, starts), shape)
 
 
 def main_diagonal(M: Matrix) -> np.ndarray | None:

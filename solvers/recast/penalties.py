@@ -133,19 +133,9 @@ def _other_rates(equation: Equation) -> tuple[float, np.ndarray]:
 
 
 def _restricted(old: Weights, kept: np.ndarray) -> Weights:
-    new = {"E": None if old.E is None else submatrix(old.E, kept, kept)}
-    if old.C is None:
-        new["Q"] = submatrix(old.Q, kept, kept)
-    else:
-        new["C"] = submatrix(old.C.T, kept).T
-    if old.B is None:
-        return Weights(len(kept), F=submatrix(old.F, kept, kept), **new)
     # If B and S are multiples of R, so is F, and each state's input can leave with it.
     own = all(M is None or multiple_of(M, old.R) is not None for M in (old.B, old.S))
-    inputs = kept if own else np.arange(old.B.shape[1])
-    S = None if old.S is None else submatrix(old.S, kept, inputs)
-    R = submatrix(old.R, inputs, inputs) if own else old.R
-    return Weights(len(kept), B=submatrix(old.B, kept, inputs), R=R, S=S, **new)
+    return old.changed(submatrix, kept, kept, kept if own else None)
 
 
 def _corner(weights: Weights, gone: np.ndarray, rates: np.ndarray) -> Matrix:

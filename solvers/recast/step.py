@@ -39,9 +39,8 @@ def folded(equation: Equation, fold_E: bool, fold_S: bool) -> Step:
     inner = without_S(equation) if fold_S else equation
 
     def gain(found: Solution) -> Any:
-        actuation = equation.weights.actuation
-        if isinstance(found.gain, np.ndarray) and actuation is not None:
-            return found.gain + (actuation.divide(to_dense(equation.S).T) if fold_S else 0.0)
+        if isinstance(found.gain, np.ndarray):
+            return found.gain + (equation.weights.divide(to_dense(equation.S).T) if fold_S else 0)
         return functools.partial(without_E(equation).weights.gain, found.X) if fold_E else None
 
     return Step(

@@ -30,11 +30,9 @@ def in_even_units(equation: Equation) -> Step | None:
     if found is None:
         return None
     weights, rows, units = found
-    rescaled = Equation.of(scaled(equation.A, rows, units), weights, equation.products)
-    rescaled.spectrum = equation.spectrum
-    inverse = 1 / rows
+    A, inverse = scaled(equation.A, rows, units), 1 / rows
     return Step(
-        rescaled,
+        Equation.of(A, weights, equation.products, equation.spectrum),
         lambda X: scaled(X, inverse, inverse),
         lambda X: scaled(X, rows, rows),
         "the states rescaled",
@@ -47,16 +45,9 @@ def _rescaled(old: Weights, d: np.ndarray | None) -> tuple[Weights, np.ndarray, 
         return None
     # A mass matrix is a quadratic form, and stays symmetric if its rows are scaled like Q's.
     rows = 1 / d if old.E is None else d
-    new = {"Q": scaled(old.Q, d, d)} if old.C is None else {"C": scaled(old.C.T, d).T}
-    if old.E is not None:
-        new["E"] = scaled(old.E, rows, d)
-    if old.B is None:
-        return Weights(old.size, F=scaled(old.F, rows, rows), **new), rows, d
     # Inputs that live on the states' mesh take the states' units, so B stays a multiple of R.
-    inputs = d if old.E is not None and multiple_of(old.B, old.R) is not None else None
-    R = old.R if inputs is None else scaled(old.R, d, d)
-    S = None if old.S is None else scaled(old.S, d, inputs)
-    return Weights(old.size, B=scaled(old.B, rows, inputs), R=R, S=S, **new), rows, d
+    are_nodal = old.E is not None and old.B is not None and multiple_of(old.B, old.R) is not None
+    return old.changed(scaled, rows, d, d if are_nodal else None), rows, d
 
 
 def _units(equation: Equation) -> np.ndarray | None:

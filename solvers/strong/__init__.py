@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
-from solvers.base import Solver
 from solvers.checks.modes import describe_mode
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
@@ -24,16 +23,12 @@ Solve = Callable[[Equation, Any], Solution]
 _HIDDEN: "weakref.WeakKeyDictionary[Solution, HiddenModes]" = weakref.WeakKeyDictionary()
 
 
-def solve_strong(solver: Solver, equation: Equation, guess: Any = None) -> Solution:
-    """`solver.solve`, or with a warning the solution that leaves hidden modes on the axis alone.
+def solve_strong(solve: Solve, equation: Equation, guess: Any, *, held: bool = False) -> Solution:
+    """`solve`, or with a warning the solution that leaves hidden modes on the axis alone.
 
-    Pass the last solution as the `guess` along a trajectory, so that no failure is repeated.
+    Pass the last solution as the `guess` along a trajectory, so that no failure is repeated. With
+    `held`, S must not see the modes.
     """
-    return strongly(solver.solve, equation, guess)
-
-
-def strongly(solve: Solve, equation: Equation, guess: Any, *, held: bool = False) -> Solution:
-    """As `solve_strong`, for any function that solves. With `held`, S must not see the modes."""
     known = _HIDDEN.get(guess) if _HIDDEN and isinstance(guess, Solution) else None
     solution = None
     if known is not None or (guess is None and is_worth_searching(equation)):

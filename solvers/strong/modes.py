@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.equation import Equation
-from solvers.matrices.convert import to_dense, to_sparse
-from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import Matrix, norm
+from solvers.plain import difference
 
 # The modes are damped at this fraction of the rate at which the feedback acts.
 DAMPING = 0.05
@@ -45,12 +44,8 @@ class HiddenModes:
             A = A.copy()
             A[:, self.pivots] -= columns
             return Equation.of(A, equation.weights, equation.products)
-        count = len(self.pivots)
-        selection = sp.csr_array((np.ones(count), (np.arange(count), self.pivots)), (count, size))
-        sparse = to_sparse(A)
-        if sparse is None:
-            return equation.with_A(A + LowRankMatrix(-columns, to_dense(selection.T)))
-        return equation.with_A(sparse - sp.csr_array(columns) @ selection)
+        damping = sp.csr_array(columns) @ sp.eye_array(size, format="csr")[self.pivots]
+        return equation.with_A(difference(A, damping))
 
     def are_ignored_by(self, X: Matrix, equation: Equation) -> bool:
         """Whether the cost to go is blind to them, which proves that the damping did not count."""

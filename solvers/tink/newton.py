@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from solvers.checks.residual import Residual
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.banded import BandedMatrix
@@ -50,7 +48,8 @@ class Newton:
             terms = (size_of_A + FX.norm()) * X.norm() + constant
             if 32 * EPS * terms > tol * constant:
                 # Rounding may set the goal, so measure it row by row.
-                terms = norm((_row_norms(equation.A) + _row_norms(FX)) * _row_norms(X)) + constant
+                a, fx, x = (row_norms(M.diagonals.T) for M in (equation.A, FX, X))
+                terms = norm((a + fx) * x) + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
             self.history.append((size / (constant or terms or 1.0), X.bandwidth))
             if size <= goal:
@@ -158,7 +157,3 @@ class Newton:
             f"the band of X outgrows max_bandwidth = {self.max_bandwidth}, so X is not banded "
             "enough for tink; use solver 'hss', or raise max_bandwidth"
         )
-
-
-def _row_norms(matrix: BandedMatrix) -> np.ndarray:
-    return row_norms(matrix.diagonals.T)

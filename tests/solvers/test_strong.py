@@ -32,7 +32,7 @@ class Counting(sdre.DenseSolver):
 
 def strong(equation):
     with pytest.warns(sdre.SdreWarning, match="imaginary axis"):
-        return solve_strong(sdre.AutoSolver(), equation)
+        return solve_strong(sdre.AutoSolver().solve, equation, None)
 
 
 @pytest.mark.parametrize("form", ["plain", "units", "rotated", "mass", "cross"])
@@ -86,7 +86,7 @@ def test_chains_and_oscillations_are_left_alone_and_unstable_modes_are_not(hidde
 )
 def test_an_unstabilisable_plant_is_still_refused(A, weights):
     with pytest.raises(sdre.RiccatiError, match="not stabilisable"):
-        solve_strong(sdre.AutoSolver(), sdre.Equation(A, B=[0, 1], Q=np.diag(weights)))
+        solve_strong(sdre.AutoSolver().solve, sdre.Equation(A, B=[0, 1], Q=np.diag(weights)), None)
 
 
 def test_the_held_design_leaves_hidden_modes_too():
@@ -119,7 +119,7 @@ def test_a_spacecraft_with_no_weight_on_the_scalar_part_converges(share, spin):
 
     def rate(_, y):
         equation = first.with_A(spacecraft(y, share))
-        latest[0] = solve_strong(solver, equation, latest[0])
+        latest[0] = solve_strong(solver.solve, equation, latest[0])
         return equation.A @ y - B @ (latest[0].K @ y)
 
     y0 = np.array([0.7, 0.5, -0.5, 0.1, spin, -spin, 2 * spin])

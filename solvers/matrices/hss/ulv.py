@@ -11,7 +11,6 @@ from solvers.arguments import as_array
 from solvers.errors import InputError
 from solvers.matrices.errors import SingularError
 from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks, transpose
-from solvers.matrices.low_rank import triangle_of
 from solvers.matrices.operator import EPS, norm
 
 
@@ -124,4 +123,4 @@ def _reduce_to_identity(node: Node) -> np.ndarray:
     D = change_bases(node, below, below)
     L = np.linalg.cholesky(D + np.eye(len(D)) if below else D)
     basis = solve_triangular(L, times_blocks(below, node.U), lower=True, check_finite=False)
-    return triangle_of(basis)
+    return np.linalg.qr(basis, mode="r")
