@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from models.model import Model, Reduction
 from solvers.arguments import as_flag, as_positive, as_vector, check_count
 from solvers.equation import Equation
 from solvers.matrices.kernel import KernelLaplacian
-from solvers.matrices.operator import Matrix, SymmetricOperator
+from solvers.matrices.operator import Map, Matrix, SymmetricOperator
 from solvers.memory import require_memory
 
 # Up to this many agents, the plain array is quicker to build than the HSS matrix.
@@ -88,10 +87,7 @@ class CuckerSmale(Model):
         def backward(z: np.ndarray) -> np.ndarray:
             return np.concatenate([np.zeros_like(z[:N]), z[:N] + interaction.apply(z[N:])])
 
-        shape = (2 * N, 2 * N)
-        return LinearOperator(
-            shape, forward, backward, matmat=forward, rmatmat=backward, dtype=float
-        )
+        return Map((2 * N, 2 * N), forward, backward)
 
     def f(self, y: np.ndarray) -> np.ndarray:
         """[v, 𝒜 v]."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from models.evaluation.inputs import least_squares
+from models.evaluation.members import Latest
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction, regulator
 from solvers.actuation import SMALL
@@ -60,7 +61,8 @@ class IntegralAction:
                 f"{plant.inputs} outputs at their targets; integrate fewer"
             )
         self._rows = np.pad(self.C, ((0, 0), (0, self.size)))
-        self._latest: tuple[Equation, Reduction] | None = None
+        # From an equation to the problem of the deviation followed by z.
+        self.extended = Latest(self._extended)
 
     def from_sensors(self, sensors: Matrix) -> np.ndarray:
         """The M with M·sensors = C, in the rows where there is one, and zero in the others.
@@ -78,14 +80,9 @@ class IntegralAction:
             )
         return M * ~unseen[:, None]
 
-    def extended(self, problem: Reduction) -> Reduction:
-        """The problem of the deviation followed by z."""
-        plain = problem.equation
-        if self._latest is None or self._latest[0] is not plain:
-            weights = plain.weights.derived(self, lambda: self._weights(plain.weights))
-            A = _stacked(plain.A, self._rows, self.size)
-            self._latest = plain, regulator(A, weights, plain.products)
-        return self._latest[1]
+    def _extended(self, plain: Equation) -> Reduction:
+        weights = plain.weights.derived(self, lambda: self._weights(plain.weights))
+        return regulator(_stacked(plain.A, self._rows, self.size), weights, plain.products)
 
     def rate(
         self,

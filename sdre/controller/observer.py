@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import cg
 
+from models.evaluation.members import Latest
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction
 from sdre.controller.angles import Angles
@@ -92,7 +93,7 @@ class Estimator:
         self._weights = Weights(plant.size, B=self.C.T, R=V, Q=W, E=E)
         self._turning = _angle_sensors(self.C, angles)
         self.gain = Gain(self._solve, hold)
-        self._source: Equation | None = None
+        self._dual = Latest(self._dual_of)
         self._thin: tuple[Solution, np.ndarray] | None = None
 
     def measure(self, y: np.ndarray, sample: int | None = None) -> np.ndarray:
@@ -104,14 +105,11 @@ class Estimator:
 
     def update(self, problem: Reduction, t: float) -> None:
         """Solve the dual of the regulator's equation."""
-        equation = problem.equation
-        if equation is not self._source:
-            A = equation.A.T
-            dual = Equation.of(
-                A.tocsr() if hasattr(A, "indptr") else A, self._weights, equation.products
-            )
-            self._source, self._dual = equation, Reduction(dual, lambda X, v: X @ v)
-        self.gain.update(self._dual, t)
+        self.gain.update(self._dual(problem.equation), t)
+
+    def _dual_of(self, equation: Equation) -> Reduction:
+        A = equation.A.T.tocsr() if hasattr(equation.A, "indptr") else equation.A.T
+        return Reduction(Equation.of(A, self._weights, equation.products), lambda X, v: X @ v)
 
     def innovation(self, measurement: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         innovation = measurement - self.C @ estimate

@@ -53,7 +53,9 @@ class Regulator:
         return self._fixed
 
     def update(self, problem: Reduction, t: float) -> None:
-        self.gain.update(self._integral.extended(problem) if self._integral else problem, t)
+        self.gain.update(
+            self._integral.extended(problem.equation) if self._integral else problem, t
+        )
 
     def respond(self, deviation: np.ndarray) -> np.ndarray:
         """−K times a vector or a block."""

@@ -167,12 +167,9 @@ def check(model: Model, y0: Any = None, **options: Any) -> Checked:
     return Checked(len(experiment.y0), loop.inputs, problem.equation, solution)
 
 
-def initial_equation(
-    model: Model, y0: Any = None, set_point: Any = None, **options: Any
-) -> Equation:
+def initial_equation(model: Model, y0: Any = None, **options: Any) -> Equation:
     """The plant's equation at its first state."""
-    experiment = Experiment(Options(model=model, y0=y0, set_point=set_point, **options))
+    experiment = Experiment(Options(model=model, y0=y0, **options))
     feedback = experiment.feedback
-    return feedback.regulator.problem(
-        *feedback.locate(0.0, experiment.y0[: feedback.plant.size])
-    ).equation
+    target, point = feedback.locate(0.0, experiment.y0[: feedback.plant.size])
+    return feedback.regulator.problem(target, point).equation

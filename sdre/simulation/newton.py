@@ -12,7 +12,7 @@ from sdre.simulation.jacobian import loop_jacobian
 from sdre.simulation.scales import Scales
 from solvers.matrices.convert import bandwidth_of, to_dense
 from solvers.matrices.operator import Apply, Matrix
-from solvers.matrices.scaling import placed
+from solvers.matrices.scaling import placed, scaled
 from solvers.matrices.shifted import Pencil
 
 # Up to this size, a product with the inverse is quicker than any solve.
@@ -81,9 +81,7 @@ def _iterated(J: sp.csr_array, sizes: np.ndarray, factored: Linearised) -> Linea
     The unknowns are taken in units of their sizes, and the rows are divided by their diagonals.
     """
     diagonal = J.diagonal()
-    beside = sp.csr_array(
-        sp.diags_array(1 / sizes) @ (J - sp.diags_array(diagonal)) @ sp.diags_array(sizes)
-    )
+    beside = scaled(J - sp.diags_array(diagonal), 1 / sizes, sizes)
     radii = abs(beside) @ np.ones(len(sizes))
 
     def solver_for(shift: float) -> Apply:

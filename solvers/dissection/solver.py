@@ -98,20 +98,15 @@ class DissectionSolver(Solver):
 
 
 def _coefficients(equation: Equation) -> tuple[Matrix, np.ndarray, np.ndarray]:
-    A = to_sparse(equation.A)
+    A, f, q = to_sparse(equation.A), diagonal_of(equation.F), diagonal_of(equation.Q)
     if A is None:
         raise StructureError("dissection needs a sparse A; use solver 'hss' or 'dense'")
-    return A, _diagonal(equation, "F"), _diagonal(equation, "Q")
-
-
-def _diagonal(equation: Equation, name: str) -> np.ndarray:
-    diagonal = diagonal_of(getattr(equation, name))
-    if diagonal is None:
+    if f is None or q is None:
         raise StructureError(
-            f"dissection needs a diagonal {name}, stored as a scalar, an array or a sparse "
-            "matrix; use solver 'hss' or 'dense'"
+            f"dissection needs a diagonal {'F' if f is None else 'Q'}, stored as a scalar, an "
+            "array or a sparse matrix; use solver 'hss' or 'dense'"
         )
-    return diagonal
+    return A, f, q
 
 
 def _unpermuted(apply: Apply, order: np.ndarray) -> Apply:

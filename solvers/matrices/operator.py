@@ -74,19 +74,6 @@ class Operator(LinearOperator):
         return self._apply(np.eye(self.shape[0]))
 
 
-class SymmetricOperator(Operator):
-    """A symmetric matrix known only by its product with blocks."""
-
-    is_symmetric = True
-
-    def __init__(self, size: int, apply: Apply) -> None:
-        super().__init__(size)
-        self._product = apply
-
-    def _apply(self, block: np.ndarray) -> np.ndarray:
-        return self._product(block)
-
-
 class Map(Operator):
     """A matrix of any shape, known only by its products with blocks, and those of its transpose."""
 
@@ -103,6 +90,15 @@ class Map(Operator):
     def toarray(self) -> np.ndarray:
         rows, columns = self.shape
         return self._transposed(np.eye(rows)).T if rows < columns else self @ np.eye(columns)
+
+
+class SymmetricOperator(Map):
+    """A symmetric matrix known only by its product with blocks."""
+
+    is_symmetric = True
+
+    def __init__(self, size: int, apply: Apply) -> None:
+        super().__init__((int(size), int(size)), apply, apply)
 
 
 def by_blocks(blocks: Sequence[tuple[int, Apply]]) -> Apply:

@@ -62,15 +62,9 @@ def _least_eigenvalue(form: SelfAdjointForm) -> float:
     least = form.weights.low + max(form.low, -form.high, 0.0) ** 2
     if least <= 1e-6 * form.weights.high and sp.issparse(form.A):
         A, Q, metric = form.A, to_sparse(form.weights.Q), form.weights.metric
-        if metric is None:
-            return _positive(max(least, eigenvalue_floor(sp.csr_array(A @ A + Q))))
-        unit = metric.diagonal**-0.5
+        unit, high = (metric.diagonal**-0.5, metric.high) if metric else (np.ones(A.shape[0]), 1.0)
         A, Q = scaled(A, unit, unit), scaled(Q, unit, unit)
-        least = max(least, eigenvalue_floor(sp.csr_array(A @ A / metric.high + Q)) / metric.high)
-    return _positive(least)
-
-
-def _positive(least: float) -> float:
+        least = max(least, eigenvalue_floor(sp.csr_array(A @ A / high + Q)) / high)
     if least <= 0:
         raise StructureError(
             "matrix_free cannot bound the closed loop away from the imaginary axis, since Q is "
