@@ -23,6 +23,11 @@ class Operator(LinearOperator):
     def __init__(self, size: int) -> None:
         super().__init__(FLOAT, (int(size), int(size)))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What SciPy keeps on an operator changes with its version, so it is set up afresh.
+        self.__dict__.update(state)
+        LinearOperator.__init__(self, FLOAT, self.shape)
+
     def _apply(self, block: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 

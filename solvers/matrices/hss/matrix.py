@@ -174,8 +174,7 @@ class HSSMatrix(Operator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.1 stored the tree under another name.
-        self.__dict__.update({"root" if key == "_root" else key: v for key, v in state.items()})
-        super().__init__(self.root.size)
+        super().__setstate__({"root" if key == "_root" else key: v for key, v in state.items()})
 
     def add_low_rank(self, U: Any, V: Any) -> "HSSMatrix":
         """M + U Vᵀ."""

@@ -40,7 +40,7 @@ class ULV:
 
     def __init__(self, root: Node) -> None:
         scales: list[tuple[float, float]] = []
-        self.root = _factorise(root, scales)[0]
+        self._root = _factorise(root, scales)[0]
         least, largest = np.min(scales, axis=0)[0], np.max(scales, axis=0)[1]
         if not least > 4 * EPS * largest:
             raise SingularError("the HSS matrix is singular to working precision")
@@ -48,15 +48,18 @@ class ULV:
     def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
         """Solve Mx = b, or Mᵀx = b, for a vector or a block."""
         b = as_array(b, "b")
-        size = self.root.node.size
+        size = self._root.node.size
         if b.ndim not in (1, 2) or len(b) != size:
             raise InputError(f"b must have {size} rows, but has shape {b.shape}")
-        step, block = self._transposed if transpose else self.root, b[:, None] if b.ndim == 1 else b
+        step, block = (
+            self._transposed if transpose else self._root,
+            b[:, None] if b.ndim == 1 else b,
+        )
         return _substitute(step, _eliminate(step, block)[2], block[:0]).reshape(b.shape)
 
     @cached_property
     def _transposed(self) -> _Step:
-        return _factorise(transpose(self.root.node), [])[0]
+        return _factorise(transpose(self._root.node), [])[0]
 
 
 def _factorise(

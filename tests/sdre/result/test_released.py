@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import sdre
 
@@ -59,3 +60,22 @@ def test_pickles_load(here):
     assert_whole(sdre.load(objects["result"].save("out", plots=False)), RELEASED / "run")
     assert f"{objects['study'].rows[1]['cost']:#.8g}" in repr(objects["study"])
     assert objects["names"] == [getattr(sdre, item.__name__) for item in objects["names"]]
+
+
+def test_pickled_matrices_plants_and_controllers_still_work():
+    objects = pickle.loads((RELEASED / "matrices.pickle").read_bytes())
+    M, y = np.triu(np.ones((6, 6))) + np.eye(6, k=-1) / 2, np.linspace(1, 2, 6)
+    for factorised in (objects["matrix"], objects["ulv"]):
+        np.testing.assert_allclose(factorised.solve(M @ y), y)
+        np.testing.assert_allclose(factorised.solve(M.T @ y, transpose=True), y)
+    A = np.eye(6, k=-1) - 2 * np.eye(6) + np.eye(6, k=1)
+    X = A + scipy.linalg.sqrtm(A @ A + np.eye(6))
+    for solution in (*objects["solutions"], sdre.DenseSolver().solve(objects["equation"])):
+        np.testing.assert_allclose(solution.X @ y, X @ y, rtol=1e-7)
+    fresh = [sdre.AllenCahn1D(6), sdre.Burgers(6), sdre.CuckerSmale(3)]
+    fresh += [sdre.LinearModel(A, 1.0, 1.0), sdre.LinearModel(A, 1.0, C=np.ones(6))]
+    for old, new in zip(objects["models"], fresh, strict=True):
+        np.testing.assert_allclose(sdre.Controller(old)(y), sdre.Controller(new)(y))
+    np.testing.assert_allclose(
+        [objects["controller"](y) for y in ([0.5, 0], [9, 9])], [[0.5], [-1]]
+    )
