@@ -3,7 +3,8 @@
 import copy
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -22,6 +23,7 @@ from solvers.recast.penalties import without_penalties
 from solvers.recast.step import Step, explained, folded, solve_through
 from solvers.recast.units import in_even_units
 from solvers.solution import Solution
+from solvers.threads import single_threaded
 
 
 class Estimate(NamedTuple):
@@ -195,3 +197,15 @@ def check_arguments(equation: Equation, guess: Any) -> Solution | None:
     if guess.X.shape[0] != size:
         raise InputError(f"guess must have {size} rows, but has shape {guess.X.shape}")
     return guess
+
+
+@contextmanager
+def iterating(name: str) -> Iterator[None]:
+    """For an iteration on thin blocks, which sees any overflow in its own estimate."""
+    with single_threaded(), np.errstate(all="ignore"):
+        try:
+            yield
+        except RiccatiError:
+            raise
+        except np.linalg.LinAlgError as error:
+            raise RiccatiError(f"{name} broke down ({error}); use solver 'dense'") from None

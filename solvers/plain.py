@@ -10,7 +10,7 @@ from solvers.actuation import SMALL
 from solvers.equation import Equation
 from solvers.mass import Mass
 from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
-from solvers.matrices.operator import Apply, Map, Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.operator import Map, Matrix, SymmetricOperator, product, symmetric_part
 from solvers.matrices.scaling import multiple_of
 from solvers.weights import Weights
 
@@ -71,10 +71,7 @@ def _divided(mass: Mass, M: Matrix) -> Matrix:
     sparse = None if mass.diagonal is None else to_sparse(M)
     if sparse is not None:
         return sp.csr_array(sp.diags_array(1 / np.asarray(mass.diagonal)) @ sparse)
-    inverse = _inverse(mass)
-    return Map(
-        M.shape, lambda block: inverse @ (M @ block), lambda block: M.T @ (inverse.T @ block)
-    )
+    return product(_inverse(mass), M)
 
 
 def _congruent(X: Matrix, M: Matrix) -> Matrix:
@@ -89,7 +86,7 @@ def _congruent(X: Matrix, M: Matrix) -> Matrix:
 
 def _through_R(M: Matrix, weights: Weights) -> Matrix:
     """M R⁻¹ Sᵀ."""
-    S, divide = weights.S, weights.divide
+    S = weights.S
     left, right, diagonal = to_sparse(M), to_sparse(S), diagonal_of(weights.R)
     if left is not None and diagonal is None and (c := multiple_of(S, weights.R)) is not None:
         return c * left
@@ -98,10 +95,7 @@ def _through_R(M: Matrix, weights: Weights) -> Matrix:
         if entries <= SMALL * weights.size:
             return sp.csr_array(left @ sp.diags_array(1 / diagonal) @ right.T)
 
-    def product(first: Matrix, second: Matrix) -> Apply:
-        return lambda block: first @ divide(second.T @ block)
-
-    return Map((weights.size, weights.size), product(M, S), product(S, M))
+    return product(M, SymmetricOperator(S.shape[1], weights.divide), S.T)
 
 
 def difference(M: Matrix, N: Matrix) -> Matrix:

@@ -1,6 +1,7 @@
 """Decode a user's text file, however their editor or spreadsheet saved it."""
 
 import codecs
+import gzip
 import os
 import re
 
@@ -16,20 +17,16 @@ _MARKS = (
 )
 _CONTROL_CHARACTERS = [chr(code) for code in (*range(9), *range(14, 32))]
 _ASCII = re.compile(r"[\t\n\r -~]")
-BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 20
 
 
-def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
-    """Return the text of a file of at most `max_bytes`, or raise `InputError`."""
-    return decode(_read_bytes(path, max_bytes), path)
-
-
-def decode(data: bytearray, path: str | os.PathLike[str]) -> str:
-    """Return a file's bytes as text, with no byte-order mark and with ``\\n`` ending its lines.
+def read_text(path: str | os.PathLike[str], max_bytes: int, remedy: str = "") -> str:
+    """Return a file's text, unzipped, with no byte-order mark and plain newlines.
 
     UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is read as
     Windows-1252, which agrees with the other code pages on digits, punctuation and ASCII letters.
     """
+    data = _read_bytes(path, max_bytes, remedy)
     encoding = _encoding_of(data)
     try:
         text = data.decode(encoding, "replace" if encoding == "cp1252" else "strict")
@@ -51,18 +48,18 @@ def decode(data: bytearray, path: str | os.PathLike[str]) -> str:
     return text
 
 
-def _read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytearray:
+def _read_bytes(path: str | os.PathLike[str], max_bytes: int, remedy: str) -> bytearray:
     # In blocks, because read(max_bytes) reserves max_bytes however short the file is.
-    data = bytearray()
+    data, is_zipped = bytearray(), os.fspath(path).lower().endswith(".gz")
     try:
-        with open(path, "rb") as file:
-            while len(data) <= max_bytes and (block := file.read(BLOCK_BYTES)):
+        with gzip.open(path) if is_zipped else open(path, "rb") as file:
+            while len(data) <= max_bytes and (block := file.read(_BLOCK_BYTES)):
                 data += block
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot be read ({cause}). Check the path.") from None
     if len(data) > max_bytes:
-        raise InputError(f"{path}: longer than the limit of {max_bytes:,} bytes for such a file.")
+        raise InputError(f"{path}: longer than the limit of {max_bytes:,} bytes{remedy}.")
     return data
 
 

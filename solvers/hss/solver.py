@@ -59,29 +59,25 @@ class HSSSolver(Solver):
             check_count("max_rank", self.max_rank)
 
     def _estimate(self, equation: Equation) -> Estimate:
+        limits = self._limits(equation)
         with single_threaded():
-            rank = max(
-                coupling_rank(getattr(equation, name), name, self._accuracy, self._limit(equation))
-                for name in "AFQ"
-            )
+            rank = max(coupling_rank(getattr(equation, name), name, *limits) for name in "AFQ")
         reason = "the off-diagonal blocks have low rank"
         if narrow_band(equation) is not None:
             reason = "the equation is banded, so X has low ranks even where its band would be wide"
         return Estimate(3e-4 * equation.size * (1 + (rank / 16) ** 2), reason)
 
-    @property
-    def _accuracy(self) -> float:
-        return max(COMPRESSION * self.tol, FINEST)
-
-    def _limit(self, equation: Equation) -> int:
-        return self.max_rank or min(max(equation.size // 4, 64), 256)
+    def _limits(self, equation: Equation) -> tuple[float, int]:
+        """The accuracy to which the coefficients are compressed, and the highest rank."""
+        max_rank = self.max_rank or min(max(equation.size // 4, 64), 256)
+        return max(COMPRESSION * self.tol, FINEST), max_rank
 
     def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
         if unchanged := still_solves(self, equation, guess):
             return unchanged
         started = time.perf_counter()
-        max_rank = self._limit(equation)
-        compressed = self._compressed(equation, max_rank)
+        accuracy, max_rank = self._limits(equation)
+        compressed = self._compressed(equation, accuracy, max_rank)
         A, F, Q = compressed.A, compressed.F, compressed.Q
         conversion = time.perf_counter() - started
 
@@ -96,10 +92,9 @@ class HSSSolver(Solver):
         found.stats["rank"] = found.X.rank
         return found
 
-    def _compressed(self, equation: Equation, max_rank: int) -> Equation:
+    def _compressed(self, equation: Equation, accuracy: float, max_rank: int) -> Equation:
         def convert(name: str) -> Matrix:
-            matrix = getattr(equation, name)
-            return splittable(matrix, name, self._accuracy, self.leaf_size, max_rank)
+            return splittable(getattr(equation, name), name, accuracy, self.leaf_size, max_rank)
 
         def weights() -> Weights:
             f, q = partial(convert, "F"), partial(convert, "Q")

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
-import numpy as np
-
 from solvers.arguments import check_count
-from solvers.base import Checked, Estimate, Solver
+from solvers.base import Checked, Estimate, Solver, iterating
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.low_rank.plant import Plant, entries_of
 from solvers.low_rank.run import Anchor, Run
 from solvers.low_rank.thin import ThinWeights
 from solvers.solution import Solution
-from solvers.threads import single_threaded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,15 +56,10 @@ class LowRankSolver(Solver):
         thin = ThinWeights.of(equation.weights)
         run = partial(Run, equation, thin, self.tol, self.max_iterations)
         anchor = guess.memo if guess is not None and isinstance(guess.memo, Anchor) else None
-        with single_threaded(), np.errstate(all="ignore"):
-            try:
-                if anchor is not None and anchor.is_near(equation):
-                    with suppress(RiccatiError):
-                        return run(anchor.plant).correct(anchor)
-                if anchor is None:
-                    return run(Plant(equation)).start()
-                return run(Plant(equation, anchor.plant)).start(anchor.schedule)
-            except RiccatiError:
-                raise
-            except np.linalg.LinAlgError as error:
-                raise RiccatiError(f"low_rank broke down ({error}); use solver 'dense'") from None
+        with iterating(self.name):
+            if anchor is None:
+                return run(Plant(equation)).start()
+            if anchor.is_near(equation):
+                with suppress(RiccatiError):
+                    return run(anchor.plant).correct(anchor)
+            return run(Plant(equation, anchor.plant)).start(anchor.schedule)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs, lapack
 from scipy.sparse.linalg import spilu, splu
 
 from solvers.matrices.errors import SingularError
@@ -14,7 +14,6 @@ from solvers.matrices.factor import (
     is_accurate,
     refined_if_needed,
     require_regular,
-    routines,
     row_scale,
     unscaled,
 )
@@ -61,12 +60,12 @@ def _band_cholesky(diagonals: np.ndarray, width: int) -> Eliminated | None:
 def _band_lu(diagonals: np.ndarray, width: int) -> Eliminated:
     size = diagonals.shape[1]
     if width == 1:
-        gttrf, gttrs = routines(diagonals, "gttrf", "gttrs")
+        gttrf, gttrs = get_lapack_funcs(("gttrf", "gttrs"), (diagonals,))
         *parts, failed = gttrf(diagonals[0, 1:], diagonals[1], diagonals[2, :-1])
         require_regular(not failed)
         nbytes = sum(part.nbytes for part in parts)
         return lambda block, transpose: gttrs(*parts, block, trans="NT"[transpose])[0], nbytes
-    gbtrf, gbtrs = routines(diagonals, "gbtrf", "gbtrs")
+    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (diagonals,))
     with_fill = np.zeros((3 * width + 1, size), diagonals.dtype, order="F")
     for k in range(-width, width + 1):
         first, last = max(-k, 0), size - max(k, 0)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs
 
 from solvers.matrices.convert import to_dense
 from solvers.matrices.errors import SingularError
@@ -55,7 +55,7 @@ class Factor:
         def prepared(transpose: bool) -> tuple[np.ndarray, np.ndarray, Factor]:
             image = self.solve(thin[transpose], transpose)
             capacitance = np.eye(U.shape[1]) + thin[not transpose].T @ image
-            return image, _sizes(image), dense_factor(capacitance)
+            return image, np.linalg.norm(image, axis=0), dense_factor(capacitance)
 
         def woodbury(block: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
             image, sizes, capacitance = prepared(transpose)
@@ -70,7 +70,7 @@ class Factor:
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
             answer, terms = woodbury(block, transpose)
             # M is nearly singular at a shift beside a mode that the feedback has moved away.
-            if (terms > CANCELLATION * _sizes(answer)).any():
+            if (terms > CANCELLATION * np.linalg.norm(answer, axis=0)).any():
                 for _ in range(REFINEMENTS):
                     answer += woodbury(block - multiply(answer, transpose), transpose)[0]
             return answer
@@ -83,7 +83,7 @@ def dense_factor(matrix: np.ndarray) -> Factor:
     """LU of a real or complex array, however its rows and columns are scaled."""
     scale = row_scale(np.abs(matrix).max(axis=1))
     scaled = matrix if scale is None else scale[:, None] * matrix
-    getrf, getrs = routines(matrix, "getrf", "getrs")
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), dtype=np.result_type(matrix, float))
     lu, pivots, failed = getrf(scaled)
     require_regular(not failed)
 
@@ -93,11 +93,6 @@ def dense_factor(matrix: np.ndarray) -> Factor:
 
     solver = solve if scale is None else unscaled(refined_if_needed(solve, scaled), scale)
     return Factor(solver, product_with(matrix), matrix.dtype.kind == "c", 2 * lu.nbytes)
-
-
-def routines(values: np.ndarray, *names: str) -> list[Any]:
-    """LAPACK's routines for the type of these values."""
-    return [getattr(lapack, ("z" if values.dtype.kind == "c" else "d") + name) for name in names]
 
 
 def require_regular(is_regular: Any) -> None:
@@ -149,8 +144,3 @@ def refined_if_needed(solve: Action, matrix: Matrix) -> Action:
         return answer
 
     return refined
-
-
-def _sizes(block: np.ndarray) -> np.ndarray:
-    """The norms of the columns."""
-    return np.sqrt(np.einsum("ij,ij->j", block.conj(), block).real)

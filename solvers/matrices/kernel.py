@@ -19,6 +19,7 @@ NARROW = 1.5
 PROXY_SPACING = 0.12
 # Up to this many narrow clusters, interpolating each of them whole beats a hierarchy.
 MOST_PANELS = 24
+TOL = 1e-12
 
 
 class KernelLaplacian(HSSMatrix):
@@ -30,12 +31,10 @@ class KernelLaplacian(HSSMatrix):
 
     is_symmetric = True
 
-    def __init__(
-        self, kernel: Apply, sorted_points: np.ndarray, weight: float, tol: float = 1e-12
-    ) -> None:
+    def __init__(self, kernel: Apply, sorted_points: np.ndarray, weight: float) -> None:
         Operator.__init__(self, len(sorted_points))
-        self._given, self._weight = (kernel, sorted_points, tol), weight
-        self._panels = _panels(sorted_points, tol)
+        self._given, self._weight = (kernel, sorted_points), weight
+        self._panels = _panels(sorted_points, TOL)
         if self._panels:
             nodes = np.concatenate([nodes for _, _, nodes, _ in self._panels])
             transform = scipy.linalg.block_diag(*(transform for *_, transform in self._panels))
@@ -75,7 +74,7 @@ def _panels(points: np.ndarray, tol: float) -> list[tuple[Any, ...]]:
     return [(run, *_interpolation(points[run], points[run][[0, -1]], tol)) for run in runs]
 
 
-def kernel_matrix(kernel: Apply, sorted_points: np.ndarray, tol: float = 1e-12) -> HSSMatrix:
+def kernel_matrix(kernel: Apply, sorted_points: np.ndarray, tol: float = TOL) -> HSSMatrix:
     """The matrix of kernel(xᵢ − xⱼ), each entry within about `tol`.
 
     The kernel must be even, of size about 1, and analytic within 1 of the real axis.

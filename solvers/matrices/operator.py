@@ -1,5 +1,6 @@
 """What every matrix format shares."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -117,6 +118,15 @@ def by_blocks(blocks: Sequence[tuple[int, Apply]]) -> Apply:
         return image
 
     return apply
+
+
+def product(*factors: Matrix) -> Map:
+    """The product of matrices in any formats, left unformed."""
+    return Map(
+        (factors[0].shape[0], factors[-1].shape[1]),
+        lambda block: functools.reduce(lambda image, M: M @ image, factors[::-1], block),
+        lambda block: functools.reduce(lambda image, M: M.T @ image, factors, block),
+    )
 
 
 def is_real(value: Any) -> bool:

@@ -7,7 +7,7 @@ from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_entries, to_sparse
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
-from solvers.matrices.operator import EPS, Map, Matrix, SymmetricOperator
+from solvers.matrices.operator import EPS, Matrix, SymmetricOperator, product
 
 
 def scaled(M: Matrix, left: np.ndarray, right: np.ndarray | None = None) -> Matrix:
@@ -28,11 +28,7 @@ def scaled(M: Matrix, left: np.ndarray, right: np.ndarray | None = None) -> Matr
         return M.scaled(left, right)
     if isinstance(M, SymmetricOperator) and right is left:
         return SymmetricOperator(len(left), lambda block: rows * (M @ (rows * block)))
-    return Map(
-        M.shape,
-        lambda block: rows * (M @ (columns * block)),
-        lambda block: columns * (M.T @ (rows * block)),
-    )
+    return product(BandedMatrix.from_diagonal(left), M, BandedMatrix.from_diagonal(right))
 
 
 def submatrix(M: Matrix, rows: np.ndarray, columns: np.ndarray | None = None) -> Matrix:
@@ -44,18 +40,8 @@ def submatrix(M: Matrix, rows: np.ndarray, columns: np.ndarray | None = None) ->
         return sp.csr_array(M.tocsr()[rows][:, columns])
     if isinstance(M, LowRankMatrix) and len(rows) == len(columns):
         return LowRankMatrix(M.U[rows], M.V[columns])
-    return Map(
-        (len(rows), len(columns)),
-        lambda block: (M @ embedded(block, columns, M.shape[1]))[rows],
-        lambda block: (M.T @ embedded(block, rows, M.shape[0]))[columns],
-    )
-
-
-def embedded(block: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
-    """The block, as those rows of a taller one that is otherwise zero."""
-    full = np.zeros((size, block.shape[1]))
-    full[rows] = block
-    return full
+    down, across = (sp.eye_array(size, format="csr") for size in M.shape)
+    return product(down[rows], M, across[:, columns])
 
 
 def placed(block: Matrix, shape: tuple[int, int], row: int = 0, column: int = 0) -> sp.csr_array:

@@ -1,15 +1,13 @@
 """The projection solver, and the X that it returns."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from solvers.actuation import SMALL
-from solvers.base import Checked, Estimate, Solver
+from solvers.base import Checked, Estimate, Solver, iterating
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.matrices.convert import to_sparse
@@ -18,7 +16,6 @@ from solvers.matrices.scaling import scaled
 from solvers.projection.iteration import Iteration
 from solvers.projection.system import Frame, System
 from solvers.solution import Solution
-from solvers.threads import single_threaded
 
 # The smallest error that is worth asking for.
 FINEST = 1e-13
@@ -104,13 +101,13 @@ class Workspace:
         self._is_used = False
 
     def iteration(self, system: System) -> Iteration:
-        with self._working():
+        with self._lock, iterating("projection"):
             if self._iteration is None:
                 self._iteration, self._is_used = Iteration(system), False
             return self._iteration
 
     def apply(self, system: System, y: np.ndarray, tol: float) -> np.ndarray:
-        with self._working():
+        with self._lock, iterating("projection"):
             iteration, was_used = self.iteration(system), self._is_used
             # An iteration that fails or is interrupted may be left half changed.
             self._iteration = None
@@ -122,17 +119,6 @@ class Workspace:
                 return self.apply(system, y, tol)
             self._iteration, self._is_used = iteration, True
             return answer
-
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        # A poor basis can make the sweeps overflow, which the iteration sees in its estimate.
-        with self._lock, single_threaded(), np.errstate(all="ignore"):
-            try:
-                yield
-            except RiccatiError:
-                raise
-            except np.linalg.LinAlgError as error:
-                raise RiccatiError(f"projection broke down: {error}; try 'dense'") from None
 
 
 class ProjectedX(Operator):

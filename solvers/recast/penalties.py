@@ -11,7 +11,7 @@ from solvers.actuation import SMALL
 from solvers.equation import Equation
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import EPS, Matrix, Operator, symmetric_part
-from solvers.matrices.scaling import embedded, multiple_of, scaled, submatrix
+from solvers.matrices.scaling import multiple_of, scaled, submatrix
 from solvers.matrices.spectrum import has_entries
 from solvers.recast.step import Step
 from solvers.recast.units import in_even_units
@@ -69,8 +69,8 @@ class _Bordered(Operator):
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         inside, outside = block[self._kept], block[self._gone]
-        image = self._X @ inside
-        full = embedded(image, self._kept, len(block))
+        full = np.zeros(block.shape)
+        full[self._kept] = image = self._X @ inside
         if self.border is not None:
             rates, inflow, seen, corner = self.border
             full[self._gone] = (inflow.T @ image + seen.T @ inside) / rates + corner @ outside

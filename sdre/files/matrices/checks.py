@@ -1,6 +1,5 @@
 """The checks that every kind of matrix file goes through."""
 
-import gzip
 import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sdre.files.text import BLOCK_BYTES, decode
+from sdre.files.text import read_text
 from solvers.errors import InputError
-from solvers.memory import require_memory
+from solvers.memory import require_memory, total_memory
 
 SAVE_AS_V7 = "Save it again with save('plant.mat', 'A', 'B', '-v7')."
 # Peak memory of parsing a file of one-digit cells, the worst case.
@@ -31,18 +30,10 @@ def require_room(path: Path, entries: int) -> None:
 
 
 def read_matrix_text(path: Path) -> str:
-    """Return the text of a file, unpacked if it is gzipped, provided there is room to parse it."""
-    data = bytearray()
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    with reporting_damage(path, "Save it again."), opener(path, "rb") as file:
-        while block := file.read(BLOCK_BYTES):
-            data += block
-            require_memory(
-                _BYTES_PER_CHARACTER * len(data),
-                f"{path}: parsing this text",
-                "save the matrix as .npz or .mat instead",
-            )
-    return decode(data, path)
+    """Return the text of a file, provided there is room to parse it."""
+    remedy = " that this machine's memory can parse; save the matrix as .npz or .mat instead"
+    with reporting_damage(path, "Save it again."):
+        return read_text(path, total_memory() // _BYTES_PER_CHARACTER, remedy)
 
 
 def import_extra(module: str, extra: str, path: Path) -> Any:
