@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems import tridiagonal
 from solvers.auto import AutoSolver
@@ -146,3 +147,23 @@ def test_pickles_of_today_and_of_the_release():
         {"A": -one, "F": one, "Q": one, "size": 1, "spectrum": None, "_derived": {}}
     )
     assert_allclose(DenseSolver().solve(released).X, np.sqrt(2) - 1)
+
+
+@pytest.mark.parametrize("solver", ["dense", "hss", "projection"])
+def test_F_beside_a_mass_matrix_and_an_R_with_products_only(solver):
+    identity, E = np.eye(N), tridiagonal(N, 1, 4, 1)
+    X, _ = scipys(A, identity, identity, identity, E, 0 * identity)
+    assert_allclose(solve_care(A, F=1, Q=1, E=E, solver=solver).X @ X[0], X @ X[0], atol=1e-7)
+    B, R = np.cos(np.arange(3 * N)).reshape(N, 3), np.diag([1.0, 2, 3]) + 0.1
+    stable = tridiagonal(N, 1, -2.1, 1)
+    solution = solve_care(stable, B, 1, aslinearoperator(R), solver=solver)
+    assert_agrees(solution, *scipys(stable, B, identity, R, identity, 0 * B))
+
+
+@pytest.mark.parametrize("solver", ["dense", "low_rank", "projection"])
+def test_a_mass_matrix_with_nothing_on_its_diagonal(solver):
+    n = 140
+    E, B = sp.csr_array(np.eye(n)[::-1]), np.linspace(1, 2, n)[:, None]
+    plant = E @ tridiagonal(n, 1, -2.1, 1)
+    solution = solve_care(plant, B, C=B.T, E=E, solver=solver)
+    assert_agrees(solution, *scipys(plant, B, B @ B.T, np.eye(1), E, 0 * B))

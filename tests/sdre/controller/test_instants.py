@@ -3,8 +3,18 @@
 import numpy as np
 import pytest
 from scipy.interpolate import interp1d
+from scipy.linalg import solve_continuous_are
 
-from sdre import Controller, InputError, LinearModel, NonlinearModel, simulate
+from sdre import (
+    Controller,
+    InputError,
+    LinearModel,
+    NonlinearModel,
+    Observer,
+    PlantError,
+    VanDerPol,
+    simulate,
+)
 
 # y′ = u with unit weights, for which u = r′ − (y − r).
 INTEGRATOR = LinearModel([[0.0]], 1.0, 1.0)
@@ -76,3 +86,29 @@ def test_a_subclass_keeps_its_attributes_and_its_call():
     assert Clipped().to_iosystem().output(0, [], [5.0]) == -2
     with pytest.raises(InputError, match="__call__"):
         Clipped(integral={"C": [[1]]}).to_iosystem()
+
+
+def test_a_sample_of_many_sensors_corrects_the_estimate_as_kalman_does():
+    identity, y = np.eye(80), np.sin(np.arange(80))
+    A = np.eye(80, k=-1) - 2 * identity + np.eye(80, k=1)
+    observer = Observer(1.0, V=0.1)
+    control = Controller(LinearModel(A, 1.0, 1.0), observer=observer, sample_period=0.1)
+    control(y)
+    P = solve_continuous_are(A, identity, identity, 0.1 * identity)
+    assert control.state_estimate() == pytest.approx(P @ np.linalg.solve(P + identity, y), abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_an_estimate_that_escapes_between_samples_is_refused_at_its_time():
+    # y′ = y³ leaves 5 for infinity at t = 1/50.
+    model, observer = NonlinearModel(lambda y: y**3, 1.0, 1.0), Observer(1.0, y0=5.0)
+    control = Controller(model, limits=0.1, observer=observer, sample_period=1.0)
+    control([5.0])
+    with pytest.raises(PlantError, match=r"estimate blew up at t = 0\.0200"):
+        control([5.0])
+
+
+def test_an_indefinite_noise_intensity_is_refused_in_any_units():
+    observer = Observer([1, 0], W=[[1e8, 0.5], [0.5, 1e-12]])
+    with pytest.raises(InputError, match="W must be positive semidefinite"):
+        Controller(VanDerPol(), observer=observer)([1.0], 0.0)

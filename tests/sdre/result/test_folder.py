@@ -89,7 +89,10 @@ def test_a_failure_in_mid_swap_restores_the_old_run_and_keeps_the_new(result, he
     assert sdre.load(re.search("The run is in (.*)", str(caught.value))[1]).model == "Second"
 
 
-def test_ctrl_c_while_saving_waits_for_the_save(result, monkeypatch):
+def test_ctrl_c_while_saving_waits_for_the_save(result, monkeypatch, request):
+    # A shell's background job starts with Ctrl-C ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     savez = np.savez
 
     def interrupted(*arguments, **arrays):
