@@ -4,6 +4,7 @@ import codecs
 import gzip
 import os
 import re
+import zlib
 
 from solvers.errors import InputError
 
@@ -55,9 +56,10 @@ def _read_bytes(path: str | os.PathLike[str], max_bytes: int, remedy: str) -> by
         with gzip.open(path) if is_zipped else open(path, "rb") as file:
             while len(data) <= max_bytes and (block := file.read(_BLOCK_BYTES)):
                 data += block
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read ({cause}). Check the path.") from None
+        advice = "It is damaged or not gzipped; save it again" if is_zipped else "Check the path"
+        raise InputError(f"{path}: cannot be read ({cause}). {advice}.") from None
     if len(data) > max_bytes:
         raise InputError(f"{path}: longer than the limit of {max_bytes:,} bytes{remedy}.")
     return data

@@ -32,8 +32,7 @@ def require_room(path: Path, entries: int) -> None:
 def read_matrix_text(path: Path) -> str:
     """Return the text of a file, provided there is room to parse it."""
     remedy = " that this machine's memory can parse; save the matrix as .npz or .mat instead"
-    with reporting_damage(path, "Save it again."):
-        return read_text(path, total_memory() // _BYTES_PER_CHARACTER, remedy)
+    return read_text(path, total_memory() // _BYTES_PER_CHARACTER, remedy)
 
 
 def import_extra(module: str, extra: str, path: Path) -> Any:

@@ -1,3 +1,5 @@
+import gzip
+
 import pytest
 
 from sdre.files.text import read_text
@@ -56,3 +58,15 @@ def test_the_limit_is_inclusive_and_reserves_nothing(read):
 def test_unreadable_paths(tmp_path, name):
     with pytest.raises(InputError, match="cannot be read"):
         read_text(tmp_path / name, 10)
+
+
+def test_gzipped_text_is_unpacked_within_the_limit_and_damage_is_named(tmp_path):
+    path, packed = tmp_path / "file.GZ", gzip.compress(b"1 2\r\n" * 1000)
+    path.write_bytes(packed)
+    assert read_text(path, 5000) == "1 2\n" * 1000
+    with pytest.raises(InputError, match="longer than the limit"):
+        read_text(path, 4999)
+    for damaged in (b"1 2", packed[:20], packed[:10] + b"\xff" * 30, packed[:-8] + bytes(8)):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="damaged or not gzipped"):
+            read_text(path, 5000)
