@@ -169,7 +169,7 @@ def as_cross_term(value: Any, shape: tuple[int, int]) -> Matrix:
 
 
 def _diagonal(M: Matrix) -> np.ndarray:
-    diagonal = main_diagonal(M)
+    diagonal = main_diagonal(to_dense(M) if M.shape[0] <= SMALL else M)
     return np.zeros(M.shape[0]) if diagonal is None else np.abs(diagonal)
 
 

@@ -88,10 +88,8 @@ class Regulator:
         design, solver = self._design, self._design.solver
         period = design.sample_period if design.discrete else None
         if self.terminal is not None:
-            weight = np.pad(
-                to_dense(self.terminal), (0, self._integral.size if self._integral else 0)
-            )
-            horizon = Horizon(weight, period, solver.tol)
+            integrals = self._integral.size if self._integral else 0
+            horizon = Horizon(np.pad(to_dense(self.terminal), (0, integrals)), period, solver.tol)
             return lambda equation, _, t: horizon.solve(equation, design.t_final - t)
         if period is not None:
             return lambda equation, guess, _: solve_held(equation, period, solver.tol, guess)

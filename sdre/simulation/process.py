@@ -148,10 +148,8 @@ class FunctionProcess:
         if design.size <= DENSE_STATES:
             return Stencil(design.size)
         shape = design.size, design.size
-        J, E = design.jacobian_at(design.first, None), design.E
-        pattern = abs(placed(J, shape)) + abs(
-            sp.eye_array(*shape) if E is None else placed(E, shape)
-        )
+        mass = sp.eye_array(design.size) if design.E is None else placed(design.E, shape)
+        pattern = abs(placed(design.jacobian_at(design.first, None), shape)) + abs(mass)
         is_sparse = np.diff(pattern.indptr).max() <= THIN
         return Stencil(design.size, pattern) if is_sparse else None
 
