@@ -82,7 +82,7 @@ class Estimator:
             self.y0 = None if given is None else as_vector(given, "y0", plant.size, fill=True)
             if not exceeds(V, 0.0):
                 raise InputError("V must be positive definite")
-            if has_entries(W) and not is_semidefinite(W):
+            if has_entries(W) and not is_semidefinite(W, 1e-12):
                 raise InputError("W must be positive semidefinite")
             if self.noise.min() < 0:
                 raise InputError("noise must not be negative")

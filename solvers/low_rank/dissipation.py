@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.low_rank.radi import Iterate
-from solvers.matrices.operator import symmetric_part
+from solvers.matrices.operator import Matrix, symmetric_part
 from solvers.matrices.shifted import factorise
-from solvers.matrices.spectrum import exceeds, is_symmetric_definite
+from solvers.matrices.spectrum import exceeds
 from solvers.weights import Weights
 
 POWER_STEPS = 4
@@ -25,7 +25,7 @@ def dissipation_rate(iterate: Iterate, weights: Weights) -> float | None:
     # The gain leans towards any unstable mode, which saves a factorisation in vain.
     if (np.einsum("ij,ij->j", K, A @ K) > 0).any() or A.diagonal().max() >= 0:
         return None
-    if E is not None and not weights.derived("definite E", lambda: is_symmetric_definite(E)):
+    if E is not None and not weights.derived("definite E", lambda: _is_definite(E)):
         return None
     N = sp.csr_array(-symmetric_part(A))
     if not exceeds(N, 0.0):
@@ -39,3 +39,8 @@ def dissipation_rate(iterate: Iterate, weights: Weights) -> float | None:
         mode = solve(iterate.plant.weighted(mode))
         mode /= np.abs(mode).max()
     return float(np.vdot(mode, N @ mode) / np.vdot(mode, iterate.plant.weighted(mode)))
+
+
+def _is_definite(E: Matrix) -> bool:
+    symmetric = (abs(E - E.T) - 1e-13 * abs(E)).max() <= 0
+    return bool(symmetric) and exceeds(E, 0.0)

@@ -12,7 +12,7 @@ from solvers.low_rank.thin import MOST_COLUMNS
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.errors import SingularError
 from solvers.matrices.operator import Matrix
-from solvers.matrices.scaling import power_of_two, scaled
+from solvers.matrices.scaling import power_of_two, row_sizes, scaled
 from solvers.matrices.shifted import Pencil
 from solvers.memory import total_memory
 
@@ -100,7 +100,7 @@ class Plant:
         if self.E is None:
             return abs(M)
         masses = np.abs(self.E.diagonal())
-        masses = masses if masses.all() else abs(self.E) @ np.ones(len(masses))
+        masses = masses if masses.all() else row_sizes(self.E)
         return sp.diags_array(1 / masses) @ abs(M)
 
 

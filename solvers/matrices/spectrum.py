@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from scipy.linalg import eigvalsh_tridiagonal
 
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import relative_skew, to_banded
+from solvers.matrices.convert import to_banded
 from solvers.matrices.elimination import is_positive_definite
-from solvers.matrices.operator import EPS, Matrix, norm, symmetric_part
+from solvers.matrices.operator import EPS, Matrix, norm
 from solvers.matrices.scaling import row_sizes, scaled
 
 # The chance that an enclosure from `lanczos_bounds` misses an eigenvalue.
@@ -70,11 +70,6 @@ def exceeds(matrix: Matrix, bound: float) -> bool:
     if not hasattr(matrix, "is_positive_definite"):
         return False
     return bool(matrix.add_diagonal(-bound).is_positive_definite())
-
-
-def is_symmetric_definite(matrix: Matrix) -> bool:
-    """Whether a matrix with entries is symmetric to rounding, and positive definite."""
-    return relative_skew(matrix) <= 1e-12 and exceeds(symmetric_part(matrix), 0.0)
 
 
 def is_semidefinite(matrix: Matrix, slack: float = 1e-10) -> bool:

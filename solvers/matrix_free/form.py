@@ -98,8 +98,8 @@ def symmetric_form(
         raise refusal("a sparse A, unless E is diagonal")
     if weights.condition != 1:
         A = scaled(A, 1 / weights.root[:, 0], weights.root[:, 0])
-    diagonals = Diagonals.of(A)
-    if diagonals and metric and not (diagonals.is_tridiagonal and metric.band is not None):
+    diagonals = Diagonals.of(A) if metric is None or metric.band is not None else None
+    if diagonals and metric and not diagonals.is_tridiagonal:
         diagonals = None
     if diagonals is None:
         _check_symmetry(A, weights, 0.01 * tol / weights.condition)

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from solvers.equation import Equation
 from solvers.matrices.convert import diagonal_of, to_sparse
-from solvers.matrices.operator import Matrix
+from solvers.matrices.elimination import is_positive_definite
+from solvers.matrices.operator import Matrix, symmetric_part
 from solvers.matrices.scaling import power_of_two, scaled
-from solvers.matrices.spectrum import is_symmetric_definite
 from solvers.plain import without_S
 from solvers.projection.fields import Fields, find_fields, groups_of, mutual
 from solvers.projection.units import balanced, even_units
@@ -58,7 +58,7 @@ class Frame:
         self.units = _exact_where_even(np.exp(logs), self.fields.labels)
         self.rows = 1 / (self.units * pivots)
         self.E = None if E is None else scaled(E, self.rows, self.units)
-        self.is_inverted = self.E is not None and not is_symmetric_definite(self.E)
+        self.is_inverted = self.E is not None and not _is_definite(self.E)
         self.M = None if self.is_inverted else self.E
         if self.M is not None and np.any(np.not_equal(*self.fields.labels[[*self.M.nonzero()]])):
             # Vectors of different fields must be orthogonal.
@@ -153,3 +153,7 @@ def _exact_where_even(units: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The units, with each field's first a power of two, so that an even field is not rounded."""
     first = units[np.unique(labels, return_index=True)[1]][labels]
     return power_of_two(first) * (units / first)
+
+
+def _is_definite(E: sp.csr_array) -> bool:
+    return bool(abs(E - E.T).max() <= 1e-13 and is_positive_definite(symmetric_part(E)))

@@ -12,6 +12,7 @@ from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.scaling import row_sizes
 from solvers.matrices.shifted import Pencil
 from solvers.matrices.spectrum import has_entries
 from solvers.plain import plain
@@ -176,8 +177,7 @@ class _LargeTest(_Test):
         self.mass_size = norm(self.weighted(self._block)) / norm(self._block)
         self.rate = (reach * sight) ** 0.5 / self.mass_size or 1.0
         self.units = np.full(size, (self.rate / sight) ** 0.5 if sight else 1.0)
-        entries = abs(self.A.tocsr() if hasattr(self.A, "tocsr") else self.A) @ np.ones(size)
-        self.rows = np.maximum(STIFF * entries, self.rate * self.mass_size)
+        self.rows = np.maximum(STIFF * row_sizes(self.A), self.rate * self.mass_size)
         self.outputs = [equation.Q / (sight or 1.0)]
         if equation.S is not None:
             self.outputs.append(equation.S.T / (norm(equation.S.T @ self._block) or 1.0))

@@ -1,5 +1,6 @@
 """Exact sums and products of HSS trees with the same partition. Ranks add up."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,19 +58,18 @@ def add(a: Node, b: Node) -> Node:
 
 def low_rank_like(template: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray) -> Node:
     """U diag(weights) Vᵀ with bases U and V, partitioned as `template`; symmetric if `V is U`."""
-    core, transfer = couplings(*[np.diag(weights)] * 2), np.tile(np.eye(len(weights)), (2, 1))
-    across = transfer if V is U else transfer.copy()
+    core, transfer = np.diag(weights), np.tile(np.eye(len(weights)), (2, 1))
+    branch = Node(0, couplings(core, core), transfer, transfer if V is U else transfer.copy())
+    return _low_rank(template, U, weights, V, branch)
 
-    def build(node: Node, start: int) -> Node:
-        if node.children:
-            first, second = node.children
-            children = build(first, start), build(second, start + first.size)
-            return Node(node.size, core, transfer, across, children)
-        rows = U[start : start + node.size]
-        columns = rows if V is U else V[start : start + node.size]
-        return Node(node.size, (rows * weights) @ columns.T, rows, columns)
 
-    return build(template, 0)
+def _low_rank(node: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray, branch: Node) -> Node:
+    if not node.children:
+        return Node(node.size, (U * weights) @ V.T, U, V)
+    rows = np.split(U, [node.children[0].size])
+    columns = rows if V is U else np.split(V, [node.children[0].size])
+    children = (_low_rank(node.children[k], rows[k], weights, columns[k], branch) for k in (0, 1))
+    return replace(branch, size=node.size, children=tuple(children))
 
 
 def symmetrise(node: Node) -> Node:

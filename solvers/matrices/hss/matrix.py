@@ -188,12 +188,12 @@ class HSSMatrix(Operator):
         return HSSMatrix(arithmetic.add(self.root, update))
 
     def ulv(self) -> ULV:
-        """Factorise once; the result has ``solve(b, transpose=False)``."""
+        """Factorise once for each of M and Mᵀ; the result has ``solve(b, transpose=False)``."""
         return ULV(self.root)
 
     def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
         """Solve Mx = b, or Mᵀx = b. For repeated solves, keep the result of `ulv`."""
-        return self.ulv().solve(b, transpose=transpose)
+        return (self.T if transpose else self).ulv().solve(b)
 
     def is_positive_definite(self) -> bool:
         """Whether xᵀMx > 0 for every x ≠ 0."""

@@ -51,10 +51,8 @@ class ULV:
         size = self._root.node.size
         if b.ndim not in (1, 2) or len(b) != size:
             raise InputError(f"b must have {size} rows, but has shape {b.shape}")
-        step, block = (
-            self._transposed if transpose else self._root,
-            b[:, None] if b.ndim == 1 else b,
-        )
+        step = self._transposed if transpose and not self._root.node.symmetric else self._root
+        block = b[:, None] if b.ndim == 1 else b
         return _substitute(step, _eliminate(step, block)[2], block[:0]).reshape(b.shape)
 
     @cached_property

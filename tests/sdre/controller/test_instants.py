@@ -108,7 +108,8 @@ def test_an_estimate_that_escapes_between_samples_is_refused_at_its_time():
         control([5.0])
 
 
-def test_an_indefinite_noise_intensity_is_refused_in_any_units():
-    observer = Observer([1, 0], W=[[1e8, 0.5], [0.5, 1e-12]])
+@pytest.mark.parametrize("W", [[[1e8, 0.5], [0.5, 1e-12]], [[1, 1 + 2e-11], [1 + 2e-11, 1]]])
+def test_an_indefinite_noise_intensity_is_refused_in_any_units(W):
+    observer = Observer([1, 0], W=W)
     with pytest.raises(InputError, match="W must be positive semidefinite"):
         Controller(VanDerPol(), observer=observer)([1.0], 0.0)

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,7 +11,7 @@ from numpy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
 
 from solvers.errors import InputError
-from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.hss import HSSMatrix, ulv
 from solvers.matrices.kernel import kernel_matrix
 
 sizes = st.integers(1, 70)
@@ -247,3 +250,20 @@ def test_kernel_matrix_at_any_spread(n, spread, clumped, seed):
     H = kernel_matrix(lambda d: 1 / (1 + d * d), points)
     assert np.abs(H.toarray() - 1 / (1 + (points[:, None] - points) ** 2)).max() < 1e-10
     assert H.rank <= 70
+
+
+def test_a_low_rank_update_leaves_no_factor_to_the_garbage_collector(request):
+    H, U = HSSMatrix.from_dense(quasiseparable(40, 1, 2, 0), leaf_size=4), np.ones((40, 2))
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    kept = weakref.ref(U)
+    H.add_low_rank(U, U)
+    del U
+    assert kept() is None
+
+
+def test_a_transposed_solve_factorises_once(monkeypatch):
+    dense, sizes, factorise = quasiseparable(40, 1, 2, 0) + 40 * np.eye(40), [], ulv._factorise
+    monkeypatch.setattr(ulv, "_factorise", lambda n, s: sizes.append(n.size) or factorise(n, s))
+    x = HSSMatrix.from_dense(dense, leaf_size=4).solve(dense.sum(axis=0), transpose=True)
+    assert np.allclose(x, 1) and sizes.count(40) == 1
