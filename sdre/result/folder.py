@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sdre.files.archives import read_arrays
 from sdre.files.output import Destination, PathLike, free_name, write_json
 from sdre.files.text import read_text
 from sdre.records import FORMAT_VERSION, Record, Trajectory
@@ -122,9 +123,8 @@ def read_run(folder: PathLike, kind: type[R]) -> R:
     """The saved run, as that kind of record."""
     folder = Path(folder).expanduser()
     read_summary(folder)
+    values: dict[str, Any] = _arrays_in(folder)
     try:
-        with (folder / _ARRAYS_FILE).open("rb") as file, np.load(file, allow_pickle=False) as npz:
-            values = dict(npz)
         values.pop("copies", None)
         values |= json.loads(str(values.pop("fields")))
         values["history"] = _take(values, "history")
@@ -133,9 +133,7 @@ def read_run(folder: PathLike, kind: type[R]) -> R:
             parts = _take(values, name)
             values[name] = Trajectory(**parts) if parts else None
         return kind(**values)
-    except MemoryError:
-        raise
-    except Exception as error:  # zipfile and NumPy raise a dozen kinds, by where the damage lies.
+    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise InputError(
             f"{folder / _ARRAYS_FILE} is missing or damaged ({error}); run the scenario again"
         ) from error
@@ -160,12 +158,16 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
+def _arrays_in(folder: Path, only: str | None = None) -> dict[str, np.ndarray]:
+    path = folder / _ARRAYS_FILE
+    return read_arrays(path, str(path), "run the scenario again", only)
+
+
 def _copies_in(folder: Path) -> dict[str, str]:
     """The files under inputs/ that a run says it put there. One of an earlier version says none."""
     try:
-        with (folder / _ARRAYS_FILE).open("rb") as file, np.load(file, allow_pickle=False) as npz:
-            copies = dict(json.loads(str(npz["copies"])))
-    except Exception:  # As in `read_run`.
+        copies = dict(json.loads(str(_arrays_in(folder, only="copies")["copies"])))
+    except (InputError, KeyError, RecursionError, TypeError, ValueError):
         return {}
     inside = (name for name in copies if name.startswith(f"{INPUTS}/"))
     return {name: copies[name] for name in inside if ".." not in Path(name).parts}

@@ -1,12 +1,12 @@
 """A run's state on disk, to go on from after any stop."""
 
 import time
-import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from sdre.files.archives import read_arrays
 from sdre.files.output import replacing
 from sdre.files.signals import uninterrupted
 from solvers.errors import InputError
@@ -40,15 +40,8 @@ class Checkpoints:
         """What was last written, or nothing unless the run is to resume."""
         if not self.resume:
             return {}
-        try:
-            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            fingerprint = str(arrays.pop("fingerprint"))
-        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"the checkpoint {self.path} is missing or damaged ({error}); run without --resume"
-            ) from error
-        if fingerprint != self.fingerprint:
+        arrays = read_arrays(self.path, f"the checkpoint {self.path}", "run without --resume")
+        if str(arrays.pop("fingerprint", "")) != self.fingerprint:
             raise InputError(
                 f"the checkpoint {self.path} is of another scenario, plant or version of sdre; "
                 "undo the change, or run without --resume"

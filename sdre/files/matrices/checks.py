@@ -57,7 +57,10 @@ def reporting_damage(path: Path, remedy: str) -> Iterator[None]:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     # On damaged bytes these readers raise nearly every built-in error, and those of zip and zlib.
     except Exception as error:
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        # The first line alone: NumPy goes on to advise unpickling the file.
+        cause = (
+            " ".join(str(error).strip().partition("\n")[0].split())[:120] or type(error).__name__
+        )
         raise InputError(
             f"{path}: damaged, or not a {path.suffix} file ({cause}). {remedy}"
         ) from error

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 
+from sdre.files.archives import list_members, verify
 from sdre.files.matrices.checks import reporting_damage, require_numbers, require_room
 
 _SAVE_AGAIN = "Save it again with numpy.savez or scipy.sparse.save_npz."
@@ -24,7 +25,7 @@ def read_npy(path: Path) -> np.ndarray:
 def read_npz(path: Path) -> Any:
     """List the arrays that numpy.savez wrote, or read the matrix that save_npz wrote."""
     with reporting_damage(path, _SAVE_AGAIN), ZipFile(path) as archive:
-        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        names = [name[:-4] for name in list_members(path, archive) if name.endswith(".npy")]
         if {"format", "shape", "data"} <= set(names):
             return _read_sparse(path, archive)
         return {name: partial(_read_member, path, f"{name}.npy") for name in names}
@@ -32,8 +33,8 @@ def read_npz(path: Path) -> Any:
 
 def _read_member(path: Path, member: str) -> np.ndarray:
     with reporting_damage(path, _SAVE_AGAIN), ZipFile(path) as zipped, zipped.open(member) as file:
+        verify(zipped, member)
         array = _read_array(path, file)
-        # The checksum is compared only at the end of a member.
         if file.read(1):
             raise ValueError("it is longer than its header says")
         return array
@@ -42,6 +43,7 @@ def _read_member(path: Path, member: str) -> np.ndarray:
 def _read_sparse(path: Path, archive: ZipFile) -> Any:
     entries = 0
     for member in archive.namelist():
+        verify(archive, member)
         with archive.open(member) as file:
             shape, dtype = _read_header(file)
         entries += math.prod(shape) * math.ceil(dtype.itemsize / 16)
