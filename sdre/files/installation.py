@@ -11,5 +11,7 @@ PACKAGES = ("solvers", "models")  # Those beside `sdre`.
 @functools.cache
 def code_digest() -> str:
     """Tells this version of sdre from any other, a clone at another commit included."""
-    paths = sorted(path for name in ("sdre", *PACKAGES) for path in (ROOT / name).rglob("*.py"))
-    return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
+    paths = [path for name in ("sdre", *PACKAGES) for path in (ROOT / name).rglob("*.py")]
+    # The same on Windows, where paths sort another way and git may change the line ends.
+    code = b"\0".join(path.read_bytes() for path in sorted(paths, key=Path.as_posix))
+    return hashlib.sha256(code.replace(b"\r\n", b"\n")).hexdigest()

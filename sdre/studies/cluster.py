@@ -1,12 +1,15 @@
 """Run cases on a Dask cluster that shares no disk with this machine."""
 
 import os
+import pickle
 import tempfile
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from sdre.files.installation import code_digest
 from sdre.result.bundle import INPUTS, Bundle
 from sdre.scenario.export import as_data, portable
 from sdre.scenario.resolving import resolve
@@ -14,8 +17,13 @@ from sdre.scenario.source import read_scenario
 from sdre.scenario.user_code import read_bytes
 from sdre.studies.cases import Case, Ending, attempt
 from sdre.studies.processes import Worker
+from sdre.studies.study import NOT_RUN
 from solvers.errors import InputError
 from solvers.warning import warn
+
+_OTHER_VERSION = "another version of sdre"
+# How soon a case notices that its sweep has stopped, against how often it wakes to look.
+_WATCH_SECONDS = 0.25
 
 
 def run_on_cluster(cases: list[Case], address: str) -> Generator[tuple[Case, Ending], None, None]:
@@ -34,32 +42,81 @@ def run_on_cluster(cases: list[Case], address: str) -> Generator[tuple[Case, End
         if not client.nthreads():
             warn(f"the scheduler at {address} has no workers yet; waiting")
         uploads: dict[Path, Any] = {}
-        submitted = {}
+        submitted, task = {}, _checked_task()
         for case in cases:
             settings, files = portable(case.scenario)
             for path in set(files.values()) - set(uploads):
                 # Sent once, and as a task, so that the scheduler can replace a copy that is lost.
                 uploads[path] = client.submit(bytes, read_bytes(path), pure=False)
             contents = [uploads[path] for path in files.values()]
-            empty = Bundle(settings, dict.fromkeys(files, b""))
-            submitted[client.submit(_run_isolated, empty, *contents, pure=False)] = case
+            packed = pickle.dumps((settings, list(files)))
+            submitted[client.submit(task, packed, *contents, pure=False)] = case
         for future in as_completed(submitted, loop=client.loop):
             case = submitted.pop(future)
             try:
-                ending = future.result()
+                worker, ending = future.result()
             except Exception as error:
                 ending = f"the cluster lost this case: {type(error).__name__}: {error}"
             future.release()
+            if ending == _OTHER_VERSION:
+                raise InputError(
+                    f"the Dask worker {worker} has {_OTHER_VERSION} than this machine, or none; "
+                    "install the same code there, and start that worker again"
+                )
             if not isinstance(ending, str):
                 ending.scenario = as_data(case.scenario)  # With this machine's paths.
             yield case, ending
 
 
-def _run_isolated(empty: Bundle, *contents: bytes) -> Ending:
-    """The task. In a process of its own, a case has one BLAS thread and cannot hurt its worker."""
-    bundle = Bundle(empty.settings, dict(zip(empty.files, contents, strict=True)))
-    with tempfile.TemporaryDirectory(prefix="sdre-") as folder, closing(Worker()) as worker:
-        ending = worker.call(_attempt_file, bundle.write(Path(folder)))
+def _checked_task() -> Callable[..., tuple[str, Ending]]:
+    """The task, which gives its worker's name and the case's ending.
+
+    A nested function travels as code, not by name, so the check is ours whatever the worker has.
+    """
+    digest, refusal = code_digest(), _OTHER_VERSION
+
+    def sdre_case(packed: bytes, *contents: bytes) -> tuple[str, Ending]:
+        from distributed import get_worker
+
+        worker = get_worker()
+        name = worker.address
+        if worker.name != name:
+            name = f"{worker.name} at {name}"
+        try:
+            from sdre.files import installation
+            from sdre.studies import cluster
+
+            is_same = installation.code_digest() == digest
+        except (ImportError, AttributeError):
+            is_same = False
+        if not is_same:
+            return name, refusal
+        # Dask cannot stop a running task. It marks it, once its client has let go or is gone.
+        state = worker.state.tasks[worker.get_current_task()]
+        settings, files = pickle.loads(packed)
+        contents_of = dict(zip(files, contents, strict=True))
+        return name, cluster._run_isolated(
+            settings, contents_of, digest, lambda: state.state == "cancelled"
+        )
+
+    return sdre_case
+
+
+def _run_isolated(
+    settings: dict[str, Any], files: dict[str, bytes], digest: str, is_cancelled: Callable[[], bool]
+) -> Ending:
+    """In a process of its own, a case has one BLAS thread, and can be stopped or crash alone."""
+    with (
+        tempfile.TemporaryDirectory(prefix="sdre-") as folder,
+        ThreadPoolExecutor(1) as pool,
+        closing(Worker()) as worker,
+    ):
+        path = Bundle(settings, files).write(Path(folder))
+        call = pool.submit(worker.call, _attempt_file, path, digest)
+        while not wait([call], _WATCH_SECONDS).done:
+            if is_cancelled():
+                return NOT_RUN
+        ending = call.result()
     # Messages should name the user's files, not copies that no longer exist.
     copies = os.path.join(os.path.realpath(folder), INPUTS, "")
     if isinstance(ending, str):
@@ -69,7 +126,9 @@ def _run_isolated(empty: Bundle, *contents: bytes) -> Ending:
     return ending
 
 
-def _attempt_file(path: Path) -> Ending:
+def _attempt_file(path: Path, digest: str) -> Ending:
+    if code_digest() != digest:  # It was replaced after the Dask worker had loaded it.
+        return _OTHER_VERSION
     try:
         scenario = resolve(read_scenario(path).placed("on the cluster"))
     except InputError as error:

@@ -1,14 +1,17 @@
 import json
 import os
+import shutil
 import signal
 import socket
 import statistics
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import sdre
+from sdre.files.installation import ROOT
 
 # A plant that logs each start, and does what a file named after its case tells it to.
 LOGGED = """
@@ -144,21 +147,54 @@ def test_a_folder_with_a_table_of_the_users_own_is_refused(decay, write):
         sdre.sweep(decay, {"model.Q": [1]}, out="out")
 
 
-def test_a_dask_cluster_gives_the_same_numbers_and_survives_a_dead_worker(
-    cli, logged, write, here, start, starts, wait_until, tmp_path_factory
-):
+@pytest.fixture
+def cluster(start, wait_until, tmp_path_factory):
+    """A scheduler's address, its folder, and a way to give it a worker."""
     pytest.importorskip("distributed")
     away = tmp_path_factory.mktemp("cluster")
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    options = {"cwd": away, "env": os.environ | {"TMPDIR": str(away)}}
+
+    def dask(*arguments, **variables):
+        env = os.environ | {"TMPDIR": str(away)} | variables
+        return start("-m", "dask", *arguments, *local, cwd=away, env=env)
+
     card = away / "scheduler.json"
-    start("-m", "dask", "scheduler", "--port", "0", "--scheduler-file", card, *local, **options)
+    dask("scheduler", "--port", "0", "--scheduler-file", card)
     wait_until(lambda: card.exists() and card.read_text().endswith("}"))
     address = json.loads(card.read_text())["address"]
-    workers = [
-        start("-m", "dask", "worker", address, "--no-nanny", "--nthreads", "1", *local, **options)
-        for _ in range(2)
-    ]
+    return address, away, partial(dask, "worker", address, "--no-nanny", "--nthreads", "1")
+
+
+def test_a_dask_worker_with_other_code_is_refused_by_name(decay, cluster):
+    address, away, add_worker = cluster
+    for name in ("sdre", "models", "solvers"):
+        shutil.copytree(ROOT / name, away / "other" / name)
+    with (away / "other/models/linear.py").open("a") as file:
+        file.write("# The version number is the same.\n")
+    add_worker("--name", "odd-one", PYTHONPATH=str(away / "other"))
+    with pytest.raises(sdre.InputError, match=r"worker odd-one at tcp:.* another version of sdre"):
+        sdre.sweep(decay, {"model.Q": [1]}, scheduler=address, out="study")
+    assert not list(Path("study").glob("cases/*"))
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_dask_case_stops_with_its_sweep(logged, write, start, starts, wait_until, cluster, stop):
+    address, _, add_worker = cluster
+    psutil = pytest.importorskip("psutil")
+    worker = add_worker()
+    write("order-0", "time.sleep(600)")
+    sweep = start("-m", "sdre", "sweep", "growth", "--grid", "model.rate=0", "--scheduler", address)
+    wait_until(starts)
+    sweep.send_signal(stop)
+    wait_until(lambda: not psutil.pid_exists(int(starts(1)[0])))
+    assert worker.poll() is None
+
+
+def test_a_dask_cluster_gives_the_same_numbers_and_survives_a_dead_worker(
+    cli, logged, write, here, starts, cluster
+):
+    address, away, add_worker = cluster
+    workers = [add_worker() for _ in range(2)]
     write("order-1", "os.kill(os.getppid(), signal.SIGKILL); time.sleep(600)")
     line = f"sweep growth --grid model.rate=0,1,2 --scheduler {address} --json --no-plots"
     rows = json.loads(cli(line).out)["rows"]
