@@ -2,18 +2,32 @@
 
 import copy
 import functools
+import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+import scipy.sparse
+
+from models.linear import LinearModel
 from models.model import Model
+from sdre.files.matrices import TABLES
+from sdre.files.tables import is_number
 from sdre.scenario.nested import dynamics_options, simulation_options, split_table
 from sdre.scenario.references import MatrixReference, Reference, warn_of_unused_mass
 from sdre.scenario.resolving import BASES, BUILT_IN, at_key
 from sdre.scenario.source import PLANT, Scenario
 from sdre.scenario.user_code import blaming
 from solvers.errors import InputError
+
+# Where a list can only mean the diagonal.
+_DIAGONALS = ("Q", "R", "E", "W", "V", "weight", "terminal_weight")
+# What belongs to the simulated plant, which may have other states than the model.
+_OF_THE_PLANT = ("y0", "disturbance")
+
+Names = dict[str, tuple[str, ...]]
 
 
 def build(scenario: Scenario) -> dict[str, Any]:
@@ -30,14 +44,21 @@ def build(scenario: Scenario) -> dict[str, Any]:
         else:
             plant = settings["model"] | plant
         made["plant"] = _make(scenario, PLANT, plant)
+    names = _names(made["model"])
     for name, value in simulation.items():
         if isinstance(value, dict):
-            made[name] = _load(scenario, f"simulation.{name}", value, states)
-    if "set_point" in made:
+            size = states or (_states(made["model"], None) if name == "set_point" else None)
+            loaded = _load(scenario, f"simulation.{name}", value, size, names)
+            made[name] = _with_diagonals(loaded)
+        elif name in _OF_THE_PLANT:
+            of_plant = names | _names(made.get("plant"))
+            made |= _load(scenario, "simulation", {name: value}, states, of_plant)
+        else:
+            made |= _with_diagonals(_load(scenario, "simulation", {name: value}, states, names))
+    if isinstance(made.get("set_point"), dict):
         with at_key(scenario, "simulation.set_point"):
             made["set_point"] = split_table(made["set_point"])
-    rest = {name: value for name, value in simulation.items() if name not in made}
-    return made | _load(scenario, "simulation", rest, states)
+    return made
 
 
 @contextmanager
@@ -58,22 +79,77 @@ def located(scenario: Scenario, *sections: str) -> Iterator[None]:
 
 
 def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> Any:
-    values, base = _load(scenario, section, settings), BASES[section]
+    """A plant's names may depend on its arguments, so it is made again if they reorder a table."""
+    values = _load(scenario, section, settings)
+    # Copies, because the plant may change what it is given.
+    tables = {
+        name: np.copy(values[name])
+        for name, value in settings.items()
+        if isinstance(value, MatrixReference)
+        and value.path.suffix.lower() in TABLES
+        and isinstance(values[name], np.ndarray)
+    }
+    made = _construct(scenario, section, values)
+    if tables and (names := _names(made)):
+        values = _load(scenario, section, settings, names=names)
+        if not all(np.array_equal(values[name], table) for name, table in tables.items()):
+            return _construct(scenario, section, values)
+    return made
+
+
+def _construct(scenario: Scenario, section: str, values: dict[str, Any]) -> Any:
+    base = BASES[section]
     name = values.pop("name")
     factory = BUILT_IN[section][name] if isinstance(name, str) else name
     if isinstance(factory, base):
         return factory
     if section == PLANT and dynamics_options(factory, values) is not None:
         return functools.partial(factory, **values) if values else factory
+    if inspect.getattr_static(factory, "__init__", None) is vars(LinearModel)["__init__"]:
+        values = _with_diagonals(values)
     with located(scenario, section), blaming(f"making the {section.rpartition('.')[2]}"):
         made = factory(**values)
         if not (isinstance(made, base) or (section == PLANT and callable(made))):
             raise InputError(f"name must give an sdre.{base.__name__}, not {type(made).__name__}")
+    if isinstance(made, Model):
+        # A constructor of the user's gets the list itself, since it may make the diagonal.
+        kept = {key: value for key, value in vars(made).items() if key in {"Q", "R"} & set(values)}
+        for key, matrix in _with_diagonals(kept).items():
+            if matrix is not kept[key]:
+                setattr(made, key, matrix)
     return made
 
 
+def _with_diagonals(values: dict[str, Any]) -> dict[str, Any]:
+    return values | {
+        name: scipy.sparse.diags_array(np.array(value, dtype=float), format="csr")
+        for name, value in values.items()
+        if name in _DIAGONALS and _is_vector(value) and len(value) > 1
+    }
+
+
+def _is_vector(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1
+    return isinstance(value, list) and all(map(is_number, value))
+
+
+def _names(plant: Any) -> Names:
+    """The names that a plant has. Ones of the wrong kind are refused when it is simulated."""
+    given = {key: getattr(plant, key, None) for key in ("state_names", "input_names")}
+    return {
+        key: tuple(map(str, names))
+        for key, names in given.items()
+        if isinstance(names, Collection) and not isinstance(names, str) and len(names)
+    }
+
+
 def _load(
-    scenario: Scenario, section: str, settings: dict[str, Any], states: int | None = None
+    scenario: Scenario,
+    section: str,
+    settings: dict[str, Any],
+    states: int | None = None,
+    names: Names | None = None,
 ) -> dict[str, Any]:
     values: dict[str, Any] = {}
     # A and R first, since their sizes say how to read the other matrices.
@@ -81,7 +157,8 @@ def _load(
         value = settings[name]
         with at_key(scenario, f"{section}.{name}"):
             if isinstance(value, MatrixReference):
-                values[name] = value.load(name, states or _side(values, "A"), _side(values, "R"))
+                size, inputs = states or _side(values, "A"), _side(values, "R")
+                values[name] = value.load(name, size, inputs, **(names or {}))
             elif isinstance(value, Reference):
                 values[name] = value.load(name)
             else:
@@ -100,4 +177,5 @@ def _side(values: dict[str, Any], name: str) -> int | None:
 def _states(model: Model, y0: Any) -> int | None:
     """The number of states, if it is known before any file is read."""
     is_flat = isinstance(y0, list) and not any(isinstance(entry, list) for entry in y0)
-    return model.state_size or (len(y0) if is_flat else None)
+    named = len(_names(model).get("state_names", ()))
+    return model.state_size or named or (len(y0) if is_flat else None)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from sdre.files.matrices.variables import choose
 from sdre.files.matrices.workbook import read_workbook
 from solvers.errors import InputError
 
-__all__ = ["SUFFIXES", "find_mass_matrix", "read_matrix"]
+__all__ = ["SUFFIXES", "TABLES", "find_mass_matrix", "read_matrix"]
 
 _READERS = {
     ".mat": read_mat,
@@ -32,7 +33,8 @@ _READERS = {
     ".hdf5": read_hdf5,
 }
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
-SUFFIXES = (*_READERS, *_TEXT, ".xlsx")
+TABLES = (*_TEXT, ".xlsx")
+SUFFIXES = (*_READERS, *TABLES)
 # MATLAB and Octave write text under any suffix, .mat included.
 _OCTAVE_TEXT = re.compile(rb"[#%] name: .*[\r\n][#%] type: ")
 _SAVED_AS_ASCII = re.compile(rb"[-+.0-9e\s]+")
@@ -46,6 +48,8 @@ def read_matrix(
     default_key: str | None = None,
     states: int | None = None,
     inputs: int | None = None,
+    state_names: Sequence[str] = (),
+    input_names: Sequence[str] = (),
 ) -> Any:
     """Read finite real numbers from a file, as a float64 array or sparse array.
 
@@ -60,6 +64,8 @@ def read_matrix(
         and it decides between two readings of a table where only one has the right shape.
     states, inputs
         The plant's sizes, where they are known, for the same decision.
+    state_names, input_names
+        The plant's names. A table that is labelled with them is put in their order.
 
     Returns
     -------
@@ -72,7 +78,8 @@ def read_matrix(
         If the file is missing, damaged, ambiguous or too large, or holds anything else.
     """
     path = Path(path)
-    matrix, _ = choose(path, _content(path, Role(default_key, states, inputs)), key, default_key)
+    role = Role(default_key, states, inputs, state_names, input_names)
+    matrix, _ = choose(path, _content(path, role), key, default_key)
     require_numbers(path, matrix.shape, matrix.dtype)
     return as_real(path, matrix)
 

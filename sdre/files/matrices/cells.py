@@ -34,6 +34,9 @@ _NOT_A_NAME = re.compile(
     r"|pi\s*[*/].*",
     re.IGNORECASE,
 )
+# A letter of a Korean, Chinese or Japanese code page is two bytes, which may read as two signs.
+_HIGH_BYTES = re.sub(r"[\s–—]", "", bytes(range(128, 256)).decode("cp1252", "replace"))
+_TWO_BYTE_LETTER = re.compile(rf"[(\[]?[{_HIGH_BYTES}][{_HIGH_BYTES}@-~]")
 _NAME = re.compile(r"(?:[(\[{<$°%\\]|#(?=[a-z]))*[^\W\d]|[(\[][-%1][)\]]$")
 
 
@@ -60,7 +63,9 @@ def quoted(text: str) -> str:
 
 def is_name(cell: str) -> bool:
     """Tell a heading or a label from a number, even a missing or mistyped one."""
-    return bool(_NAME.match(cell)) and not _NOT_A_NAME.fullmatch(cell)
+    return bool(_NAME.match(cell) or _TWO_BYTE_LETTER.match(cell)) and not _NOT_A_NAME.fullmatch(
+        cell
+    )
 
 
 def is_number(cell: str) -> bool:

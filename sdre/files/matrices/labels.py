@@ -2,11 +2,13 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from sdre.files.matrices.cells import Row, is_name, is_number, quoted, trimmed
-from sdre.files.matrices.numbering import counts, without_numbering
+from sdre.files.matrices.numbering import TIME_NAME, counts, without_numbering
 from sdre.files.matrices.roles import Role
 from solvers.errors import InputError
+from solvers.warning import warn
 
 _UNIT = re.compile(r"[-–—%‰°]*|[(\[]?(?:1 ?/ ?|10\^\S+ )\(?[^\W\d].*")
 _PANDAS_INDEX = re.compile(r"index|level_\d+|Unnamed: \d+[.\d]*")
@@ -15,15 +17,25 @@ _COMMENT_SIGN = re.compile(r"^[#%]+ +")
 _TOTALS = ("total", "sum", "mean", "average")
 
 
-def without_labels(path: Path | str, rows: list[Row], role: Role) -> list[Row]:
-    """Return the cells of the matrix alone, which are a full rectangle."""
+class Table(NamedTuple):
+    """The cells of a matrix, which are a full rectangle, and its labels where it has them."""
+
+    rows: list[Row]
+    headings: list[str]
+    labels: list[str]
+
+
+def find_table(path: Path | str, rows: list[Row], role: Role) -> Table:
+    """Set the matrix apart from all that is around it."""
     start = 0
     while start < len(rows) and (_is_text(rows[start]) or (start and _is_units(rows[start]))):
         start += 1
     if start == len(rows):
         raise InputError(f"{path}: holds no numbers. Write one row of the matrix on each line.")
-    start += _is_default_header(rows[start:])
+    start += _is_default_header(rows[start:], role)
     header, rows = _header(rows[:start], len(rows[start].cells)), rows[start:]
+    if role.name == "table":
+        header = _with_time_heading(path, header, rows, role)
     header, rows = _without_remarks(*_without_named_columns(header, rows))
 
     margin = min(next((at for at, cell in enumerate(row.cells) if cell), 0) for row in rows)
@@ -33,11 +45,14 @@ def without_labels(path: Path | str, rows: list[Row], role: Role) -> list[Row]:
     # R leaves out the heading of the labels, and a title has no columns at all.
     headings = header.cells[margin if len(header.cells) >= len(rows[0].cells) else 0 :]
     has_labels = any(rows[0].cells[:margin])
+    labels = _column(rows, margin - 1) if has_labels else []
     rows = [Row(row.line, row.cells[margin:]) for row in rows]
     _check_header(path, Row(header.line, headings), rows[0], has_labels)
     for row in rows:
         _require_full(path, row, rows[0])
-    return without_numbering(path, rows, headings, role)
+    is_headed = len(headings) == len(rows[0].cells)
+    rows = without_numbering(path, rows, headings, role)
+    return Table(rows, headings[-len(rows[0].cells) :] if is_headed else [], labels[-len(rows) :])
 
 
 def _is_text(row: Row) -> bool:
@@ -48,7 +63,7 @@ def _is_units(row: Row) -> bool:
     return all(is_name(cell) or _UNIT.fullmatch(cell) for cell in row.cells)
 
 
-def _is_default_header(rows: list[Row]) -> bool:
+def _is_default_header(rows: list[Row], role: Role) -> bool:
     """Recognise the 0,1,2 of a data frame, after the headings of its row labels."""
     cells, below = rows[0].cells, _column(rows[1:], 0)
     corner = next((index for index, cell in enumerate(cells) if cell.isdigit()), 0)
@@ -58,7 +73,7 @@ def _is_default_header(rows: list[Row]) -> bool:
         return False
     if cells[0]:
         return counts(below) or bool(_PANDAS_INDEX.fullmatch(cells[0]))
-    return counts(below) or all(map(is_name, below))
+    return role.name == "table" or counts(below) or all(map(is_name, below))
 
 
 def _header(above: list[Row], width: int) -> Row:
@@ -67,6 +82,26 @@ def _header(above: list[Row], width: int) -> Row:
         names = above[-2]
         return names if all(names.cells[1:]) else above[-1]
     return above[-1] if above else Row(0, [])
+
+
+def _with_time_heading(path: Path | str, header: Row, rows: list[Row], role: Role) -> Row:
+    """Head a data frame's unnamed index with t, where it is the time of a moving set-point."""
+    if len(header.cells) < 2 or not is_number(rows[0].cells[0]):
+        return header
+    corner, *others = header.cells
+    if corner and not _PANDAS_INDEX.fullmatch(corner):
+        return header
+    if any(TIME_NAME.fullmatch(cell) for cell in others if cell not in role.state_names):
+        # Unless the count says that this T is a temperature.
+        is_time = role.states == _end_of_numbers(rows[0]) - 1 and not counts(_column(rows, 0))
+    elif role.states:
+        is_time = role.states == _end_of_numbers(rows[0]) - 1
+    elif not (is_time := not counts(_column(rows, 0))):
+        warn(
+            f"{path}: the first column is taken for a data frame's numbering, and "
+            f"{quoted(others[0])} for the time. Head the time's column with t."
+        )
+    return Row(header.line, ["t", *others]) if is_time else header
 
 
 def _without_named_columns(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:

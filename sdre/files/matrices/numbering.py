@@ -11,7 +11,7 @@ from solvers.warning import warn
 _INDEX_NAME = re.compile(
     r"(?:.*[ _])?(?:index|idx|no|nr|num|number|row|state|node|dof)s?\.?", re.IGNORECASE
 )
-_TIME_NAME = re.compile(r"(?:t|times?)(?:[\W_].*)?", re.IGNORECASE)
+TIME_NAME = re.compile(r"(?:t|times?)(?:[\W_].*)?", re.IGNORECASE)
 _TIME = re.compile(r"t(?:imes?)?(?![a-z])", re.IGNORECASE)
 
 
@@ -28,7 +28,7 @@ def without_numbering(
     heading = headings[0] if len(headings) == width else None
     labels = {"column": [row.cells[0] for row in rows], "row": rows[0].cells}
     readings = {}
-    if role.name == "table" and _TIME_NAME.fullmatch(heading or ""):
+    if role.name == "table" and TIME_NAME.fullmatch(heading or ""):
         return rows
     is_numbered = width > 1 and counts(labels["column"]) and labels["column"] != ["1"]
     if is_numbered and not (heading and (_TIME.match(heading) or _are_alike(*headings[:2]))):

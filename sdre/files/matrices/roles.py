@@ -1,5 +1,6 @@
 """What a matrix is for. That says something of its shape, and so of how to read a table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 SQUARE = ("A", "E", "F", "Q", "R", "W", "V", "terminal_weight")
@@ -8,11 +9,13 @@ VECTORS = ("y0", "set_point", "disturbance")
 
 @dataclass(frozen=True)
 class Role:
-    """The name of an argument, such as "B", and the plant's sizes as far as they are known."""
+    """The name of an argument, such as "B", and what is known of the plant's sizes and names."""
 
     name: str | None = None
     states: int | None = None
     inputs: int | None = None
+    state_names: Sequence[str] = ()
+    input_names: Sequence[str] = ()
 
     def fits(self, rows: int, columns: int) -> bool:
         """Whether a matrix of this shape could be meant."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from sdre.files.matrices.cells import Row, is_name, is_number, quoted, to_numbers, trimmed
 from sdre.files.matrices.checks import read_matrix_text
-from sdre.files.matrices.labels import without_labels
+from sdre.files.matrices.labels import find_table
 from sdre.files.matrices.numbering import counts
+from sdre.files.matrices.ordering import in_model_order
 from sdre.files.matrices.roles import SQUARE, VECTORS, Role
 from solvers.errors import InputError
 from solvers.warning import warn
@@ -42,11 +43,9 @@ def read_csv(path: Path, role: Role) -> np.ndarray:
     # A quoted heading or remark may run over several lines, and still counts as several.
     pieces = _QUOTED_TEXT.sub(lambda cell: cell[0].replace("\n", "\v"), text).split("\n")
     starts = accumulate((1 + piece.count("\v") for piece in pieces), initial=1)
-    lines = [
-        (number, line)
-        for number, line in zip(starts, pieces, strict=False)
-        if line.strip() and not _COMMENT.match(line)
-    ]
+    lines = [(number, line) for number, line in zip(starts, pieces, strict=False) if line.strip()]
+    comments = [Row(at, [line.strip("#% \t")]) for at, line in lines if _COMMENT.match(line)]
+    lines = [line for line in lines if not _COMMENT.match(line[1])]
     declared = _DECLARATION.fullmatch(lines[0][1].lstrip()) if lines else None
     if declared:
         lines = lines[1:]
@@ -56,13 +55,13 @@ def read_csv(path: Path, role: Role) -> np.ndarray:
         # Words that outnumber the columns are a title, or headings with spaces in them.
         width = max((len(row.cells) for row in rows if any(map(is_number, row.cells))), default=0)
         rows = [Row(r.line, [" ".join(r.cells)]) if len(r.cells) > width else r for r in rows]
-    rows = without_labels(path, rows, role)
-    # This is how CSV writers tell an empty cell from an empty row, where there is one column.
-    if len(rows[0].cells) == 1 and (gaps := [number for number, line in lines if line == '""']):
-        raise InputError(f"{path}, line {gaps[0]}: the cell is empty. Write 0, or delete the line.")
+    table = find_table(path, rows, role)
+    if len(table.rows[0].cells) == 1:
+        _refuse_empty_cells(path, lines, rows, table.rows[0].line, role)
     if separator == "," and not declared:
-        _refuse_split_numbers(path, rows)
-    return to_numbers(path, rows, "," if separator == ";" else ".")
+        _refuse_split_numbers(path, table.rows)
+    matrix = to_numbers(path, table.rows, "," if separator == ";" else ".")
+    return in_model_order(path, matrix, table, rows + comments, role)
 
 
 def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
@@ -77,7 +76,7 @@ def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
     for separator in ";|":
         if separator in body:
             return separator
-    if re.search(r"(?<![,\s]) *\t(?!\s*,)", body):
+    if any(_has_tab_between_cells(line) for _, line in bare):
         return "\t"
     if _SPACED_NUMBERS.search(body) and not re.search(r",\s|\s,", body):
         _refuse_spaced_thousands(path, bare)
@@ -87,6 +86,32 @@ def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
         return ","
     # One column: the separator matters only for the empty cells around it.
     return next((mark for mark in ";\t" if any(mark in line for _, line in numeric)), "\t")
+
+
+def _has_tab_between_cells(line: str) -> bool:
+    """Not so if the tab only pads a comma, or is within a label that commas set off."""
+    if not re.search(r"(?<![,\s]) *\t(?!\s*,)", line):
+        return False
+    last = line.rpartition("\t")[2].strip()
+    return not (is_name(line) and "," in last and not is_number(last))
+
+
+def _refuse_empty_cells(
+    path: Path, lines: list[Line], rows: list[Row], first: int, role: Role
+) -> None:
+    """In one column, CSV writers put "" both for a missing entry and for a blank row."""
+    last_text = max((row.line for row in rows if row.line < first), default=0)
+    gaps = [number for number, line in lines if line == '""' and number > last_text]
+    height = sum(row.line >= first for row in rows)
+    if among := [number for number in gaps if number > first]:
+        raise InputError(
+            f"{path}, line {among[0]}: the cell is empty. Write 0, or delete the line."
+        )
+    if gaps and (not role.allows(height, 1) or role.allows(height + len(gaps), 1)):
+        raise InputError(
+            f"{path}, line {gaps[0]}: may be a blank row above the numbers, or a first entry that "
+            "is missing. Delete the line, or write 0."
+        )
 
 
 def _numeric_part(line: str) -> str | None:

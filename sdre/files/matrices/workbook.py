@@ -11,7 +11,8 @@ import numpy as np
 
 from sdre.files.matrices.cells import Row, is_number, to_numbers, trimmed
 from sdre.files.matrices.checks import import_extra, reporting_damage, require_room
-from sdre.files.matrices.labels import without_labels
+from sdre.files.matrices.labels import find_table
+from sdre.files.matrices.ordering import in_model_order
 from sdre.files.matrices.roles import Role
 from sdre.files.matrices.variables import Variables
 from solvers.errors import InputError
@@ -62,4 +63,5 @@ def _matrix(
             )
     texts = (["" if cell is None else str(cell) for cell in cells] for cells in sheet)
     rows = [Row(line, cells) for line, text in enumerate(texts, 1) if (cells := trimmed(text))]
-    return to_numbers(place, without_labels(place, rows, role), ".")
+    table = find_table(place, rows, role)
+    return in_model_order(place, to_numbers(place, table.rows, "."), table, rows, role)
