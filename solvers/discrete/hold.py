@@ -8,11 +8,12 @@ import numpy as np
 from solvers.balanced import balanced
 from solvers.dense import DenseSolver
 from solvers.discrete.dare import solve_stage
+from solvers.discrete.lasting import solve_lasting
 from solvers.discrete.stage import held_stage
 from solvers.equation import Equation
 from solvers.errors import RiccatiError
 from solvers.solution import Solution
-from solvers.strong import solve_strong
+from solvers.strong import hidden_modes, solve_strong
 
 # The cost of a period holds the square of its growth, and the rest drowns in that.
 UNMANAGEABLE = 1e5
@@ -43,7 +44,12 @@ def solve_held(equation: Equation, period: float, tol: float = 1e-8, guess: Any 
     except RiccatiError as error:
         failure = error
     # If the continuous design fails too, its diagnosis is in the user's own terms.
-    solve_strong(DenseSolver().solve, equation, None, held=True)
+    modes = hidden_modes(solve_strong(DenseSolver().solve, equation, None))
+    if modes is not None and equation.S is not None:
+        try:
+            return solve_lasting(equation, modes, period, tol)
+        except RiccatiError as error:
+            failure = error
     cause = str(failure).split("; ")[0]
     raise RiccatiError(
         f"with the input held for {period:g}, {cause}; choose a shorter sample_period",

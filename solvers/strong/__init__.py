@@ -53,6 +53,11 @@ def solve_strong(solve: Solve, equation: Equation, guess: Any, *, held: bool = F
     return solution
 
 
+def hidden_modes(solution: Solution) -> HiddenModes | None:
+    """The modes that a solution from `solve_strong` leaves alone, if there are any."""
+    return _HIDDEN.get(solution)
+
+
 def _first_solved(
     solve: Solve, equation: Equation, guess: Any, candidates: Iterator[HiddenModes]
 ) -> Solution | None:

@@ -58,6 +58,12 @@ def search(
             yield from filter(test.can_be_moved, test.modes(frequencies, FAINT))
 
 
+def unreachable(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> HiddenModes | None:
+    """The left eigenvectors of the modes on the imaginary axis that no input reaches."""
+    test = _DenseTest(Equation(A.T, Q, F), held=False)
+    return next(test.modes(test.frequencies(), HIDDEN), None)
+
+
 def _still_hidden(equation: Equation, known: HiddenModes) -> bool:
     """Whether the same modes are still hidden, at the same frequencies."""
     V, units = known.V, known.units[:, None]
