@@ -13,6 +13,7 @@ import numpy as np
 from solvers.arguments import check_tolerance
 from solvers.checks import verify
 from solvers.checks.accuracy import NEGLIGIBLE, Checked, judge, second_opinion
+from solvers.checks.graded import is_graded, judge_rows, row_error
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.following import followed
@@ -113,6 +114,11 @@ class Solver:
         if error is not None:
             judge(error, self.tol)
             stats["error"] = error
+        if not isinstance(found.X, np.ndarray) and is_graded(equation.weights):
+            earlier = None if guess is None else guess.stats.get("row_error")
+            if (error := self._row_error(equation, found, earlier)) is not None:
+                judge_rows(error, self.tol)
+                stats["row_error"] = error
         gain = functools.partial(equation.weights.gain, found.X) if found.K is None else found.K
         return Solution(found.X, found.residual, self.name, stats, found.memo, gain)
 
@@ -147,15 +153,22 @@ class Solver:
             return found.error
         if found.residual <= NEGLIGIBLE and not found.doubtful:
             return found.residual
-
-        def solve_again(twin: Equation, tol: float) -> Matrix:
-            again = self.with_tol(tol)._solve(twin, None)
-            return again.X if isinstance(again, Checked) else self._as_X(twin, again)
-
         memory: list[Any] = equation.weights.derived(("error", self.name, self.tol), list)
         if not is_warm:
             memory.clear()
-        return second_opinion(equation, found.X, found.residual, self.tol, solve_again, memory)
+        return second_opinion(
+            equation, found.X, found.residual, self.tol, self._solve_again, memory
+        )
+
+    def _row_error(self, equation: Equation, found: Checked, earlier: float | None) -> float | None:
+        """The error of X's worst row, for a graded Q. `earlier` is that of the guess."""
+        if not self.rescales and in_even_units(equation):
+            return None  # The units are mixed, and the weights are not graded.
+        return row_error(equation, found, self.tol, self._solve_again, earlier)
+
+    def _solve_again(self, equation: Equation, tol: float) -> Matrix:
+        again = self.with_tol(tol)._solve(equation, None)
+        return again.X if isinstance(again, Checked) else self._as_X(equation, again)
 
     def with_tol(self, tol: float) -> Self:
         """A copy of this solver with another tolerance."""

@@ -21,10 +21,10 @@ from solvers.threads import available_threads, single_threaded
 
 # The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.
 GOAL, SECOND_GOAL = 1 / 2.5, 1 / 60
-# Weights under the first fraction of the largest refine the goal, by at most the second.
-EVEN_WEIGHTS, FINEST_GRADING = 1e-3, 1e-3
+# Weights under this fraction of the largest refine the goal.
+EVEN_WEIGHTS = 1e-3
 # They never ask for a relative residual under this, where rounding makes progress slow.
-FINEST = 1e-12
+FINEST = 1e-13
 # Up to this size, the checks run faster on one thread.
 ONE_THREAD_SIZE = 20_000
 
@@ -35,7 +35,7 @@ def still_solves(solver: Solver, equation: Equation, guess: Solution | None) -> 
         return None
     with single_threaded(), suppress(RiccatiError):
         residual = probe_residual(equation, guess.X)
-        residual.require(solver.tol)
+        residual.require(solver.tol * _grading(equation.Q, solver.tol))
         brisk = certify(equation, guess.X, residual, solver.tol)
         stats = {key: value for key, value in guess.stats.items() if key != "error"}
         return Checked(
@@ -75,7 +75,7 @@ def solve_checked(
             brisk = certify(compressed, root.X, residual, tol, resolvent)
         return Checked(root.X, residual.relative, {"phases": seconds}, doubtful=not brisk)
 
-    if (grading := max(_grading(equation.Q), FINEST / tol)) < 1:
+    if (grading := _grading(equation.Q, tol)) < 1:
         # Where the finer goal is out of reach, an X that meets tol is still an answer.
         with suppress(RiccatiError, RankError):
             if isinstance(finer := attempt(GOAL * grading), Checked):
@@ -88,7 +88,7 @@ def solve_checked(
     return outcome
 
 
-def _grading(Q: Matrix) -> float:
+def _grading(Q: Matrix, tol: float) -> float:
     """How much finer a residual the states with the least weights need, for digits of their own.
 
     A residual within ±εQ leaves X within ±εX, to first order.
@@ -97,7 +97,7 @@ def _grading(Q: Matrix) -> float:
     if weights is None or not (weights > 0).any():
         return 1.0
     ratio = weights[weights > 0].min() / weights.max()
-    return max(float(ratio) / EVEN_WEIGHTS, FINEST_GRADING)
+    return min(max(float(ratio) / EVEN_WEIGHTS, FINEST / tol), 1.0)
 
 
 def _scales(equation: Equation) -> tuple[float, float]:

@@ -8,11 +8,14 @@ import numpy as np
 
 from solvers.actuation import SMALL
 from solvers.base import Checked, Estimate, Solver, iterating
+from solvers.checks.graded import spans_widely
+from solvers.checks.residual import probes
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError, StructureError
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.operator import Operator
-from solvers.matrices.scaling import scaled
+from solvers.matrices.scaling import row_norms, scaled
+from solvers.plain import with_mass
 from solvers.projection.iteration import Iteration
 from solvers.projection.system import Frame, System
 from solvers.solution import Solution
@@ -54,6 +57,17 @@ class ProjectionSolver(Solver):
         iteration = X.workspace.iteration(X.system)
         stats = {"rank": len(iteration.basis), "factorisations": iteration.ladder.factorisations}
         return Checked(X, X.tol, stats)
+
+    def _row_error(self, equation: Equation, found: Checked, earlier: float | None) -> float | None:
+        """A product is accurate in norm, so a row loses as many digits as it is small."""
+        units = found.X.workspace.frame.units
+        if earlier is not None or not spans_widely(equation.weights.q * units**2):
+            return earlier
+        # A twin does the work, so that the basis of X does not fill up with random vectors.
+        twin = with_mass(ProjectedX(equation, found.X.tol), equation.weights.mass)
+        rows = units * row_norms(twin @ (units[:, None] * probes(equation.size, 4)))
+        least = rows[(equation.weights.q > 0) & (rows > 0)].min(initial=np.inf)
+        return found.X.tol * float(np.sqrt(np.mean(rows**2)) / least)
 
     def _estimate(self, equation: Equation) -> Estimate:
         _require_entries(equation)
