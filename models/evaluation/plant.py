@@ -102,12 +102,20 @@ class Plant(Members):
         push = self.B(self.first.y, t) @ u
         return drift + Field(lambda _: push, batch=lambda _: push)
 
+    @property
+    def has_exact_jacobian(self) -> bool:
+        """Whether `jacobian_at` gives a constant A. A model's own may hold only the stiff part."""
+        if not (self.has_A and self.A.is_constant and self.B.is_constant):
+            return False
+        is_written_out = self.size <= DENSE_OPERATOR and not self.drift.has_jacobian
+        return is_written_out or has_entries(self.first.A)
+
     def jacobian_at(self, point: Point, u: np.ndarray | None) -> Matrix:
         """The Jacobian of f + B u for an implicit integrator, which needs only its stiff part.
 
         It is differenced where that is cheap, and is otherwise A(y): an array or a sparse array.
         """
-        if self.drift.has_jacobian:
+        if self.drift.has_jacobian and not self.has_exact_jacobian:
             return self.drift.jacobian(point.y, point.t)
         is_constant = self.A.is_constant and self.B.is_constant
         if not self.has_A or (self.size <= DENSE_STATES and not is_constant):

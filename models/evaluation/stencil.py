@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.evaluation.field import Field
+from models.evaluation.one_sided import refined_quotients
 from solvers.matrices.operator import Matrix
 from solvers.memory import require_memory
 
@@ -45,11 +46,16 @@ class Stencil:
 
     def rough_jacobian(self, field: Field, y: np.ndarray, steps: np.ndarray) -> Matrix | None:
         """By one-sided differences, unchecked. None if the field fails on both sides."""
-        for step in (steps, -steps):
+
+        def quotients(step: np.ndarray) -> np.ndarray:
             rates = field.at(np.vstack([y + step * self.moved, y]))
             changes = (rates[:-1] - rates[-1])[self.colours[self.columns], self.rows]
-            if np.isfinite(changes).all():
-                return self.matrix(changes / step[self.columns])
+            return changes / step[self.columns]
+
+        for step in (steps, -steps):
+            values = refined_quotients(quotients, y, step, self.columns)
+            if np.isfinite(values).all():
+                return self.matrix(values)
         return None
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import OdeSolver
 
 from models.model import Model
 from sdre.controller.integral import Integral
@@ -25,7 +26,7 @@ def simulate(
     t_final: float = 10.0,
     solver: str | Solver = "auto",
     *,
-    method: str | None = None,
+    method: str | type[OdeSolver] | None = None,
     rtol: float = 1e-7,
     atol: float | None = None,
     max_step: float | None = None,
@@ -59,8 +60,9 @@ def simulate(
     solver
         A backend's name, or a `Solver` object with its options.
     method
-        BDF, Radau, LSODA, RK45, RK23 or DOP853, as in ``solve_ivp``. By default BDF; for a linear
-        plant or under `sample_period`, the matrix exponential or Radau where they are quicker.
+        The method for ``solve_ivp``: BDF (our own), scipy.BDF, Radau, LSODA, RK45, RK23, DOP853,
+        or any ``OdeSolver`` class. By default BDF; for a linear plant or under `sample_period`,
+        the matrix exponential or Radau where they are quicker.
     rtol
         The integrator's relative tolerance.
     atol

@@ -12,7 +12,8 @@ from sdre.simulation.closed_loop import ClosedLoop
 from sdre.simulation.jacobian import input_slope, loop_jacobian
 from sdre.simulation.options import Options
 from sdre.simulation.samples import MOST_SIGNALS
-from sdre.simulation.stretch import Stepper, Stretch
+from sdre.simulation.scales import Scales
+from sdre.simulation.stretch import Step, StepCallback, Stretch
 from solvers.matrices.convert import to_dense
 from solvers.matrices.exponential import flows
 
@@ -28,20 +29,37 @@ def is_affine(loop: ClosedLoop, options: Options) -> bool:
     """Whether x′ is a constant matrix times x, plus a constant, between the sampling instants."""
     feedback = loop.feedback
     is_steady = feedback.reference.rest and not (feedback.angles or callable(options.disturbance))
-    if not (loop.process.is_linear and feedback.plant.is_linear and is_steady):
+    is_linear = feedback.plant.is_linear and feedback.plant.has_exact_jacobian
+    if not (loop.process.is_linear and is_linear and is_steady):
         return False
     if loop.is_continuous and (feedback.limits or feedback.is_time_varying):
         return False
     return loop.size <= (MOST_HELD_STATES if loop.period else MOST_STATES)
 
 
-class ExactFlow(Stepper):
-    """Each sample time ends a step. It works on ξ = (x − x*, 1), so that nothing cancels."""
+class ExactIntegrator:
+    """The closed-form solution. Each of the sample `times` ends a step."""
+
+    def __init__(self, loop: ClosedLoop, scales: Scales, times: np.ndarray) -> None:
+        self._loop, self._scales, self._times = loop, scales, times
+
+    def integrate(self, stretch: Stretch, callback: StepCallback, retry: bool) -> bool:
+        """Step to the end of the stretch. Returns False if the state grows too fast to follow."""
+        flow = ExactFlow(self._loop, stretch, self._times, self._scales.sizes)
+        while flow.t < stretch.end:
+            if not flow.step():
+                return False
+            callback(Step(flow.t, flow.state, flow.at, flow.path))
+        return True
+
+
+class ExactFlow:
+    """The flow over one stretch. It works on ξ = (x − x*, 1), so that nothing cancels."""
 
     def __init__(
         self, loop: ClosedLoop, stretch: Stretch, times: np.ndarray, sizes: np.ndarray
     ) -> None:
-        super().__init__(stretch)
+        self.t, self.state, self.end = stretch[:3]
         t, size, seen, self._times = self.t, loop.size, loop.feedback.plant.size, times
         rest = self._rest = loop.rest(t)
 
@@ -87,7 +105,7 @@ class ExactFlow(Stepper):
         start = self._lifted(self.state)
         state = self._rest + (start + change @ start)
         state[-1] = self.state[-1] + start @ integral @ start
-        self.t, self.state, self.finished = t, state, t == self.end
+        self.t, self.state = t, state
         return True
 
     def at(self, t: float) -> np.ndarray:

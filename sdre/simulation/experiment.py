@@ -11,9 +11,9 @@ from models.evaluation.layout import layout_of
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
 from sdre.simulation.closed_loop import ClosedLoop
+from sdre.simulation.methods import choose_method
 from sdre.simulation.options import Options
 from sdre.simulation.process import bind
-from sdre.simulation.steppers import choose_method
 from solvers.arguments import as_vector
 from solvers.errors import InputError
 from solvers.memory import require_memory
@@ -49,7 +49,7 @@ class Experiment:
         what = f"samples = {options.samples} of {process.size} states"
         require_memory(8 * rows * options.samples, what, "keep fewer samples")
         for loop in self.loops.values():
-            choose_method(loop, options)
+            choose_method(loop, options.method)
         self.layout = layout_of(plant)
         if process.size > plant.size:
             self.layout["size"] = plant.size

@@ -10,13 +10,14 @@ from sdre.controller.sampling import Sample
 from sdre.records import Trajectory
 from sdre.simulation.bdf import BDF
 from sdre.simulation.closed_loop import ClosedLoop
-from sdre.simulation.exact import ExactFlow
+from sdre.simulation.exact import ExactIntegrator, is_affine
+from sdre.simulation.ivp import BDFIntegrator, GeneralIntegrator
+from sdre.simulation.methods import choose_method
 from sdre.simulation.options import Options
 from sdre.simulation.samples import Samples
 from sdre.simulation.scales import Scales
 from sdre.simulation.schedule import Schedule
-from sdre.simulation.steppers import Steppers
-from sdre.simulation.stretch import Stepper, Stretch
+from sdre.simulation.stretch import Step, Stretch
 from sdre.simulation.watch import IntegrationError, Watch
 from solvers.errors import RiccatiError, StructureError
 from solvers.matrices.operator import norm
@@ -61,11 +62,11 @@ class Integration:
     def run(self, schedule: Schedule, report: Callable[[float], None]) -> None:
         """Integrate to the final time, and `report` each time reached."""
         loop, t_final, self._report = self.loop, self._options.t_final, report
-        self._scales = Scales(loop, schedule.reach, self._options)
+        self._scales = Scales(loop, schedule.reach, t_final, self._options.rtol)
         self._watch = Watch(loop, t_final, self._scales.sizes[: self._states].max())
-        self._steppers = Steppers(loop, self._options, self.samples.times, self._scales)
+        self._integrator = self._choose_integrator()
         self._cost_size = self._guess_cost()
-        self._scales.follow(self._reached[1])
+        self._scales.follow(*self._reached[:2])
         try:
             while self.t < t_final:
                 end, max_step = schedule.stretch(self.t)
@@ -73,8 +74,7 @@ class Integration:
                 end = end if end < t_final * (1 - INSTANT) else t_final
                 self._advance(min(end, self._hold()), max_step)
         finally:
-            self._steppers.close()
-            del self._steppers
+            del self._integrator  # It holds factorisations.
 
     def trajectory(self, cause: str | None = None) -> Trajectory:
         """The samples so far, closed by the last state reached."""
@@ -118,6 +118,15 @@ class Integration:
             t, *arrays = (saved[f"sample {name}"] for name in Sample._fields)
             self.loop.sample = Sample(float(t), *arrays)
 
+    def _choose_integrator(self) -> ExactIntegrator | BDFIntegrator | GeneralIntegrator:
+        loop, options, scales = self.loop, self._options, self._scales
+        if options.method is None and is_affine(loop, options):
+            return ExactIntegrator(loop, scales, self.samples.times)
+        method = choose_method(loop, options.method)
+        if method is BDF:
+            return BDFIntegrator(loop, scales)
+        return GeneralIntegrator(loop, scales, method)
+
     def _hold(self) -> float:
         """Take a sample if one is due, and return the time of the next."""
         loop, (t, state, _) = self.loop, self._reached
@@ -160,46 +169,44 @@ class Integration:
             self.loop.feedback.regulator.gain.check_growth()
 
     def _step_to(self, end: float, max_step: float, retry: bool) -> None:
-        """Step to `end`, or until the stepper must be started with new tolerances."""
+        """Step to `end`, or until the integrator must be started with new tolerances."""
         t, state, u = self._reached
         if self.samples.kept == 0:
             self.samples.add(t, self.y, u, self.loop.estimate(t, state), 0.0)
         rtol, atol, origin = self._options.rtol, self._tolerances(), self._scales.origin
-        stepper = self._steppers.start(Stretch(t, state, end, rtol, atol, max_step, origin), retry)
-        while not stepper.finished:
-            if not stepper.step():
-                raise self._watch.breakdown("the integrator's step shrank to nothing")
-            self._watch.check_size(np.abs(stepper.state[: self._states]).max(), stepper.state[-1])
-            self._accept(stepper)
-            self._watch.check_progress(stepper.t, stepper.state, self._scales.sizes)
-            if self._scales.follow(stepper.state) and self._options.atol is None:
-                if isinstance(stepper, BDF):
-                    stepper.atol = self._tolerances() * stepper.rtol / rtol
-                elif not isinstance(stepper, ExactFlow):
-                    return
+        stretch = Stretch(t, state, end, rtol, atol, max_step, origin)
+        if not self._integrator.integrate(stretch, self._after_step, retry):
+            raise self._watch.breakdown("the integrator's step shrank to nothing")
 
-    def _accept(self, stepper: Stepper) -> None:
-        """Keep the samples that the last step passed. One at its end waits for the next input."""
+    def _after_step(self, step: Step) -> np.ndarray | None:
+        """Check and record a step. Returns a new `atol` if the states' sizes have changed."""
+        self._watch.check_size(np.abs(step.state[: self._states]).max(), step.state[-1])
+        self._record(step)
+        self._watch.check_progress(step.t, step.state, self._scales.sizes)
+        has_grown = self._scales.follow(step.t, step.state)
+        return self._tolerances() if has_grown and self._options.atol is None else None
+
+    def _record(self, step: Step) -> None:
+        """Keep the samples that a step passed. One at its end waits for the next input."""
         loop, samples, t_final = self.loop, self.samples, self._options.t_final
-        is_exact = isinstance(stepper, ExactFlow)
-        at = loop.evaluate(stepper.t, stepper.state) if is_exact else loop.latest
+        # Most methods evaluate last at the end of the step, to the tolerance, which saves a solve.
+        is_at_end = step.path is None and abs(loop.t - step.t) <= INSTANT * step.t
+        at = loop.latest if is_at_end else loop.evaluate(step.t, step.state)
         assert at is not None
-        # The input of the step's last evaluation is that of its end, to the tolerance.
-        reached = stepper.t, stepper.state, at.u
-        before = math.inf if stepper.t == t_final else stepper.t * (1 - INSTANT)
+        before = math.inf if step.t == t_final else step.t * (1 - INSTANT)
         while samples.kept < len(samples.times) and samples.times[samples.kept] < before:
             t = samples.times[samples.kept]
-            state = stepper.at(t)
+            state = step.at(t)
             cost = state[-1] + (loop.terminal_cost(t, state) if t == t_final else 0.0)
             samples.add(
                 t, state[: self._states], loop.evaluate(t, state).u, loop.estimate(t, state), cost
             )
-        if samples.is_small and isinstance(stepper, ExactFlow):
-            samples.offer(stepper.path())
+        if samples.is_small and step.path is not None:
+            samples.offer(step.path())
         elif samples.is_small:
-            samples.offer(np.concatenate([[stepper.t], stepper.state[: self._states], at.u]))
-        self._reached = reached
-        self._report(stepper.t)
+            samples.offer(np.concatenate([[step.t], step.state[: self._states], at.u]))
+        self._reached = step.t, step.state, at.u
+        self._report(step.t)
 
     def _tolerances(self) -> np.ndarray:
         options, sizes = self._options, self._scales.spreads

@@ -32,10 +32,24 @@ class NewtonSystem:
 
     def __init__(self, loop: ClosedLoop, scales: Scales) -> None:
         self._loop, self._scales = loop, scales
-        self.force, self.rate, self.times_mass = loop.force, loop.rate, loop.times_mass
+        self.times_mass, self.over_mass = loop.times_mass, loop.over_mass
         self._pencil: Pencil | None = None
+        self._linearised: Linearised | None = None
 
-    def linearise(self, t: float, state: np.ndarray) -> Linearised:
+    @property
+    def is_linearised(self) -> bool:
+        return self._linearised is not None
+
+    def linearise(self, t: float, state: np.ndarray) -> None:
+        """Compute J at this state."""
+        self._linearised = self._linearised_at(t, state)
+
+    def solver(self, shift: float) -> Apply:
+        """The product with (σM − J)⁻¹, for σ = `shift`."""
+        assert self._linearised is not None
+        return self._linearised(shift)
+
+    def _linearised_at(self, t: float, state: np.ndarray) -> Linearised:
         J, U, V = loop_jacobian(self._loop, t, state, self._scales.sizes)
         # Each shift is used once, so no factor is kept; the band or the ordering is.
         pencil = self._pencil.with_A(J) if self._pencil else Pencil(J, self._mass(J), budget=0)
@@ -70,9 +84,9 @@ class NewtonSystem:
 
 
 def _with_cost(solve: Apply, shift: float, residual: np.ndarray) -> np.ndarray:
-    residual[:-1] = solve(residual[:-1])
-    residual[-1] /= shift
-    return residual
+    change = np.empty_like(residual)
+    change[:-1], change[-1] = solve(residual[:-1]), residual[-1] / shift
+    return change
 
 
 def _iterated(J: sp.csr_array, sizes: np.ndarray, factored: Linearised) -> Linearised:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdre.controller.design import Design
-from solvers.arguments import as_flag, as_positive, check_choice, check_count, check_tolerance
+from sdre.simulation.methods import as_method
+from solvers.arguments import as_flag, as_positive, check_count, check_tolerance
 from solvers.errors import InputError
 from solvers.matrices.operator import EPS
 from solvers.memory import require_memory
 
-METHODS = ("BDF", "Radau", "LSODA", "RK45", "RK23", "DOP853")
 # No integrator can honour less.
 SMALLEST_RTOL = 100 * EPS
 # More forced steps or sampling instants than this would take days.
@@ -25,7 +25,7 @@ class Options(Design):
     t_final: Any = 10.0
     plant: Any = None
     disturbance: Any = None
-    method: str | None = None
+    method: Any = None
     rtol: float = 1e-7
     atol: Any = None
     max_step: Any = None
@@ -50,7 +50,7 @@ class Options(Design):
         if self.atol is not None:
             self.atol = as_positive(self.atol, "atol")
         if self.method is not None:
-            check_choice("method", self.method, METHODS)
+            self.method = as_method(self.method)
         if self.max_step is not None and self.max_step != math.inf:
             self.max_step = as_positive(self.max_step, "max_step")
         for name in ("max_step", "sample_period"):

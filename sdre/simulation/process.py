@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from models.evaluation.calls import call_checked
 from models.evaluation.field import Field
 from models.evaluation.members import is_function
+from models.evaluation.one_sided import refined_quotients
 from models.evaluation.plant import DENSE_STATES, Plant, Point
 from models.evaluation.stencil import Stencil
 from models.faults import PlantError
@@ -35,7 +35,8 @@ class ModelProcess:
 
     def __init__(self, plant: Plant) -> None:
         self.plant, self.size, self.E, self.mass = plant, plant.size, plant.E, plant.mass
-        self.is_linear, self.is_time_varying = plant.is_linear, plant.is_time_varying
+        self.is_linear = plant.is_linear and plant.has_exact_jacobian
+        self.is_time_varying = plant.is_time_varying
         self.scale_for = plant.scale_for
 
     def force(
@@ -50,9 +51,7 @@ class ModelProcess:
     ) -> tuple[Matrix, Matrix]:
         """About the derivatives of the force by y and by u."""
         point = self._at(t, y, known)
-        # A model's own `jacobian` may hold only the stiff part.
-        has_exact = self.is_linear and not isinstance(point.A, LinearOperator)
-        return point.A if has_exact else self.plant.jacobian_at(point, u), point.B
+        return self.plant.jacobian_at(point, u), point.B
 
     def _at(self, t: float, y: np.ndarray, known: Point | None) -> Point:
         fits = known is not None and known.plant is self.plant and known.y is y
@@ -204,8 +203,13 @@ def _differences(
 ) -> np.ndarray:
     """Forward differences. A column stays zero where the step leaves the function's domain."""
     value = function(point)
-    slopes = np.zeros((len(value), len(point)))
-    for column, moved in enumerate(point + np.diag(steps)):
-        with suppress(PlantError):
-            slopes[:, column] = (function(moved) - value) / steps[column]
-    return slopes
+
+    def quotients(steps: np.ndarray) -> np.ndarray:
+        slopes = np.zeros((len(value), len(point)))
+        for column, moved in enumerate(point + np.diag(steps)):
+            with suppress(PlantError):
+                slopes[:, column] = (function(moved) - value) / steps[column]
+        return slopes.ravel()
+
+    columns = np.tile(np.arange(len(point)), len(value))
+    return refined_quotients(quotients, point, steps, columns).reshape(len(value), -1)

@@ -1,5 +1,6 @@
-"""A stretch of time over which a loop is smooth, and the base of what steps through it."""
+"""A stretch of time over which a loop is smooth, and the steps that cross it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,17 +18,18 @@ class Stretch(NamedTuple):
     origin: np.ndarray
 
 
-class Stepper:
-    """It has reached `state` at time `t`, and is `finished` at the end of its stretch."""
+class Step(NamedTuple):
+    """An accepted step, which ends at time `t` in `state`.
 
-    def __init__(self, stretch: Stretch) -> None:
-        self.t, self.state, self.end, self.rtol, self.atol, self.max_step, self.origin = stretch
-        self.finished = False
+    `at` gives the state at a sample time within the step. A step too long to show the peaks of
+    the signals by its ends has a `path`, which gives rows of (t, y, u) through it.
+    """
 
-    def step(self) -> bool:
-        """Take one step; False if it shrank to nothing."""
-        raise NotImplementedError
+    t: float
+    state: np.ndarray
+    at: Callable[[float], np.ndarray]
+    path: Callable[[], np.ndarray] | None = None
 
-    def at(self, t: float) -> np.ndarray:
-        """The state at a sample time within the last step."""
-        raise NotImplementedError
+
+# Called after each step. It returns a new absolute tolerance, or None to keep the old one.
+StepCallback = Callable[[Step], np.ndarray | None]
