@@ -58,6 +58,20 @@ def initial_state(model: Model, y0: Any) -> np.ndarray:
     return as_vector(y0, "y0", model.state_size, fill=True)
 
 
+def state_count(model: Model) -> int | None:
+    """The number of states, where the model or one of its constant members fixes it."""
+    constants = {name: model._member(name) for name in "ABQESC"}
+    # The states are the columns of C, and the rows of the others.
+    sizes = [
+        shape[-1 if name == "C" else 0]
+        for name, member in {"names": model.state_names, **constants}.items()
+        if not is_function(member) and (shape := np.shape(member))
+    ]
+    if np.ndim(model.y0):
+        sizes.append(np.size(model.y0))
+    return model.state_size or next(iter(sizes), None)
+
+
 def trim(model: Model, y: Any, *, guess: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the equilibrium with the given entries, and the constant input that holds it.
 

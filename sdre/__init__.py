@@ -34,6 +34,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from sdre.result import Result
     from sdre.scenario.running import run
     from sdre.simulation import simulate
+    from sdre.simulation.linear_loop import linearise
     from sdre.storage import load
     from sdre.studies.comparing import compare
     from sdre.studies.sweeping import sweep
@@ -75,6 +76,7 @@ _MODULES = {
     "sdre.result": ["Result"],
     "sdre.scenario.running": ["run"],
     "sdre.simulation": ["simulate"],
+    "sdre.simulation.linear_loop": ["linearise"],
     "sdre.storage": ["load"],
     "sdre.studies.comparing": ["compare"],
     "sdre.studies.sweeping": ["sweep"],

@@ -46,6 +46,8 @@ def as_array(value: Any, name: str) -> np.ndarray:
         and math.isfinite(sum(value.ravel().tolist()))
     ):
         return value
+    if type(value) is not np.ndarray and _is_masked(value):
+        raise InputError(f"{name} has masked entries, whose values must not be used; fill them")
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O":
@@ -60,6 +62,12 @@ def as_array(value: Any, name: str) -> np.ndarray:
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity; every entry must be a finite number")
     return array
+
+
+def _is_masked(value: object) -> bool:
+    """Whether NumPy would drop a mask in making an array of the value, or of its rows."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts)
 
 
 def as_vector(value: Any, name: str, size: int | None, *, fill: bool = False) -> np.ndarray:

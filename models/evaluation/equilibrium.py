@@ -172,13 +172,16 @@ class Waypoint(Target):
         self.mismatch = needed - self._push
 
     @property
-    def relative_mismatch(self) -> float:
+    def terms(self) -> np.ndarray:
+        """The size of the terms in each row of the plant's equation."""
+        return np.abs(self._wanted) + np.abs(self._drift) + np.abs(self._push)
+
+    def relative_mismatch(self, least_terms: np.ndarray | float = 0.0) -> float:
         """The largest mismatch of a row, as a share of that row's terms."""
-        mismatch = np.abs(self.mismatch)
-        terms = np.abs(self._wanted) + np.abs(self._drift) + np.abs(self._push)
+        mismatch, terms = np.abs(self.mismatch), self.terms + least_terms
         if (mismatch <= SOLVED * terms).all():
             return 0.0
-        # Every term of a row may pass through zero at once, and leave only their errors.
+        # The terms of f may cancel, and leave only their rounding.
         terms += self.plant.least_rates(self.y, self.t)
         return float(np.divide(mismatch, terms, out=np.zeros(len(terms)), where=terms > 0).max())
 

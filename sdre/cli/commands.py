@@ -59,10 +59,14 @@ def _check(options: Namespace) -> Report:
         "solver_reason": solution.stats.get("reason"),
         "residual": float(solution.residual),
         "estimated_error": solution.stats.get("error"),
+        "stability": checked.stability.text,
         "warnings": log.texts,
     }
     report = Report(check_text(findings), findings)
-    if any(topic.endswith("accuracy") for topic in log.topics):
+    if checked.stability.is_unstable:
+        problem = "the loop is unstable at its target; see the warning"
+        return replace(report, status=FAILED, problem=problem)
+    if any(entry.topic.endswith("accuracy") for entry in log.entries):
         problem = "the solution at y0 is less accurate than was asked for; see the warning"
         return replace(report, status=FAILED, problem=problem)
     return report

@@ -56,6 +56,7 @@ def check_text(findings: dict[str, Any]) -> str:
             f"Structure:  {findings['structure']}",
             f"Backend:    {_backend(findings)}",
             f"At y0:      stabilisable, solved to {accuracy}",
+            f"Loop:       {as_text(findings['stability'])}",
         ]
     )
 

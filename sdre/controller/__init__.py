@@ -15,6 +15,7 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.first_state import guessed_state
 from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
+from sdre.controller.linearisation.stability import check_stability, is_stable_by_design
 from sdre.controller.observer import Observer
 from sdre.controller.sampling import Sample, Sampler, instant
 from sdre.files.hints import suggest
@@ -23,9 +24,11 @@ from solvers.base import Solver
 from solvers.compiled import preload
 from solvers.errors import InputError
 from solvers.solution import Solution
-from solvers.warning import WarningLog, warn
+from solvers.warning import WarningLog, muted, warn
 
 NO_MEMORY = np.empty(0)
+# Calls whose intervals differ by less than this share are taken for regular samples.
+JITTER = 0.2
 LIVE_OPTIONS = ("set_point", "limits", "solver", "fixed_gain", "hold_gain")
 
 
@@ -75,7 +78,8 @@ class Controller:
     angles
         The states, by index or name, whose error is taken modulo 2π.
     sample_period
-        The time between calls. The controller then keeps the time itself, from 0.
+        The time between calls. The controller then keeps the time itself, from 0, and warns at its
+        first call if the sampled loop is unstable at its target.
     discrete
         Design the gain for an input that is held over `sample_period`.
     terminal_weight
@@ -132,6 +136,7 @@ class Controller:
         self.__log = WarningLog()
         # The last time that was given, and how many periods later the next call comes.
         self.__clock = 0.0, 0
+        self.__is_checked, self.__interval = False, 0.0
 
     def __call__(self, y: ArrayLike, t: float | None = None) -> np.ndarray:
         """Return the input, a vector of length m, for the state or the measurement y at time t.
@@ -143,10 +148,12 @@ class Controller:
             y = as_vector(y, "y", feedback.measurements)
             is_timed = bool(feedback.memory_size or feedback.is_time_varying)
             t, last = self._tick(t, is_timed), self.__last
+            period = self._design.sample_period
             if not is_timed:
-                return feedback.act(0.0, y, NO_MEMORY).u
-            if last is None or not feedback.memory_size:
+                u = feedback.act(0.0, y, NO_MEMORY).u
+            elif last is None or not feedback.memory_size:
                 self.__last = sampler.take(t, y, feedback.first_memory(t), 0.0)
+                u = self.__last.u.copy()
             elif t < last.t:
                 raise InputError(
                     f"t went back from {last.t:g} to {t:g}, but this controller has a memory. Call "
@@ -154,7 +161,10 @@ class Controller:
                 )
             else:
                 self.__last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
-            return self.__last.u.copy()
+                u, period = self.__last.u.copy(), period or self._regular(t - last.t)
+            if period and not self.__is_checked:
+                self._check_loop(t, period)
+            return u
 
     @property
     def solution(self) -> Solution | None:
@@ -207,6 +217,8 @@ class Controller:
                     f"to_iosystem cannot use {type(self).__name__}.__call__ with an observer or "
                     "integral action; put what it adds in a system of its own"
                 )
+            if self._design.sample_period and not self.__is_checked:
+                self._check_loop(0.0, self._design.sample_period)
             names = signal_names(count if inputs is None else inputs, "y")
             return as_iosystem(
                 self._bound, self.__log, names, outputs, name, self if is_custom else None
@@ -219,12 +231,41 @@ class Controller:
             raise AttributeError(f"a Controller has no option {name!r} to assign; {hint}")
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Factorisations cannot be pickled, so the last equation is solved again on loading."""
+        state = vars(self) | {"_parts": None}
+        if self._parts is not None:
+            feedback = self._parts[0]
+            solved = None if self.solution is None else feedback.last_solved
+            first, fixed_at = feedback.plant.first.y, feedback.regulator.fixed_at
+            state["_progress"] = first, fixed_at, solved, feedback.held_gains
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_options" in state:  # As version 0.1 stored it.
             names = "solver", "limits", "fixed_gain", "hold_gain"
             options = dict(zip(names, state["_options"], strict=True))
             state |= vars(Controller(state["_model"], set_point=state["_set_point"], **options))
-        vars(self).update(state)
+        progress = state.pop("_progress", None)
+        vars(self).update({"_Controller__is_checked": False, "_Controller__interval": 0.0} | state)
+        if progress is not None:
+            first, fixed_at, solved, held_gains = progress
+            with muted():  # All has been said before.
+                feedback, _ = self._bind(first)
+                if fixed_at is not None:
+                    feedback.resume(fixed_at, first, 0)
+                if solved is not None:
+                    feedback.resume(solved[0], solved[1], held_gains)
+
+    def _regular(self, interval: float) -> float | None:
+        """The time since the last call, if the one before was about as long."""
+        before, self.__interval = self.__interval, interval
+        return interval if abs(interval - before) <= JITTER * interval else None
+
+    def _check_loop(self, t: float, period: float) -> None:
+        self.__is_checked, feedback = True, self._bound()[0]
+        if not is_stable_by_design(feedback, period):
+            check_stability(feedback, t, period)
 
     def _bound(self) -> tuple[Feedback, Sampler]:
         assert self._parts is not None
@@ -247,11 +288,16 @@ class Controller:
     def _redesign(self, design: Design) -> None:
         """Change options. The memory and the last gain carry over; on an error, nothing changes."""
         if self._parts is not None:
+            has_new_target = design.set_point is not self._design.set_point
+            if has_new_target or design.limits is not self._design.limits:
+                self.__log.forget("set_point")
             with self.__log:
                 old = self._parts[0]
                 feedback = Feedback(design, old.plant)
             feedback.take_over(old)
             self._parts = feedback, Sampler(feedback)
+            # A linear loop has the same poles at every target.
+            self.__is_checked &= feedback.plant.is_linear or not has_new_target
         self._design = design
 
     def _tick(self, t: Any, is_needed: bool) -> float:

@@ -14,6 +14,10 @@ from solvers.warning import warn
 TURN = 2 * np.pi
 # A whole turn may change the plant's rate by this share of what a fraction of a turn does.
 PERIODIC = 1e-6
+# A table's angle may turn this many times faster across ±π than anywhere else.
+PACE = 2.0
+# By this share, a column of rounded angles may span more than a turn.
+ROUNDED = 1e-2
 
 
 class Angles:
@@ -43,6 +47,34 @@ class Angles:
         y = y.copy()
         y[self.indices] -= TURN * turns
         return y
+
+    def unwrapped(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A table's rows, with the turns put back that an angle drops at ±π, or at 0 and 2π.
+
+        A change of over half a turn is such a drop if the short way round fits the column's pace.
+        """
+        values, spans = values.copy(), np.diff(times)
+        for index in self.indices:
+            column = values[:, index]
+            changes = np.diff(column)
+            turns = np.round(changes / TURN) * (spans > 0)
+            if not turns.any() or np.ptp(column) > TURN * (1 + ROUNDED):
+                continue
+            paces = np.abs(changes - TURN * turns) / np.where(spans > 0, spans, np.inf)
+            fastest = paces[turns == 0].max(initial=0.0)
+            is_drop = (paces <= PACE * fastest) & (fastest > 0)
+            # Exactly one turn is a ramp through a revolution, or no motion at all.
+            is_doubtful = (turns != 0) & ~is_drop & (paces > 0)
+            if is_doubtful.any():
+                row = int(is_doubtful.argmax())
+                warn(
+                    f"set_point's angle y[{index}] goes from {column[row]:.6g} to "
+                    f"{column[row + 1]:.6g} after t = {times[row]:.6g}, and is taken the long way "
+                    "round, as written. If that is meant, add a row halfway; for the short way, "
+                    f"write {column[row + 1] - TURN * turns[row]:.6g}"
+                )
+            column[1:] -= TURN * np.cumsum(turns * is_drop)
+        return values
 
     def _check_period(self, plant: Plant) -> None:
         def rate(turns: float) -> np.ndarray:

@@ -52,6 +52,11 @@ class Design:
             )
 
     @property
+    def time_span(self) -> float:
+        """How long the loop runs, or a guess where it has no end."""
+        return self.t_final or 1000 * (self.sample_period or 1e-3)
+
+    @property
     def has_own_law(self) -> bool:
         """Whether the gain comes from another equation than the continuous algebraic one."""
         return self.discrete or self.terminal_weight is not None

@@ -1,5 +1,7 @@
 """A design bound to a plant: from a measurement, through each part in turn, to the input."""
 
+import copy
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from sdre.controller.limits import as_limits
 from sdre.controller.observer import Estimator
 from sdre.controller.reference import Reference
 from sdre.controller.regulator import Regulator
+from solvers.errors import SdreError
 from solvers.warning import warn
 
 
@@ -36,23 +39,20 @@ class Feedback:
 
     def __init__(self, design: Design, plant: Plant) -> None:
         self.design, self.plant = design, plant
-        self.reference = Reference(design, plant)
+        self.limits = self.integral = self.estimator = None
+        self.angles = None if design.angles is None else Angles(design.angles, plant)
+        self.reference = Reference(design, plant, self.angles)
         rest = self.reference.rest
-        self.limits = self.angles = self.integral = self.estimator = None
         if design.limits is not None:
             self.limits = as_limits(design.limits, plant.inputs, rest.u if rest else None)
-        if design.angles is not None:
-            self.angles = Angles(design.angles, plant)
         if design.integral is not None:
             self.integral = IntegralAction(design.integral, plant)
         if design.observer is not None:
-            period = design.sample_period if design.discrete else None
-            self.estimator = Estimator(
-                design.observer, plant, self.angles, design.solver, design.hold_gain, period
-            )
+            self.estimator = self._new_estimator()
             if self.integral:
                 self.sensed_outputs = self.integral.from_sensors(self.estimator.C)
         self.regulator = Regulator(design, plant, self.integral)
+        # The time and the state of the last equation that was solved.
         self.last_solved = 0.0, plant.first.y
         self.measurements = self.estimator.sensors if self.estimator else plant.size
         self.estimates = plant.size if self.estimator else 0
@@ -71,6 +71,36 @@ class Feedback:
         self.regulator.gain.take_over(other.regulator.gain)
         if self.estimator and other.estimator:
             self.estimator.gain.take_over(other.estimator.gain)
+        self.last_solved = other.last_solved
+
+    def resume(self, t: float, y: np.ndarray, held_gains: int) -> None:
+        """Solve again at what was `last_solved`, so that there is a gain to hold."""
+        action = self.act(t, y, np.resize(y, self.memory_size))
+        if self.estimator:
+            self.estimator.update(action.problem, t)
+        self.regulator.gain.held = held_gains
+
+    def with_new_gains(self) -> "Feedback":
+        """A twin that solves its own equations, and leaves this one's solutions as they are."""
+        twin = copy.copy(self)
+        twin.regulator = Regulator(self.design, self.plant, self.integral)
+        twin.estimator = self.estimator and self._new_estimator()
+        return twin
+
+    def survey(self, times: np.ndarray) -> None:
+        """Warn of a moving set-point's worst faults at these times, not of the first in a run."""
+        reference, limits = self.reference, self.limits
+        if reference.rest is not None:
+            return
+        with suppress(SdreError):  # The run will meet the fault, and keep what came before.
+            faults = [
+                (reference.mismatch(each), limits.excess(each.u).max() if limits else 0.0)
+                for each in reference.waypoints(times)
+            ]
+            farthest, highest = reference.waypoints(times[np.argmax(faults, axis=0)])
+            reference.warn_of_mismatch(farthest)
+            if limits:
+                self._check_room(highest.t, highest)
 
     def first_memory(self, t: float) -> np.ndarray:
         memory = np.zeros(self.memory_size)
@@ -139,12 +169,21 @@ class Feedback:
             error, z, u - target.u, wanted - u, point.weights.R, self.regulator.respond
         )
 
+    def _new_estimator(self) -> Estimator:
+        design = self.design
+        period = design.sample_period if design.discrete else None
+        return Estimator(
+            design.observer, self.plant, self.angles, design.solver, design.hold_gain, period
+        )
+
     def _check_room(self, t: float, target: Target) -> None:
         assert self.limits is not None
-        index = self.limits.outside(target.u)
-        if index is not None:
+        excess = self.limits.excess(target.u)
+        if excess.any():
+            index = int(excess.argmax())
             warn(
                 f"limits are too tight to follow set_point: at t = {t:.6g} it takes u[{index}] = "
                 f"{target.u[index]:.6g}, outside {self.limits.describe(index)}",
-                "room to follow",
+                "set_point beyond the limits",
+                excess.max(),
             )

@@ -1,6 +1,7 @@
 """A controller as a python-control system."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,10 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.sampling import Sampler, instant
 from solvers.errors import InputError, RiccatiError
 from solvers.warning import WarningLog
+
+# A sampled system knows its first sample by its states of zero, whatever the time is. A loop that
+# has rested since then keeps this negligible value in their place.
+STARTED = 1e-300
 
 
 def as_iosystem(
@@ -25,12 +30,7 @@ def as_iosystem(
     `current` gives the controller's parts, which are replaced when one of its options is.
     `custom` is a subclass's own way from a state to an input.
     """
-    try:
-        import control
-    except ImportError:
-        raise InputError("to_iosystem needs python-control: pip install control") from None
-
-    feedback = current()[0]
+    control, feedback = python_control("to_iosystem"), current()[0]
     plant, period, start = feedback.plant, feedback.design.sample_period, feedback.first_memory(0.0)
     outputs = signal_names(plant.inputs if outputs is None else outputs, "u")
     for label, names, count in (
@@ -45,9 +45,13 @@ def as_iosystem(
         if custom is not None:
             return custom(y, t) if feedback.is_time_varying else custom(y)
         if period is not None:
-            t = instant(0, period, t)
-            sample = sampler.take(t, y, memory, period if t > 0 else 0.0)
-            return sampler.carry(sample, t + period) - start if advance else sample.u
+            t, has_started = instant(0, period, t), bool(np.any(x))
+            memory = memory if has_started else feedback.first_memory(t)
+            sample = sampler.take(t, y, memory, period if has_started else 0.0)
+            if not advance:
+                return sample.u
+            following = sampler.carry(sample, t + period) - start
+            return following if following.any() else following + STARTED
         action = feedback.act(t, y, memory)
         if not advance:
             return action.u
@@ -79,6 +83,15 @@ def as_iosystem(
     return control.nlsys(
         update if states else None, output, inputs=inputs, outputs=outputs, name=name, **options
     )
+
+
+def python_control(user: str) -> ModuleType:
+    """The optional package python-control, for the function called `user`."""
+    try:
+        import control
+    except ImportError:
+        raise InputError(f"{user} needs python-control: pip install control") from None
+    return control
 
 
 def signal_names(names: Any, prefix: str) -> list[str]:

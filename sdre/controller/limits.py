@@ -22,9 +22,14 @@ class Limits(NamedTuple):
     def clip(self, u: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(u, self.low), self.high)
 
+    def excess(self, u: np.ndarray) -> np.ndarray:
+        """How far each input is beyond its limits, rounding aside."""
+        beyond = np.abs(self.clip(u) - u)
+        return np.where(beyond > SLACK * np.abs(u), beyond, 0.0)
+
     def outside(self, u: Any) -> int | None:
         """The first input that breaks its limits, if any does."""
-        broken = np.flatnonzero(np.abs(self.clip(u) - u) > SLACK * np.abs(u))
+        broken = np.flatnonzero(self.excess(u))
         return int(broken[0]) if broken.size else None
 
     def describe(self, index: int) -> str:
@@ -83,6 +88,8 @@ def _readings(given: Any, inputs: int) -> list[Limits]:
 
 
 def _bound(value: Any, none: float, inputs: int) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError
     entries = np.asarray(value)
     if entries.dtype.kind == "O":
         entries = np.array([none if entry is None else entry for entry in entries.flat])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from models.evaluation.members import Latest
@@ -18,7 +19,7 @@ from solvers.checks.modes import describe_mode
 from solvers.discrete import solve_dare
 from solvers.equation import Equation
 from solvers.errors import InputError, RiccatiError
-from solvers.matrices.convert import as_symmetric, to_dense, to_sparse
+from solvers.matrices.convert import as_symmetric, to_dense, to_entries
 from solvers.matrices.exponential import flows
 from solvers.matrices.operator import Matrix, SymmetricOperator, symmetric_part
 from solvers.matrices.spectrum import exceeds, has_entries, is_semidefinite
@@ -91,7 +92,7 @@ class Estimator:
         self._seed = observer.seed
         E = None if plant.E is None else plant.E.T
         self._weights = Weights(plant.size, B=self.C.T, R=V, Q=W, E=E)
-        self._turning = _angle_sensors(self.C, angles)
+        self._turning, self._gains = _angle_sensors(self.C, angles)
         self.gain = Gain(self._solve, hold)
         self._dual = Latest(self._dual_of)
         self._thin: tuple[Solution, np.ndarray] | None = None
@@ -114,7 +115,9 @@ class Estimator:
     def innovation(self, measurement: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         innovation = measurement - self.C @ estimate
         if len(self._turning):
-            innovation[self._turning] = wrapped(innovation[self._turning])
+            innovation[self._turning] = self._gains * wrapped(
+                innovation[self._turning] / self._gains
+            )
         return innovation
 
     def correction(self, innovation: np.ndarray) -> np.ndarray:
@@ -133,7 +136,7 @@ class Estimator:
         def covariance(block: np.ndarray) -> np.ndarray:
             return self.C @ self._spread(block) + self._weights.R @ block / period
 
-        if self.sensors <= THIN:
+        if self.sensors <= THIN or innovation.ndim == 2:
             return self._spread(np.linalg.solve(covariance(np.eye(self.sensors)), innovation))
         weights, failed = cg(SymmetricOperator(self.sensors, covariance), innovation, rtol=1e-7)
         if failed:
@@ -179,11 +182,20 @@ class Estimator:
         )
 
 
-def _angle_sensors(C: Matrix, angles: Angles | None) -> np.ndarray:
-    """The sensors that read one angle as it is, and may therefore drop whole turns."""
-    rows = None if angles is None else to_sparse(C)
-    if angles is None or rows is None:
-        return np.zeros(0, dtype=int)
-    sizes = abs(rows)
-    on_angles = sizes[:, angles.indices].sum(axis=1)
-    return np.flatnonzero((on_angles == 1) & ((sizes != 0).sum(axis=1) == 1))
+def _angle_sensors(C: Matrix, angles: Angles | None) -> tuple[np.ndarray, np.ndarray]:
+    """The sensors that may drop whole turns, and the gain of each, such as 180/π for degrees.
+
+    They read angles alone: one, or a sum in which each gain is a whole multiple of the least.
+    """
+    sensors, gains = [], []
+    if angles is not None:
+        rows = abs(sp.csr_array(to_entries(C)))
+        rows.eliminate_zeros()
+        for sensor in np.unique(rows[:, angles.indices].nonzero()[0]):
+            row = rows[[sensor]]
+            multiples = row.data / row.data.min()
+            is_whole = np.allclose(multiples, multiples.round(), rtol=1e-9, atol=0)
+            if is_whole and np.isin(row.indices, angles.indices).all():
+                sensors.append(sensor)
+                gains.append(row.data.min())
+    return np.array(sensors, dtype=int), np.array(gains)

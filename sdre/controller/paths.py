@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from models.faults import PlantError
+from sdre.controller.angles import Angles
 from solvers.arguments import as_array, as_vector, check_choice
 from solvers.errors import InputError
 from solvers.matrices.operator import EPS
@@ -92,7 +93,9 @@ class Table:
     `complete` turns a row, which may leave entries free, into a state.
     """
 
-    def __init__(self, table: Mapping[str, Any], complete: Callable[[Any], np.ndarray]) -> None:
+    def __init__(
+        self, table: Mapping[str, Any], complete: Callable[[Any], np.ndarray], angles: Angles | None
+    ) -> None:
         from scipy.interpolate import CubicSpline, PPoly
 
         for key in table:
@@ -114,6 +117,8 @@ class Table:
                 "interpolation is cubic"
             )
         values = as_array([complete(row) for row in rows], "set_point's values")
+        if angles is not None and kind != "step":
+            values = angles.unwrapped(times, values)
         self.times, self.values = times, values
         if kind == "cubic":
             self._curve = CubicSpline(times, values)

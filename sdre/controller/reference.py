@@ -1,6 +1,6 @@
 """Where the plant should be at each time, and the input that keeps it there."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -9,14 +9,18 @@ import numpy as np
 from models.evaluation.calls import call_checked
 from models.evaluation.equilibrium import Origin, SetPoint, Target, Waypoint
 from models.evaluation.plant import Plant
+from sdre.controller.angles import Angles
 from sdre.controller.design import Design
 from sdre.controller.paths import Differenced, Table
 from solvers.arguments import as_vector, require_double
 from solvers.errors import SdreError
-from solvers.warning import warn
+from solvers.warning import is_new, warn
 
 # A reference is followable if no more than this share of its rate is beyond the inputs.
 FOLLOWABLE = 1e-4
+# A mismatch is compared with the rates this share of the run later too.
+LATER = 1e-2
+UNFOLLOWABLE = "set_point cannot be followed"
 
 
 class Reference:
@@ -30,18 +34,17 @@ class Reference:
         The target, if neither it nor its input ever changes.
     """
 
-    def __init__(self, design: Design, plant: Plant) -> None:
-        self._plant = plant
+    def __init__(self, design: Design, plant: Plant, angles: Angles | None) -> None:
+        self._plant, self._span, self._end = plant, design.time_span, design.t_final
         self._given = given = design.set_point
         self.path: Table | Differenced | None = None
         self.rest: Target | None = None
         self._latest: tuple[float, np.ndarray, Target] | None = None
         self._trimmed: tuple[list[Any], np.ndarray] = [], np.empty(0)
         if isinstance(given, Mapping):
-            self.path = Table(given, self._complete)
+            self.path = Table(given, self._complete, angles)
         elif callable(given):
-            span = design.t_final or 1000 * (design.sample_period or 1e-3)
-            self.path = Differenced(self._value, span, design.t_final)
+            self.path = Differenced(self._value, self._span, self._end)
         else:
             target = Origin(plant) if given is None else SetPoint(plant, given)
             self._state = target.y
@@ -68,26 +71,39 @@ class Reference:
             target = latest[2]
         else:
             target = Waypoint(self._plant, y, rate, t)
-            self._check(t, target)
+            self.warn_of_mismatch(target)
         self._latest = t, rate, target
         return target
 
-    def survey(self, times: np.ndarray) -> None:
-        """Warn of the worst mismatch at these times, rather than of the first that a run meets."""
-        if self.rest is None:
-            with suppress(SdreError):  # The run will meet the fault, and keep what came before.
-                targets = ((t, Waypoint(self._plant, *self.state(t), t)) for t in times.tolist())
-                self._check(*max(targets, key=lambda pair: _size_of_mismatch(pair[1])))
+    def waypoints(self, times: np.ndarray) -> Iterator[Waypoint]:
+        """The targets at these times, unchecked."""
+        return (Waypoint(self._plant, *self.state(t), t) for t in times.tolist())
 
-    def _check(self, t: float, target: Waypoint) -> None:
-        if target.relative_mismatch > FOLLOWABLE:
-            row = int(np.abs(target.mismatch).argmax())
+    def mismatch(self, target: Waypoint) -> float:
+        """The largest part of a rate that no input can give; zero if all are negligible."""
+        return 0.0 if self._is_followable(target) else float(np.abs(target.mismatch).max())
+
+    def _is_followable(self, target: Waypoint) -> bool:
+        if target.relative_mismatch() <= FOLLOWABLE:
+            return True
+        # Every term of a row may pass through zero at once, and leave only the rate's own error.
+        move = LATER * self._span
+        t = target.t + (move if self._end is None or target.t + move <= self._end else -move)
+        with suppress(SdreError):
+            later = Waypoint(self._plant, *self.state(t), t)
+            return target.relative_mismatch(later.terms) <= FOLLOWABLE
+        return False
+
+    def warn_of_mismatch(self, target: Waypoint) -> None:
+        sizes = np.abs(target.mismatch)
+        if is_new(UNFOLLOWABLE, sizes.max()) and not self._is_followable(target):
             warn(
-                f"no input can follow set_point: at t = {t:.6g}, the best one leaves a "
-                f"mismatch of {abs(target.mismatch[row]):.3g} in the rate of y[{row}], so an error "
+                f"no input can follow set_point: at t = {target.t:.6g}, the best one leaves a "
+                f"mismatch of {sizes.max():.3g} in the rate of y[{sizes.argmax()}], so an error "
                 "will remain. Give a reference that obeys the plant's equations, such as "
                 "velocities that are the derivatives of the positions",
-                "followable",
+                UNFOLLOWABLE,
+                sizes.max(),
             )
 
     def _value(self, t: float) -> np.ndarray:
@@ -114,7 +130,3 @@ def filled(value: Any, free: float) -> Any:
 def _has_free(value: Any) -> bool:
     is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
     return is_list and any(entry is None for entry in value)
-
-
-def _size_of_mismatch(target: Waypoint) -> float:
-    return float(np.abs(target.mismatch).max()) * (target.relative_mismatch > FOLLOWABLE)

@@ -11,12 +11,13 @@ from sdre.controller.integral import IntegralAction
 from solvers.balanced import require_dense
 from solvers.discrete import solve_held
 from solvers.equation import Equation
-from solvers.errors import InputError
+from solvers.errors import InputError, RiccatiError
 from solvers.horizon import Horizon
 from solvers.matrices.convert import as_symmetric, to_dense
 from solvers.matrices.operator import Matrix
 from solvers.solution import Solution
 from solvers.strong import solve_strong
+from solvers.warning import muted
 
 # A dense design that is repeated along a loop takes several seconds at this size.
 LARGEST = 1000
@@ -34,12 +35,15 @@ class Regulator:
         self.terminal: Matrix = None
         if design.terminal_weight is not None:
             self.terminal = as_symmetric(design.terminal_weight, "terminal_weight", plant.size)
-        self.gain = Gain(self._law(), design.hold_gain, timed=self.terminal is not None)
+        law = self._law(integral.size if integral else 0)
+        self.gain = Gain(law, design.hold_gain, timed=self.terminal is not None)
         # A model's reduced equation stands for the plain law alone.
         self._may_reduce = bool(plant.reduce) and not (
             design.has_own_law or integral or design.observer
         )
         self._fixed: Reduction | None = None
+        # The time of the target at which the gain was fixed.
+        self.fixed_at: float | None = None
 
     def problem(self, target: Target, point: Point) -> Reduction:
         """The plant's own equation at a state, before any integrals are added."""
@@ -49,13 +53,18 @@ class Regulator:
             equation, feedback = self._problem_at(target, self._plant.at(target.y, point.t))
             if not self._may_reduce:
                 equation = Equation.of(equation.A, equation.weights, MANY_PRODUCTS)
-            self._fixed = Reduction(equation, feedback)
+            self._fixed, self.fixed_at = Reduction(equation, feedback), point.t
         return self._fixed
 
     def update(self, problem: Reduction, t: float) -> None:
-        self.gain.update(
-            self._integral.extended(problem.equation) if self._integral else problem, t
-        )
+        if self._integral is None:
+            self.gain.update(problem, t)
+            return
+        try:
+            self.gain.update(self._integral.extended(problem.equation), t)
+        except RiccatiError as error:
+            self._blame_integral(problem.equation, error)
+            raise
 
     def respond(self, deviation: np.ndarray) -> np.ndarray:
         """−K times a vector or a block."""
@@ -79,18 +88,37 @@ class Regulator:
             return solution.K
         return problem.equation.weights.gain(self.gain.rough_X())
 
+    def _blame_integral(self, equation: Equation, error: RiccatiError) -> None:
+        """Name the integral, if the mode at fault is its own and the plant alone can be solved."""
+        if error.eigenvalue is None or self.terminal is not None:
+            return
+        try:
+            with muted():
+                self._law(0)(equation, None, 0.0)
+        except RiccatiError:
+            return
+        raise RiccatiError(
+            "the plant is stabilisable, but not with the integral: no constant input holds the "
+            "integral's outputs at every value, as none holds a speed whose angle is a state. "
+            "Integrate other outputs, such as that angle, or leave the integral out",
+            error.eigenvalue,
+        ) from error
+
     def _problem_at(self, target: Target, point: Point) -> Reduction:
         if self._may_reduce:
             return target.problem(point)
         return self._plant.regulator(target.A(point), point.weights)
 
-    def _law(self) -> Law:
+    def _law(self, integrals: int) -> Law:
+        """How to solve an equation whose last states are so many integrals."""
         design, solver = self._design, self._design.solver
         period = design.sample_period if design.discrete else None
         if self.terminal is not None:
-            integrals = self._integral.size if self._integral else 0
-            horizon = Horizon(np.pad(to_dense(self.terminal), (0, integrals)), period, solver.tol)
+            terminal = np.pad(to_dense(self.terminal), (0, integrals))
+            horizon = Horizon(terminal, period, solver.tol, integrals)
             return lambda equation, _, t: horizon.solve(equation, design.t_final - t)
         if period is not None:
-            return lambda equation, guess, _: solve_held(equation, period, solver.tol, guess)
+            return lambda equation, guess, _: solve_held(
+                equation, period, solver.tol, guess, integrals
+            )
         return lambda equation, guess, _: solve_strong(solver.solve, equation, guess)

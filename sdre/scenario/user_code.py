@@ -15,10 +15,10 @@ from typing import Any
 from models.evaluation.calls import is_users
 from sdre.files.installation import PACKAGES
 from solvers.errors import InputError
-from solvers.warning import WarningLog, warn
+from solvers.warning import Entry, WarningLog, warn
 
 _OURS = ("sdre", *PACKAGES)
-_loaded: dict[Path, tuple[str, ModuleType, dict[str, str]]] = {}
+_loaded: dict[Path, tuple[str, ModuleType, list[Entry]]] = {}
 _neighbours: set[str] = set()
 
 
@@ -31,8 +31,8 @@ def import_file(path: Path) -> ModuleType:
     sources = source_files(path)
     digest = hashlib.sha256(b"\0".join(map(read_bytes, sources))).hexdigest()
     if path in _loaded and _loaded[path][0] == digest:
-        for topic, text in _loaded[path][2].items():
-            warn(text, topic)  # A plant that the file makes is this run's too.
+        for entry in _loaded[path][2]:
+            warn(*entry)  # A plant that the file makes is this run's too.
         return _loaded[path][1]
     _forget_neighbours(path, sources)
     for folder in map(str, search_folders(path)):
@@ -45,7 +45,7 @@ def import_file(path: Path) -> ModuleType:
             module = _execute(path)
     finally:
         sys.dont_write_bytecode = writing
-    _loaded[path] = digest, module, log.topics
+    _loaded[path] = digest, module, log.entries
     return module
 
 

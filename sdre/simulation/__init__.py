@@ -9,6 +9,7 @@ from scipy.integrate import OdeSolver
 
 from models.model import Model
 from sdre.controller.integral import Integral
+from sdre.controller.linearisation.stability import ALL_POLES, Verdict
 from sdre.controller.observer import Observer
 from sdre.result import Result
 from sdre.simulation.conducting import conduct
@@ -49,6 +50,8 @@ def simulate(
 ) -> Result:
     """Integrate the closed loop and its cost, solving the Riccati equation at every evaluation.
 
+    If the loop is unstable at its target, as `linearise` would show, a warning precedes the run.
+
     Parameters
     ----------
     model
@@ -84,8 +87,8 @@ def simulate(
     disturbance
         Added to y′: a function of time or a constant, each a vector or one number for all states.
     plant
-        What is simulated, if not the model: another `Model`, or a function (t, y, u) → y′. States
-        beyond the model's come last, and the controller does not see them.
+        What is simulated, if not the model: another `Model`, a python-control system, or a
+        function (t, y, u) → y′. States beyond the model's come last, unseen by the controller.
     integral
         An `Integral`, for integral action.
     observer
@@ -146,12 +149,13 @@ def simulate(
 
 
 class Checked(NamedTuple):
-    """A simulation's sizes, and its first equation with the solution."""
+    """A simulation's sizes, its first equation with the solution, and its loop's stability."""
 
     states: int
     inputs: int
     equation: Equation
     solution: Solution
+    stability: Verdict
 
 
 def check(model: Model, y0: Any = None, **options: Any) -> Checked:
@@ -159,14 +163,18 @@ def check(model: Model, y0: Any = None, **options: Any) -> Checked:
     experiment = Experiment(Options(model=model, y0=y0, **options))
     loop, feedback = experiment.loops["controlled"], experiment.feedback
     with np.errstate(all="ignore"):
-        feedback.reference.survey(np.linspace(0.0, experiment.options.t_final, 101))
+        feedback.survey(np.linspace(0.0, experiment.options.t_final, 101))
         state = loop.first_state(experiment.y0)
         if loop.period:
             loop.take_sample(0, state)
         loop.rate(0.0, state)
     problem, solution = feedback.regulator.gain.problem, feedback.regulator.gain.solution
     assert problem is not None and solution is not None
-    return Checked(len(experiment.y0), loop.inputs, problem.equation, solution)
+    if experiment.is_stable_by_design and loop.size > ALL_POLES:
+        verdict = Verdict(False, "stable by design; it is too large for its poles to be checked")
+    else:
+        verdict = experiment.check_stability()
+    return Checked(len(experiment.y0), loop.inputs, problem.equation, solution, verdict)
 
 
 def initial_equation(model: Model, y0: Any = None, **options: Any) -> Equation:

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
-from sdre.simulation.corrector import Corrector
+from sdre.simulation.corrector import Corrector, Iteration
 from sdre.simulation.newton import NewtonSystem
 from solvers.matrices.operator import EPS, norm
 
@@ -42,6 +42,10 @@ class BDF(OdeSolver):
     assigned between steps. Time is counted from t0, which permits tiny steps.
     """
 
+    y: np.ndarray
+    _history: np.ndarray
+    _predictor: np.ndarray
+
     def __init__(
         self,
         fun: Callable[[float, np.ndarray], np.ndarray],
@@ -57,10 +61,11 @@ class BDF(OdeSolver):
         vectorized: bool = False,
     ) -> None:
         super().__init__(fun, t0, y0, t_bound, vectorized)
-        self.rtol, self.atol, self.max_step, self._origin = rtol, atol, max_step, origin
+        self.rtol, self.atol, self.max_step = rtol, atol, max_step
+        self._origin = origin if origin.any() else None
         self._start, self._elapsed, state = t0, 0.0, self.y
-        rate = system.over_mass(self.fun(t0, state))
-        self._corrector = Corrector(self.fun, system)
+        rate = system.over_mass(fun(t0, state))
+        self._corrector = Corrector(fun, system)
         if not system.is_linearised:
             self._corrector.linearise(t0, state)
 
@@ -82,28 +87,34 @@ class BDF(OdeSolver):
             self._order = order
             self._resize(factor)
         while self._step > 10 * EPS * self._elapsed and self._step > 1e-300:
-            is_last = self._step >= remaining * (1 - 4 * EPS)
+            # A step must not leave a sliver that is too short to be taken.
+            is_last = remaining - self._step <= 20 * EPS * (self.t_bound - self._start)
             t = self.t_bound if is_last else self._start + (self._elapsed + self._step)
-            predicted, slope = self._predictor.dot(self._history)
-            weights = self._weights(predicted)
-            solved = corrector.solve(t, predicted, slope, ALPHA[order] / self._step, weights)
-            if solved is None:
+            predicted = self._predictor.dot(self._history)
+            weights, shift = self._weights(predicted[0]), ALPHA[order] / self._step
+            iteration = Iteration(t, predicted[0], predicted[1], shift, weights)
+            if not corrector.solve(iteration):
                 if corrector.is_fresh:
                     self._resize(0.25)
                 else:
-                    corrector.linearise(t, predicted)
+                    corrector.linearise(t, predicted[0])
                 continue
-            error = ERROR_CONSTANT[order] * norm(solved.correction * weights)
+            error = ERROR_CONSTANT[order] * iteration.total
             if error <= 1:
-                self.t, self.y = t, solved.state
-                self._accept(solved.correction, error, weights)
+                self.t, self.y = t, iteration.state
+                self._accept(iteration.correction, error, weights)
                 return True, None
             corrector.step_rejected()
             self._resize(max(LEAST_FACTOR, SAFETY * error ** (-1 / (order + 1))))
         return False, self.TOO_SMALL_STEP
 
+    def interpolate(self, t: float) -> np.ndarray:
+        """The state at a time within the last step."""
+        back = (t - self._start - self._elapsed) / self._step
+        return np.dot(_newton_basis(back, self._order), self._history)
+
     def _dense_output_impl(self) -> DenseOutput:
-        return BDFDenseOutput(self.t_old, self.t, self._step, self._history)
+        return BDFDenseOutput(self.t_old, self.t, self._step, self._history.copy())
 
     def _accept(self, correction: np.ndarray, error: float, weights: np.ndarray) -> None:
         order, differences = self._order, self._differences
@@ -143,14 +154,14 @@ class BDF(OdeSolver):
 
     def _weights(self, state: np.ndarray) -> np.ndarray:
         """An error is within the tolerance if, times these, it has a norm of at most one."""
-        weights = np.abs(state - self._origin)
+        weights = np.abs(state if self._origin is None else state - self._origin)
         weights *= self.rtol
         weights += self.atol
         return np.divide(self._shares, weights, out=weights)
 
 
 class BDFDenseOutput(DenseOutput):
-    """The polynomial of the last step. It holds no copy, so it serves until the next step only."""
+    """The polynomial of one step."""
 
     def __init__(self, t_old: float, t: float, step: float, differences: np.ndarray) -> None:
         super().__init__(t_old, t)

@@ -77,8 +77,10 @@ class ClosedLoop:
         """The plant and its input at a state. Asking again for the same one is free."""
         self.t = t = min(t, self.until)
         latest, x = self.latest, state[: self.size]
-        is_known = latest is not None and (t == latest.t or not self._is_timed)
-        if latest is None or not (is_known and x[0] == latest.x[0] and np.array_equal(x, latest.x)):
+        is_known = (
+            latest and (t == latest.t or not self._is_timed) and x.item(0) == latest.x.item(0)
+        )
+        if latest is None or not (is_known and np.array_equal(x, latest.x)):
             latest = self.latest = self._evaluate(t, x.copy())
         return latest
 

@@ -54,8 +54,8 @@ class Conductor:
         self._checkpoints, self._log = checkpoints, log
         self._saved = checkpoints.read() if checkpoints else {}
         self._notes = json.loads(str(self._saved.pop("notes", "{}")))
-        for topic, text in self._notes.get("warnings", {}).items():
-            warn(text, topic)
+        for entry in self._notes.get("warnings", []):
+            warn(*entry)
         self._started = time.perf_counter() - self._notes.get("seconds", 0.0)
         self._runs: dict[str, Integration] = {}
         self._causes: dict[str, str] = {}
@@ -85,8 +85,11 @@ class Conductor:
         options, loop, y0 = self._options, self._experiment.loops[name], self._experiment.y0
         run = self._runs[name] = Integration(loop, y0, options)
         if self._plan is None:
-            loop.feedback.reference.survey(run.samples.times[:: 1 + options.samples // 200])
+            loop.feedback.survey(run.samples.times[:: 1 + options.samples // 200])
         run.begin()
+        experiment, is_unstable = self._experiment, False
+        if name == "controlled" and not experiment.is_stable_by_design:
+            is_unstable = experiment.check_stability().is_unstable
         self._plan = self._plan or plan(loop, y0, options)
         saved = {
             key.partition("/")[2]: self._saved.pop(key)
@@ -105,7 +108,7 @@ class Conductor:
                     self._checkpoints.write(self._snapshot())
 
             run.run(self._plan, report)
-        if name == "controlled":
+        if name == "controlled" and not is_unstable:  # Wider limits would not mend that.
             self._check_limits(run)
 
     def _check_limits(self, run: Integration) -> None:
@@ -127,7 +130,7 @@ class Conductor:
             for name, run in self._runs.items()
             for key, value in run.save().items()
         }
-        notes = {"seconds": time.perf_counter() - self._started, "warnings": self._log.topics}
+        notes = {"seconds": time.perf_counter() - self._started, "warnings": self._log.entries}
         # What was read and is not yet restored is still the furthest that its run has come.
         return arrays | self._saved | {"notes": np.array(json.dumps(notes))}
 

@@ -7,8 +7,7 @@ most about M⁻¹r/σ, the undamped residual, and the iteration is held to that 
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
@@ -32,13 +31,41 @@ SLOW = 0.03
 STALLED = 0.9
 
 
-class Iterate(NamedTuple):
-    """The state after a change, its distance from the prediction, and the residual before it."""
+class Iteration:
+    """The iteration for one step. Norms are taken after multiplying by the `weights`.
 
-    state: np.ndarray
+    Attributes
+    ----------
+    state, correction
+        The latest iterate, and its distance from the prediction.
+    change, size, residual
+        The change that led to it, the norm of that change, and the residual before it.
+    total
+        The norm of the correction.
+    """
+
+    __slots__ = (
+        "change",
+        "correction",
+        "residual",
+        "shift",
+        "size",
+        "slope",
+        "state",
+        "t",
+        "total",
+        "weights",
+    )
     correction: np.ndarray
     change: np.ndarray
     residual: np.ndarray
+
+    def __init__(
+        self, t: float, predicted: np.ndarray, slope: np.ndarray, shift: float, weights: np.ndarray
+    ) -> None:
+        self.t, self.state, self.slope = t, predicted, slope
+        self.shift, self.weights = shift, weights
+        self.size = self.total = 0.0
 
 
 class Corrector:
@@ -70,55 +97,28 @@ class Corrector:
     def step_accepted(self) -> None:
         self.is_fresh, self._trusted = False, max(self._trusted - 1, 0)
 
-    def solve(
-        self, t: float, predicted: np.ndarray, slope: np.ndarray, shift: float, weights: np.ndarray
-    ) -> Iterate | None:
-        """The solution, to within a norm of `LEFT_OVER` times the weights; None on failure."""
-        times_mass = self._system.times_mass
-
-        def residual_at(state: np.ndarray, correction: np.ndarray | None) -> np.ndarray:
-            residual = self._fun(t, state)
-            residual -= times_mass(slope if correction is None else slope + shift * correction)
-            return residual
-
-        def iterates() -> Iterator[Iterate]:
-            state, correction = predicted, None
-            while True:
-                residual = residual_at(state, correction)
-                change = self._solver(t, state, shift)(residual)
-                correction = change if correction is None else correction + change
-                state = state + change
-                yield Iterate(state, correction, change, residual)
-
-        def response(last: Iterate, factor: float) -> np.ndarray:
-            """By how much the next change falls, if the last is made `factor` times as long."""
-            move = (factor - 1) * last.change
-            residual = residual_at(last.state + move, last.correction + move)
-            return self._solver(t, last.state, shift)(last.residual - residual)
-
-        iteration = iterates()
+    def solve(self, iteration: Iteration) -> bool:
+        """Iterate until about `LEFT_OVER` is left undone. Returns whether that succeeded."""
         try:
-            last, is_bounded = self._converge(iteration, shift, weights)
-            if last is None or is_bounded:
-                return last
+            has_converged, is_bounded = self._converge(iteration)
+            if is_bounded or not has_converged:
+                return has_converged
             if self._unchecked:
                 self._unchecked -= 1
-                return last
-            last = self._confirm(last, iteration, response, shift, weights)
+                return True
+            is_confirmed = self._confirm(iteration)
         except SingularError:
-            return None
-        self._interval = 0 if last is None else min(self._interval + 1, TRUSTED_STEPS)
+            return False
+        self._interval = min(self._interval + 1, TRUSTED_STEPS) if is_confirmed else 0
         self._unchecked = self._interval
-        return last
+        return is_confirmed
 
-    def _converge(
-        self, iteration: Iterator[Iterate], shift: float, weights: np.ndarray
-    ) -> tuple[Iterate | None, bool]:
-        """The first iterate whose change is small, and whether its residual bounds its error."""
-        previous = 0.0
+    def _converge(self, it: Iteration) -> tuple[bool, bool]:
+        """Whether the changes become small, and whether the residual then bounds the error."""
         for count in range(ITERATIONS):
-            last = next(iteration)
-            size = norm(last.change * weights)
+            previous = it.size
+            self._advance(it, count == 0)
+            size = it.size
             if not math.isfinite(size):
                 break
             if count:
@@ -128,49 +128,55 @@ class Corrector:
                 self._trusted = TRUSTED_STEPS
             contraction = self._contraction if self._trusted else 0.5
             # Steps that are short for the Jacobian's sake are many, so each must leave less undone.
-            allowed = LEFT_OVER * min(norm(last.correction * weights) if count else size, 1.0)
-            contracts = size * contraction <= allowed * (1 - contraction)
+            contracts = size * contraction <= LEFT_OVER * min(it.total, 1.0) * (1 - contraction)
             if contracts or size <= NOISE:
-                weighted = norm(self._system.times_mass(last.change) * weights)
-                if norm(last.residual * weights) <= DAMPED * shift * weighted:
-                    return last, True
-                if count or size <= NOISE:
-                    return last, self._error_bound(last, shift, weights) <= 1
+                weighted = self._system.times_mass(it.change)
+                undamped = size if weighted is it.change else norm(weighted * it.weights)
+                if norm(it.residual * it.weights) <= DAMPED * it.shift * undamped:
+                    return True, True
+                if (contracts and count) or (size <= NOISE and self.is_fresh):
+                    return True, self._error_bound(it) <= 1
             if count and not contraction < STALLED:
                 break
-            previous = size
-        return None, False
+        return False, False
 
-    def _confirm(
-        self,
-        last: Iterate,
-        iteration: Iterator[Iterate],
-        response: Callable[[Iterate, float], np.ndarray],
-        shift: float,
-        weights: np.ndarray,
-    ) -> Iterate | None:
+    def _confirm(self, it: Iteration) -> bool:
         """Iterate until the residual bounds the error, or is shown to be noise in a stiff mode."""
-        size = norm(last.change * weights)
         for _ in range(FURTHER_ITERATIONS):
-            last, previous = next(iteration), size
-            if self._error_bound(last, shift, weights) <= 1:
-                return last
-            size = norm(last.change * weights)
-            if not 0 < size < STALLED * previous:
+            previous = it.size
+            self._advance(it, False)
+            if self._error_bound(it) <= 1:
+                return True
+            if not 0 < it.size < STALLED * previous:
                 break
-        if not 0 < size <= LEFT_OVER:
-            return None
+        if not 0 < it.size <= LEFT_OVER:
+            return False
         # A move as long as the tolerance stands clear of the noise. Under a right Jacobian it
         # changes the next iterate by as much, and under one that is too stiff by far less.
-        sensitivity = norm(response(last, 1 / size) * weights)
-        return last if size <= LEFT_OVER * sensitivity else None
+        move = it.change / it.size
+        moved = self._fun(it.t, it.state + move)
+        moved -= self._system.times_mass(it.slope + it.shift * (it.correction + move))
+        sensitivity = norm(self._solver(it)(it.residual - moved) * it.weights)
+        return it.size <= LEFT_OVER * sensitivity
 
-    def _error_bound(self, last: Iterate, shift: float, weights: np.ndarray) -> float:
-        return norm(self._system.over_mass(last.residual.copy()) * weights) / shift
+    def _advance(self, it: Iteration, is_first: bool) -> None:
+        slope = it.slope if is_first else it.slope + it.shift * it.correction
+        it.residual = self._fun(it.t, it.state)
+        it.residual -= self._system.times_mass(slope)
+        it.change = (self._solve or self._solver(it))(it.residual)
+        it.state, it.size = it.state + it.change, norm(it.change * it.weights)
+        if is_first:
+            it.correction, it.total = it.change, it.size
+        else:
+            it.correction = it.correction + it.change
+            it.total = norm(it.correction * it.weights)
 
-    def _solver(self, t: float, state: np.ndarray, shift: float) -> Apply:
+    def _error_bound(self, it: Iteration) -> float:
+        return norm(self._system.over_mass(it.residual.copy()) * it.weights) / it.shift
+
+    def _solver(self, it: Iteration) -> Apply:
         if self._solve is None:
             if self._contraction > SLOW and self._trusted and not self.is_fresh:
-                self.linearise(t, state)
-            self._solve = self._system.solver(shift)
+                self.linearise(it.t, it.state)
+            self._solve = self._system.solver(it.shift)
         return self._solve

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,17 @@ from models.evaluation.calls import call_checked
 from models.evaluation.layout import layout_of
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
+from sdre.controller.linearisation.stability import (
+    TruePlant,
+    Verdict,
+    check_stability,
+    is_stable_by_design,
+)
 from sdre.simulation.closed_loop import ClosedLoop
 from sdre.simulation.methods import choose_method
 from sdre.simulation.options import Options
 from sdre.simulation.process import bind
+from sdre.simulation.true_plant import linearised_plant
 from solvers.arguments import as_vector
 from solvers.errors import InputError
 from solvers.memory import require_memory
@@ -32,6 +40,9 @@ class Experiment:
             raise PlantError(f"at t = 0: {error}") from error.__cause__
         with np.errstate(all="ignore"):
             self.feedback = feedback = Feedback(options, plant)
+        self.true_plant: TruePlant | None = None
+        if options.plant is not None:
+            self.true_plant = partial(linearised_plant, process, self.y0, options.sample_period)
         disturbance = _as_disturbance(options.disturbance, process.size)
         self.loops = {"controlled": ClosedLoop(process, feedback, disturbance, True)}
         if options.baseline:
@@ -55,6 +66,25 @@ class Experiment:
             self.layout["size"] = plant.size
         if feedback.angles:
             self.layout["angles"] = feedback.angles.indices.tolist()
+
+    @property
+    def is_stable_by_design(self) -> bool:
+        period = self.options.sample_period
+        return self.true_plant is None and is_stable_by_design(self.feedback, period)
+
+    def check_stability(self) -> Verdict:
+        """Warn if the loop is unstable at its target: at the start, or else at the end."""
+        feedback, options = self.feedback, self.options
+        verdict = check_stability(feedback, 0.0, options.sample_period, self.true_plant)
+        loop = self.loops["controlled"]
+        has_moved = feedback.is_time_varying and not (
+            feedback.plant.is_linear and loop.process.is_linear
+        )
+        # At the end of a finite horizon, the gain no longer aims at stability.
+        may_differ = (has_moved or loop.process.is_time_varying) and options.terminal_weight is None
+        if verdict.is_unstable or not may_differ:
+            return verdict
+        return check_stability(feedback, options.t_final, options.sample_period, self.true_plant)
 
     def _check_rest(self) -> None:
         limits = self.feedback.limits

@@ -110,10 +110,8 @@ class Integration:
         history.controls, history.seconds = int(controls), float(seconds)
         if self.loop.inputs:
             feedback = self.loop.feedback
-            if "last solved" in saved:  # The gain to hold, if the run stopped while holding it.
-                t, y = saved["last solved"][0], saved["last solved"][1:]
-                feedback.act(t, y, np.resize(y, feedback.memory_size))
-            feedback.regulator.gain.held = int(held)
+            if "last solved" in saved:
+                feedback.resume(saved["last solved"][0], saved["last solved"][1:], int(held))
         if "sample t" in saved:
             t, *arrays = (saved[f"sample {name}"] for name in Sample._fields)
             self.loop.sample = Sample(float(t), *arrays)
@@ -180,7 +178,8 @@ class Integration:
 
     def _after_step(self, step: Step) -> np.ndarray | None:
         """Check and record a step. Returns a new `atol` if the states' sizes have changed."""
-        self._watch.check_size(np.abs(step.state[: self._states]).max(), step.state[-1])
+        sizes = np.abs(step.state[: self._states])
+        self._watch.check_size(sizes.item(sizes.argmax()), step.state.item(-1))  # Quicker than max.
         self._record(step)
         self._watch.check_progress(step.t, step.state, self._scales.sizes)
         has_grown = self._scales.follow(step.t, step.state)
@@ -194,8 +193,7 @@ class Integration:
         at = loop.latest if is_at_end else loop.evaluate(step.t, step.state)
         assert at is not None
         before = math.inf if step.t == t_final else step.t * (1 - INSTANT)
-        while samples.kept < len(samples.times) and samples.times[samples.kept] < before:
-            t = samples.times[samples.kept]
+        while (t := samples.next_time) < before:
             state = step.at(t)
             cost = state[-1] + (loop.terminal_cost(t, state) if t == t_final else 0.0)
             samples.add(

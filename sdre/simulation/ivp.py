@@ -37,7 +37,7 @@ class BDFIntegrator:
         """Step to the end of the stretch. Returns False if the step size shrank to nothing."""
 
         def after_step(solver: BDF) -> bool:
-            atol = callback(Step(solver.t, solver.y, lambda t: solver.dense_output()(t)))
+            atol = callback(Step(solver.t, solver.y, solver.interpolate))
             if atol is not None:
                 solver.atol = self._share * atol
             return True
@@ -121,7 +121,7 @@ def _solve(
             fun,
             (stretch.t, stretch.end),
             stretch.state,
-            method=_with_callback(method),
+            method=_with_callback(method),  # type: ignore[arg-type]
             t_eval=(),
             rtol=stretch.rtol,
             atol=stretch.atol,
@@ -140,7 +140,7 @@ def _solve(
 def _with_callback(method: Method) -> Method:
     """A subclass that reports every step, since `solve_ivp` has no callback of its own."""
 
-    class WithCallback(method):  # type: ignore[valid-type, misc]
+    class WithCallback(method):
         status: str
 
         def __init__(

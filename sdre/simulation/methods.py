@@ -59,7 +59,8 @@ def choose_method(loop: ClosedLoop, method: Method | None) -> Method:
 
 def takes_jacobian(method: Method) -> bool:
     """Whether the method, or a class that it derives from, has the parameter `jac`."""
-    return any("jac" in inspect.signature(base.__init__).parameters for base in method.__mro__)
+    solvers = [base for base in method.__mro__ if issubclass(base, OdeSolver)]
+    return any("jac" in inspect.signature(base).parameters for base in solvers)
 
 
 def needs_dense_jacobian(loop: ClosedLoop, method: Method) -> bool:

@@ -10,12 +10,11 @@ import scipy.sparse as sp
 
 from models.evaluation.calls import call_checked
 from models.evaluation.field import Field
-from models.evaluation.members import is_function
 from models.evaluation.one_sided import refined_quotients
 from models.evaluation.plant import DENSE_STATES, Plant, Point
 from models.evaluation.stencil import Stencil
 from models.faults import PlantError
-from models.given import as_model, initial_state
+from models.given import as_model, initial_state, state_count
 from models.linear import is_statespace
 from models.model import Model
 from sdre.controller.gain import THIN
@@ -168,34 +167,53 @@ def bind(model: Model, true: Any, y0: Any) -> tuple[Plant, Process, np.ndarray]:
     is_model = isinstance(true, Model | type) or is_statespace(true)
     if not (is_model or callable(true)):
         raise InputError(
-            f"plant must be an sdre.Model or a function of (t, y, u), not {type(true).__name__}"
+            f"plant must be an sdre.Model or a function of (t, y, u), or a python-control system, "
+            f"not {type(true).__name__}"
         )
     if is_model:
         true = as_model(true)
         y0 = initial_state(true, model.y0 if y0 is None and true.y0 is None else y0)
+    elif _is_iosystem(true):
+        _check_iosystem(true)
+        given = initial_state(model, None) if y0 is None else y0
+        y0 = as_vector(given, "y0", true.nstates, fill=True)
     elif np.ndim(y0) == 1 and np.size(y0) > 1:
         y0 = as_vector(y0, "y0", None)
     else:
         y0 = initial_state(model, y0)
-    size = _states_of(model) or len(y0)
+    size = state_count(model) or len(y0)
     if len(y0) < size:
         raise InputError(f"plant must have at least the model's {size} states, but has {len(y0)}")
     plant = Plant(model, y0[:size])
-    if not is_model:
-        return plant, FunctionProcess(true, plant, len(y0)), y0
-    other = Plant(true, y0)
-    if other.inputs != plant.inputs:
-        raise InputError(f"plant must have the model's {plant.inputs} inputs, not {other.inputs}")
-    return plant, ModelProcess(other), y0
+    process: Process
+    if is_model:
+        process = ModelProcess(Plant(true, y0))
+        inputs = process.plant.inputs
+    elif _is_iosystem(true):
+        process, inputs = FunctionProcess(true.dynamics, plant, len(y0)), true.ninputs
+    else:
+        process, inputs = FunctionProcess(true, plant, len(y0)), plant.inputs
+    if inputs != plant.inputs:
+        raise InputError(f"plant must have the model's {plant.inputs} inputs, not {inputs}")
+    return plant, process, y0
 
 
-def _states_of(model: Model) -> int | None:
-    """The number of states, where the model or one of its constant members fixes it."""
-    members: tuple[Any, ...] = (model.state_names, model.A, model.B, model.Q)
-    shapes = [np.shape(member) for member in members if not is_function(member)]
-    if np.ndim(model.y0):
-        shapes.append((np.size(model.y0),))
-    return model.state_size or next((shape[0] for shape in shapes if shape), None)
+def true_state_count(true: Any) -> int | None:
+    """The number of states of a `plant`, if it says so."""
+    return state_count(true) if isinstance(true, Model) else getattr(true, "nstates", None)
+
+
+def _is_iosystem(value: Any) -> bool:
+    """Recognise a python-control system without importing that optional package."""
+    return all(hasattr(value, name) for name in ("ninputs", "nstates", "dt"))
+
+
+def _check_iosystem(system: Any) -> None:
+    if system.dt or not (system.nstates and hasattr(system, "dynamics")):
+        raise InputError(
+            "plant must be a continuous-time system with the model's states, from control.nlsys or "
+            "control.ss; for sampled control, use sample_period"
+        )
 
 
 def _differences(

@@ -1,5 +1,7 @@
 """What is kept of a run: its evenly spaced samples, and the peaks between them."""
 
+import math
+
 import numpy as np
 
 from sdre.records import Trajectory
@@ -20,6 +22,11 @@ class Samples:
         self.is_small = states + inputs <= MOST_SIGNALS
         # The blocks of rows (t, y, u) that may be peaks, and how many rows they have.
         self._between, self._count = [np.empty((0, self._signals))], 0
+
+    @property
+    def next_time(self) -> float:
+        """The time of the first sample that is not yet kept, or infinity."""
+        return self.times.item(self.kept) if self.kept < len(self.times) else math.inf
 
     def add(
         self, t: float, y: np.ndarray, u: np.ndarray, estimate: np.ndarray, cost: float

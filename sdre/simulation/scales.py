@@ -42,7 +42,7 @@ class Scales:
         """Take note of a state. Returns whether the sizes have changed."""
         distances = np.abs(state - self.origin)[:-1]
         has_faded = t > 2 * self._reviewed and self._review(t, distances)
-        if not has_faded and (distances <= self._bounds).all():
+        if not (has_faded or np.count_nonzero(distances > self._bounds)):
             return False
         self._ceilings[distances > self._bounds] = np.inf
         self._resize(np.maximum(self._peaks, distances))

@@ -1,5 +1,6 @@
 """Run cases on a Dask cluster that shares no disk with this machine."""
 
+import importlib
 import os
 import pickle
 import tempfile
@@ -84,8 +85,8 @@ def _checked_task() -> Callable[..., tuple[str, Ending]]:
             name = f"{worker.name} at {name}"
         try:
             from sdre.files import installation
-            from sdre.studies import cluster
 
+            cluster = importlib.import_module("sdre.studies.cluster")  # The worker's own copy.
             is_same = installation.code_digest() == digest
         except (ImportError, AttributeError):
             is_same = False

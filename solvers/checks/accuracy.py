@@ -69,6 +69,7 @@ def judge(error: float, tol: float) -> None:
         f"X has an estimated relative error of {error:.0e} at tol = {tol:g}, since {cause}; "
         f"{remedy}",
         topic="accuracy",
+        severity=error,
     )
 
 

@@ -69,6 +69,7 @@ def judge_rows(error: float, tol: float) -> None:
             f"error of {min(error, 1.0):.0e} at tol = {tol:g}, although X is accurate in norm; if "
             "they matter, use solver 'dense' or a smaller tol",
             topic="graded weights",
+            severity=min(error, 1.0),
         )
 
 

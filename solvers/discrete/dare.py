@@ -192,5 +192,5 @@ def _require_accurate(
         if not error <= REFUSED:
             raise RiccatiError(f"{text}; add inputs, or sample faster")
         if error > WARNED * tol:
-            warn(f"the discrete equation is ill-conditioned: {text}", "discrete accuracy")
+            warn(f"the discrete equation is ill-conditioned: {text}", "discrete accuracy", error)
     return terms

@@ -19,16 +19,19 @@ from solvers.strong import hidden_modes, solve_strong
 UNMANAGEABLE = 1e5
 
 
-def solve_held(equation: Equation, period: float, tol: float = 1e-8, guess: Any = None) -> Solution:
+def solve_held(
+    equation: Equation, period: float, tol: float = 1e-8, guess: Any = None, integrals: int = 0
+) -> Solution:
     """Minimise the equation's continuous cost over inputs that are constant for each period.
 
     The cost from y is yᵀEᵀXEy, and the input u = −Ky. Modes on the imaginary axis that the cost
-    does not see are left alone, with a warning, as by `solve_strong`.
+    does not see are left alone, with a warning, as by `solve_strong`. The last `integrals` states
+    follow the trapezoidal rule.
     """
 
     def solve(equation: Equation, guess: Any) -> Solution:
         started, plant = time.perf_counter(), balanced(equation)
-        stage = held_stage(plant, period)
+        stage = held_stage(plant, period, slice(equation.size - integrals, equation.size))
         try:
             return solve_stage(plant, stage, tol, guess, started)
         except RiccatiError:
@@ -47,7 +50,7 @@ def solve_held(equation: Equation, period: float, tol: float = 1e-8, guess: Any 
     modes = hidden_modes(solve_strong(DenseSolver().solve, equation, None))
     if modes is not None and equation.S is not None:
         try:
-            return solve_lasting(equation, modes, period, tol)
+            return solve_lasting(equation, modes, period, tol, integrals)
         except RiccatiError as error:
             failure = error
     cause = str(failure).split("; ")[0]

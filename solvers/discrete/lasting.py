@@ -22,7 +22,9 @@ from solvers.strong.modes import DAMPING, HiddenModes
 from solvers.strong.search import HIDDEN, unreachable
 
 
-def solve_lasting(equation: Equation, modes: HiddenModes, period: float, tol: float) -> Solution:
+def solve_lasting(
+    equation: Equation, modes: HiddenModes, period: float, tol: float, integrals: int
+) -> Solution:
     """The held design, given the modes that the continuous design leaves alone."""
     started, plant = time.perf_counter(), balanced(equation)
     T, inverse, size = _disturbances_last(plant)
@@ -35,7 +37,8 @@ def solve_lasting(equation: Equation, modes: HiddenModes, period: float, tol: fl
     # Damping a motion that costs nothing leaves the gain as it is.
     undisturbed = V[:size] @ np.linalg.qr(V[size:].T, "complete")[0][:, len(T) - size :]
     free, rates = _holdable(rest, undisturbed, max(HIDDEN * modes.rate, NEAR_CIRCLE / period))
-    stage, shrinking = held_stage(split, period), np.expm1(-DAMPING * modes.rate * period)
+    stage = held_stage(split, period, slice(size - integrals, size))
+    shrinking = np.expm1(-DAMPING * modes.rate * period)
     stage.change[:size, :size] += shrinking * free @ scipy.linalg.expm(rates * period) @ free.T
 
     kept = np.r_[:size, len(T) : len(both)]

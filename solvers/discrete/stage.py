@@ -43,8 +43,11 @@ class Stage(NamedTuple):
         return half + half.T + loop.T @ abs(self.W) @ loop
 
 
-def held_stage(plant: Balanced, period: float) -> Stage:
-    """The plant and its cost over one period of a constant input, exactly."""
+def held_stage(plant: Balanced, period: float, integrals: slice = slice(0)) -> Stage:
+    """The plant and its cost over one period of a constant input, exactly.
+
+    The states `integrals` are a controller's, which sums its samples by the trapezoidal rule.
+    """
     (size, inputs), total = plant.B.shape, len(plant.W)
     Z = np.concatenate([np.concatenate([plant.A, plant.B], axis=1), np.zeros((inputs, total))])
     peak = np.zeros(Z.shape)
@@ -55,6 +58,7 @@ def held_stage(plant: Balanced, period: float) -> Stage:
                 "an unstable mode grows beyond all precision in a period; choose a shorter "
                 "sample_period"
             )
+    change[integrals] = period * (Z[integrals] + Z[integrals] @ change / 2)
     # Over a whole turn of an oscillation an input cancels itself, and rounding is no reach.
     change[abs(change) < CANCELLED * peak] = 0.0
     return Stage(change[:size, :size], change[:size, size:], symmetric_part(W))

@@ -19,15 +19,19 @@ class Horizon:
     """The least cost over the remaining time, plus yᵀ·terminal·y at its end.
 
     With a `period`, the input is held for that long at a time, starting now, and the last interval
-    takes what is left. Solves of the same equation share most of their work.
+    takes what is left; the last `integrals` states then follow the trapezoidal rule. Solves of the
+    same equation share most of their work.
     """
 
-    def __init__(self, terminal: np.ndarray, period: float | None, tol: float) -> None:
+    def __init__(
+        self, terminal: np.ndarray, period: float | None, tol: float, integrals: int = 0
+    ) -> None:
         if not is_semidefinite(terminal):
             raise InputError(
                 "terminal_weight must be positive semidefinite, but rewards some states"
             )
         self._terminal, self._period, self._tol = terminal, period, tol
+        self._integrals = integrals
         self._latest: tuple[Equation, Continuous | Held] | None = None
 
     def solve(self, equation: Equation, remaining: float) -> Solution:
@@ -48,12 +52,13 @@ class Horizon:
             )
         if residual > WARNED * self._tol:
             text = f"the finite horizon is ill-conditioned: its residual is {residual:.0e}"
-            warn(text, "horizon accuracy")
+            warn(text, "horizon accuracy", residual)
         stats = {"seconds": time.perf_counter() - started}
         return problem.plant.solution(P, K, residual, stats)
 
     def _problem(self, equation: Equation) -> Continuous | Held:
         if self._latest is None or self._latest[0] is not equation:
             given, period = (equation, self._terminal), self._period
-            self._latest = equation, Held(*given, period) if period else Continuous(*given)
+            problem = Held(*given, period, self._integrals) if period else Continuous(*given)
+            self._latest = equation, problem
         return self._latest[1]

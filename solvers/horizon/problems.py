@@ -98,9 +98,12 @@ class Continuous(_Problem):
 class Held(_Problem):
     """The Riccati recursion over whole periods, by doubling, after one shorter interval."""
 
-    def __init__(self, equation: Equation, terminal: np.ndarray, period: float) -> None:
+    def __init__(
+        self, equation: Equation, terminal: np.ndarray, period: float, integrals: int
+    ) -> None:
         super().__init__(equation, terminal)
-        self._period, self._stage = period, held_stage(self.plant, period)
+        self._integrals = slice(equation.size - integrals, equation.size)
+        self._period, self._stage = period, held_stage(self.plant, period, self._integrals)
         self._flow = self._flow_of(self._stage)
         self._rest, self._ladder = 0.0, Ladder(self._flow, self.terminal)
 

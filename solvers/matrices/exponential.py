@@ -33,3 +33,15 @@ def flows(
         later = integral + integral @ change
         integral, change = integral + later + change.T @ later, 2 * change + change @ change
         yield change, integral
+
+
+def exponential_change(Z: np.ndarray, time: float) -> np.ndarray:
+    """exp(Zt) − I alone, at a third of the work of `flows`."""
+    doublings = max(math.frexp(norm(Z) * time / REACH)[1], 0)
+    change = term = Z = Z * math.ldexp(time, -doublings)
+    for order in range(2, TERMS + 2):
+        term = Z @ term / order
+        change = change + term
+    for _ in range(doublings):
+        change = 2 * change + change @ change
+    return change

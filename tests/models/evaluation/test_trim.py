@@ -119,7 +119,7 @@ def test_a_waypoint_of_a_sparse_plant(from_f):
         target = Waypoint(plant, r, rate, 0.0)
         np.testing.assert_allclose(line.f(r) + E @ target.u, E @ rate, atol=1e-10)
         A = target.A(plant.at(y))
-        assert sp.issparse(A) and target.relative_mismatch < 1e-9
+        assert sp.issparse(A) and target.relative_mismatch() < 1e-9
         assert abs(A - linear + sp.diags_array(y**2 + y * r + r**2)).max() < 1e-7
 
 
@@ -144,5 +144,5 @@ def test_the_mismatch_of_a_waypoint_has_no_units(units):
     plant = Plant(model, units * [1, 0])
     wrong = Waypoint(plant, units * [1, 1], units * [3, 5], 0.0)
     np.testing.assert_allclose([*wrong.mismatch / units, *wrong.u], [2, 0, 5], atol=1e-12)
-    assert wrong.relative_mismatch == pytest.approx(0.5, rel=0.01)
-    assert Waypoint(plant, units * [1, 0], units * [1e-11, 1], 0.0).relative_mismatch < 1e-7
+    assert wrong.relative_mismatch() == pytest.approx(0.5, rel=0.01)
+    assert Waypoint(plant, units * [1, 0], units * [1e-11, 1], 0.0).relative_mismatch() < 1e-7

@@ -53,7 +53,7 @@ def test_a_resumed_run_holds_the_gain_that_it_was_holding(tmp_path):
         Q, R, stop_below = 1.0, 1.0, 0.0
 
         def A(self, y):
-            if y[0] < self.stop_below:
+            if 0 < y[0] < self.stop_below:
                 raise KeyboardInterrupt
             return np.diag([0.0, 1.25 - y[0]])
 

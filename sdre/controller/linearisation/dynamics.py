@@ -1,0 +1,64 @@
+"""A linear plant E y′ = Ay + Bu, in continuous time or over one period of a held input."""
+
+from functools import cached_property
+
+import numpy as np
+
+from solvers.mass import Mass
+from solvers.matrices.convert import to_dense
+from solvers.matrices.exponential import exponential_change
+from solvers.matrices.operator import Matrix
+from solvers.matrices.shifted import Pencil
+
+# The (2, 3) Padé approximant of exp(z), which damps stiff modes as the exponential does.
+NUMERATOR, DENOMINATOR = [1 / 20, 2 / 5, 1], [-1 / 60, 3 / 20, -3 / 5, 1]
+# (exp(z) − 1)/z is then the real part of Σ residue/(z − pole), with one term for a complex pair.
+PARTIAL_FRACTIONS = [
+    (pole, (1 + (pole.imag > 0)) * np.polyval(NUMERATOR, pole) / np.polyval(slope, pole) / pole)
+    for slope in [np.polyder(DENOMINATOR)]
+    for pole in np.roots(DENOMINATOR)
+    if pole.imag >= 0
+]
+# A large plant crosses a period in so many steps. They resolve about as many radians.
+SUBSTEPS = 8
+
+
+class Dynamics:
+    """With a `period`, the rate is the change over one period, divided by that period.
+
+    A block of states gets the exact, dense solution. One vector gets sparse solves alone.
+    """
+
+    def __init__(self, A: Matrix, B: Matrix, mass: Mass | None, period: float | None) -> None:
+        self.A, self.B, self.mass, self.period = A, B, mass, period
+        self.size = A.shape[0]
+
+    def rate(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+        if self.period is None:
+            return self._over_mass(self.A @ y + self.B @ u)
+        if y.ndim == 2:
+            return self._held @ np.vstack([y, u])
+        step, push, moved = self.period / SUBSTEPS, self.B @ u, np.zeros(self.size)
+        for _ in range(SUBSTEPS):
+            force = self.A @ (y + moved) + push
+            for pole, residue in PARTIAL_FRACTIONS:
+                moved -= (residue * self._pencil.factor(pole / step).solve(force)).real
+        return moved / self.period
+
+    def resolvent(self, shift: float, y: np.ndarray) -> np.ndarray:
+        """(σE − A)⁻¹E y, for σ = `shift`."""
+        return self._pencil.factor(shift).solve(y if self.mass is None else self.mass.E @ y)
+
+    def _over_mass(self, force: np.ndarray) -> np.ndarray:
+        return force if self.mass is None else self.mass.solve(force)
+
+    @cached_property
+    def _pencil(self) -> Pencil:
+        return Pencil(self.A, None if self.mass is None else self.mass.E)
+
+    @cached_property
+    def _held(self) -> np.ndarray:
+        assert self.period is not None
+        top = self._over_mass(np.hstack([to_dense(self.A), self.B @ np.eye(self.B.shape[1])]))
+        whole = np.vstack([top, np.zeros((self.B.shape[1], top.shape[1]))])
+        return exponential_change(whole, self.period)[: self.size] / self.period

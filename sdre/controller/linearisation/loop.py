@@ -1,0 +1,119 @@
+"""The equations of a linearised loop, which mirror those of `Feedback` and `Sampler`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sdre.controller.linearisation.dynamics import Dynamics
+from solvers.matrices.operator import Matrix
+
+LinearMap = Callable[[np.ndarray], np.ndarray]
+
+
+class System(Protocol):
+    """x′ = Zx; or, with a period h, x⁺ = x + hZx. Only `rate` takes a block of vectors."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def period(self) -> float | None: ...
+
+    def rate(self, x: np.ndarray) -> np.ndarray:
+        """Zx."""
+
+    def resolvent(self, shift: float, x: np.ndarray) -> np.ndarray:
+        """(σ − Z)⁻¹x for the open loop in continuous time, as a preconditioner."""
+
+
+@dataclass(frozen=True)
+class LinearObserver:
+    """An observer. As a `System`, it is the dynamics of the estimation error.
+
+    `gain` maps the innovation to what it adds to ŷ′, or under sampling to ŷ.
+    """
+
+    model: Dynamics
+    C: Matrix
+    gain: LinearMap
+
+    @property
+    def size(self) -> int:
+        return self.model.size
+
+    @property
+    def period(self) -> float | None:
+        return self.model.period
+
+    def corrected(self, estimate: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate to act on, and what the measurement of y adds to its rate."""
+        correction = self.gain(self.C @ (y - estimate))
+        if self.period is None:
+            return estimate, correction
+        return estimate + correction, correction / self.period
+
+    def rate(self, x: np.ndarray) -> np.ndarray:
+        estimate, correction = self.corrected(x, np.zeros_like(x))
+        no_input = np.zeros((self.model.B.shape[1], *x.shape[1:]))
+        return self.model.rate(estimate, no_input) + correction
+
+    def resolvent(self, shift: float, x: np.ndarray) -> np.ndarray:
+        return self.model.resolvent(shift, x)
+
+
+@dataclass(frozen=True)
+class LinearisedLoop:
+    """The state x is the true plant's, then the estimate, then the integrals.
+
+    Under sampling, x is taken just before a sample.
+
+    Attributes
+    ----------
+    feedback
+        From the controller's view of the state, followed by the integrals, to the input.
+    outputs
+        The rows C of the integrals z′ = Cy, with a column for each of the model's states.
+    sensed_outputs
+        What an observer's innovation adds to z′.
+    """
+
+    plant: Dynamics
+    feedback: LinearMap
+    outputs: np.ndarray
+    observer: LinearObserver | None = None
+    sensed_outputs: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        return self.plant.size + (self.observer.size if self.observer else 0) + len(self.outputs)
+
+    @property
+    def period(self) -> float | None:
+        return self.plant.period
+
+    def rate(self, x: np.ndarray) -> np.ndarray:
+        return self.respond(x, 0.0)[0]
+
+    def respond(self, x: np.ndarray, added: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The rate and the controller's input, if `added` joins that input at the plant."""
+        (y, estimate, z), observer = self._split(x), self.observer
+        seen = used = y[: self.outputs.shape[1]]
+        if observer:
+            used, correction = observer.corrected(estimate, seen)
+        error = self.outputs @ used
+        if observer and self.sensed_outputs is not None:
+            error = error + self.sensed_outputs @ (observer.C @ (seen - used))
+        # The trapezoidal rule adds half of a sample's error before the input is computed.
+        u = self.feedback(np.concatenate([used, z + (self.period or 0.0) / 2 * error]))
+        estimated = observer.model.rate(used, u) + correction if observer else estimate
+        return np.concatenate([self.plant.rate(y, u + added), estimated, error]), u
+
+    def resolvent(self, shift: float, x: np.ndarray) -> np.ndarray:
+        y, estimate, z = self._split(x)
+        estimate = self.observer.resolvent(shift, estimate) if self.observer else estimate
+        return np.concatenate([self.plant.resolvent(shift, y), estimate, z / shift])
+
+    def _split(self, x: np.ndarray) -> list[np.ndarray]:
+        return np.split(x, [self.plant.size, self.size - len(self.outputs)])

@@ -1,0 +1,137 @@
+"""Check that a loop is stable at its target, and name the part at fault if it is not."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from models.evaluation.equilibrium import Target
+from sdre.controller.feedback import Feedback
+from sdre.controller.linearisation.dynamics import Dynamics
+from sdre.controller.linearisation.loop import LinearisedLoop, System
+from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
+from sdre.controller.linearisation.target import model_loop
+from sdre.controller.regulator import LARGEST
+from solvers.checks.modes import describe_mode
+from solvers.errors import SdreError
+from solvers.matrices.errors import SingularError
+from solvers.warning import muted, warn
+
+# Up to this many states, a check finds every pole. That takes about a tenth of a second.
+ALL_POLES = 300
+# The topic of the warning that a loop is unstable.
+UNSTABLE = "set_point's stability"
+
+# From the target and the time to the true plant's linearisation there.
+TruePlant = Callable[[Target, float], Dynamics]
+
+
+class Verdict(NamedTuple):
+    """Whether the loop is unstable at its target, and what the check found, in words."""
+
+    is_unstable: bool
+    text: str
+
+
+def is_stable_by_design(feedback: Feedback, period: float | None) -> bool:
+    """Whether the loop around the model is the very one that its Riccati equations stabilise."""
+    design = feedback.design
+    has_left = design.fixed_gain and feedback.is_time_varying and not feedback.plant.is_linear
+    return (period is None or design.discrete) and not has_left
+
+
+def check_stability(
+    feedback: Feedback, t: float, period: float | None, true_plant: TruePlant | None = None
+) -> Verdict:
+    """Warn if the loop, frozen at time t, is unstable, or is too large to tell.
+
+    Call it after the first control. The gains that follow the run are left as they are.
+    """
+    # A gain that is the same at every state is at hand. Any other is solved for apart, and what
+    # that solve might warn of is left to the run, which may never come to the target.
+    is_at_hand = feedback.plant.is_linear or feedback.design.fixed_gain
+    size = feedback.plant.size + feedback.memory_size
+    try:
+        with nullcontext() if is_at_hand else muted(), np.errstate(all="ignore"):
+            frozen = feedback if is_at_hand else feedback.with_new_gains()
+            nominal = loop = model_loop(frozen, t, period)
+            if true_plant:
+                loop = replace(loop, plant=true_plant(feedback.reference.at(t), t))
+            poles = _poles(loop, feedback)
+            fault = poles.grows and _fault(loop, nominal, feedback)
+    except (SdreError, SingularError) as error:
+        if size <= ALL_POLES:
+            return Verdict(False, f"not checked, since {error}")
+        return _not_checked(str(error))
+    if not len(poles.values):
+        return _not_checked(f"the search for the poles of its {loop.size} states did not converge")
+    measure = describe_poles(poles, period)
+    if fault:
+        where = f", frozen at t = {t:.6g}" if feedback.is_time_varying or t else ""
+        warn(f"the loop is unstable at its target{where}: {measure}. {fault}", UNSTABLE)
+        return Verdict(True, f"unstable: {measure}")
+    if poles.grows:
+        return Verdict(False, f"left unstable by the finite horizon: {measure}")
+    return Verdict(False, f"{'stable' if poles.decays else 'marginally stable'}: {measure}")
+
+
+def describe_poles(poles: Poles, period: float | None) -> str:
+    if period is None:
+        return f"its rightmost pole is {describe_mode(complex(poles.values[0]))}"
+    radius = abs(1 + period * poles.values[0])
+    digits = 3 + int(np.clip(-np.log10(abs(radius - 1) + 1e-12), 0, 9))
+    return f"its pole radius is {radius:.{digits}g}"
+
+
+def slowest_rate(feedback: Feedback) -> float:
+    """The rate of a mode that barely moves in a run."""
+    return 1 / feedback.design.time_span
+
+
+def _poles(system: System, feedback: Feedback) -> Poles:
+    if system.size <= ALL_POLES:
+        return all_poles(system)
+    return dominant_poles(system, slowest_rate(feedback))
+
+
+def _not_checked(reason: str) -> Verdict:
+    warn(f"the stability of the loop at its target was not checked, since {reason}", "not checked")
+    return Verdict(False, f"not checked, since {reason}")
+
+
+def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) -> str | None:
+    """The part at fault and the remedy; None if a finite horizon does not aim at stability.
+
+    By the separation principle, the model's loop has the poles of its observer and of its gain.
+    """
+    design, period, observer = feedback.design, loop.period, nominal.observer
+    state_feedback = replace(nominal, observer=None, sensed_outputs=None)
+    gain = _poles(state_feedback, feedback)
+    error = _poles(observer, feedback) if observer else Poles(np.zeros(1), True, False)
+    if not (gain.grows or error.grows):
+        if loop is nominal or not (len(gain.values) and len(error.values)):
+            return "The part at fault was not found"
+        return (
+            "The same controller is stable on the model, so the true plant is at fault: add what "
+            "the model lacks, such as an actuator's lag, or lower the gain by a larger R"
+        )
+    is_sampling_at_fault = period is not None and not design.discrete
+    if is_sampling_at_fault and gain.grows and feedback.is_time_varying:
+        plant = nominal.plant
+        unsampled = replace(state_feedback, plant=Dynamics(plant.A, plant.B, plant.mass, None))
+        is_sampling_at_fault = not _poles(unsampled, feedback).grows
+    if not is_sampling_at_fault:
+        if design.terminal_weight is not None:
+            return None
+        return "The gain is fixed at the first target, and does not suit this one; drop fixed_gain"
+    parts = ["the observer's gain"] * error.grows + ["the feedback gain"] * gain.grows
+    remedy = "use a shorter sample_period" if design.sample_period else "call it more often"
+    if state_feedback.size <= LARGEST:
+        remedy = f"use discrete=True{'' if design.sample_period else ' with a sample_period'}, or "
+        remedy += "a shorter period"
+    return (
+        f"Designed for continuous time, {' and '.join(parts)} {'is' if len(parts) == 1 else 'are'} "
+        f"too high for a period of {period:.6g}; {remedy}"
+    )
