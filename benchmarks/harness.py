@@ -136,7 +136,7 @@ class Bench:
     def _environment(self) -> dict[str, str]:
         """With the kernels compiled beforehand, unless the user has switched them off."""
         environment = {"SDRE_KERNELS": "now"} | os.environ
-        command = [sys.executable, "-c", "from solvers.compiled import preload; preload()"]
+        command = [sys.executable, "-c", "from solvers.matrices.native import preload; preload()"]
         subprocess.run(command, cwd=ROOT, env=environment, check=True)
         return environment
 

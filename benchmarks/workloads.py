@@ -14,7 +14,7 @@ from benchmarks import problems
 from benchmarks.peers import PEERS
 from benchmarks.timing import best_time
 from models.registry import MODELS
-from solvers.equation import Equation
+from sdre import Equation
 from solvers.matrices.operator import Matrix
 from solvers.registry import SOLVERS
 

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from models.model import Model
 from models.stencils import count_states
-from solvers.arguments import as_positive
-from solvers.errors import InputError
+from solvers.support.arguments import as_positive
+from solvers.support.errors import InputError
 
 
 class AllenCahn(Model):

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from models.model import Model
 from models.stencils import count_states
-from solvers.arguments import as_positive
+from solvers.support.arguments import as_positive
 
 
 class Burgers(Model):

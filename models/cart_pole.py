@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from models.model import Model
-from solvers.arguments import as_positive
+from solvers.support.arguments import as_positive
 
 
 class CartPole(Model):

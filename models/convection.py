@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from models.model import Model
 from models.stencils import ShiftedDiagonal, UnitGrid, count_states
-from solvers.arguments import as_flag, as_number, as_positive, as_vector, check_choice
 from solvers.matrices.low_rank import LowRankMatrix
+from solvers.support.arguments import as_flag, as_number, as_positive, as_vector, check_choice
 
 ACTUATIONS = ("everywhere", "subdomain", "patches", "boundary")
 HEATERS, HEATER_RADIUS = [(0.25, 0.3), (0.25, 0.7), (0.65, 0.3), (0.65, 0.7)], 0.14

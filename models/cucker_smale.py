@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.model import Model, Reduction
-from solvers.arguments import as_flag, as_positive, as_vector, check_count
-from solvers.equation import Equation
-from solvers.matrices.kernel import KernelLaplacian
+from solvers.equation.equation import Equation
+from solvers.matrices.hss.kernel import KernelLaplacian
 from solvers.matrices.operator import Map, Matrix, SymmetricOperator
-from solvers.memory import require_memory
+from solvers.support.arguments import as_flag, as_positive, as_vector, check_count
+from solvers.support.memory import require_memory
 
 # Up to this many agents, the plain array is quicker to build than the HSS matrix.
 DENSE_AGENTS = 500

@@ -1,6 +1,6 @@
 """The error for a fault in a user's plant."""
 
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 
 class PlantError(InputError):

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from models.model import Model
 from models.stencils import ShiftedDiagonal, UnitGrid, count_states
-from solvers.arguments import as_number, as_positive, check_count
-from solvers.errors import InputError
+from solvers.support.arguments import as_number, as_positive, check_count
+from solvers.support.errors import InputError
 
 
 class FitzHughNagumo(Model):

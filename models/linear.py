@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from models.evaluation.members import is_function
 from models.model import Model
-from solvers.arguments import as_flag
-from solvers.errors import InputError
+from solvers.equation.coefficients import Coefficients, as_output
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense, to_entries
 from solvers.matrices.operator import Matrix
-from solvers.warning import warn
-from solvers.weights import Weights, as_output
+from solvers.support.arguments import as_flag
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 NO_FEEDTHROUGH = (
     "the system's D is ignored, so the cost weighs C y rather than the output C y + D u; to weigh "
@@ -80,7 +80,7 @@ class LinearModel(Model):
         self.R = as_symmetric(R, "R", self.B.shape[1])
         self._feedthrough_matrix = _as_feedthrough(D, self._output_matrix, self.B.shape[1])
         self._with_D: dict[str, tuple[Any, Matrix]] = {}
-        weights = Weights(size, B=self.B, R=self._member("R"), Q=1.0, E=E, S=S)
+        weights = Coefficients(size, B=self.B, R=self._member("R"), Q=1.0, E=E, S=S)
         self._extend(E=weights.E, S=weights.S)
 
     @classmethod

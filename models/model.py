@@ -10,7 +10,7 @@ import numpy as np
 from models.evaluation.members import PLAIN_MEMBERS, Readable, default, defines, is_function
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction
-from solvers.arguments import as_vector
+from solvers.support.arguments import as_vector
 
 __all__ = ["DescriptorModel", "Model", "Reduction", "defines", "is_function"]
 

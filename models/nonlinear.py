@@ -5,8 +5,8 @@ from typing import Any
 
 from models.evaluation.members import is_function
 from models.model import Model
-from solvers.arguments import as_flag
-from solvers.errors import InputError
+from solvers.support.arguments import as_flag
+from solvers.support.errors import InputError
 
 
 class NonlinearModel(Model):

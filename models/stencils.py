@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.arguments import check_count
-from solvers.memory import require_memory
+from solvers.support.arguments import check_count
+from solvers.support.memory import require_memory
 
 # The matrices and the integrator's work arrays, without the solver or the samples.
 BYTES_PER_STATE = 1000

@@ -3,7 +3,7 @@
 import numpy as np
 
 from models.model import Model
-from solvers.arguments import as_number, as_positive
+from solvers.support.arguments import as_number, as_positive
 
 
 class VanDerPol(Model):

@@ -15,45 +15,45 @@ _imports.claim_packages()
 
 if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from models.allen_cahn import AllenCahn1D, AllenCahn2D
+    from models.arguments import trim
     from models.burgers import Burgers
     from models.cart_pole import CartPole
     from models.convection import Convection2D
     from models.cucker_smale import CuckerSmale
     from models.faults import PlantError
     from models.fitzhugh_nagumo import FitzHughNagumo
-    from models.given import trim
     from models.linear import LinearModel
     from models.model import DescriptorModel, Model
     from models.nonlinear import NonlinearModel
     from models.van_der_pol import VanDerPol
     from sdre import analysis
-    from sdre.controller import Controller
+    from sdre.controller.controller import Controller
+    from sdre.controller.estimation.observer import Observer
     from sdre.controller.integral import Integral
-    from sdre.controller.observer import Observer
     from sdre.errors import Interrupted, SimulationError
     from sdre.result import Result
     from sdre.scenario.running import run
-    from sdre.simulation import simulate
+    from sdre.simulation.api import simulate
     from sdre.simulation.linear_loop import linearise
     from sdre.storage import load
     from sdre.studies.comparing import compare
     from sdre.studies.sweeping import sweep
-    from solvers.auto import AutoSolver
+    from solvers.backends.auto import AutoSolver
+    from solvers.backends.dense import DenseSolver
+    from solvers.backends.dissection import DissectionSolver
+    from solvers.backends.hss import HSSSolver
+    from solvers.backends.low_rank import LowRankSolver
+    from solvers.backends.matrix_free import MatrixFreeSolver
+    from solvers.backends.projection import ProjectionSolver
+    from solvers.backends.tink import TinkSolver
     from solvers.base import Solver
-    from solvers.dense import DenseSolver
-    from solvers.discrete import solve_dare
-    from solvers.dissection import DissectionSolver
-    from solvers.equation import Equation
-    from solvers.errors import InputError, RiccatiError, SdreError, StructureError
-    from solvers.hss import HSSSolver
-    from solvers.low_rank import LowRankSolver
+    from solvers.equation.equation import Equation
+    from solvers.equation.solution import Solution
     from solvers.matrices.hss import HSSMatrix
-    from solvers.matrix_free import MatrixFreeSolver
-    from solvers.projection import ProjectionSolver
     from solvers.registry import solve_care
-    from solvers.solution import Solution
-    from solvers.tink import TinkSolver
-    from solvers.warning import SdreWarning
+    from solvers.support.errors import InputError, RiccatiError, SdreError, StructureError
+    from solvers.support.warning import SdreWarning
+    from solvers.variants.discrete import solve_dare
 
 # Each name is imported when it is first used, so that `import sdre` and `--help` are instant.
 _MODULES = {
@@ -64,38 +64,38 @@ _MODULES = {
     "models.cucker_smale": ["CuckerSmale"],
     "models.faults": ["PlantError"],
     "models.fitzhugh_nagumo": ["FitzHughNagumo"],
-    "models.given": ["trim"],
+    "models.arguments": ["trim"],
     "models.linear": ["LinearModel"],
     "models.model": ["DescriptorModel", "Model"],
     "models.nonlinear": ["NonlinearModel"],
     "models.van_der_pol": ["VanDerPol"],
-    "sdre.controller": ["Controller"],
+    "sdre.controller.controller": ["Controller"],
     "sdre.controller.integral": ["Integral"],
-    "sdre.controller.observer": ["Observer"],
+    "sdre.controller.estimation.observer": ["Observer"],
     "sdre.errors": ["Interrupted", "SimulationError"],
     "sdre.result": ["Result"],
     "sdre.scenario.running": ["run"],
-    "sdre.simulation": ["simulate"],
+    "sdre.simulation.api": ["simulate"],
     "sdre.simulation.linear_loop": ["linearise"],
     "sdre.storage": ["load"],
     "sdre.studies.comparing": ["compare"],
     "sdre.studies.sweeping": ["sweep"],
-    "solvers.auto": ["AutoSolver"],
+    "solvers.backends.auto": ["AutoSolver"],
     "solvers.base": ["Solver"],
-    "solvers.dense": ["DenseSolver"],
-    "solvers.discrete": ["solve_dare"],
-    "solvers.dissection": ["DissectionSolver"],
-    "solvers.equation": ["Equation"],
-    "solvers.errors": ["InputError", "RiccatiError", "SdreError", "StructureError"],
-    "solvers.hss": ["HSSSolver"],
-    "solvers.low_rank": ["LowRankSolver"],
+    "solvers.backends.dense": ["DenseSolver"],
+    "solvers.variants.discrete": ["solve_dare"],
+    "solvers.backends.dissection": ["DissectionSolver"],
+    "solvers.equation.equation": ["Equation"],
+    "solvers.support.errors": ["InputError", "RiccatiError", "SdreError", "StructureError"],
+    "solvers.backends.hss": ["HSSSolver"],
+    "solvers.backends.low_rank": ["LowRankSolver"],
     "solvers.matrices.hss": ["HSSMatrix"],
-    "solvers.matrix_free": ["MatrixFreeSolver"],
-    "solvers.projection": ["ProjectionSolver"],
+    "solvers.backends.matrix_free": ["MatrixFreeSolver"],
+    "solvers.backends.projection": ["ProjectionSolver"],
     "solvers.registry": ["solve_care"],
-    "solvers.solution": ["Solution"],
-    "solvers.tink": ["TinkSolver"],
-    "solvers.warning": ["SdreWarning"],
+    "solvers.equation.solution": ["Solution"],
+    "solvers.backends.tink": ["TinkSolver"],
+    "solvers.support.warning": ["SdreWarning"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted([*_HOMES, "analysis"])

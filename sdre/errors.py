@@ -1,7 +1,7 @@
 """Why a simulation stopped early. Each error carries the trajectory so far."""
 
 from sdre.result import Result
-from solvers.errors import RiccatiError, SdreError
+from solvers.support.errors import RiccatiError, SdreError
 
 
 class SimulationError(SdreError):

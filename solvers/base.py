@@ -10,21 +10,21 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from solvers.arguments import check_tolerance
 from solvers.checks import verify
 from solvers.checks.accuracy import NEGLIGIBLE, Checked, judge, second_opinion
 from solvers.checks.graded import is_graded, judge_rows, row_error
-from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError, StructureError
-from solvers.following import followed
+from solvers.checks.warm_start import followed
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.operator import Matrix
-from solvers.plain import plain, with_mass
-from solvers.recast.penalties import without_penalties
-from solvers.recast.step import Step, explained, folded, solve_through
-from solvers.recast.units import in_even_units
-from solvers.solution import Solution
-from solvers.threads import single_threaded
+from solvers.support.arguments import check_tolerance
+from solvers.support.errors import InputError, RiccatiError, StructureError
+from solvers.support.threads import single_threaded
+from solvers.transforms.penalties import without_penalties
+from solvers.transforms.scaling import in_even_units
+from solvers.transforms.standard_form import plain, with_mass
+from solvers.transforms.step import Step, explained, folded, solve_through
 
 
 class Estimate(NamedTuple):
@@ -114,12 +114,14 @@ class Solver:
         if error is not None:
             judge(error, self.tol)
             stats["error"] = error
-        if not isinstance(found.X, np.ndarray) and is_graded(equation.weights):
+        if not isinstance(found.X, np.ndarray) and is_graded(equation.coefficients):
             earlier = None if guess is None else guess.stats.get("row_error")
             if (error := self._row_error(equation, found, earlier)) is not None:
                 judge_rows(error, self.tol)
                 stats["row_error"] = error
-        gain = functools.partial(equation.weights.gain, found.X) if found.K is None else found.K
+        gain = (
+            functools.partial(equation.coefficients.gain, found.X) if found.K is None else found.K
+        )
         return Solution(found.X, found.residual, self.name, stats, found.memo, gain)
 
     def estimate(self, equation: Equation) -> Estimate:
@@ -153,7 +155,7 @@ class Solver:
             return found.error
         if found.residual <= NEGLIGIBLE and not found.doubtful:
             return found.residual
-        memory: list[Any] = equation.weights.derived(("error", self.name, self.tol), list)
+        memory: list[Any] = equation.coefficients.derived(("error", self.name, self.tol), list)
         if not is_warm:
             memory.clear()
         return second_opinion(
@@ -188,7 +190,7 @@ class Solver:
         X = checked = self._as_X(equation, X)
         if not isinstance(X, np.ndarray) and (step := in_even_units(equation)):
             equation, checked = step.equation, step.inward(X)
-        found = verify(plain(equation), with_mass(checked, equation.weights.mass), self.tol)
+        found = verify(plain(equation), with_mass(checked, equation.coefficients.mass), self.tol)
         return replace(found, X=X)
 
     def _as_X(self, equation: Equation, X: Any) -> Matrix:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from solvers.arguments import check_choice, either_spelling
-from solvers.auto import BACKENDS, AutoSolver
+from solvers.backends.auto import BACKENDS, AutoSolver
 from solvers.base import Solver
-from solvers.equation import Equation
-from solvers.errors import InputError
-from solvers.solution import Solution
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
+from solvers.support.arguments import check_choice, either_spelling
+from solvers.support.errors import InputError
 
 SOLVERS: dict[str, type[Solver]] = {**BACKENDS, AutoSolver.name: AutoSolver}
 

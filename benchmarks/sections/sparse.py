@@ -85,7 +85,7 @@ def first_control(name: str, states: int) -> dict[str, Any]:
         equation = sdre.Equation(**matrices)
         equation.products = 1
         solution = sdre.AutoSolver().solve(equation)
-        equation.weights.apply_gain(solution.X, y)
+        equation.coefficients.apply_gain(solution.X, y)
         return solution.solver
 
     seconds, solver = best_time(control)

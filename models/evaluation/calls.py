@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from models.faults import PlantError
-from solvers.errors import InputError
-from solvers.warning import OUR_FOLDERS
+from solvers.support.errors import InputError
+from solvers.support.warning import OUR_FOLDERS
 
 Convert = Callable[[Any], Any]
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.differences import Differences
-from models.evaluation.field import Field
-from models.evaluation.mean import MeanJacobian
+from models.evaluation.derivatives.differences import Differences
+from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.mean_jacobian import MeanJacobian
+from models.evaluation.derivatives.stencil import Stencil
 from models.evaluation.members import Coefficient, Method
-from models.evaluation.stencil import Stencil
 from models.faults import PlantError
-from solvers.arguments import FLOAT, as_array, as_vector, require_double
-from solvers.errors import InputError
 from solvers.matrices.convert import as_matrix, to_entries
 from solvers.matrices.operator import Matrix
+from solvers.support.arguments import FLOAT, as_array, as_vector, require_double
+from solvers.support.errors import InputError
 
 # How far f of several states at once may lie from f of each, relative to its terms.
 AGREEMENT = 1e-10

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.evaluation.calls import Convert, call_checked
-from models.evaluation.field import Field
+from models.evaluation.derivatives.field import Field
 from models.faults import PlantError
-from solvers.actuation import SMALL
-from solvers.errors import InputError
+from solvers.equation.actuation import SMALL
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import Matrix
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 # A plain model may use any other name, such as E or C, for a parameter of its own.
 PLAIN_MEMBERS = frozenset(["A", "B", "Q", "R", "jacobian"])

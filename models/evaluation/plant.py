@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.differences import Differences
-from models.evaluation.field import Field
-from models.evaluation.inputs import least_squares
-from models.evaluation.ladder import hidden_noise
-from models.evaluation.mean import MeanJacobian
+from models.evaluation.derivatives.differences import Differences
+from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.mean_jacobian import MeanJacobian
+from models.evaluation.derivatives.stencil import Stencil
+from models.evaluation.derivatives.step_search import hidden_noise
+from models.evaluation.least_squares import least_squares
 from models.evaluation.members import Latest
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction, reduced, regulator
 from models.evaluation.scale import state_scale
-from models.evaluation.stencil import Stencil
 from models.faults import PlantError
 from solvers.matrices.convert import is_sparse, to_entries, to_sparse
 from solvers.matrices.operator import Matrix
 from solvers.matrices.spectrum import has_entries
-from solvers.warning import warn
+from solvers.support.warning import warn
 
 __all__ = ["Plant", "Point"]
 
@@ -52,7 +52,7 @@ class Plant(Members):
         self.products = MANY_PRODUCTS if self.is_linear else 1
         self._least_rates: np.ndarray | None = None
         self._seen = np.abs(y)
-        drift, _ = self.first.drift, self.first.weights
+        drift, _ = self.first.drift, self.first.coefficients
         if self.has_A and self.has_f:
             self._check_agreement(self.first.A @ y - drift)
         self._warn_of_ignored_mass()
@@ -81,7 +81,7 @@ class Plant(Members):
         point, A = point or self.first, None
         with suppress(PlantError):
             A = point.A if self.has_A else self.drift.jacobian(point.y, point.t)
-        return state_scale(deviation, A, point.weights)
+        return state_scale(deviation, A, point.coefficients)
 
     def problem(self, point: Point) -> Reduction:
         """The model's reduced equation if it has one, and else the full one."""
@@ -90,7 +90,7 @@ class Plant(Members):
             if reduction is not None:
                 reduction.equation.products = self.products
                 return reduction
-        return self.regulator(point.A, point.weights)
+        return self.regulator(point.A, point.coefficients)
 
     def rate(self, u: np.ndarray | None, t: float) -> Field:
         """f + B u under a constant input, if any, as a function of the state."""

@@ -8,11 +8,11 @@ import numpy as np
 from models.evaluation.drift import Drift
 from models.evaluation.members import Coefficient, Latest, Method, defines
 from models.faults import PlantError
-from solvers.errors import InputError
-from solvers.mass import Mass
+from solvers.equation.coefficients import Coefficients, as_cross_term, as_output
+from solvers.equation.mass import Mass
 from solvers.matrices.convert import as_matrix, as_symmetric
 from solvers.matrices.operator import Matrix, times
-from solvers.weights import Weights, as_cross_term, as_output
+from solvers.support.errors import InputError
 
 
 class Members:
@@ -33,7 +33,7 @@ class Members:
         self.R = Coefficient(model, "R", lambda value: as_symmetric(value, "R", self.inputs))
         self.S = Coefficient(model, "S", lambda value: as_cross_term(value, (size, self.inputs)))
         self._mass = Latest(lambda E: Mass(E, size))
-        self._weights: Weights | None = None
+        self._weights: Coefficients | None = None
         self._given: tuple[Any, ...] = (None,) * 6
 
     @property
@@ -47,16 +47,18 @@ class Members:
         mass = self.mass
         return None if mass is None else mass.E
 
-    def weights_of(self, B: Matrix, R: Matrix, Q: Matrix, C: Matrix, S: Matrix) -> Weights:
+    def coefficients_of(
+        self, B: Matrix, R: Matrix, Q: Matrix, C: Matrix, S: Matrix
+    ) -> Coefficients:
         """The last weights, for as long as the matrices are the same objects."""
         weights, mass, old = self._weights, self.mass, self._given
         is_same_cost = Q is old[2] and C is old[3] and S is old[4] and mass is old[5]
         if weights is None or R is not old[1]:
-            weights = Weights(self.size, B=B, R=R, Q=Q, C=C, E=mass, S=S)
+            weights = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=mass, S=S)
         else:
             weights = weights if B is old[0] else weights.with_B(B)
             if not is_same_cost:
-                weights = Weights(self.size, B=weights.actuation, Q=Q, C=C, E=mass, S=S)
+                weights = Coefficients(self.size, B=weights.actuation, Q=Q, C=C, E=mass, S=S)
         self._weights, self._given = weights, (B, R, Q, C, S, mass)
         return weights
 
@@ -91,15 +93,15 @@ class Point:
         return self.plant.drift(self.y, self.t) if self.plant.has_f else times(self.A, self.y)
 
     @cached_property
-    def weights(self) -> Weights:
+    def coefficients(self) -> Coefficients:
         plant, y, t, B = self.plant, self.y, self.t, self.B
-        return plant.weights_of(B, plant.R(y, t), plant.Q(y, t), plant.C(y, t), plant.S(y, t))
+        return plant.coefficients_of(B, plant.R(y, t), plant.Q(y, t), plant.C(y, t), plant.S(y, t))
 
     def cost(self, e: np.ndarray, v: np.ndarray | None = None) -> float:
         """eᵀQe + 2eᵀSv + vᵀRv. Without an input, only the state's weight is evaluated."""
         if v is None or not v.size:
             return _weighted(e, self.plant.Q(self.y, self.t), self.plant.C(self.y, self.t))
-        weights = self.weights
+        weights = self.coefficients
         cost = _weighted(e, weights.Q if weights.C is None else None, weights.C)
         cost += v.dot(times(weights.R, v))
         return cost if weights.S is None else cost + 2 * (e @ (weights.S @ v))

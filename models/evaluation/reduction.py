@@ -7,11 +7,11 @@ import numpy as np
 
 from models.evaluation.calls import call_checked
 from models.evaluation.members import Method
-from solvers.arguments import as_array
-from solvers.equation import Equation
-from solvers.errors import InputError
+from solvers.equation.coefficients import Coefficients
+from solvers.equation.equation import Equation
 from solvers.matrices.operator import Matrix
-from solvers.weights import Weights
+from solvers.support.arguments import as_array
+from solvers.support.errors import InputError
 
 
 class Reduction(NamedTuple):
@@ -30,7 +30,7 @@ class Reduction(NamedTuple):
     feedback: Callable[[Any, np.ndarray], np.ndarray]
 
 
-def regulator(A: Matrix, weights: Weights, products: float) -> Reduction:
+def regulator(A: Matrix, weights: Coefficients, products: float) -> Reduction:
     """The full equation, and the feedback u = −K y."""
     return Reduction(Equation.of(A, weights, products), lambda X, y: -weights.apply_gain(X, y))
 

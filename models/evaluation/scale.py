@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from solvers.actuation import SMALL
+from solvers.equation.actuation import SMALL
+from solvers.equation.coefficients import Coefficients
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Matrix
-from solvers.weights import Weights
 
 # Two states of a large plant that drive each other within this ratio belong to one field.
 ALIKE = 4.0
@@ -17,7 +17,7 @@ SWEEPS = 4
 PINNED = 1e9
 
 
-def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Weights) -> np.ndarray:
+def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Coefficients) -> np.ndarray:
     """A positive size for each state, at least its `deviation`. It changes with the units.
 
     A state gets what the others and the inputs can drive it to, but no more than would cost as
@@ -40,7 +40,7 @@ def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Weights) -> np
 
 
 def _driven_small(
-    size: np.ndarray, by_cost: np.ndarray, A: np.ndarray, weights: Weights, level: float
+    size: np.ndarray, by_cost: np.ndarray, A: np.ndarray, weights: Coefficients, level: float
 ) -> np.ndarray:
     """The Hamiltonian's eigenvalues tell for how long one state drives another."""
     F, Q = to_dense(weights.F), to_dense(weights.Q)
@@ -68,7 +68,7 @@ def _driven_small(
     return size
 
 
-def _with_pinned(size: np.ndarray, A: np.ndarray, weights: Weights) -> np.ndarray:
+def _with_pinned(size: np.ndarray, A: np.ndarray, weights: Coefficients) -> np.ndarray:
     """A node that a penalty holds at zero is measured like its neighbours, as in a large field."""
     rates = np.abs(A.diagonal() / weights.masses)
     ordinary = np.median(rates[rates > 0]) if (rates > 0).any() else np.inf
@@ -77,7 +77,7 @@ def _with_pinned(size: np.ndarray, A: np.ndarray, weights: Weights) -> np.ndarra
 
 
 def _driven_large(
-    size: np.ndarray, by_cost: np.ndarray, A: sp.csr_array, weights: Weights
+    size: np.ndarray, by_cost: np.ndarray, A: sp.csr_array, weights: Coefficients
 ) -> np.ndarray:
     """The states of one field share a size, and each field drives the next."""
     couplings = abs(A)

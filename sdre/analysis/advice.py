@@ -3,8 +3,8 @@
 import textwrap
 from typing import Any, NamedTuple
 
-from solvers.auto import BACKENDS, AutoSolver
-from solvers.equation import Equation
+from solvers.backends.auto import BACKENDS, AutoSolver
+from solvers.equation.equation import Equation
 
 # Below this size every band and every rank is small, and says nothing of larger sizes.
 TELLING_SIZE = 100

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.threads import single_threaded
+from solvers.support.threads import single_threaded
 
 # Above this rank, following every cut costs more than the rest of the analysis.
 MAX_SWEPT_RANK = 64

@@ -11,12 +11,12 @@ from sdre.analysis.advice import advise
 from sdre.analysis.coefficients import Coefficients
 from sdre.analysis.decay import entry_decay, offdiagonal_singular_values
 from sdre.analysis.report import Structure
-from solvers.dense import DenseSolver
-from solvers.equation import Equation
-from solvers.errors import InputError
+from solvers.backends.dense import DenseSolver
+from solvers.equation.equation import Equation
 from solvers.matrices.convert import to_dense
-from solvers.memory import require_memory
-from solvers.plain import plain
+from solvers.support.errors import InputError
+from solvers.support.memory import require_memory
+from solvers.transforms.standard_form import plain
 
 MAX_SIZE = 3000
 MIN_TOL = 1e-11

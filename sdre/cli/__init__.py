@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _call(options: Any) -> Report:
     from sdre.cli.commands import COMMANDS
-    from solvers.errors import InputError, SdreError
+    from solvers.support.errors import InputError, SdreError
 
     try:
         return COMMANDS[options.command](options)

@@ -17,14 +17,14 @@ from sdre.scenario.building import build, located
 from sdre.scenario.resolving import override, resolve
 from sdre.scenario.running import execute_and_save
 from sdre.scenario.source import Scenario, read_scenario
-from sdre.simulation import check, initial_equation
+from sdre.simulation.api import check, initial_equation
 from sdre.storage import load
 from sdre.studies.comparing import compare
 from sdre.studies.study import Study, as_json
 from sdre.studies.sweeping import sweep
-from solvers.errors import InputError
-from solvers.structure import describe
-from solvers.warning import WarningLog
+from solvers.backends.sparsity import describe
+from solvers.support.errors import InputError
+from solvers.support.warning import WarningLog
 
 
 def _run(options: Namespace) -> Report:

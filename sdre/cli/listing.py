@@ -10,7 +10,7 @@ from sdre.scenario.nested import nested_options, simulation_options
 from sdre.scenario.options import REQUIRED, Option, options_of
 from sdre.scenario.resolving import BUILT_IN
 from sdre.scenario.source import NAMED_SECTIONS, shipped_scenarios
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 _WIDTH = 100
 _KEY_WIDTH = 28

@@ -11,7 +11,7 @@ from sdre.files import yaml_text
 from sdre.files.installation import PACKAGES
 from sdre.files.output import is_device, replacing
 from sdre.files.signals import uninterrupted
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 _IMPORTED = {"sdre", *PACKAGES, "numpy", "scipy", "matplotlib", "yaml", "tqdm", "threadpoolctl"}
 _PLANT = Template('''\

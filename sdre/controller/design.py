@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from models.given import as_model
+from models.arguments import as_model
+from sdre.controller.estimation.observer import Observer
 from sdre.controller.integral import Integral
-from sdre.controller.observer import Observer
-from solvers.arguments import as_flag, as_positive, check_choice
-from solvers.errors import InputError
 from solvers.registry import get_solver
+from solvers.support.arguments import as_flag, as_positive, check_choice
+from solvers.support.errors import InputError
 
 
 @dataclass(kw_only=True)

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.evaluation.equilibrium import Target
+from models.evaluation.equilibria.targets import Target
 from models.evaluation.plant import Plant, Point
 from models.evaluation.reduction import Reduction
-from sdre.controller.angles import Angles
+from sdre.controller.actuation.limits import as_limits
 from sdre.controller.design import Design
+from sdre.controller.estimation.observer import Estimator
 from sdre.controller.integral import IntegralAction
-from sdre.controller.limits import as_limits
-from sdre.controller.observer import Estimator
-from sdre.controller.reference import Reference
+from sdre.controller.reference.angles import Angles
+from sdre.controller.reference.reference import Reference
 from sdre.controller.regulator import Regulator
-from solvers.errors import SdreError
-from solvers.warning import warn
+from solvers.support.errors import SdreError
+from solvers.support.warning import warn
 
 
 class Action(NamedTuple):
@@ -41,7 +41,9 @@ class Feedback:
         self.design, self.plant = design, plant
         self.limits = self.integral = self.estimator = None
         self.angles = None if design.angles is None else Angles(design.angles, plant)
-        self.reference = Reference(design, plant, self.angles)
+        self.reference = Reference(
+            design.set_point, plant, self.angles, design.time_span, design.t_final
+        )
         rest = self.reference.rest
         if design.limits is not None:
             self.limits = as_limits(design.limits, plant.inputs, rest.u if rest else None)
@@ -166,7 +168,7 @@ class Feedback:
             return np.zeros(0)
         error, z = self.output_error(target, point, measurement, memory), memory[self.estimates :]
         return self.integral.rate(
-            error, z, u - target.u, wanted - u, point.weights.R, self.regulator.respond
+            error, z, u - target.u, wanted - u, point.coefficients.R, self.regulator.respond
         )
 
     def _new_estimator(self) -> Estimator:

@@ -6,9 +6,9 @@ import numpy as np
 
 from models.evaluation.plant import Plant
 from sdre.controller.design import Design
-from sdre.controller.reference import filled
-from solvers.arguments import as_vector
-from solvers.errors import InputError
+from sdre.controller.reference.reference import filled
+from solvers.support.arguments import as_vector
+from solvers.support.errors import InputError
 
 
 def guessed_state(design: Design, measurements: int | None) -> np.ndarray:

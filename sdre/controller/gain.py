@@ -8,10 +8,10 @@ from models.evaluation.plant import MANY_PRODUCTS
 from models.evaluation.reduction import Reduction
 from solvers.checks.modes import describe_mode
 from solvers.checks.residual import probes
-from solvers.equation import Equation
-from solvers.errors import RiccatiError
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
 from solvers.matrices.operator import Matrix, norm
-from solvers.solution import Solution
+from solvers.support.errors import RiccatiError
 
 # From an equation, the last solution and the time to the next solution.
 Law = Callable[[Equation, Solution | None, float], Solution]

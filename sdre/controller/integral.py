@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.inputs import least_squares
+from models.evaluation.least_squares import least_squares
 from models.evaluation.members import Latest
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction, regulator
-from solvers.actuation import SMALL
-from solvers.equation import Equation
-from solvers.errors import InputError
+from solvers.equation.actuation import SMALL
+from solvers.equation.coefficients import Coefficients, as_output
+from solvers.equation.equation import Equation
 from solvers.matrices.convert import as_symmetric, is_sparse, to_dense
 from solvers.matrices.operator import Matrix
 from solvers.matrices.scaling import placed
 from solvers.matrices.spectrum import exceeds
-from solvers.memory import require_memory
-from solvers.warning import warn
-from solvers.weights import Weights, as_output
+from solvers.support.errors import InputError
+from solvers.support.memory import require_memory
+from solvers.support.warning import warn
 
 # Integration stops where the input wanted exceeds its limit by this share of its own size.
 MARGIN = 0.05
@@ -81,7 +81,7 @@ class IntegralAction:
         return M * ~unseen[:, None]
 
     def _extended(self, plain: Equation) -> Reduction:
-        weights = plain.weights.derived(self, lambda: self._weights(plain.weights))
+        weights = plain.coefficients.derived(self, lambda: self._weights(plain.coefficients))
         return regulator(_stacked(plain.A, self._rows, self.size), weights, plain.products)
 
     def rate(
@@ -110,7 +110,7 @@ class IntegralAction:
         direction = np.linalg.solve(self.weight, gradient)
         return rate - share * deepening / (gradient @ direction) * direction
 
-    def _weights(self, weights: Weights) -> Weights:
+    def _weights(self, weights: Coefficients) -> Coefficients:
         below = np.zeros((self.size, weights.B.shape[1]))
         given = {"B": _stacked(weights.B, below), "R": weights.R}
         if weights.C is None:
@@ -121,7 +121,7 @@ class IntegralAction:
             given["E"] = _stacked(weights.E, np.eye(self.size), self.size)
         if weights.S is not None:
             given["S"] = _stacked(weights.S, below)
-        return Weights(weights.size + self.size, **given)
+        return Coefficients(weights.size + self.size, **given)
 
 
 def _stacked(matrix: Matrix, below: np.ndarray, columns: int = 0) -> Matrix:

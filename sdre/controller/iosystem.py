@@ -9,8 +9,8 @@ import numpy as np
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
 from sdre.controller.sampling import Sampler, instant
-from solvers.errors import InputError, RiccatiError
-from solvers.warning import WarningLog
+from solvers.support.errors import InputError, RiccatiError
+from solvers.support.warning import WarningLog
 
 # A sampled system knows its first sample by its states of zero, whatever the time is. A loop that
 # has rested since then keeps this negligible value in their place.

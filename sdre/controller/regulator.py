@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from models.evaluation.equilibrium import Target
+from models.evaluation.equilibria.targets import Target
 from models.evaluation.plant import MANY_PRODUCTS, Plant, Point
 from models.evaluation.reduction import Reduction
 from sdre.controller.design import Design
 from sdre.controller.gain import THIN, Gain, Law
 from sdre.controller.integral import IntegralAction
-from solvers.balanced import require_dense
-from solvers.discrete import solve_held
-from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError
-from solvers.horizon import Horizon
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
 from solvers.matrices.convert import as_symmetric, to_dense
 from solvers.matrices.operator import Matrix
-from solvers.solution import Solution
-from solvers.strong import solve_strong
-from solvers.warning import muted
+from solvers.support.errors import InputError, RiccatiError
+from solvers.support.warning import muted
+from solvers.transforms.dense_balancing import require_dense
+from solvers.variants.discrete import solve_held
+from solvers.variants.horizon import Horizon
+from solvers.variants.strong import solve_strong
 
 # A dense design that is repeated along a loop takes several seconds at this size.
 LARGEST = 1000
@@ -52,7 +52,7 @@ class Regulator:
         if self._fixed is None:
             equation, feedback = self._problem_at(target, self._plant.at(target.y, point.t))
             if not self._may_reduce:
-                equation = Equation.of(equation.A, equation.weights, MANY_PRODUCTS)
+                equation = Equation.of(equation.A, equation.coefficients, MANY_PRODUCTS)
             self._fixed, self.fixed_at = Reduction(equation, feedback), point.t
         return self._fixed
 
@@ -86,7 +86,7 @@ class Regulator:
         assert problem is not None and solution is not None
         if self._design.has_own_law or self.gain.is_constant:
             return solution.K
-        return problem.equation.weights.gain(self.gain.rough_X())
+        return problem.equation.coefficients.gain(self.gain.rough_X())
 
     def _blame_integral(self, equation: Equation, error: RiccatiError) -> None:
         """Name the integral, if the mode at fault is its own and the plant alone can be solved."""
@@ -107,7 +107,7 @@ class Regulator:
     def _problem_at(self, target: Target, point: Point) -> Reduction:
         if self._may_reduce:
             return target.problem(point)
-        return self._plant.regulator(target.A(point), point.weights)
+        return self._plant.regulator(target.A(point), point.coefficients)
 
     def _law(self, integrals: int) -> Law:
         """How to solve an equation whose last states are so many integrals."""

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdre.controller.estimation.prediction import Predictor
 from sdre.controller.feedback import Feedback
-from sdre.controller.prediction import Predictor
 
 
 def instant(number: int, period: float, start: float = 0.0) -> float:

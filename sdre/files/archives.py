@@ -12,7 +12,7 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 from numpy.lib import format as npy
 
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 # The record that ends a zip file: its mark, and the number of members up to 0xFFFF.
 _END_MARK, _END_RECORD = b"PK\x05\x06", struct.Struct("<10xH10x")

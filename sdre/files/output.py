@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from sdre.files.signals import uninterrupted
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 DEFAULT_PARENT = Path("runs")
 # Windows takes these for devices, in any case and with any ending.

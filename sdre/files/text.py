@@ -6,7 +6,7 @@ import os
 import re
 import zlib
 
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20

@@ -10,7 +10,7 @@ from sdre.plots.fonts import add_fallback_fonts
 from sdre.plots.histories import draw_cost, draw_solver
 from sdre.plots.states import draw_control, draw_state, height_of
 from sdre.records import Record
-from solvers.warning import WarningLog
+from solvers.support.warning import WarningLog
 
 _ROW_HEIGHT = 3.2
 _TITLE_HEIGHT = 0.4

@@ -9,7 +9,7 @@ from matplotlib import font_manager
 from matplotlib.figure import FigureBase
 from matplotlib.text import Text
 
-from solvers.warning import warn
+from solvers.support.warning import warn
 
 
 def can_draw(text: str) -> bool:

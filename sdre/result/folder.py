@@ -16,8 +16,8 @@ from sdre.files.output import Destination, PathLike, free_name, write_json
 from sdre.files.text import read_text
 from sdre.records import FORMAT_VERSION, Record, Trajectory
 from sdre.result.bundle import INPUTS, SCENARIO_FILE, Bundle, carry_over
-from solvers.errors import InputError
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 R = TypeVar("R", bound=Record)
 

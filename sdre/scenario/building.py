@@ -20,7 +20,7 @@ from sdre.scenario.references import MatrixReference, Reference, warn_of_unused_
 from sdre.scenario.resolving import BASES, BUILT_IN, at_key
 from sdre.scenario.source import PLANT, Scenario
 from sdre.scenario.user_code import blaming
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 # Where a list can only mean the diagonal.
 _DIAGONALS = ("Q", "R", "E", "W", "V", "weight", "terminal_weight")

@@ -17,7 +17,7 @@ from sdre.result.folder import (
     run_destination,
     save_result,
 )
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 # With the fingerprint in its name, the checkpoint of one scenario never replaces another's.
 _CHECKPOINT = "checkpoint-{}.npz"

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sdre.controller import Integral, Observer
+from sdre.controller.controller import Integral, Observer
 from sdre.scenario.options import Option, options_of
-from sdre.simulation import simulate
-from solvers.errors import InputError
+from sdre.simulation.api import simulate
+from solvers.support.errors import InputError
 
 _MATRIX = frozenset(["matrix"])
 _WITH_GAPS = _MATRIX | {"gaps"}

@@ -19,7 +19,7 @@ from sdre.files.matrices import SUFFIXES
 from sdre.files.tables import is_number
 from sdre.files.yaml_text import mapped, scalar
 from sdre.scenario.references import FileReference, code_reference, find_file, matrix_reference
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 REQUIRED = inspect.Parameter.empty
 _WANTED = {

@@ -15,8 +15,8 @@ from sdre.files.hints import quote, suggest
 from sdre.files.installation import PACKAGES
 from sdre.files.matrices import SUFFIXES, find_mass_matrix, read_matrix
 from sdre.scenario.user_code import blaming, import_file, source_files
-from solvers.errors import InputError
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 _MATRIX_FILE = re.compile(rf"(?is)(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:\\]+))?")
 _VECTORS = ("y0", "set_point", "disturbance", "limits", "low", "high", "times", "noise")

@@ -13,8 +13,8 @@ from sdre.scenario.options import REQUIRED, Option, options_of, takes_any_key
 from sdre.scenario.references import code_reference
 from sdre.scenario.source import NAMED_SECTIONS, PLANT, Scenario, plain
 from solvers.base import Solver
-from solvers.errors import InputError
 from solvers.registry import SOLVERS
+from solvers.support.errors import InputError
 
 SECTIONS = ("model", "solver", "simulation", "files")
 BUILT_IN: dict[str, Mapping[str, Any]] = {"model": MODELS, "solver": SOLVERS, PLANT: MODELS}

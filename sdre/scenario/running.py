@@ -16,11 +16,11 @@ from sdre.scenario.export import as_data, bundle, fingerprint
 from sdre.scenario.folders import fresh_folders, resumed_folders
 from sdre.scenario.resolving import override, resolve
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
-from sdre.simulation import Options, conduct
-from sdre.simulation.checkpoints import Checkpoints
-from solvers.arguments import as_flag, as_positive
-from solvers.errors import InputError
-from solvers.warning import WarningLog
+from sdre.simulation.api import Options, conduct
+from sdre.simulation.recording.checkpoints import Checkpoints
+from solvers.support.arguments import as_flag, as_positive
+from solvers.support.errors import InputError
+from solvers.support.warning import WarningLog
 
 CHECKPOINT = 60.0  # Seconds.
 

@@ -11,7 +11,7 @@ from sdre.files.hints import quote, suggest
 from sdre.files.installation import ROOT
 from sdre.files.output import PathLike
 from sdre.files.text import read_text
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 ScenarioLike = PathLike | Mapping[str, Any]
 NAMED_SECTIONS = ("model", "solver")

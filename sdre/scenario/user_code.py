@@ -14,8 +14,8 @@ from typing import Any
 
 from models.evaluation.calls import is_users
 from sdre.files.installation import PACKAGES
-from solvers.errors import InputError
-from solvers.warning import Entry, WarningLog, warn
+from solvers.support.errors import InputError
+from solvers.support.warning import Entry, WarningLog, warn
 
 _OURS = ("sdre", *PACKAGES)
 _loaded: dict[Path, tuple[str, ModuleType, list[Entry]]] = {}

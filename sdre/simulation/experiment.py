@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from models.evaluation.calls import call_checked
-from models.evaluation.layout import layout_of
+from models.evaluation.plot_layout import layout_of
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.stability import (
@@ -17,15 +17,15 @@ from sdre.controller.linearisation.stability import (
     check_stability,
     is_stable_by_design,
 )
-from sdre.simulation.closed_loop import ClosedLoop
-from sdre.simulation.methods import choose_method
+from sdre.simulation.integrators.methods import choose_method
+from sdre.simulation.loop.closed_loop import ClosedLoop
+from sdre.simulation.loop.linearised_plant import linearised_plant
+from sdre.simulation.loop.true_plant import bind
 from sdre.simulation.options import Options
-from sdre.simulation.process import bind
-from sdre.simulation.true_plant import linearised_plant
-from solvers.arguments import as_vector
-from solvers.errors import InputError
-from solvers.memory import require_memory
-from solvers.warning import warn
+from solvers.support.arguments import as_vector
+from solvers.support.errors import InputError
+from solvers.support.memory import require_memory
+from solvers.support.warning import warn
 
 
 class Experiment:

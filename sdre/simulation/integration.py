@@ -8,19 +8,19 @@ import numpy as np
 from models.faults import PlantError
 from sdre.controller.sampling import Sample
 from sdre.records import Trajectory
-from sdre.simulation.bdf import BDF
-from sdre.simulation.closed_loop import ClosedLoop
-from sdre.simulation.exact import ExactIntegrator, is_affine
-from sdre.simulation.ivp import BDFIntegrator, GeneralIntegrator
-from sdre.simulation.methods import choose_method
+from sdre.simulation.events.breakdown import IntegrationError, Watch
+from sdre.simulation.events.schedule import Schedule
+from sdre.simulation.integrators.bdf import BDF
+from sdre.simulation.integrators.exact import ExactIntegrator, is_affine
+from sdre.simulation.integrators.ivp import BDFIntegrator, GeneralIntegrator
+from sdre.simulation.integrators.methods import choose_method
+from sdre.simulation.integrators.scales import Scales
+from sdre.simulation.integrators.stretch import Step, Stretch
+from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
-from sdre.simulation.samples import Samples
-from sdre.simulation.scales import Scales
-from sdre.simulation.schedule import Schedule
-from sdre.simulation.stretch import Step, Stretch
-from sdre.simulation.watch import IntegrationError, Watch
-from solvers.errors import RiccatiError, StructureError
+from sdre.simulation.recording.samples import Samples
 from solvers.matrices.operator import norm
+from solvers.support.errors import RiccatiError, StructureError
 
 # A trial step may leave the region where the plant is defined or stabilisable although the
 # trajectory does not. So a failure is approached again, this often, in steps this much shorter.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from models.given import state_count
+from models.arguments import state_count
 from models.model import Model
 from sdre.controller.feedback import Feedback
 from sdre.controller.first_state import guessed_state
@@ -18,12 +18,12 @@ from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
 from sdre.controller.linearisation.stability import describe_poles, slowest_rate
 from sdre.controller.linearisation.target import model_loop
 from sdre.simulation.experiment import Experiment
+from sdre.simulation.loop.true_plant import true_state_count
 from sdre.simulation.options import Options
-from sdre.simulation.process import true_state_count
-from solvers.arguments import as_number, check_choice
-from solvers.errors import InputError
 from solvers.matrices.operator import Matrix
-from solvers.warning import WarningLog, warn
+from solvers.support.arguments import as_number, check_choice
+from solvers.support.errors import InputError
+from solvers.support.warning import WarningLog, warn
 
 if TYPE_CHECKING:
     from control import StateSpace

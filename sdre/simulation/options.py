@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdre.controller.design import Design
-from sdre.simulation.methods import as_method
-from solvers.arguments import as_flag, as_positive, check_count, check_tolerance
-from solvers.errors import InputError
 from solvers.matrices.operator import EPS
-from solvers.memory import require_memory
+from solvers.support.arguments import as_flag, as_positive, check_count, check_tolerance
+from solvers.support.errors import InputError
+from solvers.support.memory import require_memory
 
 # No integrator can honour less.
 SMALLEST_RTOL = 100 * EPS
@@ -49,8 +48,6 @@ class Options(Design):
             )
         if self.atol is not None:
             self.atol = as_positive(self.atol, "atol")
-        if self.method is not None:
-            self.method = as_method(self.method)
         if self.max_step is not None and self.max_step != math.inf:
             self.max_step = as_positive(self.max_step, "max_step")
         for name in ("max_step", "sample_period"):

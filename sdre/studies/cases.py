@@ -18,10 +18,10 @@ from sdre.scenario.export import fingerprint
 from sdre.scenario.resolving import long_form, override, resolve
 from sdre.scenario.running import execute
 from sdre.scenario.source import Scenario, plain
-from sdre.simulation.progress import progress
+from sdre.simulation.recording.progress import progress
 from sdre.studies.study import CASES, FIGURES, NOT_RUN, STUDY_FILE, Study, as_json, write_study
-from solvers.errors import InputError, SdreError
-from solvers.warning import SdreWarning, warn
+from solvers.support.errors import InputError, SdreError
+from solvers.support.warning import SdreWarning, warn
 
 MAX_CASES = 10_000
 _POSITION = "{n:g} of {total:g} cases"

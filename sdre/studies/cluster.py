@@ -19,8 +19,8 @@ from sdre.scenario.user_code import read_bytes
 from sdre.studies.cases import Case, Ending, attempt
 from sdre.studies.processes import Worker
 from sdre.studies.study import NOT_RUN
-from solvers.errors import InputError
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 _OTHER_VERSION = "another version of sdre"
 # How soon a case notices that its sweep has stopped, against how often it wakes to look.

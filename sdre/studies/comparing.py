@@ -8,8 +8,8 @@ from sdre.scenario.resolving import find_factory, override, section_keys
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
 from sdre.studies.cases import Case, Ending, attempt, conduct, make_cases
 from sdre.studies.study import Study, study_folder
-from solvers.errors import InputError
 from solvers.registry import SOLVERS
+from solvers.support.errors import InputError
 
 _SIZE_KEYS = ("n", "agents", "size")
 

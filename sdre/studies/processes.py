@@ -21,7 +21,7 @@ from sdre.files.streams import Forgiving
 from sdre.scenario.export import fingerprint
 from sdre.studies.cases import Case, Ending, attempt
 from sdre.studies.study import NOT_RUN
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 # One thread each, however many workers there are, so that the numbers never depend on that.
 _THREAD_VARIABLES = (

@@ -13,8 +13,8 @@ from sdre.files.output import Destination, PathLike, replacing, write_json
 from sdre.files.signals import uninterrupted
 from sdre.files.tables import Column, Table
 from sdre.records import FORMAT_VERSION
-from solvers.errors import InputError
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

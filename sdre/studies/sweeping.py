@@ -10,9 +10,9 @@ from sdre.studies.cases import Runner, conduct, make_cases
 from sdre.studies.cluster import run_on_cluster
 from sdre.studies.processes import run_in_processes
 from sdre.studies.study import SEED_KEY, Study, study_folder
-from solvers.arguments import check_count
-from solvers.errors import InputError
-from solvers.threads import available_cores
+from solvers.support.arguments import check_count
+from solvers.support.errors import InputError
+from solvers.support.threads import available_cores
 
 
 def sweep(

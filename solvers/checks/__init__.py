@@ -7,7 +7,7 @@ from solvers.checks.dense import verify_array
 from solvers.checks.residual import probe_residual
 from solvers.checks.stability import certify
 from solvers.checks.statewise import Arrays
-from solvers.equation import Equation
+from solvers.equation.equation import Equation
 from solvers.matrices.operator import Matrix
 
 

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.checks.residual import probe_residual, probes
-from solvers.equation import Equation
-from solvers.errors import RiccatiError
+from solvers.equation.equation import Equation
 from solvers.matrices.operator import EPS, Matrix, norm
 from solvers.matrices.scaling import row_norms, row_sizes
-from solvers.plain import difference, plain, with_mass
-from solvers.warning import warn
+from solvers.support.errors import RiccatiError
+from solvers.support.warning import warn
+from solvers.transforms.standard_form import difference, plain, with_mass
 
 # An error up to this multiple of tol passes in silence, and so does one under the second figure.
 SILENT, NEGLIGIBLE = 100, 1e-10
@@ -122,7 +122,7 @@ def _perturbed(equation: Equation, X: Matrix | None) -> Equation:
 
     Equal rows round alike, so a change of one sign shows what random signs would average away.
     """
-    A, mass = equation.A, equation.weights.mass
+    A, mass = equation.A, equation.coefficients.mass
     shift = 2 * EPS * row_sizes(A)
     if X is not None:
         residual = probe_residual(plain(equation), with_mass(X, mass), 4)
@@ -130,4 +130,4 @@ def _perturbed(equation: Equation, X: Matrix | None) -> Equation:
         shift = np.maximum(shift, rate * (1.0 if mass is None else row_sizes(mass.E)))
     has_format = hasattr(A, "add_diagonal")
     A = A.add_diagonal(-shift) if has_format else difference(A, sp.diags_array(shift, format="csr"))
-    return Equation.of(A, equation.weights, equation.products)
+    return Equation.of(A, equation.coefficients, equation.products)

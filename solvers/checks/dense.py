@@ -6,8 +6,8 @@ from scipy.linalg import lapack
 
 from solvers.checks.modes import describe_mode
 from solvers.checks.residual import Residual
-from solvers.errors import RiccatiError
 from solvers.matrices.operator import EPS, norm
+from solvers.support.errors import RiccatiError
 
 # A pole nearer the imaginary axis than this fraction of the closed loop's size is on it.
 AXIS_MARGIN = 4096 * EPS

@@ -8,21 +8,21 @@ import numpy as np
 from solvers.checks.accuracy import TIGHTER, Checked, allowed_error
 from solvers.checks.residual import probes
 from solvers.checks.statewise import EVEN
-from solvers.equation import Equation
-from solvers.errors import RiccatiError
+from solvers.equation.coefficients import Coefficients
+from solvers.equation.equation import Equation
 from solvers.matrices.errors import RankError
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import EPS, Matrix
 from solvers.matrices.scaling import row_norms
-from solvers.plain import plain, with_mass
-from solvers.warning import warn
-from solvers.weights import Weights
+from solvers.support.errors import RiccatiError
+from solvers.support.warning import warn
+from solvers.transforms.standard_form import plain, with_mass
 
 # Fewer probes are quicker, but overstate the worst of many rows by more.
 PROBES = 8
 
 
-def is_graded(weights: Weights) -> bool:
+def is_graded(weights: Coefficients) -> bool:
     """Whether Q's diagonal spans widely. A few outputs give no state a weight of its own."""
     C = weights.C
     is_thin = isinstance(weights.Q, LowRankMatrix) if C is None else C.shape[0] < weights.size
@@ -78,7 +78,7 @@ def _row_residual(equation: Equation, X: Matrix) -> tuple[float, np.ndarray]:
 
     The closed loop's Lyapunov equation turns Q + XFX into X, and the residual into X's error.
     """
-    X, inner = with_mass(X, equation.weights.mass), plain(equation)
+    X, inner = with_mass(X, equation.coefficients.mass), plain(equation)
     P = probes(equation.size, PROBES)
     QP, XP = inner.Q @ P, X @ P
     quadratic = X @ (inner.F @ XP)
@@ -88,5 +88,5 @@ def _row_residual(equation: Equation, X: Matrix) -> tuple[float, np.ndarray]:
 
 def _worst_row(equation: Equation, block: np.ndarray, sizes: np.ndarray) -> float:
     """The largest norm of a row over its entry of `sizes`, among the states with a weight."""
-    judged = (equation.weights.q > 0) & (sizes > 0)
+    judged = (equation.coefficients.q > 0) & (sizes > 0)
     return float((row_norms(block)[judged] / sizes[judged]).max(initial=0.0))

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from solvers.errors import RiccatiError
 from solvers.matrices.operator import norm
+from solvers.support.errors import RiccatiError
 
 # A defective eigenvalue is computed to about the square root of the precision, so be generous.
 NEAR = 1e-7

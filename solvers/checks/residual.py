@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.equation import Equation
-from solvers.errors import RiccatiError
+from solvers.equation.equation import Equation
 from solvers.matrices.operator import EPS, Matrix, norm
 from solvers.matrices.scaling import row_norms
+from solvers.support.errors import RiccatiError
 
 PROBES = 16
 # Sixteen probes fall short of a Frobenius norm by more than this factor with a chance of 1e-3

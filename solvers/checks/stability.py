@@ -12,16 +12,16 @@ import scipy.sparse as sp
 from solvers.checks.accuracy import allowed_error
 from solvers.checks.decay import Resolvent, decays
 from solvers.checks.residual import Residual, probes
-from solvers.equation import Equation
-from solvers.errors import RiccatiError
+from solvers.equation.equation import Equation
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.errors import SingularError
+from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.formats import in_format_of
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix, norm, symmetric_part
-from solvers.matrices.shifted import factorise
 from solvers.matrices.spectrum import exceeds, has_entries, is_semidefinite, lanczos_bounds
+from solvers.support.errors import RiccatiError
 
 LANCZOS_STEPS = (24, 100)
 # Q counts as definite if no eigenvalue lies this far under their root mean square.
@@ -91,7 +91,7 @@ def _margin(equation: Equation, residual: float) -> float:
 
 def _has_definite_Q(equation: Equation, residual: Residual) -> bool:
     least = residual.constant / equation.size**0.5 / DEFINITE
-    return equation.weights.derived("definite Q", lambda: exceeds(equation.Q, least))
+    return equation.coefficients.derived("definite Q", lambda: exceeds(equation.Q, least))
 
 
 def _is_lyapunov_function(equation: Equation, X: Matrix, residual: float, rate: float) -> bool:
@@ -132,7 +132,7 @@ def _has_semidefinite_F(equation: Equation) -> bool:
             return exceeds(F, -1e-13 * norm(F @ probes(equation.size)) / equation.size**0.5)
         return is_semidefinite(F, 1e-13)
 
-    return equation.B is not None or equation.weights.derived("semidefinite F", test)
+    return equation.B is not None or equation.coefficients.derived("semidefinite F", test)
 
 
 def _factorised(equation: Equation, X: Matrix) -> Resolvent | None:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.balanced import state_units
-from solvers.equation import Equation
+from solvers.equation.equation import Equation
 from solvers.matrices.convert import to_dense
 from solvers.matrices.lyapunov import solve_lyapunov
 from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.transforms.dense_balancing import state_units
 
 # Weights within this factor of each other hide no state from a norm.
 EVEN = 1e3
@@ -31,7 +31,7 @@ class Arrays:
 
     @classmethod
     def of(cls, equation: Equation) -> "Arrays":
-        actuation = equation.weights.actuation
+        actuation = equation.coefficients.actuation
         if actuation is None or actuation.inputs >= equation.size:
             return cls(*equation.toarrays())
         B = to_dense(actuation.B)

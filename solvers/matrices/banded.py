@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
-from solvers.compiled import compiled
+from solvers.matrices.native import compiled
 from solvers.matrices.operator import Operator, is_real, norm
 
 # Up to this bandwidth, a pass over each diagonal beats packing blocks.

@@ -6,8 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from solvers.arguments import as_array
-from solvers.errors import InputError
 from solvers.matrices.banded import BandedMatrix, entries
 from solvers.matrices.operator import (
     EPS,
@@ -17,6 +15,8 @@ from solvers.matrices.operator import (
     norm,
     symmetric_part,
 )
+from solvers.support.arguments import as_array
+from solvers.support.errors import InputError
 
 # Asymmetry up to this fraction of the entries is taken for rounding.
 ASYMMETRY = 1e-9

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from solvers.errors import InputError, SdreError
+from solvers.support.errors import InputError, SdreError
 
 # Pickles name this module for the first two.
 __all__ = ["InputError", "RankError", "SdreError", "SingularError"]

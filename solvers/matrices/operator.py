@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from solvers.arguments import FLOAT
+from solvers.support.arguments import FLOAT
 
 EPS = float(np.finfo(float).eps)
 

@@ -8,14 +8,12 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
-from solvers.matrices.elimination import is_positive_definite
+from solvers.matrices.factorisations.elimination import BAND_LIMIT, is_positive_definite
 from solvers.matrices.operator import EPS, Matrix, norm
 from solvers.matrices.scaling import row_sizes, scaled
 
 # The chance that an enclosure from `lanczos_bounds` misses an eigenvalue.
 RISK = 1e-6
-# Up to this bandwidth, LAPACK's band routines beat a general sparse factorisation.
-BAND_LIMIT = 32
 
 
 def has_entries(matrix: Matrix) -> bool:

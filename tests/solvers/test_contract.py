@@ -15,13 +15,13 @@ from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.problems import allen_cahn_test, banded_test
+from solvers.backends.dissection import DissectionSolver
+from solvers.backends.hss import HSSSolver
 from solvers.base import Solver
-from solvers.dissection import DissectionSolver
-from solvers.errors import InputError, RiccatiError
-from solvers.hss import HSSSolver
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.hss import HSSMatrix
 from solvers.registry import SOLVERS, get_solver, solve_care
+from solvers.support.errors import InputError, RiccatiError
 
 N = 101
 RECURSING = {"hss": HSSSolver(leaf_size=16), "dissection": DissectionSolver(leaf_size=16)}

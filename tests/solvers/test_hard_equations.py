@@ -11,15 +11,15 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.problems import tridiagonal
+from solvers.backends.dissection import DissectionSolver
+from solvers.backends.hss import HSSSolver
+from solvers.backends.matrix_free import MatrixFreeSolver
+from solvers.backends.tink import TinkSolver
 from solvers.base import Solver
-from solvers.dissection import DissectionSolver
-from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError
-from solvers.hss import HSSSolver
-from solvers.matrix_free import MatrixFreeSolver
+from solvers.equation.equation import Equation
 from solvers.registry import SOLVERS, get_solver, solve_care
-from solvers.tink import TinkSolver
-from solvers.warning import SdreWarning
+from solvers.support.errors import InputError, RiccatiError
+from solvers.support.warning import SdreWarning
 from tests.solvers.hard_cases import (
     CASES,
     STABLE,

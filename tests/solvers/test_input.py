@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from benchmarks.problems import tridiagonal
-from solvers.actuation import Actuation
-from solvers.errors import InputError, RiccatiError
+from solvers.equation.actuation import Actuation
 from solvers.matrices.hss import HSSMatrix
 from solvers.registry import solve_care
+from solvers.support.errors import InputError, RiccatiError
 
 A = [[0, 1], [0, 0]]
 # The double integrator with Q = I and R = 1.

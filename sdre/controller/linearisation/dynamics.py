@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from solvers.mass import Mass
+from solvers.equation.mass import Mass
 from solvers.matrices.convert import to_dense
 from solvers.matrices.exponential import exponential_change
+from solvers.matrices.factorisations.shifted import Pencil
 from solvers.matrices.operator import Matrix
-from solvers.matrices.shifted import Pencil
 
 # The (2, 3) Padé approximant of exp(z), which damps stiff modes as the exponential does.
 NUMERATOR, DENOMINATOR = [1 / 20, 2 / 5, 1], [-1 / 60, 3 / 20, -3 / 5, 1]

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from sdre.controller.linearisation.loop import System
-from solvers.errors import RiccatiError
 from solvers.matrices.operator import norm
-from solvers.memory import require_memory
+from solvers.support.errors import RiccatiError
+from solvers.support.memory import require_memory
 
 # How well the entries of a linearised loop are known, since gains and slopes are approximate.
 UNCERTAINTY = 1e-7

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.evaluation.equilibrium import Target
+from models.evaluation.equilibria.targets import Target
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.dynamics import Dynamics
 from sdre.controller.linearisation.loop import LinearisedLoop, System
@@ -15,9 +15,9 @@ from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
 from sdre.controller.linearisation.target import model_loop
 from sdre.controller.regulator import LARGEST
 from solvers.checks.modes import describe_mode
-from solvers.errors import SdreError
 from solvers.matrices.errors import SingularError
-from solvers.warning import muted, warn
+from solvers.support.errors import SdreError
+from solvers.support.warning import muted, warn
 
 # Up to this many states, a check finds every pole. That takes about a tenth of a second.
 ALL_POLES = 300

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from models.evaluation.equilibrium import Target
+from models.evaluation.equilibria.targets import Target
 from models.evaluation.plant import ROUGH_STEP, Point
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback

@@ -19,7 +19,7 @@ from sdre.files.matrices.roles import Role
 from sdre.files.matrices.spreadsheet import read_csv
 from sdre.files.matrices.variables import choose
 from sdre.files.matrices.workbook import read_workbook
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 __all__ = ["SUFFIXES", "TABLES", "find_mass_matrix", "read_matrix"]
 

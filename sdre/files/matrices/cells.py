@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from sdre.files.text import read_text
-from solvers.errors import InputError
-from solvers.memory import require_memory, total_memory
+from solvers.support.errors import InputError
+from solvers.support.memory import require_memory, total_memory
 
 SAVE_AS_V7 = "Save it again with save('plant.mat', 'A', 'B', '-v7')."
 # Peak memory of parsing a file of one-digit cells, the worst case.

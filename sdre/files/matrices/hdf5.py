@@ -16,7 +16,7 @@ from sdre.files.matrices.checks import (
     require_numbers,
     require_room,
 )
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 _NUMERIC = ("", "struct", "double", "single", "logical", "int", "uint")
 _OTHER_CLASSES = {"char": "text", "cell": "a cell array"}

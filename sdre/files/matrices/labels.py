@@ -7,8 +7,8 @@ from typing import NamedTuple
 from sdre.files.matrices.cells import Row, is_name, is_number, quoted, trimmed
 from sdre.files.matrices.numbering import TIME_NAME, counts, without_numbering
 from sdre.files.matrices.roles import Role
-from solvers.errors import InputError
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 _UNIT = re.compile(r"[-–—%‰°]*|[(\[]?(?:1 ?/ ?|10\^\S+ )\(?[^\W\d].*")
 _PANDAS_INDEX = re.compile(r"index|level_\d+|Unnamed: \d+[.\d]*")

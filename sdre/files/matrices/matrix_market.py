@@ -16,7 +16,7 @@ import scipy.sparse
 
 from sdre.files.matrices.cells import PLAIN_NUMBER, TO_PLAIN, quoted
 from sdre.files.matrices.checks import read_matrix_text, require_numbers, require_room
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 _HEADER = re.compile(
     r"\s*%%?matrixmarket\s+matrix\s+(coordinate|array(?!\s+pattern))\s+"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sdre.files.matrices.cells import Row, quoted
 from sdre.files.matrices.roles import Role
-from solvers.warning import warn
+from solvers.support.warning import warn
 
 # Not i or id, which are currents too.
 _INDEX_NAME = re.compile(

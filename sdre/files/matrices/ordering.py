@@ -14,8 +14,8 @@ from sdre.files.matrices.cells import Row, is_name, quoted
 from sdre.files.matrices.labels import Table
 from sdre.files.matrices.numbering import TIME_NAME, counts
 from sdre.files.matrices.roles import VECTORS, Role
-from solvers.errors import InputError
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 _STATES, _INPUTS = "state_names", "input_names"
 # What the rows and the columns of each matrix stand for.

@@ -13,8 +13,8 @@ from sdre.files.matrices.labels import find_table
 from sdre.files.matrices.numbering import counts
 from sdre.files.matrices.ordering import in_model_order
 from sdre.files.matrices.roles import SQUARE, VECTORS, Role
-from solvers.errors import InputError
-from solvers.warning import warn
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 _DECLARATION = re.compile(r"\"?sep=(.)\"?[,;\t ]*", re.IGNORECASE)
 # With a space after the sign, so that a spreadsheet's #N/A or #REF! is no comment.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 # Each name's function reads it, and gives a matrix or, for a struct, more `Variables`.
 Variables = dict[str, Callable[[], Any]]

@@ -15,7 +15,7 @@ from sdre.files.matrices.labels import find_table
 from sdre.files.matrices.ordering import in_model_order
 from sdre.files.matrices.roles import Role
 from sdre.files.matrices.variables import Variables
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 
 def read_workbook(path: Path, role: Role) -> Variables:

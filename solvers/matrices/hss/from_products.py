@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from solvers.arguments import as_array
 from solvers.matrices.hss.compress import compress
 from solvers.matrices.hss.node import Node, Partition
 from solvers.matrices.low_rank import check_rank, count_kept, left_singular
 from solvers.matrices.operator import Matrix, norm
+from solvers.support.arguments import as_array
 
 FIRST_RANK = 32
 OVERSAMPLING = 16

@@ -6,8 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from solvers.arguments import as_array, check_count, check_tolerance
-from solvers.errors import InputError
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.hss import arithmetic
@@ -25,6 +23,8 @@ from solvers.matrices.hss.node import (
 from solvers.matrices.hss.ulv import ULV, is_positive_definite
 from solvers.matrices.low_rank import Factors
 from solvers.matrices.operator import Operator, is_real
+from solvers.support.arguments import as_array, check_count, check_tolerance
+from solvers.support.errors import InputError
 
 LEAF_SIZE = 128
 TOL = 1e-12

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from solvers.arguments import as_array
-from solvers.errors import InputError
 from solvers.matrices.errors import SingularError
 from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks, transpose
 from solvers.matrices.operator import EPS, norm
+from solvers.support.arguments import as_array
+from solvers.support.errors import InputError
 
 
 @dataclass

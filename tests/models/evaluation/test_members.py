@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from models.evaluation.equilibrium import Origin
-from models.evaluation.layout import layout_of
+from models.evaluation.equilibria.targets import Origin
 from models.evaluation.plant import Plant
+from models.evaluation.plot_layout import layout_of
 from sdre import InputError, LinearModel, Model, NonlinearModel, PlantError, SdreWarning
 
 Y = np.array([1.0, 2.0])
@@ -31,7 +31,7 @@ def test_only_a_method_that_requires_the_time_gets_it(name, method, is_timed):
     plant = Plant(mine(**{name: method}), Y)
     assert plant.is_time_varying is is_timed and not plant.is_linear
     point = plant.at(Y, 3.0)
-    matrix = getattr(point if name in "AB" else point.weights, name)
+    matrix = getattr(point if name in "AB" else point.coefficients, name)
     np.testing.assert_allclose(matrix, (2 + 3 * is_timed) * np.eye(2))
 
 
@@ -117,7 +117,7 @@ def test_outputs_stay_thin():
     n = 100_000
     model = LinearModel(-sp.eye_array(n), np.ones(n), C=np.ones(n))
     point = Plant(model, np.ones(n)).first
-    assert point.weights.C.shape == (1, n)
+    assert point.coefficients.C.shape == (1, n)
     assert point.cost(np.ones(n), np.array([3.0])) == n**2 + 9
 
 

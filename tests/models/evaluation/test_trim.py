@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from models.evaluation.equilibrium import Waypoint
+from models.evaluation.equilibria.targets import Waypoint
 from models.evaluation.plant import Plant
 from sdre import (
     AllenCahn1D,

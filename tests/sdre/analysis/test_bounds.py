@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 
 from sdre.analysis import structure
-from solvers.equation import Equation
+from solvers.equation.equation import Equation
 
 N = 60
 

@@ -7,7 +7,7 @@ from benchmarks import decay_example
 from sdre.analysis import structure
 from sdre.analysis.decay import offdiagonal_singular_values
 from sdre.analysis.zolotarev import Region, enclosing_disc
-from solvers.equation import Equation
+from solvers.equation.equation import Equation
 
 
 def by_every_svd(M):

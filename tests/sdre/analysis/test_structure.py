@@ -8,10 +8,10 @@ from matplotlib import pyplot
 from benchmarks.problems import heated_flow
 from sdre.analysis import structure
 from sdre.analysis.advice import advise
-from solvers.auto import AutoSolver
-from solvers.equation import Equation
-from solvers.errors import InputError, RiccatiError
+from solvers.backends.auto import AutoSolver
+from solvers.equation.equation import Equation
 from solvers.registry import solve_care
+from solvers.support.errors import InputError, RiccatiError
 
 
 def line(n, left=1.0, right=1.0):

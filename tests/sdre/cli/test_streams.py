@@ -15,7 +15,7 @@ RUN = "run growth --no-plots --out out"
 WARY = """
     import warnings
     from growth import Growth
-    from solvers.warning import warn
+    from solvers.support.warning import warn
 
     warn("on import")
 

@@ -6,7 +6,7 @@ import scipy.sparse
 
 import sdre
 from sdre.files.matrices import read_matrix
-from sdre.simulation.checkpoints import Checkpoints
+from sdre.simulation.recording.checkpoints import Checkpoints
 
 # More than zipfile reads ahead, so that NumPy sees the header before any checksum is compared.
 LONG = np.arange(5000.0)

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from sdre.files.text import read_text
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 TEXT = "# Température, 5 µm – €\nsigma: 1e-3\n"
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from sdre import InputError, Integral, Interrupted, Model, Observer, SdreWarning, VanDerPol
-from sdre.simulation import Options, conduct
-from sdre.simulation.checkpoints import Checkpoints
+from sdre.simulation.api import Options, conduct
+from sdre.simulation.recording.checkpoints import Checkpoints
 
 
 class Counted(VanDerPol):

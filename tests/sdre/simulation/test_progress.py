@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from sdre.simulation.progress import progress
+from sdre.simulation.recording.progress import progress
 
 
 def follow(t_final=3.0):

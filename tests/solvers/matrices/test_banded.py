@@ -7,8 +7,8 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from solvers.matrices.banded import STRIP_ENTRIES, BandedMatrix
+from solvers.matrices.factorisations.shifted import Pencil, factorise
 from solvers.matrices.hss import HSSMatrix
-from solvers.matrices.shifted import Pencil, factorise
 from solvers.matrices.spectrum import eigenvalue_floor, exceeds, gershgorin_bounds, lanczos_bounds
 
 

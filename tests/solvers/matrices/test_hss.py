@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
 
-from solvers.errors import InputError
 from solvers.matrices.hss import HSSMatrix, ulv
-from solvers.matrices.kernel import kernel_matrix
+from solvers.matrices.hss.kernel import kernel_matrix
+from solvers.support.errors import InputError
 
 sizes = st.integers(1, 70)
 leaves = st.integers(1, 24)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from solvers.matrices.kernel import KernelLaplacian
+from solvers.matrices.hss.kernel import KernelLaplacian
 
 
 def kernel(distance):

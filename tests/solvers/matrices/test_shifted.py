@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
-from solvers.errors import StructureError
-from solvers.matrices import layout
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.errors import SingularError
+from solvers.matrices.factorisations import layout
+from solvers.matrices.factorisations.shifted import Pencil, factorise
 from solvers.matrices.hss import HSSMatrix
-from solvers.matrices.shifted import Pencil, factorise
+from solvers.support.errors import StructureError
 
 
 def line(size, skew=0.0):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sdre.files.matrices import read_matrix
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 M = np.array([[0, 100, 0], [120, 0, 7]])
 sparse = scipy.sparse.csc_array

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from sdre.files.matrices import read_matrix
-from solvers.errors import InputError
+from solvers.support.errors import InputError
 
 M = [[0, 1.5, -2], [1234.5, 0.003, 4]]
 

@@ -1,0 +1,1 @@
+"""Jacobians by finite differences, and their mean along a segment."""

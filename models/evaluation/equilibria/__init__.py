@@ -1,0 +1,1 @@
+"""Equilibria, and the plant written about a target."""

@@ -1,0 +1,199 @@
+"""The state that a plant is steered to, and the plant written about it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from models.evaluation.derivatives.field import Field
+from models.evaluation.equilibria.trim import SOLVED, as_entries, equilibrium, starts
+from models.evaluation.plant import NEARBY, Plant, Point
+from models.evaluation.reduction import Reduction
+from models.faults import PlantError
+from solvers.matrices.convert import is_sparse, to_dense, to_entries
+from solvers.matrices.operator import EPS, Matrix
+from solvers.support.warning import warn
+
+
+class Target:
+    """A state y* with its feed-forward u*.
+
+    The deviation e = y − y* obeys E e′ = g(y) − g(y*) + B(y)(u − u*), where g = f + B u*. Its
+    matrix is the model's A(y) plus the mean Jacobian of the remainder g(y) − A(y) e, which keeps
+    the user's factorisation as y* tends to 0. A model with no A gets the mean Jacobian of g.
+    """
+
+    plant: Plant
+    y: np.ndarray
+    u: Any
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """How far each state is likely to be from the target, on the way from the first state."""
+        plant = self.plant
+        deviation = plant.first.y - self.y
+        return plant.scale_for(deviation if deviation.any() else self.y)
+
+    def A(self, point: Point) -> Matrix:
+        """The matrix of the deviation."""
+        plant = self.plant
+        A = point.A if plant.has_A else plant.drift.mean_jacobian(self.y, point.y, point.t)
+        if self._has_no_remainder(point):
+            return A
+        return _sum(A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
+
+    def problem(self, point: Point) -> Reduction:
+        """The equation at a state, and the feedback on the deviation."""
+        plant = self.plant
+        if plant.has_A and self._has_no_remainder(point):
+            return plant.problem(point)
+        return plant.regulator(self.A(point), point.coefficients)
+
+    def _has_no_remainder(self, point: Point) -> bool:
+        plant = self.plant
+        is_A_idle = not plant.has_A or plant.A.is_constant or not self.y.any()
+        return is_A_idle and (plant.B.is_constant or not self.u.any())
+
+    def _remainder(self, point: Point) -> Field:
+        """A(y) y* + B(y) u*, with only the terms that the model has as functions."""
+        plant, t = self.plant, point.t
+        fields, magnitude = [], 0.0 * self.y
+        if plant.has_A and not plant.A.is_constant:
+            fields.append(plant.A.product(self.y, t))
+            magnitude += _terms(point.A, self.y)
+        if not plant.B.is_constant:
+            fields.append(plant.B.product(self.u, t))
+            magnitude += _terms(point.B, self.u)
+        remainder = sum(fields[1:], fields[0])
+        remainder.magnitude = magnitude
+        return remainder
+
+
+class Origin(Target):
+    """The equilibrium y = 0, u = 0, about which a model is written already."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant, self.y, self.u = plant, np.zeros(plant.size), np.zeros(plant.inputs)
+        self._is_watched = not plant.has_A and plant.drift.method.takes_time
+        if not plant.has_A and (fault := self._unrest(0.0)):
+            raise PlantError(
+                f"{fault}, so the plant cannot rest there; give a set_point that the inputs "
+                "can hold"
+            )
+
+    def A(self, point: Point) -> Matrix:
+        if self._is_watched and (fault := self._unrest(point.t)):
+            self._is_watched = False
+            warn(
+                f"at t = {point.t:.6g}, {fault}, and that part of it acts as a disturbance; give "
+                "set_point=0 to have the inputs cancel it"
+            )
+        return point.A
+
+    def problem(self, point: Point) -> Reduction:
+        if self._is_watched:
+            self.A(point)
+        return self.plant.problem(point)
+
+    def _unrest(self, t: float) -> str | None:
+        plant = self.plant
+        try:
+            with np.errstate(all="ignore"):
+                drift = plant.drift(self.y, t)
+        except PlantError as error:
+            raise PlantError(
+                f"{error}. The plant is steered to y = 0, so f is needed there whatever the first "
+                "state is; define it there, or give a set_point"
+            ) from error.__cause__
+        if not drift.any():
+            return None
+        slack = np.maximum(SOLVED * plant.scale * plant.first.y.any(), plant.rounding)
+        row = plant.unexplained(plant.drift.field(t), self.y, drift, slack)
+        if row is None:
+            return None
+        return f"{plant.name}.f is not zero at y = 0 (row {row} is {drift[row]:.3g})"
+
+
+class SetPoint(Target):
+    """A state held by a constant input. Free entries are solved for, and rounded ones mended."""
+
+    def __init__(self, plant: Plant, set_point: Any) -> None:
+        self.plant = plant
+        wanted, is_free = as_entries(set_point, "set_point", plant.size)
+        candidates = list(starts(wanted, is_free, plant.first.y))
+        with np.errstate(all="ignore"):
+            self.y, self.u = equilibrium(plant, is_free, candidates, "set_point")
+
+    def _has_no_remainder(self, point: Point) -> bool:
+        if super()._has_no_remainder(point):
+            return True
+        # The remainder is always at rest at y* itself, though its Jacobian there need not vanish.
+        return self.plant.has_A and self._probe_has_no_remainder and self._is_as_at_rest(point)
+
+    @cached_property
+    def _probe_has_no_remainder(self) -> bool:
+        direction = np.random.default_rng(0).uniform(-1, 1, len(self.y))
+        probe = self.y + NEARBY * np.maximum(np.abs(self.y), self.scale) * direction
+        try:
+            with np.errstate(all="ignore"):
+                return self._is_as_at_rest(self.plant.at(probe))
+        except PlantError:
+            return False
+
+    @cached_property
+    def _at_rest(self) -> tuple[np.ndarray, np.ndarray]:
+        rest = self.plant.at(self.y)
+        terms = _terms(rest.A, self.y) + _terms(rest.B, self.u)
+        return rest.A @ self.y + rest.B @ self.u, 10 * EPS * terms
+
+    def _is_as_at_rest(self, point: Point) -> bool:
+        remainder, rounding = self._at_rest
+        return bool((np.abs(point.A @ self.y + point.B @ self.u - remainder) <= rounding).all())
+
+
+class Waypoint(Target):
+    """A moving reference r at one instant, with the input that comes nearest to following it.
+
+    Attributes
+    ----------
+    mismatch
+        The part of E r′ that neither the drift nor any input gives.
+    """
+
+    def __init__(self, plant: Plant, r: np.ndarray, rate: Any, t: float) -> None:
+        self.plant, self.y, self.t = plant, r, t
+        point, E = plant.at(r, t), plant.E
+        rate = rate if np.ndim(rate) else np.full(plant.size, float(rate))
+        self._wanted, self._drift = rate if E is None else E @ rate, point.drift
+        needed = self._wanted - self._drift
+        self.u = plant.least_squares(point.B)(needed)
+        self._push = point.B @ self.u
+        self.mismatch = needed - self._push
+
+    @property
+    def terms(self) -> np.ndarray:
+        """The size of the terms in each row of the plant's equation."""
+        return np.abs(self._wanted) + np.abs(self._drift) + np.abs(self._push)
+
+    def relative_mismatch(self, least_terms: np.ndarray | float = 0.0) -> float:
+        """The largest mismatch of a row, as a share of that row's terms."""
+        mismatch, terms = np.abs(self.mismatch), self.terms + least_terms
+        if (mismatch <= SOLVED * terms).all():
+            return 0.0
+        # The terms of f may cancel, and leave only their rounding.
+        terms += self.plant.least_rates(self.y, self.t)
+        return float(np.divide(mismatch, terms, out=np.zeros(len(terms)), where=terms > 0).max())
+
+
+def _terms(matrix: Matrix, vector: np.ndarray) -> np.ndarray:
+    """The size of the terms in each row of a product."""
+    if isinstance(matrix, np.ndarray) or sp.issparse(matrix):
+        return abs(matrix) @ np.abs(vector)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(vector), 3))
+    return np.abs(matrix @ (vector[:, None] * signs)).max(axis=1)
+
+
+def _sum(A: Matrix, M: Matrix) -> Matrix:
+    """Sparse if both are."""
+    return to_entries(A) + M if is_sparse(A) and sp.issparse(M) else to_dense(A) + to_dense(M)

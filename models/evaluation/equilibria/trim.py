@@ -1,0 +1,178 @@
+"""Find an equilibrium, f(y) + B(y) u = 0, that has the entries asked for."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from models.evaluation.equilibria.trim_step import newton_step
+from models.evaluation.plant import Plant
+from models.faults import PlantError
+from solvers.matrices.errors import SingularError
+from solvers.support.arguments import as_vector
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
+
+# A state is at rest if a move by this share of it explains what is left of its rate. The first
+# holds as given, the second after Newton's method, and the third is a move not worth a warning.
+AS_GIVEN, SOLVED, UNNOTICED = 1e-12, 1e-10, 1e-8
+# A rounded entry may move by a unit of its last digit, kept between these shares of itself.
+LEAST_ROUNDING, MOST_ROUNDING = 1e-3, 2e-2
+ITERATIONS = 60
+QUOTED_STATES = 12
+
+
+def as_entries(value: Any, name: str, size: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """A vector with 0 for each None, and which entries those are."""
+    is_free: Any = False
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        with suppress(ValueError):
+            entries = np.array(value, dtype=object)
+            is_free = np.array([entry is None for entry in entries.flat], bool)
+            if is_free.any():
+                value = np.where(is_free.reshape(entries.shape), 0.0, entries).tolist()
+    y = as_vector(value, name, size, fill=True)
+    return y, np.broadcast_to(is_free, y.shape)
+
+
+def starts(y: np.ndarray, is_free: np.ndarray, guess: Any) -> Iterator[np.ndarray]:
+    """Where to look for the free entries: from 0, then from the guess, then from anywhere."""
+    yield y
+    if is_free.any():
+        for values in (guess, np.abs(y).max() or None, 1.0):
+            if values is not None:
+                yield np.where(is_free, values, y)
+
+
+def equilibrium(
+    plant: Plant, is_free: np.ndarray, candidates: list[np.ndarray], name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state and the input. The candidates differ only in their free entries."""
+    searches, faults = [], []
+    for start in candidates:
+        try:
+            searches.append(Search(plant, start, is_free))
+        except PlantError as error:
+            faults.append(error)
+            continue
+        if (y := searches[-1].exactly()) is not None:
+            return y, searches[-1].input_at(y)
+    if not searches:
+        raise PlantError(f"at the {name}: {faults[0]}") from faults[0].__cause__
+
+    wanted = candidates[0] * ~is_free
+    digits, rounding = _rounding(wanted)
+    # A round number such as 0.5 is more likely meant than 8.4853, so it is the last to move.
+    for leeway in (rounding * (digits > 2), rounding):
+        for search in searches if leeway.any() else ():
+            y = search.solve(leeway)
+            if y is not None and (np.abs(y - wanted) <= leeway)[~is_free].all():
+                return _moved(search, y, name)
+    search = searches[0]
+    y = search.solve(search.scale * ~is_free)
+    if y is not None and search.is_unnoticed(y):
+        return y, search.input_at(y)
+    raise search.refusal(y, name)
+
+
+class Search:
+    """Newton's method from one start, by the shortest steps that remove the rate."""
+
+    def __init__(self, plant: Plant, start: np.ndarray, is_free: np.ndarray) -> None:
+        self.plant, self.start, self.is_free = plant, start, is_free
+        self._u = self.input_at(start)
+        self._left = plant.rate(self._u, 0.0).checked(start)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        return self.plant.scale_for(self.start, point=self.plant.at(self.start))
+
+    def input_at(self, y: np.ndarray) -> np.ndarray:
+        point = self.plant.at(y)
+        return self.plant.least_squares(point.B)(-point.drift) + 0.0
+
+    def exactly(self) -> np.ndarray | None:
+        """The equilibrium with the given entries as they are."""
+        if self._restless_row(self.start, AS_GIVEN) is None:
+            return self.start
+        return self.solve(np.zeros(len(self.start))) if self.is_free.any() else None
+
+    def solve(self, leeway: np.ndarray) -> np.ndarray | None:
+        """An equilibrium, with each given entry moved in proportion to its leeway."""
+        y, u = self.start, self._u
+        with suppress(PlantError, SingularError), np.errstate(all="ignore"):
+            for _ in range(ITERATIONS):
+                better = newton_step(self.plant, y, u, self.scale, self.is_free, leeway)
+                if better is None:
+                    break
+                y, u = better
+        # What a last step leaves of an entry that is zero is rounding.
+        is_moved = self.is_free | (leeway > 0)
+        cleaned = np.where(is_moved & (np.abs(y) < AS_GIVEN * self.scale), 0.0, y)
+        for state in (cleaned, y):
+            with suppress(PlantError):
+                if self._restless_row(state, SOLVED) is None:
+                    return state
+        return None
+
+    def is_unnoticed(self, y: np.ndarray) -> bool:
+        slack = np.where(self.start != 0, UNNOTICED * np.abs(self.start), 0) + SOLVED * self.scale
+        return bool((np.abs(y - self.start) <= slack)[~self.is_free].all())
+
+    def refusal(self, nearest: np.ndarray | None, name: str) -> InputError:
+        row = self._restless_row(self.start, AS_GIVEN)
+        rate = self._left[row]
+        cause = f"under the best constant input, y[{row}] still changes at the rate {rate:.3g}"
+        if self.is_free.any():
+            cause = "no equilibrium with the given entries was found"
+        remedy = "Choose a state where f(y) + B u = 0 has a solution u"
+        if nearest is not None:
+            remedy = f"The nearest state that can be held {_quoted(nearest, self.start)}"
+        hint = "for a start nearer to it, pass a guess to sdre.trim"
+        if not self.is_free.any():
+            hint = "None in place of an entry leaves it free"
+        return InputError(f"{name} cannot be held: {cause}. {remedy}; {hint}")
+
+    def _restless_row(self, y: np.ndarray, share: float) -> int | None:
+        point, u = self.plant.at(y), self.input_at(y)
+        left = point.drift + point.B @ u
+        left = np.where(np.abs(left) > share * np.abs(point.drift), left, 0.0)
+        if not left.any():
+            return None
+        field = self.plant.rate(u, 0.0)
+        if isinstance(point.B, np.ndarray) or sp.issparse(point.B):
+            left = np.where(np.abs(left) > share * (abs(point.B) @ np.abs(u)), left, 0.0)
+        # The scale of a state at 0 is a guess, which must not excuse a rate.
+        sizes = np.maximum(np.abs(y), self.scale * (1 if self.start.any() else 1e-4))
+        return self.plant.unexplained(field, y, left, share * sizes)
+
+
+def _rounding(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The significant digits of each entry, up to five, and how far it may have been rounded."""
+    size = np.abs(y)
+    leading = 10.0 ** np.floor(np.log10(np.where(size > 0, size, 1.0)))
+    digits = np.full(len(y), 5)
+    for count in (4, 3, 2, 1):
+        shifted = size / leading * 10 ** (count - 1)
+        digits[np.abs(shifted - np.round(shifted)) < 1e-9] = count
+    unit = leading * 10.0 ** (1 - np.where(digits == 1, 3, digits))
+    return digits, np.clip(unit, LEAST_ROUNDING * size, MOST_ROUNDING * size)
+
+
+def _moved(search: Search, y: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    if not search.is_unnoticed(y):
+        warn(
+            f"{name} cannot be held exactly, and was taken as rounded: the equilibrium beside "
+            f"it {_quoted(y, np.where(search.is_free, y, search.start))}"
+        )
+    return y, search.input_at(y)
+
+
+def _quoted(y: np.ndarray, wanted: np.ndarray) -> str:
+    if len(y) <= QUOTED_STATES:
+        return f"is [{', '.join(f'{entry + 0.0:.10g}' for entry in y)}]"
+    i = int(np.abs(y - wanted).argmax())
+    return f"differs most in y[{i}], which is {y[i]:.10g} for {wanted[i]:.10g}"

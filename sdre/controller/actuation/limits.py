@@ -1,0 +1,98 @@
+"""Bounds on the inputs, from any of the ways that people write them."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from solvers.support.errors import InputError
+from solvers.support.warning import warn
+
+# The input that holds a set-point may lie this far outside the limits, relative to itself.
+SLACK = 1e-8
+
+
+class Limits(NamedTuple):
+    """The lowest and the highest value of each input."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def clip(self, u: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(u, self.low), self.high)
+
+    def excess(self, u: np.ndarray) -> np.ndarray:
+        """How far each input is beyond its limits, rounding aside."""
+        beyond = np.abs(self.clip(u) - u)
+        return np.where(beyond > SLACK * np.abs(u), beyond, 0.0)
+
+    def outside(self, u: Any) -> int | None:
+        """The first input that breaks its limits, if any does."""
+        broken = np.flatnonzero(self.excess(u))
+        return int(broken[0]) if broken.size else None
+
+    def describe(self, index: int) -> str:
+        return f"[{self.low[index]:g}, {self.high[index]:g}]"
+
+
+def as_limits(given: Any, inputs: int, rest: Any = None) -> Limits:
+    """Read and check limits. They must allow `rest`, the input that holds the set-point."""
+    readings = _readings(given, inputs)
+    if not readings:
+        raise InputError(
+            "limits must be a number c, for −c ≤ u ≤ c; {'low': …, 'high': …} or a pair (low, "
+            "high), each of them None, a number, or a list with one number for each input "
+            f"({inputs} here); or a list with one pair for each input"
+        )
+    ordered = [limits for limits in readings if (limits.low <= limits.high).all()]
+    if not ordered:
+        raise InputError("limits must have low ≤ high, and a single number must not be negative")
+    valid = [limits for limits in ordered if rest is None or limits.outside(rest) is None]
+    if not valid:
+        index = ordered[0].outside(rest) or 0
+        raise InputError(
+            f"limits are too tight to hold the set_point: it takes u[{index}] = "
+            f"{np.broadcast_to(rest, inputs)[index]:.6g}, outside {ordered[0].describe(index)}; "
+            "widen them, or choose another set_point"
+        )
+    chosen = valid[0]
+    if not np.array_equal(ordered[0], valid[-1]):
+        how = "(low, high)" if chosen is readings[0] else "one pair for each input"
+        warn(
+            f"limits can be read in two ways, and were read as {how}: u[0] in "
+            f"{chosen.describe(0)} and u[1] in {chosen.describe(1)}. To leave no doubt, write "
+            "{'low': […], 'high': […]}"
+        )
+    return chosen
+
+
+def _readings(given: Any, inputs: int) -> list[Limits]:
+    """What the value could mean: first as (low, high), then as a pair for each input."""
+    pairs: list[tuple[Any, ...]]
+    if isinstance(given, Mapping):
+        known = given and set(given) <= {"low", "high"}
+        pairs = [(given.get("low"), given.get("high"))] if known else []
+    elif np.iterable(given):
+        rows = list(given)
+        pairs = [tuple(rows)] if len(rows) == 2 else []
+        if len(rows) == inputs and all(np.iterable(row) and len(list(row)) == 2 for row in rows):
+            pairs.append(tuple(zip(*rows, strict=True)))
+    else:
+        pairs = [] if np.asarray(given).dtype.kind not in "fiu" else [(-float(given), given)]
+    readings = []
+    for low, high in pairs:
+        with suppress(TypeError, ValueError):
+            readings.append(Limits(_bound(low, -np.inf, inputs), _bound(high, np.inf, inputs)))
+    return readings
+
+
+def _bound(value: Any, none: float, inputs: int) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError
+    entries = np.asarray(value)
+    if entries.dtype.kind == "O":
+        entries = np.array([none if entry is None else entry for entry in entries.flat])
+    if entries.dtype.kind not in "fiu" or np.isnan(entries).any():
+        raise ValueError
+    return np.broadcast_to(entries, inputs).astype(float)

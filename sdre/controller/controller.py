@@ -1,0 +1,329 @@
+"""The SDRE controller: from a state, or a measurement, to an input."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from models.evaluation.plant import Plant
+from models.model import Model
+from sdre.controller.design import Design
+from sdre.controller.estimation.observer import Observer
+from sdre.controller.feedback import Feedback
+from sdre.controller.first_state import guessed_state
+from sdre.controller.integral import Integral
+from sdre.controller.iosystem import as_iosystem, signal_names
+from sdre.controller.linearisation.stability import check_stability, is_stable_by_design
+from sdre.controller.sampling import Sample, Sampler, instant
+from sdre.files.hints import suggest
+from solvers.base import Solver
+from solvers.equation.solution import Solution
+from solvers.matrices.native import preload
+from solvers.support.arguments import as_number, as_vector
+from solvers.support.errors import InputError
+from solvers.support.warning import WarningLog, muted, warn
+
+NO_MEMORY = np.empty(0)
+# Calls whose intervals differ by less than this share are taken for regular samples.
+JITTER = 0.2
+LIVE_OPTIONS = ("set_point", "limits", "solver", "fixed_gain", "hold_gain")
+
+
+def _live(name: str) -> Any:
+    def read(self: "Controller") -> Any:
+        own = vars(self)
+        return own[name] if name in own else _frozen(getattr(self._design, name))
+
+    def write(self: "Controller", value: Any) -> None:
+        if "_design" in vars(self):
+            self._redesign(replace(self._design, **{name: value}))
+            vars(self).pop(name, None)
+        else:  # A subclass keeps what it assigns before it calls the constructor.
+            vars(self)[name] = value
+
+    return property(read, write, doc=f"The option {name}. Assigning it takes effect at once.")
+
+
+class Controller:
+    """The feedback u = −R⁻¹ Bᵀ X(y) y, where X(y) solves the Riccati equation frozen at y.
+
+    Call it with a state to get the input. Each solve starts from the last one, and an equation
+    that has not changed is not solved again. The first state fixes the number of states, and
+    the plant and the options are checked then. `set_point`, `limits`, `solver`, `fixed_gain` and
+    `hold_gain` are attributes too, and may be assigned between calls.
+
+    Parameters
+    ----------
+    model
+        The plant: a `Model`, or a ``control.StateSpace``, for which Q = CᵀC and R = I.
+    solver
+        A backend's name, or a `Solver` object with its options.
+    set_point
+        The state to steer to, with None for free entries, or one number for all; or a function
+        of time; or a table, ``{"times": …, "values": …}``. The input that holds it is added.
+    limits
+        A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
+        vectors or None; or a pair for each input.
+    fixed_gain
+        Use the LQR gain at the equilibrium for every state.
+    hold_gain
+        Where an equation cannot be solved, use the last good gain rather than raise.
+    integral
+        An `Integral`, for integral action.
+    observer
+        An `Observer`. The controller is then called with its measurement, not with the state.
+    angles
+        The states, by index or name, whose error is taken modulo 2π.
+    sample_period
+        The time between calls. The controller then keeps the time itself, from 0, and warns at its
+        first call if the sampled loop is unstable at its target.
+    discrete
+        Design the gain for an input that is held over `sample_period`.
+    terminal_weight
+        The weight of the state at `t_final`, for a finite horizon.
+    t_final
+        The end of that horizon.
+
+    Examples
+    --------
+    >>> from sdre import VanDerPol
+    >>> Controller(VanDerPol(), limits=1.0)([0.0, 2.0])
+    array([-1.])
+    """
+
+    set_point, limits, solver, fixed_gain, hold_gain = map(_live, LIVE_OPTIONS)
+
+    def __init__(
+        self,
+        model: Model,
+        solver: str | Solver = "auto",
+        *,
+        set_point: Any = None,
+        limits: Any = None,
+        fixed_gain: bool = False,
+        hold_gain: bool = False,
+        integral: Integral | Mapping[str, Any] | None = None,
+        observer: Observer | Mapping[str, Any] | None = None,
+        angles: Sequence[int | str] | None = None,
+        sample_period: float | None = None,
+        discrete: bool = False,
+        terminal_weight: Any = None,
+        t_final: float | None = None,
+    ) -> None:
+        if t_final is not None and terminal_weight is None:
+            raise InputError("t_final ends a finite horizon, so give terminal_weight too")
+        self._design = Design(
+            model=model,
+            solver=solver,
+            set_point=set_point,
+            limits=limits,
+            fixed_gain=fixed_gain,
+            hold_gain=hold_gain,
+            integral=integral,
+            observer=observer,
+            angles=angles,
+            sample_period=sample_period,
+            discrete=discrete,
+            terminal_weight=terminal_weight,
+            t_final=t_final,
+        )
+        self._parts: tuple[Feedback, Sampler] | None = None
+        # Mangled, since a subclass is likely to have its own of these names.
+        self.__last: Sample | None = None
+        self.__log = WarningLog()
+        # The last time that was given, and how many periods later the next call comes.
+        self.__clock = 0.0, 0
+        self.__is_checked, self.__interval = False, 0.0
+
+    def __call__(self, y: ArrayLike, t: float | None = None) -> np.ndarray:
+        """Return the input, a vector of length m, for the state or the measurement y at time t.
+
+        With an observer or integral action, the last input is taken to have been held until t.
+        """
+        with self.__log:
+            feedback, sampler = self._parts or self._bind(self._first_state(y))
+            y = as_vector(y, "y", feedback.measurements)
+            is_timed = bool(feedback.memory_size or feedback.is_time_varying)
+            t, last = self._tick(t, is_timed), self.__last
+            period = self._design.sample_period
+            if not is_timed:
+                u = feedback.act(0.0, y, NO_MEMORY).u
+            elif last is None or not feedback.memory_size:
+                self.__last = sampler.take(t, y, feedback.first_memory(t), 0.0)
+                u = self.__last.u.copy()
+            elif t < last.t:
+                raise InputError(
+                    f"t went back from {last.t:g} to {t:g}, but this controller has a memory. Call "
+                    "it once for each instant; inside an ODE solver, use to_iosystem or simulate"
+                )
+            else:
+                self.__last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
+                u, period = self.__last.u.copy(), period or self._regular(t - last.t)
+            if period and not self.__is_checked:
+                self._check_loop(t, period)
+            return u
+
+    @property
+    def solution(self) -> Solution | None:
+        """The solution behind the last input, or None before the first."""
+        return self._parts[0].regulator.gain.solution if self._parts else None
+
+    @property
+    def held_gains(self) -> int:
+        """How many inputs came from the last good gain, under `hold_gain`."""
+        return self._parts[0].held_gains if self._parts else 0
+
+    def state_estimate(self) -> np.ndarray | None:
+        """Return the observer's estimate at the last call, or None if there is none."""
+        if self.__last is None or self._parts is None or not self._parts[0].estimates:
+            return None
+        return self.__last.memory[: self._parts[0].estimates].copy()
+
+    def to_iosystem(
+        self,
+        *,
+        inputs: int | Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        name: str | None = None,
+    ) -> Any:
+        """Return the controller as a python-control system, for ``control.interconnect``.
+
+        It is static, unless it has an observer or integral action. Its states then start from 0.
+        With `sample_period` it is a discrete-time system.
+
+        Parameters
+        ----------
+        inputs
+            The names of the signals that carry the state or the measurement, or their number, for
+            y[0], y[1], … It is needed only if the model has neither `state_size` nor `y0`.
+        outputs
+            The names of the plant's inputs. By default u[0], u[1], …
+        name
+            The system's name.
+        """
+        model = self._design.model
+        size = model.state_size or (None if model.y0 is None else np.size(model.y0))
+        with self.__log:
+            if self._parts is None:
+                count = size if inputs is None else len(signal_names(inputs, "y"))
+                self._bind(guessed_state(self._design, count))
+            feedback = self._bound()[0]
+            count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
+            if is_custom and feedback.memory_size:
+                raise InputError(
+                    f"to_iosystem cannot use {type(self).__name__}.__call__ with an observer or "
+                    "integral action; put what it adds in a system of its own"
+                )
+            if self._design.sample_period and not self.__is_checked:
+                self._check_loop(0.0, self._design.sample_period)
+            names = signal_names(count if inputs is None else inputs, "y")
+            return as_iosystem(
+                self._bound, self.__log, names, outputs, name, self if is_custom else None
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass may keep attributes of its own.
+        if type(self) is Controller and not name.startswith("_") and name not in LIVE_OPTIONS:
+            hint = suggest(name, LIVE_OPTIONS)
+            raise AttributeError(f"a Controller has no option {name!r} to assign; {hint}")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Factorisations cannot be pickled, so the last equation is solved again on loading."""
+        state = vars(self) | {"_parts": None}
+        if self._parts is not None:
+            feedback = self._parts[0]
+            solved = None if self.solution is None else feedback.last_solved
+            first, fixed_at = feedback.plant.first.y, feedback.regulator.fixed_at
+            state["_progress"] = first, fixed_at, solved, feedback.held_gains
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_options" in state:  # As version 0.1 stored it.
+            names = "solver", "limits", "fixed_gain", "hold_gain"
+            options = dict(zip(names, state["_options"], strict=True))
+            state |= vars(Controller(state["_model"], set_point=state["_set_point"], **options))
+        progress = state.pop("_progress", None)
+        vars(self).update({"_Controller__is_checked": False, "_Controller__interval": 0.0} | state)
+        if progress is not None:
+            first, fixed_at, solved, held_gains = progress
+            with muted():  # All has been said before.
+                feedback, _ = self._bind(first)
+                if fixed_at is not None:
+                    feedback.resume(fixed_at, first, 0)
+                if solved is not None:
+                    feedback.resume(solved[0], solved[1], held_gains)
+
+    def _regular(self, interval: float) -> float | None:
+        """The time since the last call, if the one before was about as long."""
+        before, self.__interval = self.__interval, interval
+        return interval if abs(interval - before) <= JITTER * interval else None
+
+    def _check_loop(self, t: float, period: float) -> None:
+        self.__is_checked, feedback = True, self._bound()[0]
+        if not is_stable_by_design(feedback, period):
+            check_stability(feedback, t, period)
+
+    def _bound(self) -> tuple[Feedback, Sampler]:
+        assert self._parts is not None
+        return self._parts
+
+    def _first_state(self, y: ArrayLike) -> np.ndarray:
+        if self._design.observer is None:
+            return as_vector(y, "y", self._design.model.state_size)
+        return guessed_state(self._design, len(as_vector(y, "y", None)))
+
+    def _bind(self, y: np.ndarray) -> tuple[Feedback, Sampler]:
+        feedback = Feedback(self._design, Plant(self._design.model, y))
+        if feedback.estimator and feedback.estimator.noise.any():
+            warn("the observer's noise is added only by simulate; this controller adds none")
+        if not feedback.plant.is_linear:
+            preload()
+        self._parts = feedback, Sampler(feedback)
+        return self._parts
+
+    def _redesign(self, design: Design) -> None:
+        """Change options. The memory and the last gain carry over; on an error, nothing changes."""
+        if self._parts is not None:
+            has_new_target = design.set_point is not self._design.set_point
+            if has_new_target or design.limits is not self._design.limits:
+                self.__log.forget("set_point")
+            with self.__log:
+                old = self._parts[0]
+                feedback = Feedback(design, old.plant)
+            feedback.take_over(old)
+            self._parts = feedback, Sampler(feedback)
+            # A linear loop has the same poles at every target.
+            self.__is_checked &= feedback.plant.is_linear or not has_new_target
+        self._design = design
+
+    def _tick(self, t: Any, is_needed: bool) -> float:
+        """The time of this call. The clock runs even if unused, since a set-point may need it."""
+        period, (start, count) = self._design.sample_period, self.__clock
+        if t is not None:
+            self.__clock = as_number(t, "t"), 1
+            return self.__clock[0]
+        if period is None and not is_needed:
+            return 0.0
+        if period is None:
+            raise InputError(
+                "t is needed, since this controller depends on time: call it as controller(y, t), "
+                "or give it a sample_period"
+            )
+        self.__clock = start, count + 1
+        return instant(count, period, start) if is_needed else 0.0
+
+
+def _frozen(value: Any) -> Any:
+    """A value that cannot be changed in place, since such a change would have no effect."""
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    elif isinstance(value, Mapping):
+        value = MappingProxyType({key: _frozen(entry) for key, entry in value.items()})
+    elif isinstance(value, list | tuple):
+        value = tuple(map(_frozen, value))
+    return value

@@ -1,0 +1,1 @@
+"""The state estimate: from measurements, and between them."""

@@ -1,0 +1,1 @@
+"""Where the plant should be, and the input that keeps it there."""

@@ -1,0 +1,185 @@
+"""Simulate a plant under SDRE feedback, with the runs to compare it with."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import OdeSolver
+
+from models.model import Model
+from sdre.controller.estimation.observer import Observer
+from sdre.controller.integral import Integral
+from sdre.controller.linearisation.stability import ALL_POLES, Verdict
+from sdre.result import Result
+from sdre.simulation.experiment import Experiment
+from sdre.simulation.options import Options
+from sdre.simulation.running import conduct
+from solvers.base import Solver
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
+from solvers.support.warning import WarningLog
+
+
+def simulate(
+    model: Model,
+    y0: ArrayLike | None = None,
+    t_final: float = 10.0,
+    solver: str | Solver = "auto",
+    *,
+    method: str | type[OdeSolver] | None = None,
+    rtol: float = 1e-7,
+    atol: float | None = None,
+    max_step: float | None = None,
+    samples: int = 101,
+    set_point: Any = None,
+    limits: Any = None,
+    sample_period: float | None = None,
+    disturbance: Callable[[float], ArrayLike] | ArrayLike | None = None,
+    plant: Any = None,
+    integral: Integral | Mapping[str, Any] | None = None,
+    observer: Observer | Mapping[str, Any] | None = None,
+    discrete: bool = False,
+    terminal_weight: ArrayLike | None = None,
+    angles: Any = None,
+    fixed_gain: bool = False,
+    hold_gain: bool = False,
+    baseline: bool = False,
+    uncontrolled: bool = True,
+    progress: bool = False,
+) -> Result:
+    """Integrate the closed loop and its cost, solving the Riccati equation at every evaluation.
+
+    If the loop is unstable at its target, as `linearise` would show, a warning precedes the run.
+
+    Parameters
+    ----------
+    model
+        The plant: a `Model`, or a ``control.StateSpace``, for which Q = CᵀC and R = I.
+    y0
+        The initial state, by default the model's. One number fills a state of known length.
+    t_final
+        The time to stop at.
+    solver
+        A backend's name, or a `Solver` object with its options.
+    method
+        The method for ``solve_ivp``: BDF (our own), scipy.BDF, Radau, LSODA, RK45, RK23, DOP853,
+        or any ``OdeSolver`` class. By default BDF; for a linear plant or under `sample_period`,
+        the matrix exponential or Radau where they are quicker.
+    rtol
+        The integrator's relative tolerance.
+    atol
+        Its absolute tolerance on the state. By default rtol times the size of each state.
+    max_step
+        Its longest step. By default unlimited, or the time between samples if anything
+        depends on time. It is then at most a hundredth of `t_final`.
+    samples
+        How many evenly spaced times are kept. Each costs one more Riccati solve.
+    set_point
+        The state to steer to, with None for free entries, or one number for all; or a function
+        of time; or a table, ``{"times": …, "values": …}``. The cost is then charged on the
+        deviations from it and from the input that holds it.
+    limits
+        A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
+        vectors or None; or a pair for each input.
+    sample_period
+        Compute the control only at multiples of this time, and hold it in between.
+    disturbance
+        Added to y′: a function of time or a constant, each a vector or one number for all states.
+    plant
+        What is simulated, if not the model: another `Model`, a python-control system, or a
+        function (t, y, u) → y′. States beyond the model's come last, unseen by the controller.
+    integral
+        An `Integral`, for integral action.
+    observer
+        An `Observer`. The control then follows its estimate, not the state.
+    discrete
+        Design the gain for an input that is held over `sample_period`.
+    terminal_weight
+        The weight of the state at `t_final`, for a finite horizon. The cost includes its term.
+    angles
+        The states, by index or name, whose error is taken modulo 2π.
+    fixed_gain
+        Use the LQR gain at the equilibrium in place of SDRE feedback.
+    hold_gain
+        Where an equation cannot be solved, use the last good gain rather than stop.
+    baseline
+        Also run the fixed LQR gain, to compare with.
+    uncontrolled
+        Also run with u = 0, to compare with.
+    progress
+        Show a progress bar on standard error.
+
+    Raises
+    ------
+    InputError
+        If an argument is malformed, or the plant is faulty at y0.
+    SimulationError
+        If the loop stops early. Its `result` holds the run so far, as does that of the
+        ``KeyboardInterrupt`` raised on Ctrl-C.
+    """
+    with WarningLog():  # So that what checking the options warns of is not said twice.
+        options = Options(
+            model=model,
+            y0=y0,
+            t_final=t_final,
+            solver=solver,
+            method=method,
+            rtol=rtol,
+            atol=atol,
+            max_step=max_step,
+            samples=samples,
+            set_point=set_point,
+            limits=limits,
+            sample_period=sample_period,
+            disturbance=disturbance,
+            plant=plant,
+            integral=integral,
+            observer=observer,
+            discrete=discrete,
+            terminal_weight=terminal_weight,
+            angles=angles,
+            fixed_gain=fixed_gain,
+            hold_gain=hold_gain,
+            baseline=baseline,
+            uncontrolled=uncontrolled,
+            progress=progress,
+        )
+        return conduct(options)
+
+
+class Checked(NamedTuple):
+    """A simulation's sizes, its first equation with the solution, and its loop's stability."""
+
+    states: int
+    inputs: int
+    equation: Equation
+    solution: Solution
+    stability: Verdict
+
+
+def check(model: Model, y0: Any = None, **options: Any) -> Checked:
+    """Validate the arguments of `simulate` and solve the first equation, without simulating."""
+    experiment = Experiment(Options(model=model, y0=y0, **options))
+    loop, feedback = experiment.loops["controlled"], experiment.feedback
+    with np.errstate(all="ignore"):
+        feedback.survey(np.linspace(0.0, experiment.options.t_final, 101))
+        state = loop.first_state(experiment.y0)
+        if loop.period:
+            loop.take_sample(0, state)
+        loop.rate(0.0, state)
+    problem, solution = feedback.regulator.gain.problem, feedback.regulator.gain.solution
+    assert problem is not None and solution is not None
+    if experiment.is_stable_by_design and loop.size > ALL_POLES:
+        verdict = Verdict(False, "stable by design; it is too large for its poles to be checked")
+    else:
+        verdict = experiment.check_stability()
+    return Checked(len(experiment.y0), loop.inputs, problem.equation, solution, verdict)
+
+
+def initial_equation(model: Model, y0: Any = None, **options: Any) -> Equation:
+    """The plant's equation at its first state."""
+    experiment = Experiment(Options(model=model, y0=y0, **options))
+    feedback = experiment.feedback
+    target, point = feedback.locate(0.0, experiment.y0[: feedback.plant.size])
+    return feedback.regulator.problem(target, point).equation

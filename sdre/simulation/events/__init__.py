@@ -1,0 +1,1 @@
+"""What interrupts an integration: jumps in time, blow-ups and stalls."""

@@ -1,0 +1,1 @@
+"""The methods that move a closed loop through time."""

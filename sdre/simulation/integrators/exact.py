@@ -1,0 +1,134 @@
+"""A linear loop of moderate size, moved from sample to sample by its matrix exponential.
+
+Lightly damped fast modes, which hold every integrator to short steps, then cost nothing.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from sdre.simulation.integrators.jacobian import input_slope, loop_jacobian
+from sdre.simulation.integrators.scales import Scales
+from sdre.simulation.integrators.stretch import Step, StepCallback, Stretch
+from sdre.simulation.loop.closed_loop import ClosedLoop
+from sdre.simulation.options import Options
+from sdre.simulation.recording.samples import MOST_SIGNALS
+from solvers.matrices.convert import to_dense
+from solvers.matrices.exponential import flows
+
+# Beyond these sizes the exponential, taken once or for every held input, costs more than steps.
+MOST_STATES, MOST_HELD_STATES = 600, 150
+# Peaks are sought at this many points a radian of the fastest mode, and at most 2¹⁰ times a step.
+POINTS_PER_RADIAN, FINEST = 8, 10
+# A step is halved while a state grows more than this in it, so that a blow-up is seen in time.
+MOST_GROWTH = 1e3
+
+
+def is_affine(loop: ClosedLoop, options: Options) -> bool:
+    """Whether x′ is a constant matrix times x, plus a constant, between the sampling instants."""
+    feedback = loop.feedback
+    is_steady = feedback.reference.rest and not (feedback.angles or callable(options.disturbance))
+    is_linear = feedback.plant.is_linear and feedback.plant.has_exact_jacobian
+    if not (loop.process.is_linear and is_linear and is_steady):
+        return False
+    if loop.is_continuous and (feedback.limits or feedback.is_time_varying):
+        return False
+    return loop.size <= (MOST_HELD_STATES if loop.period else MOST_STATES)
+
+
+class ExactIntegrator:
+    """The closed-form solution. Each of the sample `times` ends a step."""
+
+    def __init__(self, loop: ClosedLoop, scales: Scales, times: np.ndarray) -> None:
+        self._loop, self._scales, self._times = loop, scales, times
+
+    def integrate(self, stretch: Stretch, callback: StepCallback, retry: bool) -> bool:
+        """Step to the end of the stretch. Returns False if the state grows too fast to follow."""
+        flow = ExactFlow(self._loop, stretch, self._times, self._scales.sizes)
+        while flow.t < stretch.end:
+            if not flow.step():
+                return False
+            callback(Step(flow.t, flow.state, flow.at, flow.path))
+        return True
+
+
+class ExactFlow:
+    """The flow over one stretch. It works on ξ = (x − x*, 1), so that nothing cancels."""
+
+    def __init__(
+        self, loop: ClosedLoop, stretch: Stretch, times: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        self.t, self.state, self.end = stretch[:3]
+        t, size, seen, self._times = self.t, loop.size, loop.feedback.plant.size, times
+        rest = self._rest = loop.rest(t)
+
+        self._Z = np.zeros((size + 1, size + 1))
+        self._Z[:size, :size] = loop.over_mass(loop_jacobian(loop, t, rest, sizes, dense=True).main)
+        self._Z[:size, size] = loop.rate(t, rest)[:size]
+        at = loop.evaluate(t, rest)
+        # The input is `_inputs` times ξ.
+        self._inputs = np.zeros((loop.inputs, size + 1))
+        if at.action is not None:
+            gain = input_slope(loop, at)
+            self._inputs[:, loop.believed : loop.believed + seen] = gain[:, :seen]
+            self._inputs[:, loop.integrals : size] = gain[:, seen:]
+        effort, weights = self._inputs.copy(), at.point.coefficients
+        self._inputs[:, size] = at.u
+        self._W = np.zeros_like(self._Z)
+        self._W[:seen, :seen] = to_dense(weights.Q)
+        if loop.inputs:
+            effort[:, size] = at.u - at.target.u
+            self._W += effort.T @ (weights.R @ effort)
+        if loop.inputs and weights.S is not None:
+            cross = weights.S @ effort
+            self._W[:seen] += cross
+            self._W[:, :seen] += cross.T
+
+        self._shown = loop.process.size
+        self._speed, self._longest = 0.0, math.inf
+        if self._shown + loop.inputs <= MOST_SIGNALS:
+            self._speed = np.abs(np.linalg.eigvals(self._Z)).max()
+        self._ladder: tuple[float, deque[tuple[np.ndarray, np.ndarray]]] = 0.0, deque()
+
+    def step(self) -> bool:
+        self._before = self.t, self.state
+        following = self._times[np.searchsorted(self._times, self.t * (1 + 1e-12), "right") :][:1]
+        t = float(following[0]) if (following < self.end * (1 - 1e-12)).any() else self.end
+        if t - self.t > 1.5 * self._longest:
+            t = self.t + self._longest
+        while not np.abs(self._flows(t - self.t)[-1][0].diagonal()).max() <= MOST_GROWTH:
+            self._longest = (t - self.t) / 2
+            if (t := self.t + self._longest) == self.t:
+                return False
+        change, integral = self._ladder[1][-1]
+        start = self._lifted(self.state)
+        state = self._rest + (start + change @ start)
+        state[-1] = self.state[-1] + start @ integral @ start
+        self.t, self.state = t, state
+        return True
+
+    def at(self, t: float) -> np.ndarray:
+        return self._before[1] if t - self._before[0] < self.t - t else self.state
+
+    def path(self) -> np.ndarray:
+        """Rows of (t, y, u) through the last step, close enough together to show its peaks."""
+        t, state = self._before
+        points = self._lifted(state)[:, None]
+        for change, _ in list(self._ladder[1])[:-1]:
+            points = np.hstack([points, points + change @ points])
+        times = np.linspace(t, self.t, points.shape[1], endpoint=False)
+        states = points[: self._shown] + self._rest[: self._shown, None]
+        return np.vstack([times, states, self._inputs @ points]).T
+
+    def _lifted(self, state: np.ndarray) -> np.ndarray:
+        lifted = state - self._rest
+        lifted[-1] = 1.0
+        return lifted
+
+    def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
+        """The flows over the span and, before it, over its half, its quarter and so on."""
+        if abs(span - self._ladder[0]) > min(1e-14 * self.end, 1e-6 * span):
+            halvings = min(max(math.frexp(POINTS_PER_RADIAN * self._speed * span)[1], 0), FINEST)
+            self._ladder = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
+        return self._ladder[1]

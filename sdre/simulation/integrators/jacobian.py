@@ -1,0 +1,188 @@
+"""An approximate Jacobian of the closed loop, for implicit integrators.
+
+It only steers their corrector, so it needs the stiff part and not exactness. The gains are frozen,
+since differencing the loop itself would cost a Riccati solve for each state.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from models.evaluation.plant import DENSE_STATES
+from models.faults import PlantError
+from sdre.controller.gain import THIN
+from sdre.simulation.loop.closed_loop import ClosedLoop, Evaluation
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.operator import Apply, Matrix
+from solvers.matrices.scaling import placed
+
+# Far above rounding, and still small enough for a rough derivative.
+PROBE = 1e-4
+
+
+class Term(NamedTuple):
+    """A block at this row and column: `left`, times `right` if that is given."""
+
+    row: int
+    column: int
+    left: Matrix
+    right: np.ndarray | None = None
+
+
+class Jacobian(NamedTuple):
+    """An array; or a sparse array plus U Vᵀ, which holds the feedback of a few inputs exactly."""
+
+    main: Matrix
+    U: np.ndarray
+    V: np.ndarray
+
+
+def loop_jacobian(
+    loop: ClosedLoop, t: float, state: np.ndarray, sizes: np.ndarray, dense: bool = False
+) -> Jacobian:
+    """The derivative of the force by x. `sizes` are those of the states."""
+    at, process, feedback = loop.evaluate(t, state), loop.process, loop.feedback
+    J, B = process.slopes(at.t, at.y, at.u, sizes[: process.size], at.point)
+    dense = dense or process.size <= DENSE_STATES or isinstance(J, np.ndarray)
+    terms = [Term(0, 0, J)]
+    if not (isinstance(J, np.ndarray) or process.is_linear):
+        terms += _unseen_slope(lambda y: process.force(at.t, y, at.u), at.y, J, B, sizes)
+    if at.action is None:
+        return _assembled(terms, loop.size, dense)
+
+    believed, integrals, driven = loop.believed, loop.integrals, [(0, J, B)]
+    if feedback.estimator:
+        point = at.action.point
+        driven.append((believed, feedback.plant.jacobian_at(point, at.u), point.B))
+        own = driven[1][1]
+        terms += [Term(believed, believed, own), *_observer_terms(loop, at, own, dense)]
+    if feedback.integral:
+        identity, C = np.eye(feedback.integral.size), feedback.integral.C
+        if feedback.estimator:
+            sensed = (feedback.estimator.C.T @ feedback.sensed_outputs.T).T
+            terms.append(Term(integrals, 0, identity, sensed))
+            C = C - sensed
+        terms.append(Term(integrals, believed, identity, C))
+
+    size = feedback.plant.size
+    if dense or feedback.regulator.is_thin:
+        gain = input_slope(loop, at)
+        for row, _, inputs in driven:
+            terms += [
+                Term(row, believed, inputs, gain[:, :size]),
+                Term(row, integrals, inputs, gain[:, size:]),
+            ]
+    else:
+        for row, own, inputs in driven:
+            if inputs.shape[0] == size:
+                terms.append(Term(row, believed, _lumped(_push(loop, at, inputs), own, inputs)))
+            else:
+                terms.append(Term(row, believed, _through_further_states(loop, at, inputs)))
+    return _assembled(terms, loop.size, dense)
+
+
+def _push(loop: ClosedLoop, at: Evaluation, B: Matrix) -> Apply:
+    """From a change of the believed state to that of B u, without the inputs at a limit."""
+    feedback, action = loop.feedback, at.action
+    assert action is not None
+    free, integrals = action.u == action.wanted, feedback.integrals
+    return lambda change: B @ (free * feedback.regulator.respond(np.pad(change, (0, integrals))))
+
+
+def _through_further_states(loop: ClosedLoop, at: Evaluation, B: Matrix) -> sp.csr_array:
+    """B times a gain in which each input sees only the states that it drives in the model."""
+    assert at.action is not None
+    size, inputs = loop.feedback.plant.size, len(at.u)
+    own, true = to_sparse(at.action.point.B), to_sparse(B)
+    if own is None or true is None:
+        return sp.csr_array((B.shape[0], size))
+    links = abs(own).T
+    totals = links @ np.ones(size)
+    response = _push(loop, at, sp.eye_array(inputs))(np.ones(size))
+    return true @ sp.diags_array(response / np.where(totals > 0, totals, np.inf)) @ links
+
+
+def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
+    """The derivative of u by the believed state and the integrals, as an array."""
+    feedback, action = loop.feedback, at.action
+    assert action is not None
+    regulator, size = feedback.regulator, feedback.plant.size + feedback.integrals
+    gain = -regulator.thin_gain() if regulator.is_thin else regulator.respond(np.eye(size))
+    return gain * (action.u == action.wanted)[:, None]
+
+
+def _observer_terms(loop: ClosedLoop, at: Evaluation, J: Matrix, dense: bool) -> list[Term]:
+    estimator, E, first = loop.feedback.estimator, loop.feedback.plant.E, loop.process.size
+    assert estimator is not None and at.action is not None
+    estimator.update(at.action.problem, at.t)
+    if not (dense or estimator.sensors <= THIN):
+
+        def pull(error: np.ndarray) -> np.ndarray:
+            rate = estimator.correction(estimator.C @ error)
+            return rate if E is None else E @ rate
+
+        lumped = _lumped(pull, J, estimator.C.T)
+        return [Term(first, 0, lumped), Term(first, first, -lumped)]
+    L, C = estimator.whole_gain(), to_dense(estimator.C)
+    L = L if E is None else E @ L
+    return [Term(first, 0, L, C), Term(first, first, L, -C)]
+
+
+def _unseen_slope(
+    force: Callable[[np.ndarray], np.ndarray],
+    y: np.ndarray,
+    J: Matrix,
+    B: Matrix,
+    sizes: np.ndarray,
+) -> list[Term]:
+    """What a J that is only A(y), or only the stiff part, lacks on smooth modes."""
+
+    def missing(probe: np.ndarray) -> np.ndarray:
+        step = PROBE * np.median(sizes[: len(y)][probe != 0])
+        return (force(y + step * probe) - here) / step - J @ probe
+
+    # A probe may land where the plant is undefined, which says nothing of the trajectory.
+    with suppress(PlantError):
+        here = force(y)
+        return [Term(0, 0, _lumped(missing, J, B))]
+    return []
+
+
+def _lumped(apply: Apply, J: Matrix, B: Matrix) -> sp.csr_array:
+    """A matrix on the pattern of J that agrees with a linear map on constant vectors.
+
+    On rough modes the plant's own stiffness outweighs the difference. Actuated states and the
+    rest are probed apart, since they are often different quantities.
+    """
+    actuated = B @ np.random.default_rng(0).uniform(1, 2, B.shape[1]) != 0
+    if actuated.all() or not actuated.any():
+        return sp.diags_array(apply(np.ones(len(actuated))), format="csr")
+    lumped, pattern = sp.csr_array(J.shape), abs(sp.csr_array(J))
+    for probe in (actuated * 1.0, ~actuated * 1.0):
+        image = apply(probe)
+        # A row outside the probed set shares its part among its neighbours inside.
+        links = (pattern + pattern.T > 0) @ sp.diags_array(probe)
+        shares = image * (1 - probe) / np.maximum(links @ np.ones(len(probe)), 1)
+        lumped = lumped + sp.diags_array(image * probe) + sp.diags_array(shares) @ links
+    return lumped
+
+
+def _assembled(terms: list[Term], size: int, dense: bool) -> Jacobian:
+    main = np.zeros((size, size)) if dense else None
+    U, V = [np.zeros((size, 0))], [np.zeros((size, 0))]
+    for row, column, left, right in terms:
+        height, width = left.shape[0], (left if right is None else right).shape[1]
+        if dense:
+            assert main is not None
+            block = to_dense(left) if right is None else left @ right
+            main[row : row + height, column : column + width] += block
+        elif right is None:
+            block = placed(left, (size, size), row, column)
+            main = block if main is None else main + block
+        elif width:
+            U.append(np.pad(to_dense(left), ((row, size - row - height), (0, 0))))
+            V.append(np.pad(right.T, ((column, size - column - width), (0, 0))))
+    return Jacobian(main, np.hstack(U), np.hstack(V))

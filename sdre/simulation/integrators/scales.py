@@ -1,0 +1,82 @@
+"""The size of each state of a loop, which the default absolute tolerance follows."""
+
+import numpy as np
+
+from models.evaluation.plant import DENSE_STATES
+from sdre.simulation.loop.closed_loop import ClosedLoop
+
+# The sizes are found again when a state outgrows its own by this factor.
+OUTGROWN = 10.0
+# A peak counts for at most this many times the mean, and for at least the inverse square of this
+# times itself. A smaller number would spend steps on the tails of ordinary runs.
+TRANSIENT = 100.0
+# Where nothing tells a size, it starts from this share of a guess. Too small costs only steps.
+CAUTION = 1e-3
+# Nearness to a set-point tightens the tolerance to no less than this share of the state, since the
+# plant's rounding would show. That of a large, stiff one shows sooner.
+FINEST, FINEST_LARGE = 1e-12, 1e-9
+
+
+class Scales:
+    """How far each entry of x strays from its `origin`, which is the first set-point.
+
+    Attributes
+    ----------
+    sizes
+        How large each entry gets: its peak, or what the others can drive it to.
+    spreads
+        The same for its distance from the origin, on which the cost is charged.
+    """
+
+    def __init__(self, loop: ClosedLoop, reach: np.ndarray, t_final: float, rtol: float) -> None:
+        self._loop, self._t_final = loop, t_final
+        self.origin = loop.rest(0.0)
+        finest = FINEST if loop.process.size <= DENSE_STATES else FINEST_LARGE
+        self._least_share = min(finest / rtol, 1.0)
+        # The integral of each distance and its largest value, up to the last review.
+        self._reviewed, self._area, self._seen = 0.0, np.zeros(loop.size), np.zeros(loop.size)
+        self._ceilings = np.full(loop.size, np.inf)
+        self._resize(np.pad(reach, (0, loop.size - len(reach))))
+
+    def follow(self, t: float, state: np.ndarray) -> bool:
+        """Take note of a state. Returns whether the sizes have changed."""
+        distances = np.abs(state - self.origin)[:-1]
+        has_faded = t > 2 * self._reviewed and self._review(t, distances)
+        if not (has_faded or np.count_nonzero(distances > self._bounds)):
+            return False
+        self._ceilings[distances > self._bounds] = np.inf
+        self._resize(np.maximum(self._peaks, distances))
+        return True
+
+    def _review(self, t: float, distances: np.ndarray) -> bool:
+        """Put a ceiling on the states whose mean so far is far below their peak, if there are any.
+
+        A slow decay over many decades, as in chemical kinetics, is then followed to its end.
+        """
+        self._area += distances * (t - self._reviewed)
+        self._reviewed, self._seen = t, np.maximum(self._seen, distances)
+        ceilings = TRANSIENT * self._area / t
+        has_faded = OUTGROWN * ceilings < np.minimum(self._seen, self.spreads)
+        has_faded &= self.spreads > self._floors
+        self._ceilings[has_faded] = ceilings[has_faded]
+        return bool(has_faded.any())
+
+    def _resize(self, peaks: np.ndarray) -> None:
+        self._peaks = peaks
+        self.sizes = self.spreads = self._driven(peaks)
+        self._floors = self.spreads / TRANSIENT**2
+        if self.origin.any():
+            self.sizes = self._driven(np.maximum(peaks, np.abs(self.origin[:-1])))
+            self._floors = np.maximum(self._floors, self._least_share * self.sizes)
+        self.spreads = np.minimum(self.spreads, self._ceilings).clip(self._floors, self.sizes)
+        self._bounds = OUTGROWN * self.spreads
+
+    def _driven(self, peaks: np.ndarray) -> np.ndarray:
+        loop, feedback = self._loop, self._loop.feedback
+        states = loop.process.scale_for(peaks[: loop.process.size])
+        parts, seen = [states], states[: feedback.plant.size]
+        if loop.is_continuous and feedback.estimator:
+            parts.append(seen)
+        if loop.is_continuous and feedback.integral:
+            parts.append(CAUTION * self._t_final * (np.abs(feedback.integral.C) @ seen))
+        return np.maximum(peaks, np.concatenate(parts))

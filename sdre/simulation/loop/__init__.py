@@ -1,0 +1,1 @@
+"""The true plant under a feedback, as a differential equation."""

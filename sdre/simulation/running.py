@@ -1,0 +1,176 @@
+"""Run an experiment's loops in turn, and make a result of however far they get."""
+
+import json
+import time
+from typing import Any
+
+import numpy as np
+
+from sdre.errors import Interrupted, SimulationError, UnsolvedStateError
+from sdre.records import Trajectory
+from sdre.result import Result
+from sdre.simulation.events.breakdown import IntegrationError
+from sdre.simulation.events.schedule import Schedule, plan
+from sdre.simulation.experiment import Experiment
+from sdre.simulation.integration import Integration
+from sdre.simulation.options import Options
+from sdre.simulation.recording.checkpoints import Checkpoints
+from sdre.simulation.recording.progress import progress
+from solvers.support.errors import InputError, RiccatiError, SdreError
+from solvers.support.warning import WarningLog, warn
+
+# A message quotes a state in full up to this length.
+QUOTED_STATES = 8
+# An input is at its limit if more than this share of its largest size is cut off.
+SATURATED = 1e-5
+
+
+def conduct(options: Options, checkpoints: Checkpoints | None = None) -> Result:
+    """Do what `simulate` does. With `checkpoints`, the run can be stopped and resumed."""
+    # Overflow on a trial step is no news; every value that counts is checked.
+    with WarningLog() as log, np.errstate(all="ignore"):
+        conductor = Conductor(Experiment(options), checkpoints, log)
+        result, failure = conductor.run_all()
+    if failure is None:
+        return result
+    stop: SimulationError | Interrupted
+    if isinstance(failure, KeyboardInterrupt):
+        stop = Interrupted(result.cause)
+    elif isinstance(failure, RiccatiError):
+        stop = UnsolvedStateError(str(result.cause), failure.eigenvalue)
+    else:
+        stop = SimulationError(result.cause)
+    stop.result = result
+    raise stop from failure
+
+
+class Conductor:
+    """The runs of one experiment, as far as each has come."""
+
+    def __init__(
+        self, experiment: Experiment, checkpoints: Checkpoints | None, log: WarningLog
+    ) -> None:
+        self._experiment, self._options = experiment, experiment.options
+        self._checkpoints, self._log = checkpoints, log
+        self._saved = checkpoints.read() if checkpoints else {}
+        self._notes = json.loads(str(self._saved.pop("notes", "{}")))
+        for entry in self._notes.get("warnings", []):
+            warn(*entry)
+        self._started = time.perf_counter() - self._notes.get("seconds", 0.0)
+        self._runs: dict[str, Integration] = {}
+        self._causes: dict[str, str] = {}
+        self._plan: Schedule | None = None
+
+    def run_all(self) -> tuple[Result, BaseException | None]:
+        """The result, and what ended it early if anything did."""
+        for name, loop in self._experiment.loops.items():
+            try:
+                self._run(name)
+            except (Exception, KeyboardInterrupt) as error:
+                if name == "controlled" and isinstance(error, InputError) and loop.t == 0:
+                    raise type(error)(f"at t = 0: {error}") from error.__cause__
+                if name not in self._runs:
+                    raise
+                cause = self._causes[name] = _explain(error, self._runs[name])
+                # That a comparison run blows up is a finding, not a failure.
+                if name == "controlled" or isinstance(error, KeyboardInterrupt):
+                    if self._checkpoints and self._runs["controlled"].t > 0:
+                        self._checkpoints.write(self._snapshot())
+                    if name != "controlled":
+                        cause = f"the controlled run is whole, but the {name} run {cause}"
+                    return self._result(cause), error
+        return self._result(None), None
+
+    def _run(self, name: str) -> None:
+        options, loop, y0 = self._options, self._experiment.loops[name], self._experiment.y0
+        run = self._runs[name] = Integration(loop, y0, options)
+        if self._plan is None:
+            loop.feedback.survey(run.samples.times[:: 1 + options.samples // 200])
+        run.begin()
+        experiment, is_unstable = self._experiment, False
+        if name == "controlled" and not experiment.is_stable_by_design:
+            is_unstable = experiment.check_stability().is_unstable
+        self._plan = self._plan or plan(loop, y0, options)
+        saved = {
+            key.partition("/")[2]: self._saved.pop(key)
+            for key in list(self._saved)
+            if key.startswith(f"{name}/")
+        }
+        if saved:
+            run.restore(saved)
+        if run.t == options.t_final:
+            return
+        with progress(name, options.t_final, options.progress) as show:
+
+            def report(t: float) -> None:
+                show(t)
+                if self._checkpoints and self._checkpoints.is_due:
+                    self._checkpoints.write(self._snapshot())
+
+            run.run(self._plan, report)
+        if name == "controlled" and not is_unstable:  # Wider limits would not mend that.
+            self._check_limits(run)
+
+    def _check_limits(self, run: Integration) -> None:
+        limits, latest = run.loop.feedback.limits, run.loop.latest
+        last = run.loop.sample or (latest and latest.action)
+        if limits and last:
+            cut = np.abs(last.wanted - last.u) > SATURATED * np.abs(run.trajectory().u).max(axis=1)
+            if cut.any():
+                index = int(cut.argmax())
+                warn(
+                    f"u[{index}] ends the run at its limit, {last.u[index]:.6g}, where the control "
+                    f"law asks for {last.wanted[index]:.6g}; the limits may be too tight to reach "
+                    "the target, or t_final too short"
+                )
+
+    def _snapshot(self) -> dict[str, np.ndarray]:
+        arrays = {
+            f"{name}/{key}": value
+            for name, run in self._runs.items()
+            for key, value in run.save().items()
+        }
+        notes = {"seconds": time.perf_counter() - self._started, "warnings": self._log.entries}
+        # What was read and is not yet restored is still the furthest that its run has come.
+        return arrays | self._saved | {"notes": np.array(json.dumps(notes))}
+
+    def _result(self, cause: str | None) -> Result:
+        runs: dict[str, Trajectory] = {
+            name: run.trajectory(self._causes.get(name)) for name, run in self._runs.items()
+        }
+        main, feedback = self._runs["controlled"], self._experiment.feedback
+        solution, reference = feedback.regulator.gain.solution, feedback.reference
+        history = main.loop.history
+        fields: dict[str, Any] = vars(runs["controlled"]) | {"cause": cause}
+        if reference.path is not None:
+            fields["reference"] = np.array([reference.state(t)[0] for t in fields["t"].tolist()]).T
+        elif self._options.set_point is not None:
+            fields["set_point"] = reference.state(0.0)[0]
+        return Result(
+            **fields,
+            uncontrolled=runs.get("uncontrolled"),
+            baseline=runs.get("baseline"),
+            estimate=main.samples.estimate if feedback.estimator else None,
+            limits=np.array(feedback.limits) if feedback.limits else None,
+            warnings=self._log.texts,
+            model=feedback.plant.name,
+            layout=self._experiment.layout,
+            solver=solution.solver if solution else self._options.solver.name,
+            solver_reason=solution.stats.get("reason") if solution else None,
+            history=history.columns(),
+            seconds_per_control=history.seconds / max(history.controls, 1),
+            held_gains=feedback.held_gains,
+            seconds=time.perf_counter() - self._started,
+        )
+
+
+def _explain(error: BaseException, run: Integration) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return f"stopped at t = {run.t:.6g}: {str(error) or 'interrupted by Ctrl-C'}"
+    place = run if isinstance(error, IntegrationError) else run.loop
+    if len(place.y) <= QUOTED_STATES:
+        state = f"y = [{', '.join(f'{value:.6g}' for value in place.y)}]"
+    else:
+        state = f"max |y| = {np.abs(place.y).max():.6g}"
+    kind = "" if isinstance(error, SdreError | IntegrationError) else f"{type(error).__name__}: "
+    return f"stopped at t = {place.t:.6g}, {state}: {kind}{error}"

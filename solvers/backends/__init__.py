@@ -1,0 +1,1 @@
+"""The solvers of the continuous algebraic equation, one for each kind of structure."""

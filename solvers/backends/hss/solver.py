@@ -1,0 +1,107 @@
+"""Options and input conversion of the divide-and-conquer solver."""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from threading import Event
+from typing import ClassVar
+
+import numpy as np
+
+from solvers.backends.divide_and_conquer.blocks import as_hss
+from solvers.backends.divide_and_conquer.driver import solve_checked, still_solves
+from solvers.backends.divide_and_conquer.parts import PARALLEL_SIZE, Context, Part
+from solvers.backends.hss.recursion import divide_and_conquer
+from solvers.backends.hss.splitting import coupling_rank, of_low_rank, splittable
+from solvers.backends.sparsity import narrow_band
+from solvers.base import Checked, Estimate, Solver
+from solvers.equation.coefficients import Coefficients
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
+from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.operator import Matrix
+from solvers.support.arguments import check_count
+from solvers.support.threads import available_threads, run_both, single_threaded
+
+# Coefficients are compressed to this fraction of tol, but no finer than rounding allows.
+COMPRESSION, FINEST = 1e-3, 1e-14
+
+
+@dataclass(frozen=True, kw_only=True)
+class HSSSolver(Solver):
+    """Divide and conquer (Massei and Saluzzi), in about O(n log n · rank²). X is an `HSSMatrix`.
+
+    For A, F and Q whose off-diagonal blocks have low rank, in any format: banded matrices, smooth
+    kernels, diagonal plus low rank. A may be non-symmetric, unstable and stiff.
+
+    Parameters
+    ----------
+    tol
+        The largest relative residual accepted.
+    leaf_size
+        Diagonal blocks up to this size are solved densely.
+    max_rank
+        Give up when an off-diagonal block of A, F or Q has a higher rank, or a Krylov space has 8
+        times as many columns. By default n/4, within 64 to 256.
+    """
+
+    name: ClassVar[str] = "hss"
+    least_seconds: ClassVar[tuple[float, float]] = (0.0, 3e-4)
+    rescales: ClassVar[bool] = True
+    # Smaller leaves leave more of the work to Python, which two threads cannot share.
+    leaf_size: int = 200
+    max_rank: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("leaf_size", self.leaf_size)
+        if self.max_rank is not None:
+            check_count("max_rank", self.max_rank)
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        limits = self._limits(equation)
+        with single_threaded():
+            rank = max(coupling_rank(getattr(equation, name), name, *limits) for name in "AFQ")
+        reason = "the off-diagonal blocks have low rank"
+        if narrow_band(equation) is not None:
+            reason = "the equation is banded, so X has low ranks even where its band would be wide"
+        return Estimate(3e-4 * equation.size * (1 + (rank / 16) ** 2), reason)
+
+    def _limits(self, equation: Equation) -> tuple[float, int]:
+        """The accuracy to which the coefficients are compressed, and the highest rank."""
+        max_rank = self.max_rank or min(max(equation.size // 4, 64), 256)
+        return max(COMPRESSION * self.tol, FINEST), max_rank
+
+    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+        if unchanged := still_solves(self, equation, guess):
+            return unchanged
+        started = time.perf_counter()
+        accuracy, max_rank = self._limits(equation)
+        compressed = self._compressed(equation, accuracy, max_rank)
+        A, F, Q = compressed.A, compressed.F, compressed.Q
+        conversion = time.perf_counter() - started
+
+        def solve(context: Context) -> Part:
+            root = divide_and_conquer(A, F, Q, self.leaf_size, context)
+            root.X = root.X if isinstance(root.X, HSSMatrix) else as_hss(root.X, 0.0)
+            return root
+
+        with of_low_rank("a part of the equation"):
+            found = solve_checked(equation, self.tol, self.leaf_size, solve, max_rank, compressed)
+        found.stats["phases"]["conversion"] = conversion
+        found.stats["rank"] = found.X.rank
+        return found
+
+    def _compressed(self, equation: Equation, accuracy: float, max_rank: int) -> Equation:
+        def convert(name: str) -> Matrix:
+            return splittable(getattr(equation, name), name, accuracy, self.leaf_size, max_rank)
+
+        def weights() -> Coefficients:
+            f, q = partial(convert, "F"), partial(convert, "Q")
+            is_large = equation.size >= PARALLEL_SIZE and isinstance(equation.Q, np.ndarray)
+            F, Q = run_both(f, q, Event()) if is_large and has_threads else (f(), q())
+            return Coefficients(equation.size, F=F, Q=Q)
+
+        key, has_threads = (self.name, self.tol, self.leaf_size, max_rank), available_threads() > 1
+        with single_threaded():
+            return Equation.of(convert("A"), equation.coefficients.derived(key, weights))

@@ -1,0 +1,65 @@
+"""Options, cost and warm starts of the low-rank solver."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+from solvers.backends.low_rank.plant import Plant, entries_of
+from solvers.backends.low_rank.run import Anchor, Run
+from solvers.backends.low_rank.thin import ThinWeights
+from solvers.base import Checked, Estimate, Solver, iterating
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
+from solvers.support.arguments import check_count
+from solvers.support.errors import RiccatiError
+
+
+@dataclass(frozen=True, kw_only=True)
+class LowRankSolver(Solver):
+    """RADI (Benner, Bujanović, Kürschner and Saak), in a few sparse factorisations. X is thin.
+
+    For a sparse A and E with few inputs and few outputs, with or without S. A may be non-symmetric
+    and unstable, also in modes that the cost does not see.
+
+    Parameters
+    ----------
+    tol
+        The largest relative residual accepted.
+    max_iterations
+        Give up after this many steps. A plant needs a few for each lightly damped mode.
+    """
+
+    name: ClassVar[str] = "low_rank"
+    takes_E: ClassVar[bool] = True
+    takes_S: ClassVar[bool] = True
+    least_seconds: ClassVar[tuple[float, float]] = (0.02, 0.0)
+    max_iterations: int = 500
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("max_iterations", self.max_iterations)
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        thin, pattern = ThinWeights.of(equation.coefficients), equation.structure
+        entries_of(equation.A)
+        inputs, outputs = thin.G.shape[1], thin.constant.W.shape[1]
+        step = (
+            1.5e-3 + pattern.solve_seconds * (inputs + outputs) + 2e-8 * equation.size * outputs**2
+        )
+        reason = f"the plant has few inputs ({inputs}) and few outputs ({outputs})"
+        # Along a loop, each solve starts from the shifts or the X of the last.
+        steps = 25 if equation.products == 1 else 60
+        return Estimate(8 * pattern.factor_seconds + steps * step, reason)
+
+    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+        thin = ThinWeights.of(equation.coefficients)
+        run = partial(Run, equation, thin, self.tol, self.max_iterations)
+        anchor = guess.memo if guess is not None and isinstance(guess.memo, Anchor) else None
+        with iterating(self.name):
+            if anchor is None:
+                return run(Plant(equation)).start()
+            if anchor.is_near(equation):
+                with suppress(RiccatiError):
+                    return run(anchor.plant).correct(anchor)
+            return run(Plant(equation, anchor.plant)).start(anchor.schedule)

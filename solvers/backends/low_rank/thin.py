@@ -1,0 +1,117 @@
+"""The weights as thin factors: F = GGᵀ and Q = W diag(signs) Wᵀ."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.equation.coefficients import Coefficients
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.low_rank import count_kept
+from solvers.matrices.operator import EPS, Apply, Matrix, norm, symmetric_part
+from solvers.support.errors import StructureError
+
+# With more inputs or outputs than this, X is no longer thin.
+MOST_COLUMNS = 128
+SKETCH = 16
+
+
+class Signed(NamedTuple):
+    """The symmetric matrix W diag(signs) Wᵀ, with signs of ±1."""
+
+    W: np.ndarray
+    signs: np.ndarray
+
+    def norm(self) -> float:
+        """Frobenius norm."""
+        gram = self.W.T @ self.W
+        return float(abs(self.signs @ gram**2 @ self.signs)) ** 0.5
+
+
+@dataclass(frozen=True)
+class ThinWeights:
+    """The weights in inputs for which R = I. With R⁻¹ = LLᵀ: G = BL, and `cross` is SL.
+
+    `constant` is Q − SR⁻¹Sᵀ, the residual of X = 0, and `scale` is ‖Q‖_F.
+    """
+
+    G: np.ndarray
+    L: np.ndarray | None
+    cross: np.ndarray
+    constant: Signed
+    scale: float
+
+    @classmethod
+    def of(cls, weights: Coefficients) -> "ThinWeights":
+        thin = weights.derived("thin", lambda: cls._find(weights))
+        if isinstance(thin, str):
+            raise StructureError(
+                f"low_rank needs {thin}; use solver 'auto' to find one that applies"
+            )
+        return thin
+
+    @classmethod
+    def _find(cls, weights: Coefficients) -> "ThinWeights | str":
+        """The factors, or what they would take."""
+        if weights.actuation is None:
+            F = _factored(weights.F)
+            if F is None or (F.signs < 0).any():
+                return f"a positive semidefinite F of rank at most {MOST_COLUMNS}"
+            G, L = F.W, None
+        elif weights.actuation.inputs > MOST_COLUMNS:
+            return f"few inputs, at most {MOST_COLUMNS}"
+        else:
+            L = np.linalg.cholesky(weights.actuation.divide(np.eye(weights.actuation.inputs)))
+            G = to_dense(weights.B) @ L
+        if weights.C is not None and weights.C.shape[0] <= MOST_COLUMNS:
+            Q: Signed | None = Signed(to_dense(weights.C.T), np.ones(weights.C.shape[0]))
+        else:
+            Q = _factored(weights.Q)
+        if Q is None:
+            return f"few outputs, with a Q of rank at most {MOST_COLUMNS}"
+        cross = np.zeros(G.shape) if weights.S is None else to_dense(weights.S) @ L
+        W, signs = np.hstack([Q.W, cross]), np.r_[Q.signs, -np.ones(cross.shape[1])]
+        return cls(G, L, cross, Signed(W[:, W.any(axis=0)], signs[W.any(axis=0)]), Q.norm())
+
+
+def sketched(apply: Apply, units: np.ndarray, error: float, most: int) -> tuple[Signed, bool]:
+    """Factors of a symmetric M from its products, and whether they came within the error.
+
+    With D = diag(units), the error is that of DMD, relative to its Frobenius norm.
+    """
+    rng, d = np.random.default_rng(0), units[:, None]
+    images = basis = np.zeros((len(d), 0))
+    while True:
+        count = max(SKETCH, images.shape[1] // 2)
+        image = d * apply(d * rng.standard_normal((len(d), count)))
+        complete = norm(image - basis @ (basis.T @ image)) <= error * norm(image)
+        images = np.hstack([images, image])
+        basis = np.linalg.qr(images)[0]
+        if complete or images.shape[1] > most:
+            break
+    values, vectors = np.linalg.eigh(symmetric_part(basis.T @ (d * apply(d * basis))))
+    order = np.argsort(-np.abs(values))
+    kept = order[: count_kept(values[order], error * norm(values))]
+    W = basis @ (vectors[:, kept] * np.abs(values[kept]) ** 0.5) / d
+    return Signed(W[:, :most], np.sign(values[kept[:most]])), len(kept) <= most
+
+
+def _factored(M: Matrix) -> Signed | None:
+    """Factors of a symmetric matrix of low rank, exact to rounding; None for any other."""
+    size, units = M.shape[0], np.ones(M.shape[0])
+    entries = M if isinstance(M, np.ndarray) else to_sparse(M)
+    if entries is not None:
+        diagonal, counts = entries.diagonal(), (entries != 0).sum(axis=1)
+        # A row of k entries adds at least 1/k to the rank, which settles a mass matrix at once.
+        if sp.issparse(entries) and (1 / counts[counts > 0]).sum() > MOST_COLUMNS + 1:
+            return None
+        # With a unit diagonal, an output in small units is not taken for rounding.
+        units[diagonal != 0] = np.abs(diagonal[diagonal != 0]) ** -0.5
+        if counts.sum() == np.count_nonzero(diagonal):
+            rows = np.flatnonzero(diagonal)
+            W = np.zeros((size, len(rows)))
+            W[rows, np.arange(len(rows))] = 1 / units[rows]
+            return Signed(W, np.sign(diagonal[rows]))
+    factors, complete = sketched(M.__matmul__, units, 64 * EPS, MOST_COLUMNS)
+    return factors if complete else None

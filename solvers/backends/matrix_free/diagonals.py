@@ -1,0 +1,84 @@
+"""A symmetric matrix with few diagonals, on which a whole series runs as one compiled loop."""
+
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.backends.matrix_free.chebyshev import Series, require_bounded
+from solvers.backends.matrix_free.weights import Metric
+from solvers.matrices.native import compiled
+from solvers.matrices.operator import Matrix
+
+# On and above the main one: enough for the stencils of a grid in two and three dimensions.
+MOST = 7
+# What the kernels save on one control, and for each entry of A.
+SAVED_SECONDS, SAVED_PER_ENTRY = 3e-4, 6e-8
+
+
+class Diagonals(NamedTuple):
+    """``values[k, i]`` is entry (i, i + offsets[k]). The spectrum lies in `bounds`."""
+
+    kernels: ModuleType
+    offsets: np.ndarray
+    values: np.ndarray
+    bounds: tuple[float, float]
+
+    @classmethod
+    def of(cls, A: Matrix) -> "Diagonals | None":
+        """None without the kernels, or unless A is sparse, exactly symmetric and of this form."""
+        if not isinstance(A, sp.csr_array) or A.nnz > 2 * MOST * A.shape[0]:
+            return None
+        kernels = compiled(SAVED_SECONDS + SAVED_PER_ENTRY * A.nnz)
+        if kernels is None or A.indptr.dtype != A.indices.dtype:
+            return None
+        parts = map(np.ascontiguousarray, (A.indptr, A.indices, A.data))
+        offsets, values, *bounds = kernels.symmetric_diagonals(*parts, MOST)
+        return cls(kernels, offsets, values, tuple(bounds)) if len(offsets) else None
+
+    @property
+    def is_tridiagonal(self) -> bool:
+        return self.offsets.tolist() == [0, 1]
+
+    def series(self, series: Series, unit: float, block: np.ndarray) -> np.ndarray:
+        """p(A / unit) times a block."""
+        kernel = partial(self.kernels.series_of_diagonals, self.offsets, self.values)
+        return _by_columns(kernel, series, unit, block)
+
+    def resolvent_series(
+        self,
+        series: Series,
+        shift: float,
+        unit: float,
+        block: np.ndarray,
+        metric: Metric | None = None,
+    ) -> np.ndarray:
+        """S p(MS / unit) times a block, for S = (shift·M − A)⁻¹ ≻ 0 and tridiagonal A and M."""
+        if metric is None:
+            arguments = *self.values, shift, np.zeros((0, 0))
+        else:
+            arguments = *(self.values - shift * metric.band), 0.0, metric.band
+        kernel = partial(self.kernels.series_of_resolvent, *arguments)
+        return _by_columns(kernel, series, unit, block, metric)
+
+
+def _by_columns(
+    kernel: Callable[..., tuple[np.ndarray, np.ndarray]],
+    series: Series,
+    unit: float,
+    block: np.ndarray,
+    metric: Metric | None = None,
+) -> np.ndarray:
+    totals = []
+    for vector in np.ascontiguousarray(block.T):
+        total, last = kernel(series.coefficients, *series.mapping(unit), vector)
+        if metric is None:
+            require_bounded(last.dot(last), vector.dot(vector))
+        else:
+            first = vector.dot(vector / metric.diagonal) * metric.high / metric.low
+            require_bounded(last.dot(last / metric.diagonal), first)
+        totals.append(total)
+    return totals[0][:, None] if len(totals) == 1 else np.reshape(totals, block.T.shape).T

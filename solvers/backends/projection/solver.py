@@ -1,0 +1,173 @@
+"""The projection solver, and the X that it returns."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from solvers.backends.projection.iteration import Iteration
+from solvers.backends.projection.system import Frame, System
+from solvers.base import Checked, Estimate, Solver, iterating
+from solvers.checks.graded import spans_widely
+from solvers.checks.residual import probes
+from solvers.equation.actuation import SMALL
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
+from solvers.matrices.convert import to_sparse
+from solvers.matrices.operator import Operator
+from solvers.matrices.scaling import row_norms, scaled
+from solvers.support.errors import InputError, RiccatiError, StructureError
+from solvers.transforms.standard_form import with_mass
+
+# The smallest error that is worth asking for.
+FINEST = 1e-13
+# What a product takes. Of many, only a few are fresh, and the later ones take a share of that.
+FACTORISATIONS, SOLVES, PRODUCT_SECONDS = 10, 1000, 0.1
+FRESH, LATER = 5, 0.2
+# Up to this size, even a full block is factorised in a second or so.
+FULL_FRONT = 2000
+# Beyond this ratio of frequency to damping a product may stall, so any other backend comes first.
+LONG_RINGING, RINGING_COST = 30.0, 1e3
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectionSolver(Solver):
+    """X as an operator that does its work when applied, for any sparse A and E.
+
+    Xy is the first costate of the optimal path from y, which stays near a small subspace. The
+    equation is projected on a basis that grows until it holds that path. A product can raise
+    `RiccatiError`. Pass the last solution as the guess to keep the basis and the factorisations.
+
+    Parameters
+    ----------
+    tol
+        The largest estimated relative error of each product X @ y, column by column.
+    """
+
+    name: ClassVar[str] = "projection"
+    takes_E: ClassVar[bool] = True
+    takes_S: ClassVar[bool] = True
+    least_seconds: ClassVar[tuple[float, float]] = (PRODUCT_SECONDS, 0.0)
+
+    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+        _require_entries(equation)
+        near = guess.X if guess is not None and isinstance(guess.X, ProjectedX) else None
+        X = ProjectedX(equation, max(self.tol, FINEST), near)
+        iteration = X.workspace.iteration(X.system)
+        stats = {"rank": len(iteration.basis), "factorisations": iteration.ladder.factorisations}
+        return Checked(X, X.tol, stats)
+
+    def _row_error(self, equation: Equation, found: Checked, earlier: float | None) -> float | None:
+        """A product is accurate in norm, so a row loses as many digits as it is small."""
+        units = found.X.workspace.frame.units
+        if earlier is not None or not spans_widely(equation.coefficients.q * units**2):
+            return earlier
+        # A twin does the work, so that the basis of X does not fill up with random vectors.
+        twin = with_mass(ProjectedX(equation, found.X.tol), equation.coefficients.mass)
+        rows = units * row_norms(twin @ (units[:, None] * probes(equation.size, 4)))
+        least = rows[(equation.coefficients.q > 0) & (rows > 0)].min(initial=np.inf)
+        return found.X.tol * float(np.sqrt(np.mean(rows**2)) / least)
+
+    def _estimate(self, equation: Equation) -> Estimate:
+        _require_entries(equation)
+        pattern, products, size = equation.structure, equation.products, equation.size
+        if pattern.row_entries > size / 4 or pattern.front > max(size / 3, FULL_FRONT):
+            raise StructureError("projection needs sparse factors, but those of A would be full")
+        if equation.B is not None and equation.B.shape[1] <= SMALL:
+            # One product for each input gives the whole gain.
+            products = min(products, max(equation.B.shape[1], FRESH))
+        fresh = min(products, FRESH)
+        product = PRODUCT_SECONDS + SOLVES * pattern.solve_seconds
+        seconds = FACTORISATIONS * pattern.factor_seconds
+        seconds += product * (fresh + LATER * (products - fresh))
+        seconds *= RINGING_COST if _ringing(equation) > LONG_RINGING else 1.0
+        return Estimate(seconds, "A is sparse, and X is needed only in products")
+
+
+def _require_entries(equation: Equation) -> None:
+    E = equation.E
+    if to_sparse(equation.A) is None or (E is not None and to_sparse(E) is None):
+        raise StructureError(
+            "projection needs the entries of a sparse A and E; use 'hss' or 'dense' for operators "
+            "and full arrays"
+        )
+
+
+def _ringing(equation: Equation) -> float:
+    """About the ratio of the plant's frequencies to its damping and feedback, in any units."""
+    A, weights = to_sparse(equation.A), equation.coefficients
+    f, q, mass = weights.f, weights.q, np.abs(weights.masses) * np.ones(equation.size)
+    if not (f.any() and q.any() and mass.all()):
+        return 0.0
+    A = scaled(A, 1 / mass)
+    frequencies = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1))
+    damping = np.abs(A.diagonal()) + np.sqrt(f * q) / mass
+    return float(frequencies.sum() / (damping.sum() + 1e-300))
+
+
+class Workspace:
+    """The iteration that the solutions along a trajectory share. It is turned to each in use."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, self._lock = frame, threading.RLock()
+        self._iteration: Iteration | None = None
+        self._is_used = False
+
+    def iteration(self, system: System) -> Iteration:
+        with self._lock, iterating("projection"):
+            if self._iteration is None:
+                self._iteration, self._is_used = Iteration(system), False
+            return self._iteration
+
+    def apply(self, system: System, y: np.ndarray, tol: float) -> np.ndarray:
+        with self._lock, iterating("projection"):
+            iteration, was_used = self.iteration(system), self._is_used
+            # An iteration that fails or is interrupted may be left half changed.
+            self._iteration = None
+            try:
+                answer = iteration.apply(system, y, tol)
+            except RiccatiError:
+                if not was_used:
+                    raise
+                return self.apply(system, y, tol)
+            self._iteration, self._is_used = iteration, True
+            return answer
+
+
+class ProjectedX(Operator):
+    """The stabilising solution of `equation`. Every product is checked against that equation."""
+
+    is_symmetric = True
+
+    def __init__(self, equation: Equation, tol: float, near: "ProjectedX | None" = None) -> None:
+        super().__init__(equation.size)
+        self._equation, self.tol = equation, tol
+        if near is not None and near._equation.coefficients.mass is equation.coefficients.mass:
+            self.workspace: Workspace = near.workspace
+            self.system: System = System(equation, near.workspace.frame)
+            if self.system.is_near(near.system):
+                return
+        self.workspace = Workspace(Frame(equation))
+        self.system = System(equation, self.workspace.frame)
+
+    def loosened(self, tol: float) -> "ProjectedX":
+        """The same X with cheaper products, which share this one's basis."""
+        return ProjectedX(self._equation, max(tol, self.tol), self)
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        if not np.isfinite(block).all():
+            raise InputError("X can be applied to finite numbers only")
+        frame, image = self.workspace.frame, np.zeros(block.shape)
+        largest = np.abs(block).max(axis=0)
+        live = largest > 0
+        if live.any():
+            y = block[:, live] / largest[live]
+            y = (y if frame.mass is None else frame.mass.solve(y)) / frame.units[:, None]
+            sizes = np.linalg.norm(y, axis=0)
+            costates = self.workspace.apply(self.system, y / sizes, self.tol)
+            image[:, live] = frame.left(costates, transpose=True) * sizes * largest[live]
+        return image
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ProjectedX, (self._equation, self.tol)

@@ -1,0 +1,70 @@
+"""What can be seen of an equation's structure without solving it."""
+
+import math
+
+import numpy as np
+
+from solvers.base import Solver
+from solvers.checks.residual import probes
+from solvers.equation.equation import Equation
+from solvers.matrices.convert import bandwidth_of, diagonal_of, to_sparse
+from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.low_rank import LowRankMatrix
+from solvers.matrices.operator import Matrix, norm
+from solvers.transforms.penalties import without_penalties
+from solvers.transforms.standard_form import plain
+
+# A wider band is better thought of as a sparse pattern.
+NARROW_BAND = 12
+
+
+def describe(equation: Equation) -> str:
+    """One line on the size, the formats and the stiffness, in which a penalty has no part."""
+    names = "AFQ" if equation.E is None else "AEFQ"
+    kinds = ", ".join(f"{name} {_kind(getattr(equation, name))}" for name in names)
+    kinds += "" if equation.S is None else ", a cross term"
+    rest = equation
+    if step := without_penalties(equation, Solver.tol):
+        kinds, rest = f"{kinds}; {step.description}", step.equation
+    return f"n = {equation.size}; {kinds}; stiffness {stiffness(plain(rest)):.3g}"
+
+
+def narrow_band(equation: Equation) -> int | None:
+    """The largest bandwidth of A, F and Q, if it is narrow."""
+    widths = equation.coefficients.derived(
+        "bandwidths", lambda: (bandwidth_of(equation.F), bandwidth_of(equation.Q))
+    )
+    widest = max(math.inf if w is None else w for w in (equation.structure.bandwidth, *widths))
+    return int(widest) if widest <= NARROW_BAND else None
+
+
+def stiffness(equation: Equation) -> float:
+    """About the ratio of the fastest closed-loop pole to the slowest; the band of X follows it.
+
+    The poles are about −√(a² + fq), for the sizes a, f and q of the coefficients.
+    """
+    block = probes(equation.size, 4)
+    a, f, q = (norm(M @ block) / equation.size**0.5 for M in (equation.A, equation.F, equation.Q))
+    slowest = f * q
+    inputs, weights = diagonal_of(equation.F), diagonal_of(equation.Q)
+    if inputs is not None:
+        local = inputs * (q if weights is None else weights)
+        slowest = local[local > 0].min(initial=slowest)
+    return math.sqrt((a * a + f * q) / slowest) if slowest > 0 else math.inf
+
+
+def _kind(matrix: Matrix) -> str:
+    if isinstance(matrix, HSSMatrix):
+        return f"HSS of rank {matrix.rank}"
+    if isinstance(matrix, LowRankMatrix):
+        return f"of rank {matrix.U.shape[1]}"
+    sparse, bandwidth = to_sparse(matrix), bandwidth_of(matrix)
+    if sparse is None or bandwidth is None:
+        return "dense" if isinstance(matrix, np.ndarray) else "an operator"
+    if bandwidth == 0:
+        return "diagonal"
+    if 2 * sparse.nnz > sparse.shape[0] ** 2:
+        return "dense"
+    if bandwidth <= NARROW_BAND:
+        return f"banded (bandwidth {bandwidth})"
+    return f"sparse ({sparse.nnz / sparse.shape[0]:.1f} entries a row)"

@@ -1,5 +1,0 @@
-"""The dense solver: the reference, and the kernel of the hierarchical ones."""
-
-from solvers.dense.solver import DenseSolver
-
-__all__ = ["DenseSolver"]

@@ -1,5 +1,0 @@
-"""The nested-dissection solver, for sparse equations from meshes in two dimensions."""
-
-from solvers.dissection.solver import DissectionSolver
-
-__all__ = ["DissectionSolver"]

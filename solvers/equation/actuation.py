@@ -1,0 +1,102 @@
+"""From B and R to the quadratic term F = B R⁻¹ Bᵀ and the gain R⁻¹ Bᵀ."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_dense
+from solvers.matrices.factorisations.shifted import factorise
+from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.low_rank import LowRankMatrix
+from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, symmetric_part, times
+from solvers.matrices.spectrum import exceeds
+from solvers.support.errors import InputError, RiccatiError
+
+# Up to this size, plain arrays are quicker than any structure.
+SMALL = 64
+
+
+class InputWeightError(InputError, RiccatiError):
+    """R is not positive definite, so the equation cannot be posed."""
+
+
+class Actuation:
+    """The input matrix B and its weight R ≻ 0, validated and factorised once. `divide` is R⁻¹."""
+
+    def __init__(self, B: Any, R: Any, size: int) -> None:
+        self.B = as_matrix(B, "B", size, square=False)
+        self.inputs: int = self.B.shape[1]
+        self.R = as_symmetric(R, "R", self.inputs)
+        weights = diagonal_of(self.R)
+        if weights is None:
+            self.divide = _inverse(self.R)
+        else:
+            if weights.min() <= 0:
+                raise _not_definite(float(weights.min()))
+            first = float(weights[0])
+            is_even = (weights == first).all()
+            self.divide = lambda block: block / first if is_even else (block.T / weights).T
+        self._transposed = self.B.T
+
+    def with_B(self, B: Matrix) -> "Actuation":
+        """With another B of the same shape, which has been validated already."""
+        other = object.__new__(Actuation)
+        other.B, other.inputs, other.R, other.divide = B, self.inputs, self.R, self.divide
+        other._transposed = B.T
+        return other
+
+    def gain(self, vector: np.ndarray) -> np.ndarray:
+        """R⁻¹ Bᵀ times a vector or a block."""
+        return self.divide(times(self._transposed, vector))
+
+    @cached_property
+    def F(self) -> Matrix:
+        size, weights = self.B.shape[0], diagonal_of(self.R)
+        if size > SMALL and weights is not None:
+            diagonal = diagonal_of(self.B)
+            if diagonal is not None:
+                return BandedMatrix.from_diagonal(diagonal**2 / weights)
+            if sp.issparse(self.B) and self.B.count_nonzero(axis=0).max() <= SMALL:
+                return sp.csr_array(symmetric_part(self.B @ sp.diags_array(1 / weights) @ self.B.T))
+        if size > SMALL and 4 * self.inputs <= size and not sp.issparse(self.R):
+            B = to_dense(self.B)
+            return LowRankMatrix(B, self.divide(B.T).T)
+        if size <= SMALL or isinstance(self.B, np.ndarray) or isinstance(self.R, np.ndarray):
+            B = to_dense(self.B)
+            return symmetric_part(B @ self.divide(B.T))
+        return SymmetricOperator(size, lambda block: self.B @ self.gain(block))
+
+
+def _inverse(R: Matrix) -> Apply:
+    if R.shape[0] > SMALL and not isinstance(R, np.ndarray):
+        if isinstance(R, BandedMatrix):
+            R = R.tocsr()
+        if not (sp.issparse(R) or isinstance(R, HSSMatrix)):
+            raise InputError("R must be a scalar, an array, a sparse or an HSS matrix")
+        if not exceeds(R, 0.0):
+            raise _not_definite(None)
+        return factorise(R).solve
+    R = to_dense(R)
+    if R.diagonal().min() > 0:
+        # Units differ between inputs, so judge R with its diagonal scaled to one.
+        scale = R.diagonal() ** -0.5
+        values, vectors = np.linalg.eigh(scale[:, None] * R * scale)
+        if values[0] > len(R) * EPS * values[-1]:
+            root = scale[:, None] * vectors / np.sqrt(values)
+            return lambda block: root @ (root.T @ block)
+    values = np.linalg.eigvalsh(R)
+    raise _not_definite(0.0 if values[0] > -len(R) * EPS * values[-1] else float(values[0]))
+
+
+def _not_definite(eigenvalue: float | None) -> InputWeightError:
+    if eigenvalue is None:
+        fault = "singular or indefinite"
+    else:
+        fault = f"{'singular' if eigenvalue == 0 else 'not definite'} (eigenvalue {eigenvalue:.3g})"
+    return InputWeightError(
+        f"R is {fault}; it must be positive definite, so give every input a positive weight",
+        eigenvalue,
+    )

@@ -1,0 +1,113 @@
+"""The continuous-time algebraic Riccati equation."""
+
+from functools import cached_property
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from solvers.equation.coefficients import Coefficients
+from solvers.matrices.convert import as_matrix, to_dense
+from solvers.matrices.operator import Matrix
+from solvers.matrices.pattern import Pattern
+from solvers.support.arguments import as_array
+from solvers.support.errors import InputError
+
+# Where nobody says how often X will be applied.
+PRODUCTS = 5
+
+
+class Equation:
+    """AᵀXE + EᵀXA − (EᵀXB + S) R⁻¹ (BᵀXE + Sᵀ) + Q = 0.
+
+    Without E and S, that is the plain equation AᵀX + XA − XFX + Q = 0, with F = B R⁻¹ Bᵀ. Matrices
+    are arrays, sparse matrices, HSS matrices or operators, and a scalar stands for that multiple
+    of the identity. They are not copied, so leave them unchanged while the equation is in use.
+
+    Parameters
+    ----------
+    F, Q
+        Symmetric. B and R may stand for F, and C for Q = CᵀC; F and Q are then formed on demand.
+    E, S
+        An invertible mass matrix, and a cross term of the shape of B.
+    spectrum
+        An interval (low, high) that holds the eigenvalues of a self-adjoint E⁻¹A, if one is known.
+
+    Attributes
+    ----------
+    products
+        About how many times X will be applied: once along a nonlinear loop, many times for a
+        constant plant. It guides the choice of a backend.
+    """
+
+    B, R, C, E, S, F, Q = (property(attrgetter(f"coefficients.{name}")) for name in "BRCESFQ")
+
+    def __init__(
+        self,
+        A: Any,
+        F: Any = None,
+        Q: Any = None,
+        *,
+        B: Any = None,
+        R: Any = None,
+        C: Any = None,
+        E: Any = None,
+        S: Any = None,
+        spectrum: tuple[float, float] | None = None,
+    ) -> None:
+        self.A = as_matrix(A, "A")
+        self.size: int = self.A.shape[0]
+        self.coefficients = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=E, S=S, F=F)
+        self.spectrum = _as_interval(spectrum)
+        self.products: float = PRODUCTS
+
+    @classmethod
+    def of(
+        cls, A: Matrix, weights: Coefficients, products: float = PRODUCTS, spectrum: Any = None
+    ) -> "Equation":
+        """From an A that has been validated already."""
+        equation = object.__new__(cls)
+        vars(equation).update(
+            A=A, size=weights.size, coefficients=weights, spectrum=spectrum, products=products
+        )
+        return equation
+
+    def with_A(self, A: Any, spectrum: tuple[float, float] | None = None) -> "Equation":
+        """The same equation with another A. What was derived from the weights is kept."""
+        A = as_matrix(A, "A", self.size)
+        return self.of(A, self.coefficients, self.products, _as_interval(spectrum))
+
+    @property
+    def is_plain(self) -> bool:
+        return self.coefficients.E is None and self.coefficients.S is None
+
+    @cached_property
+    def structure(self) -> Pattern:
+        """The pattern of A. Equations with the same weights share it for as long as it holds."""
+        latest: list[Pattern] = self.coefficients.derived("pattern", list)
+        if not (latest and latest[0].holds_for(self.A)):
+            latest[:] = [Pattern(self.A)]
+        return latest[0]
+
+    def toarrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A, F and Q of a plain equation, as dense arrays."""
+        if not self.is_plain:
+            raise InputError("A, F and Q alone do not make this equation, which has E or S too")
+        F, Q = self.coefficients.derived("dense", lambda: (to_dense(self.F), to_dense(self.Q)))
+        return to_dense(self.A), F, Q
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "weights" in state:  # As the second release stored it.
+            state["coefficients"] = state.pop("weights")
+        elif "coefficients" not in state:  # As the first did.
+            state = vars(Equation(state["A"], state["F"], state["Q"], spectrum=state["spectrum"]))
+        vars(self).update(state)
+
+
+def _as_interval(spectrum: Any) -> tuple[float, float] | None:
+    if spectrum is None:
+        return None
+    ends = as_array(spectrum, "spectrum")
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise InputError(f"spectrum must be a pair (low, high), not {spectrum!r}")
+    return float(ends[0]), float(ends[1])

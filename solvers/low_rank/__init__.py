@@ -1,5 +1,0 @@
-"""RADI: X as a thin factor, for plants with few inputs and few outputs."""
-
-from solvers.low_rank.solver import LowRankSolver
-
-__all__ = ["LowRankSolver"]

@@ -1,0 +1,1 @@
+"""LU and Cholesky factorisations, and solves with shifted matrices."""

@@ -1,5 +1,0 @@
-"""X as an operator, for self-adjoint plants."""
-
-from solvers.matrix_free.solver import MatrixFreeSolver
-
-__all__ = ["MatrixFreeSolver"]

@@ -1,5 +1,0 @@
-"""The truncated inexact Newton–Kleinman solver, for banded equations."""
-
-from solvers.tink.solver import TinkSolver
-
-__all__ = ["TinkSolver"]

@@ -1,0 +1,1 @@
+"""Equivalent equations that suit a backend better, and the way back from their solutions."""

@@ -1,0 +1,153 @@
+"""Eliminate states that die out at once, such as Dirichlet nodes held by a penalty.
+
+Their entries of A would hide all others from every norm. With P their rates, and i and b for the
+states kept and eliminated, the plant that remains is A_ii + A_ib P⁻¹ A_bi.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from solvers.equation.actuation import SMALL
+from solvers.equation.coefficients import Coefficients
+from solvers.equation.equation import Equation
+from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.operator import EPS, Matrix, Operator, symmetric_part
+from solvers.matrices.scaling import multiple_of, scaled, submatrix
+from solvers.matrices.spectrum import has_entries
+from solvers.transforms.scaling import in_even_units
+from solvers.transforms.step import Step
+
+# Elimination errs by about the ratio of the other rates to the penalty. That ratio must be within
+# tol, but a ratio under the first of these always is, and one over the second never.
+ALWAYS, NEVER = 1e-11, 1e-7
+# Up to this many eliminated states, their block of X may be a full array.
+LARGEST_CORNER = 300
+
+
+def without_penalties(equation: Equation, tol: float) -> Step | None:
+    """The equation of the other states, if any are so fast that `tol` cannot tell."""
+    gone = _penalised(equation, min(max(tol, ALWAYS), NEVER))
+    if gone is None:
+        return None
+    A, old, size = equation.A, equation.coefficients, equation.size
+    kept = np.setdiff1d(np.arange(size), gone, assume_unique=True)
+    rates = -A.diagonal()[gone]
+    inflow = submatrix(A, kept, gone)
+    inner = submatrix(A, kept, kept) + inflow @ scaled(submatrix(A, gone, kept), 1 / rates)
+    if sp.issparse(inner):
+        inner.sum_duplicates()
+    weights = old.derived(("without", gone.tobytes()), lambda: _restricted(old, kept))
+
+    def outward(X: Matrix) -> Matrix:
+        full = _Bordered(X, kept, gone)
+        if equation.is_plain:
+            seen = submatrix(old.Q, kept, gone)
+            full.border = rates[:, None], inflow, seen, _corner(old, gone, rates)
+        return symmetric_part(full.toarray()) if isinstance(X, np.ndarray) else full
+
+    return Step(
+        Equation.of(inner, weights, equation.products),
+        lambda X: submatrix(X, kept, kept),
+        outward,
+        f"{len(gone)} penalised states eliminated",
+    )
+
+
+class _Bordered(Operator):
+    """The X of the states kept, within that of all.
+
+    To first order, X_ib = (X A_ib + Q_ib) P⁻¹, and X_bb is Q_bb over the sums of the rates. The
+    `border` is P, A_ib, Q_ib and X_bb; without it those entries are zero, which K cannot tell.
+    """
+
+    is_symmetric = True
+
+    def __init__(self, X: Matrix, kept: np.ndarray, gone: np.ndarray) -> None:
+        super().__init__(len(kept) + len(gone))
+        self._X, self._kept, self._gone = X, kept, gone
+        self.border: tuple[np.ndarray, Matrix, Matrix, Matrix] | None = None
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        inside, outside = block[self._kept], block[self._gone]
+        full = np.zeros(block.shape)
+        full[self._kept] = image = self._X @ inside
+        if self.border is not None:
+            rates, inflow, seen, corner = self.border
+            full[self._gone] = (inflow.T @ image + seen.T @ inside) / rates + corner @ outside
+            pushed = inflow @ (outside / rates)
+            full[self._kept] += seen @ (outside / rates)
+            # Along a run, rounding would swallow all that this second product adds.
+            if (np.abs(pushed).max(axis=0) > EPS * np.abs(inside).max(axis=0)).any():
+                full[self._kept] += self._X @ pushed
+        return full
+
+
+def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
+    """The largest set of states whose decay rates exceed all other rates by 1/`ratio`."""
+    A, E, weights = equation.A, equation.E, equation.coefficients
+    if equation.size <= SMALL and E is None and isinstance(A, np.ndarray):
+        # A small plant's solve takes microseconds, so see at once whether a coupling is as large.
+        diagonal = A.diagonal().tolist()
+        least = -ratio * min(diagonal)
+        if least <= 0 or np.count_nonzero(abs(A) > least) > sum(abs(a) > least for a in diagonal):
+            return None
+    elif not (has_entries(A) and np.all(weights.masses)):
+        return None
+    elif E is None and isinstance(A, sp.csr_array):
+        # Even the diagonal of a sparse matrix is dear beside a compiled product with X.
+        feedback = weights.derived("feedback rate", lambda: (weights.f * weights.q).max() ** 0.5)
+        if -ratio * A.data.min(initial=0.0) <= feedback:
+            return None
+    decay = -A.diagonal() / weights.masses
+    sizes = np.abs(decay)
+    if not sizes.min() < ratio * decay.max():
+        return None
+    ranked = np.sort(sizes)
+    gaps = ranked[1:][ranked[:-1] < ratio * ranked[1:]]
+    if not len(gaps):
+        return None
+    rest, reach = _other_rates(equation)
+    for least in gaps:
+        gone = np.flatnonzero(sizes >= least)
+        # An input as strong as the penalty is a boundary control, which acts through that state.
+        is_driven = reach[gone].max() * rest > ratio * least * reach[sizes < least].max()
+        if rest <= ratio * least and decay[gone].min() > 0 and not is_driven:
+            # A plant that is slow in every other way has nothing for a penalty to hide.
+            return gone if rest > 0 or ranked[ranked < least].any() else None
+    return None
+
+
+def _other_rates(equation: Equation) -> tuple[float, np.ndarray]:
+    """The largest rate that A's couplings or the feedback could bring about, and the inputs' √f."""
+    if equation.size > SMALL and (step := in_even_units(equation)):
+        equation = step.equation
+    A: Matrix = equation.A if isinstance(equation.A, np.ndarray) else to_sparse(equation.A)
+    diagonal = np.diag if isinstance(A, np.ndarray) else sp.diags_array
+    couplings = abs(A - diagonal(A.diagonal())) @ np.ones(equation.size)
+    f, q, mass = (
+        equation.coefficients.f,
+        equation.coefficients.q,
+        np.abs(equation.coefficients.masses),
+    )
+    if not (f.any() and q.any()):
+        block = np.random.default_rng(0).standard_normal((equation.size, 4))
+        f, q = (np.abs(M @ block).max(axis=1) for M in (equation.F, equation.Q))
+    reach = np.sqrt(f) / mass
+    return float(max((couplings / mass).max(), reach.max() * q.max() ** 0.5)), reach
+
+
+def _restricted(old: Coefficients, kept: np.ndarray) -> Coefficients:
+    # If B and S are multiples of R, so is F, and each state's input can leave with it.
+    own = all(M is None or multiple_of(M, old.R) is not None for M in (old.B, old.S))
+    return old.changed(submatrix, kept, kept, kept if own else None)
+
+
+def _corner(weights: Coefficients, gone: np.ndarray, rates: np.ndarray) -> Matrix:
+    Q = submatrix(weights.Q, gone, gone)
+    if not sp.issparse(Q) and len(gone) > LARGEST_CORNER:
+        # Exact on the diagonal, and wherever two penalties are equal.
+        return scaled(Q, (2 * rates) ** -0.5, (2 * rates) ** -0.5)
+    if not sp.issparse(Q):
+        return to_dense(Q) / np.add.outer(rates, rates)
+    Q = Q.tocoo()
+    return sp.csr_array((Q.data / (rates[Q.row] + rates[Q.col]), (Q.row, Q.col)), shape=Q.shape)

@@ -1,0 +1,196 @@
+"""The discrete-time algebraic Riccati equation, solved through a continuous one."""
+
+import time
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from solvers.backends.dense import DenseSolver
+from solvers.checks.warm_start import ACCURACY
+from solvers.equation.coefficients import Coefficients
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
+from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
+from solvers.matrices.lyapunov import solve_lyapunov
+from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.matrices.spectrum import exceeds
+from solvers.support.arguments import check_tolerance, either_spelling
+from solvers.support.errors import InputError, RiccatiError, StructureError
+from solvers.support.warning import warn
+from solvers.transforms.dense_balancing import (
+    Balanced,
+    as_arrays,
+    balance,
+    require_dense,
+    solve,
+    without_cross_term,
+)
+from solvers.transforms.standard_form import with_mass
+from solvers.variants.discrete.diagnosis import diagnose, require_stable
+from solvers.variants.discrete.stage import Stage
+
+LARGEST = 3000
+NEWTON_STEPS = 8
+# A residual within this many rounding errors of its terms cannot be improved.
+ROUNDING = 100 * EPS
+# An estimated error in X is warned of above this multiple of tol, and refused above this size.
+WARNED, REFUSED = 100, 1e-2
+
+
+def solve_dare(
+    A: Any,
+    B: Any,
+    Q: Any = None,
+    R: Any = None,
+    *,
+    C: Any = None,
+    E: Any = None,
+    S: Any = None,
+    e: Any = None,
+    s: Any = None,
+    tol: float = 1e-8,
+    guess: Any = None,
+) -> Solution:
+    """Solve AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0 for the stabilising X.
+
+    The solution's `K` is the gain of u = −Ky for the plant Ey⁺ = Ay + Bu. The method is dense, for
+    up to 3000 states. A and R may be singular, but R + BᵀXB must be positive definite.
+
+    Parameters
+    ----------
+    A, B, Q, R, C, E, S
+        As for `solve_care`; `e` and `s` are SciPy's spellings of E and S.
+    tol
+        The largest residual accepted, relative to ‖Q‖_F, unless rounding alone exceeds it.
+    guess
+        The solution of a nearby equation, or its X, to start from.
+
+    Raises
+    ------
+    RiccatiError
+        If no X was found that meets the tolerance and stabilises.
+    InputError
+        If an argument is malformed.
+    """
+    started = time.perf_counter()
+    check_tolerance("tol", tol)
+    E, S = either_spelling("E", E, e), either_spelling("S", S, s)
+    if B is None:
+        raise InputError("B is missing; call solve_dare(A, B, Q, R)")
+    A = as_matrix(A, "A")
+    size = A.shape[0]
+    require_dense(size, LARGEST, "solve_dare", "reduce it, or use solve_care", StructureError)
+    # R is checked apart, since it need not be definite here.
+    weights = Coefficients(size, B=B, Q=Q, C=C, E=E, S=S)
+    R = as_symmetric(1.0 if R is None else R, "R", weights.B.shape[1])
+    plant = balance(to_dense(A), *as_arrays(weights, R), weights.mass)
+    stage = Stage(plant.A - np.eye(size), plant.B, plant.W)
+    return solve_stage(plant, stage, tol, guess, started)
+
+
+def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: float) -> Solution:
+    """The checked solution for a stage, in the units of `plant`, that repeats for ever."""
+    size, start = len(plant.A), guess.X if isinstance(guess, Solution) else guess
+    if start is not None:
+        start = plant.weight(with_mass(to_dense(as_matrix(start, "guess", size)), plant.mass))
+    with np.errstate(all="ignore"):
+        fault = None
+        for method, first in (("midpoint", _by_midpoint), ("QZ", _by_qz)):
+            try:
+                P, K, residual, steps = _refine(
+                    stage, first(stage, tol, start), min(tol / 2, ACCURACY)
+                )
+                require_stable(stage, K)
+            except ValueError as error:  # Which LinAlgError and InputError are.
+                fault = fault or diagnose(stage, error)
+                # Where a mode is at fault, another method could only pass by rounding.
+                if fault.eigenvalue is not None or first is _by_qz:
+                    raise fault from None
+            else:
+                stats: dict[str, Any] = {"method": method, "iterations": steps}
+                break
+        if not exceeds(stage.W[size:, size:] + stage.B.T @ P @ stage.B, 0.0):
+            raise RiccatiError(
+                "R + BᵀXB is not positive definite, so no input is the best; give every input a "
+                "positive weight in R"
+            )
+        terms = _require_accurate(stage, P, K, residual, tol)
+    units = plant.states[:, None] * plant.states
+    scale = norm(stage.W[:size, :size] / units) or norm(terms / units) or 1.0
+    stats["seconds"] = time.perf_counter() - started
+    return plant.solution(P, K, norm(residual / units) / scale, stats)
+
+
+def _by_midpoint(stage: Stage, tol: float, start: np.ndarray | None) -> np.ndarray:
+    near = None if start is None else Solution(start, np.inf, "dense", {})
+    equation = Equation(*without_cross_term(*_continuous(stage)))
+    return to_dense(DenseSolver(tol=max(tol, 1e-8)).solve(equation, near).X)
+
+
+def _by_qz(stage: Stage, *_: Any) -> np.ndarray:
+    """SciPy's method, which is slower, but does not square an ill-conditioned B."""
+    size, W = len(stage.B), stage.W
+    Q, R, S = W[:size, :size], W[size:, size:], W[:size, size:]
+    return solve_discrete_are(np.eye(size) + stage.change, stage.B, Q, R, s=S)
+
+
+def _continuous(stage: Stage) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, B and W of the continuous equation that has the same solution.
+
+    With the midpoint m = (y + y⁺)/2, y⁺ᵀPy⁺ − yᵀPy = 2mᵀP(y⁺ − y), as if y⁺ − y were the rate of m.
+    Its input is whatever leaves m unchanged, so that an eigenvalue −1 of A does no harm.
+    """
+    size = len(stage.B)
+    rate = np.concatenate([stage.change, stage.B], axis=1)
+    basis, triangle = np.linalg.qr((np.eye(*rate.shape) + rate / 2).T, mode="complete")
+    basis[:, :size] = solve(triangle[:size], basis[:, :size].T).T
+    rate = rate @ basis
+    return rate[:, :size], rate[:, size:], symmetric_part(basis.T @ stage.W @ basis)
+
+
+def _refine(
+    stage: Stage, P: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Newton–Hewer steps. Returns the best P, its gain and residual, and the steps taken."""
+    goal, found = accuracy * min(norm(stage.W[: len(P), : len(P)]), norm(P)), []
+    for step in range(NEWTON_STEPS + 1):
+        K = stage.gain(P)
+        residual = stage.increase(P, K)
+        found.append((P, K, residual, step))
+        if not norm(residual) > goal or (step > 1 and norm(residual) > 0.9 * norm(found[-2][2])):
+            break
+        P = P + _stein(stage, K, residual)
+    return min(found, key=lambda each: norm(each[2]))
+
+
+def _stein(stage: Stage, K: np.ndarray, constant: np.ndarray) -> np.ndarray:
+    """Solve MᵀDM − D + constant = 0 for the closed loop M, by its Cayley transform."""
+    change, identity = stage.change - stage.B @ K, np.eye(len(constant))
+    inverse = solve(identity + change / 2, identity)
+    return solve_lyapunov(change @ inverse, inverse.T @ constant @ inverse)
+
+
+def _require_accurate(
+    stage: Stage, P: np.ndarray, K: np.ndarray, residual: np.ndarray, tol: float
+) -> np.ndarray:
+    """Refuse or warn of an inaccurate P. Returns the sizes of the residual's terms."""
+    terms, size = stage.terms(P, K), len(P)
+    constant = norm(stage.W[:size, :size])
+    if not norm(residual) <= max(tol * constant, ROUNDING * norm(terms)):
+        raise RiccatiError(
+            f"the residual stalls at {norm(residual) / (constant or norm(terms)):.1e}, above tol; "
+            "the equation is ill-conditioned, so rescale the states or raise tol"
+        )
+    # Where terms cancel, a small residual shows little. See how far their rounding moves P.
+    decay = min(norm(stage.change - stage.B @ K), 1.0)
+    if norm(residual) + EPS * norm(terms) > tol * min(constant, decay * norm(P)):
+        signs = np.cos(np.add.outer(*[np.arange(size) ** 2.0] * 2))
+        moved = max(norm(_stein(stage, K, part)) for part in (residual, EPS * terms * signs))
+        error = moved / (norm(P) or 1.0)
+        text = f"rounding leaves X uncertain by {error:.0e} of its size"
+        if not error <= REFUSED:
+            raise RiccatiError(f"{text}; add inputs, or sample faster")
+        if error > WARNED * tol:
+            warn(f"the discrete equation is ill-conditioned: {text}", "discrete accuracy", error)
+    return terms

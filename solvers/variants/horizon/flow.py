@@ -1,0 +1,125 @@
+"""The map from the cost to go at the end of an interval to that at its start, and its powers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.matrices.operator import norm, symmetric_part
+from solvers.support.errors import RiccatiError
+from solvers.transforms.dense_balancing import solve
+
+# A flow whose Φ is this small has forgotten the terminal weight, so longer ones are the same.
+FORGOTTEN = 1e-12
+# Doubling stops where Φ is this large and growing exponentially, since it would lose digits.
+GROWN, EXPONENTIAL = 1e3, 20.0
+# The longest flow is then repeated, until the cost changes by this fraction or less.
+SETTLED, MAX_REPEATS = 1e-14, 100_000
+
+
+class Unbounded(RiccatiError):
+    """The cost has no minimum, or no finite one."""
+
+
+class Value(NamedTuple):
+    """The cost to go yᵀPy, and the matrix that takes y along its optimal path to the end."""
+
+    P: np.ndarray
+    transition: np.ndarray
+
+
+class Flow(NamedTuple):
+    """P ↦ H + ΦᵀP(I + GP)⁻¹Φ, with Φ = I + `change`. It is `convex` if no cost is negative."""
+
+    change: np.ndarray
+    G: np.ndarray
+    H: np.ndarray
+    identity: np.ndarray
+    convex: bool
+
+    def __call__(self, value: Value) -> Value:
+        free = self.identity + self.change
+        loop = solve(self._coupling(self.G @ value.P), free)
+        return Value(self.H + free.T @ value.P @ loop, value.transition @ loop)
+
+    def doubled(self) -> "Flow":
+        """The flow over twice the time."""
+        change, G, H, identity, convex = self
+        size, product, free = len(G), G @ H, identity + change
+        both = solve(self._coupling(product), np.concatenate([change - product, G], axis=1))
+        loop, reach = both[:, :size], both[:, size:]
+        G = symmetric_part(G + free @ reach @ free.T)
+        H = symmetric_part(H + free.T @ (H + H @ loop))
+        return Flow(change + loop + change @ loop, G, H, identity, convex)
+
+    def _coupling(self, product: np.ndarray) -> np.ndarray:
+        # Its eigenvalues are real, and pass through zero where the cost falls to −∞.
+        if not self.convex and not np.linalg.eigvals(product).real.min() > -1:
+            raise Unbounded(
+                "the cost has no minimum over this horizon, since some motions earn more than "
+                "they cost; make [[Q, S], [Sᵀ, R]] positive semidefinite, or shorten the horizon"
+            )
+        return self.identity + product
+
+
+class Ladder:
+    """The values after any number of repeats of a flow, from its powers of two."""
+
+    def __init__(self, flow: Flow, terminal: np.ndarray) -> None:
+        self._rungs, self._is_complete = [flow], False
+        self._reach = norm(flow.identity + flow.change)
+        # The counts passed on the way to the latest one. A nearby count starts from most of them.
+        self._path = [(0, Value(terminal, flow.identity))]
+
+    def __call__(self, count: int) -> Value:
+        self._extend(count.bit_length())
+        top, path = len(self._rungs) - 1, self._path
+        if self._reach <= FORGOTTEN:
+            count = min(count, 1 << top)
+        while path[-1][0] > count or (count - path[-1][0]) >= self._room(path[-1][0], count):
+            path.pop()
+        done, value = path[-1]
+        if count >> top > done >> top:
+            value = _repeat(self._rungs[top], value, (count >> top) - (done >> top))
+            path.append((done := count >> top << top, value))
+        while done < count:
+            level = (count - done).bit_length() - 1
+            value = self._rungs[level](value)
+            path.append((done := done + (1 << level), value))
+        return value
+
+    def _room(self, done: int, count: int) -> int:
+        """How far the path may go on from `done`: to its lowest bit, or freely on the top rung."""
+        lowest = done & -done
+        return lowest if 0 < lowest < 1 << len(self._rungs) - 1 else count + 1
+
+    def _extend(self, levels: int) -> None:
+        while len(self._rungs) < levels and self._reach > FORGOTTEN and not self._is_complete:
+            try:
+                flow = self._rungs[-1].doubled()
+            except Unbounded:
+                # That was for no terminal weight, and the real one may keep the cost bounded.
+                self._is_complete = True
+                return
+            reach = norm(flow.identity + flow.change)
+            if reach > max(GROWN, EXPONENTIAL * self._reach):
+                self._is_complete = True
+                return
+            self._rungs.append(flow)
+            self._reach = reach
+
+
+def _repeat(flow: Flow, value: Value, times: int) -> Value:
+    for repeat in range(times):
+        last, value = value.P, flow(value)
+        if repeat:
+            value = Value(symmetric_part(value.P), value.transition)
+            if not (abs(value.P - last) > SETTLED * abs(value.P).diagonal().min()).any():
+                break
+            if norm(value.transition) <= FORGOTTEN**2 or not norm(value.P) < np.inf:
+                break
+        if repeat == MAX_REPEATS:
+            raise RiccatiError(
+                "the horizon is too long for an unstable mode that Q does not see; give that mode "
+                "a weight in Q, or shorten the horizon"
+            )
+    return value

@@ -1,0 +1,182 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import sdre
+from benchmarks.problems import allen_cahn_test, banded_test, tridiagonal
+from solvers.backends.matrix_free.chebyshev import Series
+from solvers.backends.matrix_free.diagonals import Diagonals
+from solvers.checks.warm_start import followed
+from solvers.matrices import native as compiled
+from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.spectrum import gershgorin_bounds
+
+pytest.importorskip("numba")
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def kernels(cache):
+    """Compiled by the other process, as for a user, and switched on for this file alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SDRE_KERNELS", "auto")
+        patch.setenv("XDG_CACHE_HOME", str(cache))
+        for name in ("module", "patience", "compiler"):
+            patch.setattr(compiled._State, name, None)
+        assert compiled.compiled(0.01) is None
+        assert not list(cache.iterdir())
+        assert compiled.compiled(1.0) is None
+        assert compiled._State.compiler.wait(300) == 0
+        assert compiled.compiled(1.0) is not None
+        yield compiled.compiled(0.0)
+
+
+def symmetric(size, offsets, seed):
+    rng = np.random.default_rng(seed)
+    upper = sum(sp.diags_array(rng.random(size - k), offsets=k) for k in offsets if k < size)
+    return sp.csr_array(upper + upper.T)
+
+
+@given(
+    st.sampled_from([1, 2, 3, 50, 2500]),
+    st.sets(st.integers(1, 900), max_size=4),
+    st.integers(1, 9),
+)
+def test_a_series_of_diagonals_matches_numpy(size, offsets, degree):
+    A, rng = symmetric(size, [0, *offsets], degree), np.random.default_rng(0)
+    diagonals, block = Diagonals.of(A), rng.standard_normal((size, 2))
+    low, high = gershgorin_bounds(A)
+    assert_allclose(diagonals.bounds, (low, high))
+    series = Series(rng.standard_normal(degree + 1), low / 2 - 1, high / 2, 0.0)
+    expected = series.apply(A.__matmul__, 2.0, block)
+    assert_allclose(diagonals.series(series, 2.0, block), expected, atol=1e-11)
+
+
+@given(st.integers(2, 40), st.integers(1, 9))
+def test_a_series_of_tridiagonal_solves_matches_numpy(size, degree):
+    A, rng = symmetric(size, [0, 1], degree), np.random.default_rng(0)
+    series, block = Series(rng.standard_normal(degree + 1), 0.0, 1.0, 0.0), rng.random((size, 1))
+    inverse = np.linalg.inv(5 * np.eye(size) - A)
+    expected = inverse @ series.apply(inverse.__matmul__, 1.0, block)
+    assert_allclose(Diagonals.of(A).resolvent_series(series, 5.0, 1.0, block), expected, atol=1e-12)
+
+
+@given(st.sampled_from([2, 9, 256, 600]), *[st.integers(0, 11)] * 3)
+def test_band_products_match_numpy(kernels, size, left, right, kept):
+    def band(dense, width):
+        return np.triu(np.tril(dense, width), -width)
+
+    def stored(dense):
+        return BandedMatrix.from_sparse(sp.csr_array(dense))
+
+    a, b = np.random.default_rng(0).standard_normal((2, size, size))
+    a, b, kept = band(a, left), band(b, right), min(kept, size - 1)
+    product = kernels.band_product(stored(a).rows(), stored(b).rows(), kept)
+    assert_allclose(product, stored(a @ b).resized(kept).diagonals, atol=1e-12)
+    d, weights = band(b + b.T, kept), np.sqrt([[1]] + [[2]] * kept)
+    upper, expected = (stored(M).resized(kept).diagonals[kept:] for M in (d, -a.T @ d - d @ a))
+    image = kernels.lyapunov_product(stored(a.T).rows(), stored(a).rows(), weights * upper)
+    assert_allclose(image, weights * expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("problem", [allen_cahn_test(300, 9), banded_test(300, 10), banded_test(5)])
+def test_tink_takes_the_same_steps(problem, monkeypatch, assert_solves):
+    fast = sdre.TinkSolver().solve(sdre.Equation(*problem))
+    assert_solves(problem, fast)
+    monkeypatch.setattr(BandedMatrix, "kernels_for", lambda *_: None)
+    slow = sdre.TinkSolver().solve(sdre.Equation(*problem))
+    assert_allclose(fast.stats["history"], slow.stats["history"], rtol=1e-3, atol=1e-14)
+    assert fast.stats["inner_iterations"] == slow.stats["inner_iterations"]
+
+
+@pytest.mark.parametrize("entry", [(3, 4), (4, 3), (0, 7), (7, 0)])
+def test_one_unsymmetric_entry_is_seen(entry):
+    A = symmetric(9, [0, 1], 0).tolil()
+    A[entry] += 1e-13
+    assert Diagonals.of(sp.csr_array(A)) is None
+    assert Diagonals.of(symmetric(99, range(0, 90, 11), 0)) is None
+
+
+@pytest.mark.parametrize("arguments", [(300, 27), (300, 0.1), (17, 1, 2)])
+def test_matrix_free_gives_the_same_control(arguments, monkeypatch):
+    A, F, Q = allen_cahn_test(*arguments)
+    y = np.cos(np.arange(A.shape[0]))
+    fast = sdre.solve_care(A, F=F, Q=Q, solver="matrix_free").X @ y
+    with pytest.raises(sdre.StructureError, match="outside the bounds"):
+        sdre.MatrixFreeSolver().solve(sdre.Equation(50 * A, F, Q, spectrum=(-1, 0))).X @ y
+    monkeypatch.setattr(Diagonals, "of", lambda A: None)
+    assert_allclose(fast, sdre.solve_care(A, F=F, Q=Q, solver="matrix_free").X @ y, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 3, 70, 71])
+def test_matrix_free_with_a_mass_matrix_matches_scipy(size):
+    A, M = (
+        1e3 * tridiagonal(size, 1, -1.999, 1),
+        tridiagonal(size, 1, 4, 1) + symmetric(size, [0, 1], 0) / 9,
+    )
+    solution = sdre.solve_care(A, M, M, M, E=M, solver="matrix_free")
+    w, V = scipy.linalg.eigh(A.toarray(), M.toarray())
+    assert_allclose(solution.X @ np.eye(size), V * (w + np.hypot(w, 1)) @ V.T, atol=1e-9)
+
+
+@given(st.integers(1, 12), st.booleans(), st.sampled_from([0, 6]), st.integers(0, 99))
+def test_following_matches_scipy_in_any_units(size, is_definite, decades, seed):
+    rng = np.random.default_rng(seed)
+    A, B = rng.standard_normal((size, size)) / size, rng.standard_normal((size, size // 2 + 1))
+    C = np.eye(size) if is_definite else rng.standard_normal((size // 2 + 1, size))
+    R, d = np.eye(B.shape[1]), 10.0 ** rng.uniform(-decades, decades, size)
+    near, X = (scipy.linalg.solve_continuous_are(M, B, C.T @ C, R) for M in (1.001 * A, A))
+    equation = sdre.Equation(A * d / d[:, None], B=B / d[:, None], C=C * d)
+    solution = followed(equation, sdre.Solution(near * np.outer(d, d), 0.0, "dense", {}), 1e-8)
+    assert_allclose(solution.X / np.outer(d, d), X, atol=1e-8 * abs(X).max())
+    assert_allclose(solution.K / d, B.T @ X, atol=1e-7 * abs(X).max())
+
+
+@pytest.mark.parametrize(
+    ("A", "B", "Q", "X"),
+    [
+        (1.0, 1.0, 1.0, [[1 - 2**0.5]]),  # The solution that does not stabilise.
+        (-1.0, 1.0, -0.75, [[-1.5]]),
+        (np.diag([0.0, -1]), 1.0, np.diag([0.0, 3]), np.diag([1e-9, 1])),  # Not detectable.
+        (np.diag([1.0, -1]), [0, 1], np.diag([0.0, 3]), np.diag([1e-20, 1])),  # Not stabilisable.
+        (1.0, 1.0, 1.0, [[0.1]]),  # A guess that does not stabilise.
+        (1.0, 1.0, 1.0, [[np.nan]]),
+    ],
+)
+def test_following_certifies_nothing_else(A, B, Q, X):
+    guess = sdre.Solution(np.array(X), 0.0, "dense", {})
+    assert followed(sdre.Equation(A, B=B, Q=Q), guess, 1e-8) is None
+
+
+def test_a_run_costs_the_same(monkeypatch):
+    fast = sdre.simulate(sdre.CartPole(), t_final=1, uncontrolled=False).cost
+    monkeypatch.setattr("solvers.base.followed", lambda *_: None)
+    slow = sdre.simulate(sdre.CartPole(), t_final=1, uncontrolled=False).cost
+    assert fast == pytest.approx(slow, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("mode", "is_writable", "is_loaded"),
+    [("auto", True, True), ("off", True, False), ("auto", False, False)],
+)
+def test_only_a_controller_loads_them_at_once(cache, mode, is_writable, is_loaded):
+    script = (
+        "import sys, sdre; sdre.simulate(sdre.VanDerPol(), t_final=0.1);"
+        "assert 'numba' not in sys.modules; sdre.Controller(sdre.VanDerPol())([1, 0]);"
+        f"assert ('numba' in sys.modules) == {is_loaded}"
+    )
+    folder = str(cache) if is_writable else __file__
+    settings = os.environ | {"SDRE_KERNELS": mode, "XDG_CACHE_HOME": folder}
+    subprocess.run([sys.executable, "-c", script], env=settings, check=True)
