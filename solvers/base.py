@@ -17,7 +17,7 @@ from solvers.checks.warm_start import followed
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.convert import as_matrix
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, MatrixLike
 from solvers.support.arguments import check_tolerance
 from solvers.support.errors import InputError, RiccatiError, StructureError
 from solvers.support.threads import single_threaded
@@ -102,7 +102,7 @@ class Solver:
         check_tolerance("tol", self.tol)
 
     @_recasting
-    def solve(self, equation: Equation, guess: Any = None) -> Solution:
+    def solve(self, equation: Equation, guess: Solution | MatrixLike | None = None) -> Solution:
         """Return the stabilising solution. `guess` is a nearby solution, or its X."""
         started = time.perf_counter()
         guess = check_arguments(equation, guess)

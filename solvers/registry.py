@@ -1,11 +1,10 @@
 """Backends by name, and the one-call interface."""
 
-from typing import Any
-
 from solvers.backends.auto import BACKENDS, AutoSolver
 from solvers.base import Solver
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
+from solvers.matrices.operator import MatrixLike
 from solvers.support.arguments import check_choice, either_spelling
 from solvers.support.errors import InputError
 
@@ -23,20 +22,20 @@ def get_solver(solver: str | Solver, tol: float | None = None) -> Solver:
 
 
 def solve_care(
-    A: Any,
-    B: Any = None,
-    Q: Any = None,
-    R: Any = None,
+    A: MatrixLike,
+    B: MatrixLike | None = None,
+    Q: MatrixLike | None = None,
+    R: MatrixLike | None = None,
     *,
-    F: Any = None,
-    C: Any = None,
-    E: Any = None,
-    S: Any = None,
-    e: Any = None,
-    s: Any = None,
+    F: MatrixLike | None = None,
+    C: MatrixLike | None = None,
+    E: MatrixLike | None = None,
+    S: MatrixLike | None = None,
+    e: MatrixLike | None = None,
+    s: MatrixLike | None = None,
     solver: str | Solver = "auto",
     tol: float | None = None,
-    guess: Any = None,
+    guess: Solution | MatrixLike | None = None,
 ) -> Solution:
     """Solve AᵀXE + EᵀXA − (EᵀXB + S) R⁻¹ (BᵀXE + Sᵀ) + Q = 0 for the stabilising X.
 

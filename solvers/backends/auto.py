@@ -4,7 +4,7 @@ import heapq
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from solvers.backends.dense import DenseSolver
 from solvers.backends.dissection import DissectionSolver
@@ -17,6 +17,7 @@ from solvers.base import Estimate, Solver, check_arguments
 from solvers.checks.accuracy import PrecisionError
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
+from solvers.matrices.operator import MatrixLike
 from solvers.support.errors import RiccatiError, StructureError
 
 BACKENDS: dict[str, type[Solver]] = {
@@ -56,7 +57,7 @@ class AutoSolver(Solver):
     delegates: ClassVar[bool] = True
     follows: ClassVar[bool] = True
 
-    def solve(self, equation: Equation, guess: Any = None) -> Solution:
+    def solve(self, equation: Equation, guess: Solution | MatrixLike | None = None) -> Solution:
         started = time.perf_counter()
         guess = check_arguments(equation, guess)
         declined: dict[str, str] = {}

@@ -128,6 +128,8 @@ def _perturbed(equation: Equation, X: Matrix | None) -> Equation:
         residual = probe_residual(plain(equation), with_mass(X, mass), 4)
         rate = residual.value / (2 * residual.solution or 1.0)
         shift = np.maximum(shift, rate * (1.0 if mass is None else row_sizes(mass.E)))
-    has_format = hasattr(A, "add_diagonal")
-    A = A.add_diagonal(-shift) if has_format else difference(A, sp.diags_array(shift, format="csr"))
+    if hasattr(A, "add_diagonal"):
+        A = A.add_diagonal(-shift)
+    else:
+        A = difference(A, sp.diags_array(shift, format="csr"))
     return Equation.of(A, equation.coefficients, equation.products)

@@ -50,11 +50,13 @@ def certify(
     if residual.solution and not _has_definite_Q(equation, residual):
         brisk = residual.value / (2 * PESSIMISM * allowed_error(tol) * residual.solution)
     factorisable = isinstance(X, BandedMatrix | HSSMatrix)
-    if factorisable and _is_lyapunov_function(equation, X, bound, brisk):
+    if isinstance(X, BandedMatrix | HSSMatrix) and _is_lyapunov_function(equation, X, bound, brisk):
         return True
     if not (factorisable or brisk) and _is_nearly_lyapunov_function(equation, X, bound):
         return True
-    resolvent = (_factorised(equation, X) if factorisable else None) or resolvent
+    resolvent = (
+        _factorised(equation, X) if isinstance(X, BandedMatrix | HSSMatrix) else None
+    ) or resolvent
 
     def decays_by(margin: float) -> bool:
         with suppress(SingularError):
@@ -66,7 +68,7 @@ def certify(
     if decays_by(max(margin, brisk)):
         return True
     if brisk and (
-        (factorisable and _is_lyapunov_function(equation, X, bound, 0.0))
+        (isinstance(X, BandedMatrix | HSSMatrix) and _is_lyapunov_function(equation, X, bound, 0.0))
         or (not factorisable and _is_nearly_lyapunov_function(equation, X, bound))
         or (brisk > margin and decays_by(margin))
     ):
@@ -94,7 +96,9 @@ def _has_definite_Q(equation: Equation, residual: Residual) -> bool:
     return equation.coefficients.derived("definite Q", lambda: exceeds(equation.Q, least))
 
 
-def _is_lyapunov_function(equation: Equation, X: Matrix, residual: float, rate: float) -> bool:
+def _is_lyapunov_function(
+    equation: Equation, X: BandedMatrix | HSSMatrix, residual: float, rate: float
+) -> bool:
     """X ≻ 0 and Q + XFX − 2λX ≻ 𝓡(X) put every pole left of −λ. Cholesky in X's format tells."""
     if not X.is_positive_definite():
         return False
@@ -135,7 +139,7 @@ def _has_semidefinite_F(equation: Equation) -> bool:
     return equation.B is not None or equation.coefficients.derived("semidefinite F", test)
 
 
-def _factorised(equation: Equation, X: Matrix) -> Resolvent | None:
+def _factorised(equation: Equation, X: BandedMatrix | HSSMatrix) -> Resolvent | None:
     A, F = in_format_of(X, equation.A), in_format_of(X, equation.F)
     if A is None or F is None:
         return None

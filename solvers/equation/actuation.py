@@ -59,7 +59,7 @@ class Actuation:
             diagonal = diagonal_of(self.B)
             if diagonal is not None:
                 return BandedMatrix.from_diagonal(diagonal**2 / weights)
-            if sp.issparse(self.B) and self.B.count_nonzero(axis=0).max() <= SMALL:
+            if isinstance(self.B, sp.csr_array) and self.B.count_nonzero(axis=0).max() <= SMALL:
                 return sp.csr_array(symmetric_part(self.B @ sp.diags_array(1 / weights) @ self.B.T))
         if size > SMALL and 4 * self.inputs <= size and not sp.issparse(self.R):
             B = to_dense(self.B)
@@ -87,8 +87,8 @@ def _inverse(R: Matrix) -> Apply:
         if values[0] > len(R) * EPS * values[-1]:
             root = scale[:, None] * vectors / np.sqrt(values)
             return lambda block: root @ (root.T @ block)
-    values = np.linalg.eigvalsh(R)
-    raise _not_definite(0.0 if values[0] > -len(R) * EPS * values[-1] else float(values[0]))
+    least, largest = np.linalg.eigvalsh(R)[[0, -1]]
+    raise _not_definite(0.0 if least > -len(R) * EPS * largest else float(least))
 
 
 def _not_definite(eigenvalue: float | None) -> InputWeightError:

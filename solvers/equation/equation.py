@@ -8,7 +8,7 @@ import numpy as np
 
 from solvers.equation.coefficients import Coefficients
 from solvers.matrices.convert import as_matrix, to_dense
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, MatrixLike
 from solvers.matrices.pattern import Pattern
 from solvers.support.arguments import as_array
 from solvers.support.errors import InputError
@@ -44,15 +44,15 @@ class Equation:
 
     def __init__(
         self,
-        A: Any,
-        F: Any = None,
-        Q: Any = None,
+        A: MatrixLike,
+        F: MatrixLike | None = None,
+        Q: MatrixLike | None = None,
         *,
-        B: Any = None,
-        R: Any = None,
-        C: Any = None,
-        E: Any = None,
-        S: Any = None,
+        B: MatrixLike | None = None,
+        R: MatrixLike | None = None,
+        C: MatrixLike | None = None,
+        E: MatrixLike | None = None,
+        S: MatrixLike | None = None,
         spectrum: tuple[float, float] | None = None,
     ) -> None:
         self.A = as_matrix(A, "A")
@@ -72,7 +72,7 @@ class Equation:
         )
         return equation
 
-    def with_A(self, A: Any, spectrum: tuple[float, float] | None = None) -> "Equation":
+    def with_A(self, A: MatrixLike, spectrum: tuple[float, float] | None = None) -> "Equation":
         """The same equation with another A. What was derived from the weights is kept."""
         A = as_matrix(A, "A", self.size)
         return self.of(A, self.coefficients, self.products, _as_interval(spectrum))

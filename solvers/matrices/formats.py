@@ -13,7 +13,9 @@ FINEST = 1e-13
 MAX_WIDTH = 512
 
 
-def in_format_of(model: Matrix, matrix: Matrix) -> Matrix | None:
+def in_format_of(
+    model: BandedMatrix | HSSMatrix, matrix: Matrix
+) -> BandedMatrix | HSSMatrix | None:
     """The matrix as a band or HSS matrix, as `model` is; None if it has no such structure."""
     if isinstance(model, BandedMatrix):
         return to_banded(matrix, max(model.bandwidth, MAX_WIDTH))

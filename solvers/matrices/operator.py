@@ -2,17 +2,21 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from solvers.support.arguments import FLOAT
 
 EPS = float(np.finfo(float).eps)
 
-# An array, a sparse array or a LinearOperator: anything with `@`, `.T` and `.shape`.
-Matrix = Any
+# A validated matrix. Band, HSS and low-rank matrices are LinearOperators.
+Matrix: TypeAlias = np.ndarray | sp.sparray | LinearOperator
+# What a user may pass for a matrix: also a scalar, nested lists or one of SciPy's older matrices.
+MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix | LinearOperator
 Apply = Callable[[np.ndarray], np.ndarray]
 
 

@@ -34,9 +34,9 @@ def lanczos_bounds(matrix: Matrix, steps: int) -> tuple[float, float]:
     The Ritz values are widened by the bound of Kuczyński and Woźniakowski for a random start.
     """
     size = matrix.shape[0]
-    vector = np.random.default_rng(0).standard_normal(size)
+    vector: np.ndarray = np.random.default_rng(0).standard_normal((size,))
     vector /= norm(vector)
-    previous = np.zeros(size)
+    previous: np.ndarray = np.zeros(size)
     diagonal, beside = [], [0.0]
     for _ in range(steps):
         image = matrix @ vector - beside[-1] * previous

@@ -149,5 +149,6 @@ def _corner(weights: Coefficients, gone: np.ndarray, rates: np.ndarray) -> Matri
         return scaled(Q, (2 * rates) ** -0.5, (2 * rates) ** -0.5)
     if not sp.issparse(Q):
         return to_dense(Q) / np.add.outer(rates, rates)
-    Q = Q.tocoo()
-    return sp.csr_array((Q.data / (rates[Q.row] + rates[Q.col]), (Q.row, Q.col)), shape=Q.shape)
+    entries = sp.coo_array(Q)
+    rows, columns = entries.row, entries.col
+    return sp.csr_array((entries.data / (rates[rows] + rates[columns]), (rows, columns)), Q.shape)

@@ -64,7 +64,7 @@ def _residual(A: sp.csr_array, X0: Matrix, corner: Matrix, sides: int) -> Factor
 
 
 def _through_separator(
-    solve_sides: Apply, upper: Matrix, lower: Matrix, corner: np.ndarray
+    solve_sides: Apply, upper: sp.csr_array, lower: sp.csr_array, corner: np.ndarray
 ) -> Apply:
     """The solver for [[sides, upper], [lower, corner]], by the Schur complement on the corner."""
     sides = upper.shape[0]

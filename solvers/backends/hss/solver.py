@@ -89,6 +89,7 @@ class HSSSolver(Solver):
         with of_low_rank("a part of the equation"):
             found = solve_checked(equation, self.tol, self.leaf_size, solve, max_rank, compressed)
         found.stats["phases"]["conversion"] = conversion
+        assert isinstance(found.X, HSSMatrix)
         found.stats["rank"] = found.X.rank
         return found
 

@@ -60,7 +60,7 @@ def coupling_rank(matrix: Matrix, name: str, tol: float, max_rank: int) -> int:
     entries: Matrix = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
     with of_low_rank(name):
         if entries is not None:
-            error = tol * norm(entries.data if sp.issparse(entries) else entries)
+            error = tol * norm(entries if isinstance(entries, np.ndarray) else entries.data)
             blocks = entries[:k, k:], entries[k:, :k]
             return max(factorise(block, error, max_rank)[0].shape[1] for block in blocks)
         for columns in (16, max_rank + 1):
@@ -89,6 +89,8 @@ def of_low_rank(name: str) -> Iterator[None]:
 def split(matrix: Matrix, max_rank: int | None) -> tuple[Matrix, Matrix, Factors]:
     """The halves, and (U, V) such that the matrix is their block diagonal plus U Vᵀ."""
     size, k = matrix.shape[0], half(matrix.shape[0])
+    first: Matrix
+    second: Matrix
     if isinstance(matrix, BandedMatrix):
         first, second = map(BandedMatrix, np.hsplit(matrix.diagonals, [k]))
         return first, second, (np.zeros((size, 0)), np.zeros((size, 0)))

@@ -80,6 +80,7 @@ def scaled_weights(equation: Equation) -> ScaledWeights:
     if f is None or f.min() <= 0:
         raise refusal("a diagonal F with positive entries, that is, an input on every state")
     root, q = np.sqrt(f), diagonal_of(equation.Q)
+    Q: Matrix
     if q is not None and q.min() >= 0 and q.any():
         Q, constant = BandedMatrix.from_diagonal(f * q), norm(q)
         low, high = float(Q.diagonals.min()), float(Q.diagonals.max())

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from solvers.backends.projection.iteration import Iteration
 from solvers.backends.projection.system import Frame, System
@@ -60,6 +61,7 @@ class ProjectionSolver(Solver):
 
     def _row_error(self, equation: Equation, found: Checked, earlier: float | None) -> float | None:
         """A product is accurate in norm, so a row loses as many digits as it is small."""
+        assert isinstance(found.X, ProjectedX)
         units = found.X.workspace.frame.units
         if earlier is not None or not spans_widely(equation.coefficients.q * units**2):
             return earlier
@@ -96,11 +98,11 @@ def _require_entries(equation: Equation) -> None:
 
 def _ringing(equation: Equation) -> float:
     """About the ratio of the plant's frequencies to its damping and feedback, in any units."""
-    A, weights = to_sparse(equation.A), equation.coefficients
+    weights = equation.coefficients
     f, q, mass = weights.f, weights.q, np.abs(weights.masses) * np.ones(equation.size)
     if not (f.any() and q.any() and mass.all()):
         return 0.0
-    A = scaled(A, 1 / mass)
+    A = sp.csr_array(scaled(to_sparse(equation.A), 1 / mass))
     frequencies = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1))
     damping = np.abs(A.diagonal()) + np.sqrt(f * q) / mass
     return float(frequencies.sum() / (damping.sum() + 1e-300))

@@ -13,7 +13,7 @@ from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense
 from solvers.matrices.lyapunov import solve_lyapunov
-from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.matrices.operator import EPS, MatrixLike, norm, symmetric_part
 from solvers.matrices.spectrum import exceeds
 from solvers.support.arguments import check_tolerance, either_spelling
 from solvers.support.errors import InputError, RiccatiError, StructureError
@@ -39,18 +39,18 @@ WARNED, REFUSED = 100, 1e-2
 
 
 def solve_dare(
-    A: Any,
-    B: Any,
-    Q: Any = None,
-    R: Any = None,
+    A: MatrixLike,
+    B: MatrixLike,
+    Q: MatrixLike | None = None,
+    R: MatrixLike | None = None,
     *,
-    C: Any = None,
-    E: Any = None,
-    S: Any = None,
-    e: Any = None,
-    s: Any = None,
+    C: MatrixLike | None = None,
+    E: MatrixLike | None = None,
+    S: MatrixLike | None = None,
+    e: MatrixLike | None = None,
+    s: MatrixLike | None = None,
     tol: float = 1e-8,
-    guess: Any = None,
+    guess: Solution | MatrixLike | None = None,
 ) -> Solution:
     """Solve AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0 for the stabilising X.
 
