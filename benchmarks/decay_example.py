@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from sdre.analysis.decay import offdiagonal_singular_values
 from sdre.analysis.figure import draw_decay
-from sdre.analysis.zolotarev import CROUZEIX, Region, staircase
+from sdre.analysis.zolotarev import CROUZEIX, EnclosingSet, staircase
 from solvers.registry import solve_care
 
 SIZE = 500
@@ -38,7 +38,7 @@ def real_case(size: int) -> Case:
     A = -np.diag(np.logspace(-3, 0, size))
     X = solve_care(A, F=1.0, Q=weight(size), solver="dense", tol=1e-13).X
     norm = np.linalg.norm(X, 2)
-    region = Region(1e-3, np.sqrt(2))
+    region = EnclosingSet(1e-3, np.sqrt(2))
     # Zolotarev's approximant of type (h, h) to the root on [near², far²] has a relative error of
     # at most 2 √Z_{2h+1}. It bounds σ_{h+1}.
     root_error = 2 * region.far * np.sqrt(region.zolotarev(2 * np.arange(size // 2) + 1))
@@ -58,7 +58,7 @@ def circle_case(size: int) -> Case:
         real_A, F=1.0, Q=np.kron(weight(size), np.eye(2)), solver="dense", tol=1e-13
     ).X
     X = real_X[::2, ::2] + 1j * real_X[1::2, ::2]
-    region = Region(0.1, 2.1, is_disc=True).stretched(2.1 + np.sqrt(2.1**2 + 1))
+    region = EnclosingSet(0.1, 2.1, is_disc=True).stretched(2.1 + np.sqrt(2.1**2 + 1))
     bounds = {"disc": staircase(region, size // 2, CROUZEIX, PUBLISHED_STEP)}
     return Case("Spectrum on a circle", _measure(X), bounds)
 

@@ -80,8 +80,8 @@ class LinearModel(Model):
         self.R = as_symmetric(R, "R", self.B.shape[1])
         self._feedthrough_matrix = _as_feedthrough(D, self._output_matrix, self.B.shape[1])
         self._with_D: dict[str, tuple[Any, Matrix]] = {}
-        weights = Coefficients(size, B=self.B, R=self._member("R"), Q=1.0, E=E, S=S)
-        self._extend(E=weights.E, S=weights.S)
+        checked = Coefficients(size, B=self.B, R=self._member("R"), Q=1.0, E=E, S=S)
+        self._extend(E=checked.E, S=checked.S)
 
     @classmethod
     def from_statespace(
@@ -140,7 +140,7 @@ class LinearModel(Model):
 
     def _prepare(self) -> None:
         if self._product is not None and (self._product != _gram(self._output_matrix)).sum():
-            self._product = None  # Q was edited in place
+            self._product = None  # Q was edited in place.
         for text in self._cautions:
             warn(text)
         for name, given in (("C", self._output_matrix), ("D", self._feedthrough_matrix)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.members import PLAIN_MEMBERS, Readable, default, defines, is_function
+from models.evaluation.members import PLAIN_MEMBERS, ModelBase, default, defines, is_function
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction
 from solvers.support.arguments import as_vector
@@ -15,7 +15,7 @@ from solvers.support.arguments import as_vector
 __all__ = ["DescriptorModel", "Model", "Reduction", "defines", "is_function"]
 
 
-class Model(Readable):
+class Model(ModelBase):
     """A plant y′ = A(y) y + B(y) u, with the cost ∫ yᵀ Q(y) y + uᵀ R(y) u dt.
 
     A subclass defines `B`, `Q`, `R`, and either `A` or the drift ``f(y) = A(y) y``. Each matrix

@@ -1,14 +1,14 @@
 """The built-in plants, by the names that scenarios use."""
 
-from models.allen_cahn import AllenCahn1D, AllenCahn2D
-from models.burgers import Burgers
-from models.cart_pole import CartPole
-from models.convection import Convection2D
-from models.cucker_smale import CuckerSmale
-from models.fitzhugh_nagumo import FitzHughNagumo
+from models.builtin.allen_cahn import AllenCahn1D, AllenCahn2D
+from models.builtin.burgers import Burgers
+from models.builtin.cart_pole import CartPole
+from models.builtin.convection import Convection2D
+from models.builtin.cucker_smale import CuckerSmale
+from models.builtin.fitzhugh_nagumo import FitzHughNagumo
+from models.builtin.van_der_pol import VanDerPol
 from models.linear import LinearModel
 from models.model import Model
-from models.van_der_pol import VanDerPol
 
 MODELS: dict[str, type[Model]] = {
     "allen_cahn_1d": AllenCahn1D,

@@ -14,28 +14,27 @@ from sdre import _imports
 _imports.claim_packages()
 
 if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
-    from models.allen_cahn import AllenCahn1D, AllenCahn2D
     from models.arguments import trim
-    from models.burgers import Burgers
-    from models.cart_pole import CartPole
-    from models.convection import Convection2D
-    from models.cucker_smale import CuckerSmale
+    from models.builtin.allen_cahn import AllenCahn1D, AllenCahn2D
+    from models.builtin.burgers import Burgers
+    from models.builtin.cart_pole import CartPole
+    from models.builtin.convection import Convection2D
+    from models.builtin.cucker_smale import CuckerSmale
+    from models.builtin.fitzhugh_nagumo import FitzHughNagumo
+    from models.builtin.van_der_pol import VanDerPol
     from models.faults import PlantError
-    from models.fitzhugh_nagumo import FitzHughNagumo
     from models.linear import LinearModel
     from models.model import DescriptorModel, Model
     from models.nonlinear import NonlinearModel
-    from models.van_der_pol import VanDerPol
     from sdre import analysis
     from sdre.controller.controller import Controller
     from sdre.controller.estimation.observer import Observer
     from sdre.controller.integral import Integral
-    from sdre.errors import Interrupted, SimulationError
-    from sdre.result import Result
+    from sdre.result import Result, load
     from sdre.scenario.running import run
-    from sdre.simulation.api import simulate
-    from sdre.simulation.linear_loop import linearise
-    from sdre.storage import load
+    from sdre.simulation.errors import Interrupted, SimulationError
+    from sdre.simulation.linearising import linearise
+    from sdre.simulation.simulating import simulate
     from sdre.studies.comparing import compare
     from sdre.studies.sweeping import sweep
     from solvers.backends.auto import AutoSolver
@@ -57,27 +56,26 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
 
 # Each name is imported when it is first used, so that `import sdre` and `--help` are instant.
 _MODULES = {
-    "models.allen_cahn": ["AllenCahn1D", "AllenCahn2D"],
-    "models.burgers": ["Burgers"],
-    "models.cart_pole": ["CartPole"],
-    "models.convection": ["Convection2D"],
-    "models.cucker_smale": ["CuckerSmale"],
+    "models.builtin.allen_cahn": ["AllenCahn1D", "AllenCahn2D"],
+    "models.builtin.burgers": ["Burgers"],
+    "models.builtin.cart_pole": ["CartPole"],
+    "models.builtin.convection": ["Convection2D"],
+    "models.builtin.cucker_smale": ["CuckerSmale"],
     "models.faults": ["PlantError"],
-    "models.fitzhugh_nagumo": ["FitzHughNagumo"],
+    "models.builtin.fitzhugh_nagumo": ["FitzHughNagumo"],
     "models.arguments": ["trim"],
     "models.linear": ["LinearModel"],
     "models.model": ["DescriptorModel", "Model"],
     "models.nonlinear": ["NonlinearModel"],
-    "models.van_der_pol": ["VanDerPol"],
+    "models.builtin.van_der_pol": ["VanDerPol"],
     "sdre.controller.controller": ["Controller"],
     "sdre.controller.integral": ["Integral"],
     "sdre.controller.estimation.observer": ["Observer"],
-    "sdre.errors": ["Interrupted", "SimulationError"],
-    "sdre.result": ["Result"],
+    "sdre.simulation.errors": ["Interrupted", "SimulationError"],
+    "sdre.result": ["Result", "load"],
     "sdre.scenario.running": ["run"],
-    "sdre.simulation.api": ["simulate"],
-    "sdre.simulation.linear_loop": ["linearise"],
-    "sdre.storage": ["load"],
+    "sdre.simulation.simulating": ["simulate"],
+    "sdre.simulation.linearising": ["linearise"],
     "sdre.studies.comparing": ["compare"],
     "sdre.studies.sweeping": ["sweep"],
     "solvers.backends.auto": ["AutoSolver"],

@@ -13,7 +13,7 @@ from benchmarks.peers import pymor_factor
 from benchmarks.problems import heated_flow
 from benchmarks.tables import Races, Report, elapsed, memory, verdict
 from benchmarks.timing import best_time
-from sdre.simulation.api import initial_equation
+from sdre.simulation.checking import initial_equation
 
 ORDER = 30
 # The peer may miss our accuracy by this factor, since its tolerances are tried in steps of 100.

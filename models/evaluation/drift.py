@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from models.evaluation.derivatives.differences import Differences
-from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.central import CentralDifferences
 from models.evaluation.derivatives.mean_jacobian import MeanJacobian
-from models.evaluation.derivatives.stencil import Stencil
-from models.evaluation.members import Coefficient, Method
+from models.evaluation.derivatives.pattern import JacobianPattern
+from models.evaluation.derivatives.vector_field import VectorField
+from models.evaluation.members import FunctionMember, MatrixMember
 from models.faults import PlantError
 from solvers.matrices.convert import as_matrix, to_entries
 from solvers.matrices.operator import Matrix
@@ -25,25 +25,25 @@ class Drift:
 
     def __init__(self, model: Any, size: int) -> None:
         self._model, self._size = model, size
-        self.method = Method(model, "f")
-        self.given_jacobian = Coefficient(
+        self.method = FunctionMember(model, "f")
+        self.given_jacobian = MatrixMember(
             model, "jacobian", lambda J: as_matrix(J, "jacobian", size)
         )
         self.has_jacobian = model.jacobian is not None
         self._is_vectorized = bool(model._member("vectorized"))
         self._needs_columns = self._is_vectorized
-        self._is_tried = not self._is_vectorized
+        self._is_batch_checked = not self._is_vectorized
 
     def __call__(self, y: np.ndarray, t: float) -> np.ndarray:
-        if not self._is_tried:
-            self._try_batch(y, t)
+        if not self._is_batch_checked:
+            self._check_batch(y, t)
         return self.method(y[:, None] if self._needs_columns else y, t, self._as_rate)
 
-    def field(self, t: float) -> Field:
+    def field(self, t: float) -> VectorField:
         f = self.method.at(t)
         if not self._is_vectorized:
-            return Field(lambda y: self(y, t), f)
-        return Field(
+            return VectorField(lambda y: self(y, t), f)
+        return VectorField(
             lambda y: self(y, t),
             lambda y: self._as_columns(f(y[:, None]), 1),
             lambda points: self._as_columns(f(points.T.copy()), len(points)).T,
@@ -61,15 +61,15 @@ class Drift:
         return self._mean(field, start, y)
 
     @cached_property
-    def stencil(self) -> Stencil:
+    def pattern(self) -> JacobianPattern:
         if self._model.sparsity is None:
-            return Stencil(self._size)
-        pattern = as_matrix(self._model.sparsity, "sparsity", self._size)
-        return Stencil(self._size, to_entries(pattern))
+            return JacobianPattern(self._size)
+        sparsity = as_matrix(self._model.sparsity, "sparsity", self._size)
+        return JacobianPattern(self._size, to_entries(sparsity))
 
     @cached_property
-    def _differences(self) -> Differences:
-        return Differences(self.stencil)
+    def _differences(self) -> CentralDifferences:
+        return CentralDifferences(self.pattern)
 
     @cached_property
     def _mean(self) -> MeanJacobian:
@@ -100,11 +100,11 @@ class Drift:
             )
         return columns.reshape(self._size, count)
 
-    def _try_batch(self, y: np.ndarray, t: float) -> None:
+    def _check_batch(self, y: np.ndarray, t: float) -> None:
         """Refuse an f that mixes up its columns, and learn whether it takes a plain vector."""
         rate = self.method(y[:, None], t, self._as_rate)
         f, count = self.method.at(t), 2 if self._size == 3 else 3
-        alone = Field(lambda state: self._as_columns(f(state[:, None]), 1))
+        alone = VectorField(lambda state: self._as_columns(f(state[:, None]), 1))
         sizes = np.where(y != 0, y, np.abs(y).max() or 1e-3)
         points = y + sizes * np.random.default_rng(0).uniform(0, 0.1, (count, self._size))
         expected = alone.at(points)
@@ -118,5 +118,5 @@ class Drift:
                 "each alone; with vectorized=True every column is a state, so give axis=0 to "
                 "any sum or norm"
             )
-        self._needs_columns = not (np.abs(Field(f).at(points) - expected) <= allowed).all()
-        self._is_tried = True
+        self._needs_columns = not (np.abs(VectorField(f).at(points) - expected) <= allowed).all()
+        self._is_batch_checked = True

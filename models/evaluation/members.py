@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.evaluation.calls import Convert, call_checked
-from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.vector_field import VectorField
 from models.faults import PlantError
 from solvers.equation.actuation import SMALL
 from solvers.matrices.banded import BandedMatrix
@@ -21,17 +21,16 @@ from solvers.support.warning import warn
 
 # A plain model may use any other name, such as E or C, for a parameter of its own.
 PLAIN_MEMBERS = frozenset(["A", "B", "Q", "R", "jacobian"])
-# Stands in the place of a constant while a member is a function.
+# This stands in the place of a constant while a member is a function.
 VARYING = object()
-# A method that has returned this many sparse matrices, each in new memory, refills no buffer.
+# After this many sparse results in new memory, a method is trusted not to reuse a buffer.
 FRESH_RESULTS = 3
-# Arrays of more entries than this are first compared at a few spots.
+# Up to this many entries, arrays are quickest to compare as bytes.
 FEW_ENTRIES = 4096
-SPOTS = np.random.default_rng(0).random(64)
 STORED = {sp.csr_array: ("data", "indices", "indptr"), BandedMatrix: ("diagonals",)}
 
 
-class Readable:
+class ModelBase:
     """The base of every model: how its matrices are read."""
 
     _read_members = PLAIN_MEMBERS
@@ -59,11 +58,11 @@ def defines(model: Any, name: str) -> bool:
     """Tell whether a plant has its own `name`, rather than the base class's or none."""
     member = getattr(model, name, None)
     if name in ("f", "reduce") and not is_function(member):
-        return False  # a parameter that happens to have the name, such as a friction f
+        return False  # It is a parameter that happens to have the name, such as a friction f.
     return member is not None and not hasattr(member, "is_default")
 
 
-class Method:
+class FunctionMember:
     """A model's function of y, which gets the time too if it requires a parameter `t`.
 
     It is read from the model at each use, so that assigning another takes effect.
@@ -94,14 +93,17 @@ class Method:
         return call_checked(self.label, self.at(t), y, convert)
 
 
-class Coefficient:
-    """One matrix of a model: constant, a function or absent. While its value stays, so does it."""
+class MatrixMember:
+    """One matrix of a model: constant, a function or absent.
+
+    While its value stays the same, the same object is returned, so nothing is solved again.
+    """
 
     def __init__(self, model: Any, name: str, convert: Convert) -> None:
         self._read, self._name, self._convert = model._member, name, convert
         self._constant: Any = None
         self._matrix: Matrix = None
-        self._method = Method(model, name)
+        self._method = FunctionMember(model, name)
         self._buffers: list[np.ndarray] = []
         self._is_fresh: bool | None = None
 
@@ -129,8 +131,8 @@ class Coefficient:
         self._constant, self._is_fresh = source, None
         return self._kept(matrix)
 
-    def product(self, vector: np.ndarray, t: float) -> Field:
-        """y ↦ M(y) vector, for a member that is a function. The matrix that is kept stays."""
+    def product(self, vector: np.ndarray, t: float) -> VectorField:
+        """y ↦ M(y) vector, for a member that is a function. The cached matrix is not changed."""
         function = self._method.at(t)
 
         def unchecked(y: np.ndarray) -> np.ndarray:
@@ -138,7 +140,7 @@ class Coefficient:
             is_plain = type(value) is np.ndarray and value.ndim == 2
             return (value if is_plain else self._convert(value)) @ vector
 
-        return Field(lambda y: self._method(y, t, self._convert) @ vector, unchecked)
+        return VectorField(lambda y: self._method(y, t, self._convert) @ vector, unchecked)
 
     def _kept(self, matrix: Matrix) -> Matrix:
         """The last object if its value is the same, and else one that the model cannot change."""
@@ -150,14 +152,14 @@ class Coefficient:
             if refilled:
                 self._is_fresh = False
             elif self._is_fresh is None and self._constant is VARYING:
-                self._watch(matrix.data)
+                self._detect_reuse(np.asarray(matrix.data))
             if refilled or not _equal(matrix, old):
                 self._matrix = matrix if self._is_fresh else matrix.copy()
         elif not _equal(matrix, old):
             self._matrix = matrix.copy() if hasattr(matrix, "copy") else copy.copy(matrix)
         return self._matrix
 
-    def _watch(self, values: np.ndarray) -> None:
+    def _detect_reuse(self, values: np.ndarray) -> None:
         """Learn whether the method hands back one buffer, refilled at every call."""
         reused = any(np.may_share_memory(values, each) for each in self._buffers)
         self._buffers.append(values)
@@ -165,7 +167,7 @@ class Coefficient:
             self._is_fresh, self._buffers = not reused, []
 
 
-class Latest:
+class CachedCall:
     """Remember a function's last result, for as long as its arguments are the same objects."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -187,7 +189,7 @@ def _place_of_time(function: Callable[..., Any], label: str) -> str | None:
     """Where a function takes a required `t`: first, second or as a keyword."""
     try:
         parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):  # a compiled function need not have a signature
+    except (TypeError, ValueError):  # A compiled function need not have a signature.
         return None
     required = [
         name
@@ -207,7 +209,7 @@ def _place_of_time(function: Callable[..., Any], label: str) -> str | None:
 
 
 def _equal(new: Matrix, old: Matrix) -> bool:
-    """Whether two matrices are known to be equal. Of most operators, that is never known."""
+    """Whether two matrices are known to be equal. Most operators cannot be compared."""
     if type(new) is not type(old) or new is None or new.shape != old.shape:
         return False
     if not isinstance(new, np.ndarray):
@@ -215,5 +217,4 @@ def _equal(new: Matrix, old: Matrix) -> bool:
         return bool(parts) and all(_equal(getattr(new, part), getattr(old, part)) for part in parts)
     if new.size <= FEW_ENTRIES:
         return new.tobytes() == old.tobytes()
-    some = (SPOTS * new.size).astype(int)
-    return np.array_equal(new.flat[some], old.flat[some]) and np.array_equal(new, old)
+    return np.array_equal(new, old)

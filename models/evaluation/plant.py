@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.derivatives.differences import Differences
-from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.central import CentralDifferences
+from models.evaluation.derivatives.fixed_steps import ROUGH_STEP, one_sided_jacobian
 from models.evaluation.derivatives.mean_jacobian import MeanJacobian
-from models.evaluation.derivatives.stencil import Stencil
+from models.evaluation.derivatives.pattern import JacobianPattern
 from models.evaluation.derivatives.step_search import hidden_noise
+from models.evaluation.derivatives.vector_field import VectorField
 from models.evaluation.least_squares import least_squares
-from models.evaluation.members import Latest
+from models.evaluation.members import CachedCall
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction, reduced, regulator
 from models.evaluation.scale import state_scale
@@ -28,14 +29,16 @@ __all__ = ["Plant", "Point"]
 
 # How far A(y) y may lie from f(y) in a model that gives both, relative to the terms of each row.
 AGREEMENT = 1e-8
-# A move by this share of the states that have unit cost is taken for rounding.
-ROUNDING = 1e-14
+# A move below this share of the states that have unit cost is taken for rounding.
+NEGLIGIBLE_MOVE = 1e-14
+# The scales of the states are found again when one outgrows its own by this factor.
+OUTGROWN = 10.0
 # Up to this many states a Jacobian is differenced densely, and an operator is written out.
 DENSE_STATES, DENSE_OPERATOR = 200, 2000
 # Up to this many, no pattern is assumed, since A(y) may depend on states outside its own.
 FEW_STATES = 20
-# Relative to the scale of the states: a step for a rough Jacobian, and the distance of a probe.
-ROUGH_STEP, NEARBY = 1e-7, 1e-3
+# The distance of a probe from a state, as a share of the scale of the states.
+NEARBY = 1e-3
 # How often the solution of an equation that never changes is applied.
 MANY_PRODUCTS = 1000
 
@@ -47,11 +50,13 @@ class Plant(Members):
         model._prepare()
         super().__init__(model, len(y))
         self.first = self.at(y.copy())
-        self.least_squares = Latest(least_squares)
-        self.regulator = Latest(lambda A, weights: regulator(A, weights, self.products))
+        self.least_squares = CachedCall(least_squares)
+        self.regulator = CachedCall(
+            lambda A, coefficients: regulator(A, coefficients, self.products)
+        )
         self.products = MANY_PRODUCTS if self.is_linear else 1
         self._least_rates: np.ndarray | None = None
-        self._seen = np.abs(y)
+        self._largest = np.abs(y)
         drift, _ = self.first.drift, self.first.coefficients
         if self.has_A and self.has_f:
             self._check_agreement(self.first.A @ y - drift)
@@ -92,15 +97,15 @@ class Plant(Members):
                 return reduction
         return self.regulator(point.A, point.coefficients)
 
-    def rate(self, u: np.ndarray | None, t: float) -> Field:
+    def rate(self, u: np.ndarray | None, t: float) -> VectorField:
         """f + B u under a constant input, if any, as a function of the state."""
-        drift = self.drift.field(t) if self.has_f else Field(lambda y: self.A(y, t) @ y)
+        drift = self.drift.field(t) if self.has_f else VectorField(lambda y: self.A(y, t) @ y)
         if u is None or not u.any():
             return drift
         if not self.B.is_constant:
             return drift + self.B.product(u, t)
         push = self.B(self.first.y, t) @ u
-        return drift + Field(lambda _: push, batch=lambda _: push)
+        return drift + VectorField(lambda _: push, batch=lambda _: push)
 
     @property
     def has_exact_jacobian(self) -> bool:
@@ -120,16 +125,18 @@ class Plant(Members):
         is_constant = self.A.is_constant and self.B.is_constant
         if not self.has_A or (self.size <= DENSE_STATES and not is_constant):
             steps = ROUGH_STEP * np.maximum(np.abs(point.y), self.scale)
-            stencil = self._dense_stencil if self.has_A else self.drift.stencil
-            is_dense = stencil.pattern is None
-            J = stencil.rough_jacobian(self.rate(u if is_dense else None, point.t), point.y, steps)
-            if J is not None:
+            pattern = self._dense_pattern if self.has_A else self.drift.pattern
+            field = self.rate(u if pattern.nonzeros is None else None, point.t)
+            J = one_sided_jacobian(field, point.y, steps, pattern)
+            if np.isfinite(J.sum()):
                 return J
         A = point.A
         is_affordable = has_entries(A) or self.size <= DENSE_OPERATOR
         return to_entries(A) if is_affordable else sp.csr_array(A.shape)
 
-    def unexplained(self, field: Field, y: np.ndarray, rate: np.ndarray, slack: np.ndarray) -> Any:
+    def unexplained(
+        self, field: VectorField, y: np.ndarray, rate: np.ndarray, slack: np.ndarray
+    ) -> Any:
         """The row of `rate` that most exceeds what rounding and a move by `slack` give, or None."""
         if not rate.any():
             return None
@@ -142,26 +149,26 @@ class Plant(Members):
     @cached_property
     def rounding(self) -> np.ndarray:
         """A move of each state that is too small to matter, whatever the first state is."""
-        return ROUNDING * self.scale_for(np.zeros(self.size))
+        return NEGLIGIBLE_MOVE * self.scale_for(np.zeros(self.size))
 
     def least_rates(self, y: np.ndarray, t: float) -> np.ndarray:
         """For each row, a rate that is small for states as large as any that were passed here."""
-        if self._least_rates is None or (np.abs(y) > 10 * self._seen).any():
+        if self._least_rates is None or (np.abs(y) > OUTGROWN * self._largest).any():
             point = self.at(y, t)
-            self._seen = self.scale_for(np.maximum(np.abs(y), np.abs(self.first.y)), point=point)
-            field, move = self.rate(None, t), NEARBY * self._seen
-            # Along a rough direction the terms are stiff, and would hide a smooth rate.
+            self._largest = self.scale_for(np.maximum(np.abs(y), np.abs(self.first.y)), point=point)
+            field, move = self.rate(None, t), NEARBY * self._largest
+            # A random move excites the stiff terms, so it is kept far shorter than a smooth one.
             smooth = np.nan_to_num(np.abs(field.at((y + move)[None])[0] - point.drift), posinf=0)
             self._least_rates = smooth + field.spread(y, NEARBY * move)
         return self._least_rates
 
     @cached_property
-    def stencil(self) -> Stencil:
+    def pattern(self) -> JacobianPattern:
         """Where the Jacobian of f + B u can be nonzero: `sparsity`, or else A's own pattern."""
         if not (self.has_A and self.model.sparsity is None and is_sparse(self.first.A)):
-            return self.drift.stencil
+            return self.drift.pattern
         if self.size <= FEW_STATES:
-            return self._dense_stencil
+            return self._dense_pattern
         pattern = abs(to_entries(self.first.A)) + sp.eye_array(self.size)
         # Entries may vanish at the first state, but hardly at a random one beside it.
         move = NEARBY * self.scale * np.random.default_rng(0).uniform(0.5, 1, self.size)
@@ -169,21 +176,21 @@ class Plant(Members):
             with suppress(PlantError), np.errstate(all="ignore"):
                 if (near := to_sparse(self.at(y).A)) is not None:
                     pattern += abs(near)
-        return Stencil(self.size, pattern + pattern.T)
+        return JacobianPattern(self.size, pattern + pattern.T)
 
     @cached_property
-    def differences(self) -> Differences:
+    def differences(self) -> CentralDifferences:
         """For the Jacobian of f + B u. It keeps its steps from one equilibrium to the next."""
-        return Differences(self.stencil)
+        return CentralDifferences(self.pattern)
 
     @cached_property
-    def mean_jacobian(self) -> Callable[[Field, np.ndarray, np.ndarray], Matrix]:
+    def mean_jacobian(self) -> Callable[[VectorField, np.ndarray, np.ndarray], Matrix]:
         """For what a target adds to A. It keeps its steps from one target to the next."""
-        return MeanJacobian(Differences(self.stencil))
+        return MeanJacobian(CentralDifferences(self.pattern))
 
     @cached_property
-    def _dense_stencil(self) -> Stencil:
-        return Stencil(self.size)
+    def _dense_pattern(self) -> JacobianPattern:
+        return JacobianPattern(self.size)
 
     def _check_agreement(self, gap: np.ndarray) -> None:
         gap = np.where(np.abs(gap) > AGREEMENT * np.abs(self.first.drift), gap, 0.0)
@@ -191,7 +198,7 @@ class Plant(Members):
             return
         y = self.first.y
         field, slack = self.drift.field(0.0), AGREEMENT * np.abs(y)
-        # Most gaps are the rounding of stiff terms, which needs no scale to tell.
+        # Most gaps are the rounding of stiff terms, which can be told without the costly scale.
         if (np.abs(gap) <= field.spread(y, slack)).all():
             return
         row = self.unexplained(field, y, gap, np.maximum(slack, self.rounding))
@@ -203,7 +210,7 @@ class Plant(Members):
 
     def _warn_of_ignored_mass(self) -> None:
         shape = None
-        with suppress(Exception):  # on a plain model, E may be anything
+        with suppress(Exception):  # On a plain model, E may be anything.
             shape = np.shape(self.model.E)
         if self.E is None and shape == (self.size, self.size):
             warn(

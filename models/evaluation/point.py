@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from models.evaluation.drift import Drift
-from models.evaluation.members import Coefficient, Latest, Method, defines
+from models.evaluation.members import CachedCall, FunctionMember, MatrixMember, defines
 from models.faults import PlantError
 from solvers.equation.coefficients import Coefficients, as_cross_term, as_output
 from solvers.equation.mass import Mass
@@ -25,15 +25,15 @@ class Members:
             raise PlantError(f"{self.name} must define A(y), or the drift f(y)")
         self.inputs = 0
         self.drift = Drift(model, size)
-        self.reduce = Method(model, "reduce") if defines(model, "reduce") else None
-        self.A = Coefficient(model, "A", lambda value: as_matrix(value, "A", size))
-        self.B = Coefficient(model, "B", self._as_input_matrix)
-        self.C = Coefficient(model, "C", lambda value: as_output(value, size))
-        self.Q = Coefficient(model, "Q", lambda value: as_symmetric(value, "Q", size))
-        self.R = Coefficient(model, "R", lambda value: as_symmetric(value, "R", self.inputs))
-        self.S = Coefficient(model, "S", lambda value: as_cross_term(value, (size, self.inputs)))
-        self._mass = Latest(lambda E: Mass(E, size))
-        self._weights: Coefficients | None = None
+        self.reduce = FunctionMember(model, "reduce") if defines(model, "reduce") else None
+        self.A = MatrixMember(model, "A", lambda value: as_matrix(value, "A", size))
+        self.B = MatrixMember(model, "B", self._as_input_matrix)
+        self.C = MatrixMember(model, "C", lambda value: as_output(value, size))
+        self.Q = MatrixMember(model, "Q", lambda value: as_symmetric(value, "Q", size))
+        self.R = MatrixMember(model, "R", lambda value: as_symmetric(value, "R", self.inputs))
+        self.S = MatrixMember(model, "S", lambda value: as_cross_term(value, (size, self.inputs)))
+        self._mass = CachedCall(lambda E: Mass(E, size))
+        self._coefficients: Coefficients | None = None
         self._given: tuple[Any, ...] = (None,) * 6
 
     @property
@@ -50,17 +50,19 @@ class Members:
     def coefficients_of(
         self, B: Matrix, R: Matrix, Q: Matrix, C: Matrix, S: Matrix
     ) -> Coefficients:
-        """The last weights, for as long as the matrices are the same objects."""
-        weights, mass, old = self._weights, self.mass, self._given
+        """The last coefficients, for as long as the matrices are the same objects."""
+        coefficients, mass, old = self._coefficients, self.mass, self._given
         is_same_cost = Q is old[2] and C is old[3] and S is old[4] and mass is old[5]
-        if weights is None or R is not old[1]:
-            weights = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=mass, S=S)
+        if coefficients is None or R is not old[1]:
+            coefficients = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=mass, S=S)
         else:
-            weights = weights if B is old[0] else weights.with_B(B)
+            coefficients = coefficients if B is old[0] else coefficients.with_B(B)
             if not is_same_cost:
-                weights = Coefficients(self.size, B=weights.actuation, Q=Q, C=C, E=mass, S=S)
-        self._weights, self._given = weights, (B, R, Q, C, S, mass)
-        return weights
+                coefficients = Coefficients(
+                    self.size, B=coefficients.actuation, Q=Q, C=C, E=mass, S=S
+                )
+        self._coefficients, self._given = coefficients, (B, R, Q, C, S, mass)
+        return coefficients
 
     def _as_input_matrix(self, value: Any) -> Matrix:
         B = as_matrix(value, "B", self.size, square=False)
@@ -97,14 +99,18 @@ class Point:
         plant, y, t, B = self.plant, self.y, self.t, self.B
         return plant.coefficients_of(B, plant.R(y, t), plant.Q(y, t), plant.C(y, t), plant.S(y, t))
 
+    def rhs(self, u: np.ndarray) -> np.ndarray:
+        """The right-hand side f + B u, which is E y′. An empty u stands for no input."""
+        return self.drift + times(self.B, u) if u.size else self.drift
+
     def cost(self, e: np.ndarray, v: np.ndarray | None = None) -> float:
         """eᵀQe + 2eᵀSv + vᵀRv. Without an input, only the state's weight is evaluated."""
         if v is None or not v.size:
             return _weighted(e, self.plant.Q(self.y, self.t), self.plant.C(self.y, self.t))
-        weights = self.coefficients
-        cost = _weighted(e, weights.Q if weights.C is None else None, weights.C)
-        cost += v.dot(times(weights.R, v))
-        return cost if weights.S is None else cost + 2 * (e @ (weights.S @ v))
+        coefficients = self.coefficients
+        cost = _weighted(e, coefficients.Q if coefficients.C is None else None, coefficients.C)
+        cost += v.dot(times(coefficients.R, v))
+        return cost if coefficients.S is None else cost + 2 * (e @ (coefficients.S @ v))
 
 
 def _weighted(e: np.ndarray, Q: Matrix | None, C: Matrix | None) -> float:

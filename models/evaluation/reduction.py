@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from models.evaluation.calls import call_checked
-from models.evaluation.members import Method
+from models.evaluation.members import FunctionMember
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
 from solvers.matrices.operator import Matrix
@@ -30,12 +30,14 @@ class Reduction(NamedTuple):
     feedback: Callable[[Any, np.ndarray], np.ndarray]
 
 
-def regulator(A: Matrix, weights: Coefficients, products: float) -> Reduction:
+def regulator(A: Matrix, coefficients: Coefficients, products: float) -> Reduction:
     """The full equation, and the feedback u = −K y."""
-    return Reduction(Equation.of(A, weights, products), lambda X, y: -weights.apply_gain(X, y))
+    return Reduction(
+        Equation.of(A, coefficients, products), lambda X, y: -coefficients.apply_gain(X, y)
+    )
 
 
-def reduced(reduce: Method, y: np.ndarray, t: float, inputs: int) -> Reduction | None:
+def reduced(reduce: FunctionMember, y: np.ndarray, t: float, inputs: int) -> Reduction | None:
     """What a model's `reduce` gives, with its feedback checked at each use."""
     reduction = call_checked(reduce.label, lambda y: reduce.at(t)(y) or (), y, _as_reduction)
     if reduction is None:

@@ -14,9 +14,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import binom
 
-from sdre.analysis.coefficients import Coefficients, Square
+from sdre.analysis.coefficients import DenseCoefficients, SquareMatrix
 from sdre.analysis.decay import MAX_SWEPT_RANK
-from sdre.analysis.zolotarev import CROUZEIX, Region, staircase
+from sdre.analysis.zolotarev import CROUZEIX, EnclosingSet, staircase
 
 # The bound on the norm is attained by many plants, and rounding must not put it under the norm.
 _ROUND_UP = 1 + 1e-10
@@ -26,16 +26,16 @@ class NotApplicable(Exception):
     """An assumption of a bound fails. The message says which."""
 
 
-def interval_bound(c: Coefficients) -> np.ndarray:
+def interval_bound(c: DenseCoefficients) -> np.ndarray:
     """For a symmetric stable A, and F a multiple of I."""
     _require(c.F.is_positive and c.F_is_scalar, "F is not a positive multiple of I")
     _require(c.A.is_symmetric, "A is not symmetric")
     _require_stable(c, c.A, "A")
-    region = Region(-c.A.high, np.sqrt(c.A.low**2 + c.F.high * c.Q.high))
+    region = EnclosingSet(-c.A.high, np.sqrt(c.A.low**2 + c.F.high * c.Q.high))
     return staircase(region, c.size // 2, 1.0, _published_step(c))
 
 
-def disc_bound(c: Coefficients) -> np.ndarray:
+def disc_bound(c: DenseCoefficients) -> np.ndarray:
     """For any A whose numerical range is in the left half-plane, and F a multiple of I."""
     _require(c.F.is_positive and c.F_is_scalar, "F is not a positive multiple of I")
     _require_stable(c, c.A, "A")
@@ -43,7 +43,7 @@ def disc_bound(c: Coefficients) -> np.ndarray:
     return _from_scaled_plant(c)
 
 
-def weighted_bound(c: Coefficients) -> np.ndarray:
+def weighted_bound(c: DenseCoefficients) -> np.ndarray:
     """For any F = LLᵀ ≻ 0, with the numerical range of L⁻¹AL in the left half-plane."""
     _require(c.F.is_positive, "F is not positive definite")
     _require(not c.F_is_scalar, "not needed, since F is a multiple of I")
@@ -51,7 +51,7 @@ def weighted_bound(c: Coefficients) -> np.ndarray:
     return _from_scaled_plant(c)
 
 
-def closed_loop_bound(c: Coefficients) -> np.ndarray:
+def closed_loop_bound(c: DenseCoefficients) -> np.ndarray:
     """For any A, stable or not, if the numerical range of L⁻¹(A − FX)L is in the left half-plane.
 
     That of a self-adjoint plant always is. Each degree costs half the rank of the bounds above.
@@ -64,7 +64,7 @@ def closed_loop_bound(c: Coefficients) -> np.ndarray:
     return staircase(loop.region, c.size // 2, constant, step, c.F.ranks.order)
 
 
-def few_inputs_bound(c: Coefficients) -> np.ndarray:
+def few_inputs_bound(c: DenseCoefficients) -> np.ndarray:
     """For a singular F: X solves AᵀX + XA = XFX − Q, and XFX has the rank of F."""
     _require(not c.F.is_positive, "not needed, since F has full rank")
     _require_dissipative(c.A, "A")
@@ -74,7 +74,7 @@ def few_inputs_bound(c: Coefficients) -> np.ndarray:
 
 
 # Each bounds σ_ℓ(X₂₁) / ‖X‖₂ for ℓ = 1, ..., n // 2, at every cut.
-SINGULAR_VALUE_BOUNDS: dict[str, Callable[[Coefficients], np.ndarray]] = {
+SINGULAR_VALUE_BOUNDS: dict[str, Callable[[DenseCoefficients], np.ndarray]] = {
     "interval": interval_bound,
     "disc": disc_bound,
     "weighted": weighted_bound,
@@ -83,7 +83,7 @@ SINGULAR_VALUE_BOUNDS: dict[str, Callable[[Coefficients], np.ndarray]] = {
 }
 
 
-def norm_bound(c: Coefficients) -> float:
+def norm_bound(c: DenseCoefficients) -> float:
     """Bound ‖X‖₂ from the coefficients alone.
 
     An eigenpair (λ, v) of X has (vᵀFv) λ² − 2 (vᵀAv) λ − vᵀQv = 0. The positive root is largest
@@ -98,7 +98,7 @@ def norm_bound(c: Coefficients) -> float:
     return _ROUND_UP * (growth + root) / authority
 
 
-def entry_bound(c: Coefficients) -> np.ndarray:
+def entry_bound(c: DenseCoefficients) -> np.ndarray:
     """Bound |X[i, j]| at each distance |i − j|, for a banded self-adjoint plant with diagonal F.
 
     There Y = Ã + √(Ã² + Q̃). A polynomial of degree h in place of the root has h times the
@@ -129,19 +129,19 @@ def tensor_train_rank(singular_values: np.ndarray, size: int, tol: float) -> int
     return int(np.count_nonzero(singular_values > tol / (2 * np.sqrt(size)))) + 2
 
 
-def _from_scaled_plant(c: Coefficients) -> np.ndarray:
-    reach = -c.scaled_A.low
-    region = c.scaled_A.region.stretched(reach + np.sqrt(reach**2 + c.F.high * c.Q.high))
+def _from_scaled_plant(c: DenseCoefficients) -> np.ndarray:
+    far = -c.scaled_A.low
+    region = c.scaled_A.region.stretched(far + np.sqrt(far**2 + c.F.high * c.Q.high))
     constant = CROUZEIX * c.F.high / c.F.low
     return staircase(region, c.size // 2, constant, _published_step(c), c.F.ranks.order)
 
 
-def _published_step(c: Coefficients) -> int:
+def _published_step(c: DenseCoefficients) -> int:
     _require_known_ranks(c)
     return 4 * c.A.ranks.order + 6 * c.F.ranks.order + 2 * c.Q.ranks.order
 
 
-def _coupling_rank(c: Coefficients) -> int:
+def _coupling_rank(c: DenseCoefficients) -> int:
     _require_known_ranks(c)
     return c.A.ranks.lower + c.A.ranks.upper + c.Q.ranks.order
 
@@ -151,27 +151,27 @@ def _require(holds: bool, otherwise: str) -> None:
         raise NotApplicable(otherwise)
 
 
-def _require_known_ranks(c: Coefficients) -> None:
+def _require_known_ranks(c: DenseCoefficients) -> None:
     for name, matrix in (("A", c.A), ("F", c.F), ("Q", c.Q)):
         _require(matrix.ranks.every_cut, f"{name} has off-diagonal rank above {MAX_SWEPT_RANK}")
 
 
-def _require_semidefinite(c: Coefficients) -> None:
+def _require_semidefinite(c: DenseCoefficients) -> None:
     _require(c.F.is_semidefinite, "F is not positive semidefinite")
     _require(c.Q.is_semidefinite, "Q is not positive semidefinite")
 
 
-def _require_stable(c: Coefficients, plant: Square, name: str) -> None:
+def _require_stable(c: DenseCoefficients, plant: SquareMatrix, name: str) -> None:
     _require_dissipative(plant, name)
     _require_semidefinite(c)
 
 
-def _require_dissipative(matrix: Square, name: str) -> None:
+def _require_dissipative(matrix: SquareMatrix, name: str) -> None:
     _require(matrix.is_dissipative, _outside(matrix, name))
 
 
-def _outside(matrix: Square, name: str) -> str:
-    reach = f"{matrix.high:.3g}" if matrix.high > matrix.rounding else "0"
+def _outside(matrix: SquareMatrix, name: str) -> str:
+    rightmost = f"{matrix.high:.3g}" if matrix.high > matrix.rounding else "0"
     if matrix.is_symmetric:
-        return f"{name} is not stable: it has the eigenvalue {reach}"
-    return f"the numerical range of {name} leaves the left half-plane: it reaches {reach}"
+        return f"{name} is not stable: it has the eigenvalue {rightmost}"
+    return f"the numerical range of {name} leaves the left half-plane: it reaches {rightmost}"

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from sdre.analysis.decay import offdiagonal_singular_values
-from sdre.analysis.zolotarev import Region, enclosing_disc
+from sdre.analysis.zolotarev import EnclosingSet, enclosing_disc
 
 # What lies below this fraction of a coefficient's norm is taken for rounding.
-ROUNDING = 1e-13
+NEGLIGIBLE_SHARE = 1e-13
 
 
 class Ranks(NamedTuple):
@@ -26,12 +26,12 @@ class Ranks(NamedTuple):
         return max(self.lower, self.upper)
 
 
-class Square:
+class SquareMatrix:
     """A dense real matrix, whose properties are computed when first needed."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = array
-        self.rounding = ROUNDING * float(np.linalg.norm(array, 1))
+        self.rounding = NEGLIGIBLE_SHARE * float(np.linalg.norm(array, 1))
         self.is_symmetric = bool(np.linalg.norm(array - array.T, 1) <= self.rounding)
         self.bandwidth: int = max(scipy.linalg.bandwidth(array))
 
@@ -63,9 +63,11 @@ class Square:
         return self.high < -self.rounding
 
     @cached_property
-    def region(self) -> Region:
+    def region(self) -> EnclosingSet:
         """A set that holds the numerical range of a dissipative matrix."""
-        return Region(-self.high, -self.low) if self.is_symmetric else enclosing_disc(self.array)
+        return (
+            EnclosingSet(-self.high, -self.low) if self.is_symmetric else enclosing_disc(self.array)
+        )
 
     @cached_property
     def ranks(self) -> Ranks:
@@ -76,11 +78,11 @@ class Square:
         return Ranks(len(lower.values), len(upper.values), lower.every_cut and upper.every_cut)
 
 
-class Coefficients:
+class DenseCoefficients:
     """A, F and Q. Where F = LLᵀ ≻ 0, Y = LᵀXL solves the equation of L⁻¹AL, I and LᵀQL."""
 
     def __init__(self, A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray) -> None:
-        self.A, self.F, self.Q = Square(A), Square(F), Square(Q)
+        self.A, self.F, self.Q = SquareMatrix(A), SquareMatrix(F), SquareMatrix(Q)
         self._X = X
         self.size = len(A)
         self.F_is_scalar = self.F.high - self.F.low <= self.F.rounding
@@ -90,17 +92,19 @@ class Coefficients:
         return np.linalg.cholesky(self.F.array)
 
     @cached_property
-    def scaled_A(self) -> Square:
+    def scaled_A(self) -> SquareMatrix:
         """L⁻¹AL."""
         if self.F_is_scalar:
             return self.A
-        return Square(scipy.linalg.solve_triangular(self._L, self.A.array @ self._L, lower=True))
+        return SquareMatrix(
+            scipy.linalg.solve_triangular(self._L, self.A.array @ self._L, lower=True)
+        )
 
     @cached_property
-    def closed_loop(self) -> Square:
+    def closed_loop(self) -> SquareMatrix:
         """L⁻¹(A − FX)L."""
         Y = self._L.T @ self._X @ self._L
-        return Square(self.scaled_A.array - (Y + Y.T) / 2)
+        return SquareMatrix(self.scaled_A.array - (Y + Y.T) / 2)
 
     @property
     def is_self_adjoint(self) -> bool:

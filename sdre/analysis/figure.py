@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 # The horizontal axes run this many times as far as the measured curve, to show the bounds' slope.
-_REACH = 4
+_OVERHANG = 4
 
 
 def draw_decay(
@@ -13,7 +13,7 @@ def draw_decay(
 ) -> None:
     """Draw a curve and its bounds, indexed from `start`, down to where rounding takes over."""
     shown = int(np.flatnonzero(measured > floor).max(initial=-1)) + 1
-    count = max(_REACH * shown, 8) if bounds else shown
+    count = max(_OVERHANG * shown, 8) if bounds else shown
     curve = measured[: shown + 1]
     marker = "o" if shown < 60 else ""
     axes.plot(start + np.arange(len(curve)), curve, "k", marker=marker, ms=3, label="measured")

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdre.analysis import bounds
 from sdre.analysis.advice import advise
-from sdre.analysis.coefficients import Coefficients
+from sdre.analysis.coefficients import DenseCoefficients
 from sdre.analysis.decay import entry_decay, offdiagonal_singular_values
 from sdre.analysis.report import Structure
 from solvers.backends.dense import DenseSolver
@@ -54,7 +54,7 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
     size, advice, equation = equation.size, advise(equation), plain(equation)
     solution = DenseSolver(tol=tol * _FLOOR / 10).solve(equation)
     X = to_dense(solution.X)
-    coefficients = Coefficients(*equation.toarrays(), X)
+    coefficients = DenseCoefficients(*equation.toarrays(), X)
 
     norm = float(np.abs(np.linalg.eigvalsh(X)).max())
     singular_values, every_cut = offdiagonal_singular_values(X / (norm or 1.0), tol * _FLOOR)
@@ -65,7 +65,7 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
 
     not_applicable: dict[str, str] = {}
 
-    def attempt(name: str, bound: Callable[[Coefficients], Any]) -> Any:
+    def attempt(name: str, bound: Callable[[DenseCoefficients], Any]) -> Any:
         try:
             return bound(coefficients)
         except bounds.NotApplicable as failure:

@@ -15,7 +15,7 @@ CROUZEIX = (1 + np.sqrt(2)) ** 2
 _CENTRES = (1.05, 1.3, 2.0, 3.0)
 
 
-class Region(NamedTuple):
+class EnclosingSet(NamedTuple):
     """The interval [−far, −near], or the disc that has it as a diameter."""
 
     near: float
@@ -33,12 +33,12 @@ class Region(NamedTuple):
             disc, 4 * np.exp(-(np.pi**2) * degrees / np.log(4 * self.far / self.near))
         )
 
-    def stretched(self, length: float) -> "Region":
+    def stretched(self, length: float) -> "EnclosingSet":
         """Return a region that holds this one plus the interval [−length, 0]."""
         return self._replace(far=self.far + length)
 
 
-def enclosing_disc(A: np.ndarray) -> Region:
+def enclosing_disc(A: np.ndarray) -> EnclosingSet:
     """Enclose the numerical range of a real A, for which A + Aᵀ must be negative definite.
 
     The disc of centre −c and radius r = ‖A + cI‖₂ does, and c² − r² is the least eigenvalue of
@@ -50,12 +50,12 @@ def enclosing_disc(A: np.ndarray) -> Region:
     for centre in nearest * np.array(_CENTRES):
         product_of_ends = max(np.linalg.eigvalsh(centre * damping - gram)[0], 0.0)
         far = centre + np.sqrt(max(centre**2 - product_of_ends, 0.0))
-        discs.append(Region(product_of_ends / far, far, is_disc=True))
+        discs.append(EnclosingSet(product_of_ends / far, far, is_disc=True))
     return max(discs, key=lambda disc: disc.near / disc.far)
 
 
 def staircase(
-    region: Region, count: int, constant: float, step: int, offset: int = 0
+    region: EnclosingSet, count: int, constant: float, step: int, offset: int = 0
 ) -> np.ndarray:
     """Spread σ_{h·step+offset+1} ≤ constant · Z_h over σ_1, ..., σ_count, none of them above 1."""
     degrees = np.maximum(np.arange(count) - offset, 0) // max(step, 1)

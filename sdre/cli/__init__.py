@@ -12,7 +12,7 @@ from typing import Any
 from sdre.cli.parser import build_parser
 from sdre.cli.report import BAD_INPUT, FAILED, INTERRUPTED, SIGNALLED, Report, Terminal
 from sdre.files.signals import stopping_gently
-from sdre.files.streams import Forgiving
+from sdre.files.streams import TolerantStream
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -64,7 +64,7 @@ def _standard_streams() -> Iterator[None]:
     for stream in streams:
         stream.reconfigure(errors="backslashreplace")  # Messages hold mathematical signs.
     try:
-        with redirect_stderr(Forgiving(sys.stderr)):
+        with redirect_stderr(TolerantStream(sys.stderr)):
             yield
     finally:
         for stream in streams:

@@ -13,12 +13,12 @@ from sdre.cli.summaries import check_text, run_text
 from sdre.files import yaml_text
 from sdre.files.output import DEFAULT_PARENT, Destination, default_folder, safe_name, write_json
 from sdre.records import FORMAT_VERSION
+from sdre.result import load
 from sdre.scenario.building import build, located
 from sdre.scenario.resolving import override, resolve
 from sdre.scenario.running import execute_and_save
 from sdre.scenario.source import Scenario, read_scenario
-from sdre.simulation.api import check, initial_equation
-from sdre.storage import load
+from sdre.simulation.checking import check, initial_equation
 from sdre.studies.comparing import compare
 from sdre.studies.study import Study, as_json
 from sdre.studies.sweeping import sweep

@@ -1,4 +1,15 @@
-"""The SDRE controller and its parts."""
+"""The SDRE controller and its parts. A measurement passes through them in this order:
+
+    reference/    the target y*, and the input u* that holds it
+    estimation/   the state estimate
+    regulator     u* − K(y)(y − y*), with `gain` and `integral`
+    actuation/    the input that is applied
+
+A control feature is a file in one of those folders, and a field of `Design`. `Feedback` builds the
+part and calls it, so `Controller` and `simulate` both get it. What the part must remember belongs
+in the controller state, which `Sampler` carries between samples. If the part moves the poles of
+the loop, it also needs a term in `linearisation/loop.py`.
+"""
 
 from solvers.support.aliases import moved_members
 

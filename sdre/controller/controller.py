@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,34 +16,18 @@ from sdre.controller.first_state import guessed_state
 from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
 from sdre.controller.linearisation.stability import check_stability, is_stable_by_design
-from sdre.controller.sampling import Sample, Sampler, instant
+from sdre.controller.live_options import LiveOption
+from sdre.controller.sampling import Clock, Sample, Sampler
 from sdre.files.hints import suggest
 from solvers.base import Solver
 from solvers.equation.solution import Solution
 from solvers.matrices.native import preload
-from solvers.support.arguments import as_number, as_vector
+from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError
 from solvers.support.warning import WarningLog, muted, warn
 
-NO_MEMORY = np.empty(0)
-# Calls whose intervals differ by less than this share are taken for regular samples.
-JITTER = 0.2
+NO_STATE = np.empty(0)
 LIVE_OPTIONS = ("set_point", "limits", "solver", "fixed_gain", "hold_gain")
-
-
-def _live(name: str) -> Any:
-    def read(self: "Controller") -> Any:
-        own = vars(self)
-        return own[name] if name in own else _frozen(getattr(self._design, name))
-
-    def write(self: "Controller", value: Any) -> None:
-        if "_design" in vars(self):
-            self._redesign(replace(self._design, **{name: value}))
-            vars(self).pop(name, None)
-        else:  # A subclass keeps what it assigns before it calls the constructor.
-            vars(self)[name] = value
-
-    return property(read, write, doc=f"The option {name}. Assigning it takes effect at once.")
 
 
 class Controller:
@@ -94,7 +77,7 @@ class Controller:
     array([-1.])
     """
 
-    set_point, limits, solver, fixed_gain, hold_gain = map(_live, LIVE_OPTIONS)
+    set_point, limits, solver, fixed_gain, hold_gain = (LiveOption() for _ in LIVE_OPTIONS)
 
     def __init__(
         self,
@@ -115,28 +98,11 @@ class Controller:
     ) -> None:
         if t_final is not None and terminal_weight is None:
             raise InputError("t_final ends a finite horizon, so give terminal_weight too")
-        self._design = Design(
-            model=model,
-            solver=solver,
-            set_point=set_point,
-            limits=limits,
-            fixed_gain=fixed_gain,
-            hold_gain=hold_gain,
-            integral=integral,
-            observer=observer,
-            angles=angles,
-            sample_period=sample_period,
-            discrete=discrete,
-            terminal_weight=terminal_weight,
-            t_final=t_final,
-        )
+        self._design = Design.from_arguments(locals())
         self._parts: tuple[Feedback, Sampler] | None = None
-        # Mangled, since a subclass is likely to have its own of these names.
+        # These names are mangled, since a subclass is likely to use them too.
         self.__last: Sample | None = None
-        self.__log = WarningLog()
-        # The last time that was given, and how many periods later the next call comes.
-        self.__clock = 0.0, 0
-        self.__is_checked, self.__interval = False, 0.0
+        self.__log, self.__clock, self.__is_checked = WarningLog(), Clock(), False
 
     def __call__(self, y: ArrayLike, t: float | None = None) -> np.ndarray:
         """Return the input, a vector of length m, for the state or the measurement y at time t.
@@ -146,22 +112,23 @@ class Controller:
         with self.__log:
             feedback, sampler = self._parts or self._bind(self._first_state(y))
             y = as_vector(y, "y", feedback.measurements)
-            is_timed = bool(feedback.memory_size or feedback.is_time_varying)
-            t, last = self._tick(t, is_timed), self.__last
-            period = self._design.sample_period
+            is_timed = bool(feedback.order or feedback.is_time_varying)
+            period, last = self._design.sample_period, self.__last
+            t = self.__clock.tick(t, period, is_timed)
             if not is_timed:
-                u = feedback.act(0.0, y, NO_MEMORY).u
-            elif last is None or not feedback.memory_size:
-                self.__last = sampler.take(t, y, feedback.first_memory(t), 0.0)
+                u = feedback.act(0.0, y, NO_STATE).u
+            elif last is None or not feedback.order:
+                self.__last = sampler.take(t, y, feedback.initial_state(t), 0.0)
                 u = self.__last.u.copy()
             elif t < last.t:
                 raise InputError(
-                    f"t went back from {last.t:g} to {t:g}, but this controller has a memory. Call "
-                    "it once for each instant; inside an ODE solver, use to_iosystem or simulate"
+                    f"t went back from {last.t:g} to {t:g}, but this controller has a state of its "
+                    "own. Call it once for each instant; inside an ODE solver, use to_iosystem or "
+                    "simulate"
                 )
             else:
                 self.__last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
-                u, period = self.__last.u.copy(), period or self._regular(t - last.t)
+                u, period = self.__last.u.copy(), period or self.__clock.regular(t - last.t)
             if period and not self.__is_checked:
                 self._check_loop(t, period)
             return u
@@ -180,7 +147,7 @@ class Controller:
         """Return the observer's estimate at the last call, or None if there is none."""
         if self.__last is None or self._parts is None or not self._parts[0].estimates:
             return None
-        return self.__last.memory[: self._parts[0].estimates].copy()
+        return self.__last.controller_state[: self._parts[0].estimates].copy()
 
     def to_iosystem(
         self,
@@ -212,7 +179,7 @@ class Controller:
                 self._bind(guessed_state(self._design, count))
             feedback = self._bound()[0]
             count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
-            if is_custom and feedback.memory_size:
+            if is_custom and feedback.order:
                 raise InputError(
                     f"to_iosystem cannot use {type(self).__name__}.__call__ with an observer or "
                     "integral action; put what it adds in a system of its own"
@@ -246,21 +213,18 @@ class Controller:
             names = "solver", "limits", "fixed_gain", "hold_gain"
             options = dict(zip(names, state["_options"], strict=True))
             state |= vars(Controller(state["_model"], set_point=state["_set_point"], **options))
+        if isinstance(clock := state["_Controller__clock"], tuple):  # As the releases stored it.
+            state |= {"_Controller__clock": Clock(*clock), "_Controller__is_checked": False}
         progress = state.pop("_progress", None)
-        vars(self).update({"_Controller__is_checked": False, "_Controller__interval": 0.0} | state)
+        vars(self).update(state)
         if progress is not None:
             first, fixed_at, solved, held_gains = progress
-            with muted():  # All has been said before.
+            with muted():  # These warnings were given before the controller was pickled.
                 feedback, _ = self._bind(first)
                 if fixed_at is not None:
                     feedback.resume(fixed_at, first, 0)
                 if solved is not None:
                     feedback.resume(solved[0], solved[1], held_gains)
-
-    def _regular(self, interval: float) -> float | None:
-        """The time since the last call, if the one before was about as long."""
-        before, self.__interval = self.__interval, interval
-        return interval if abs(interval - before) <= JITTER * interval else None
 
     def _check_loop(self, t: float, period: float) -> None:
         self.__is_checked, feedback = True, self._bound()[0]
@@ -285,8 +249,9 @@ class Controller:
         self._parts = feedback, Sampler(feedback)
         return self._parts
 
-    def _redesign(self, design: Design) -> None:
-        """Change options. The memory and the last gain carry over; on an error, nothing changes."""
+    def _redesign(self, name: str, value: Any) -> None:
+        """Change an option. The state and the gain carry over; on an error, nothing changes."""
+        design = replace(self._design, **{name: value})
         if self._parts is not None:
             has_new_target = design.set_point is not self._design.set_point
             if has_new_target or design.limits is not self._design.limits:
@@ -299,31 +264,3 @@ class Controller:
             # A linear loop has the same poles at every target.
             self.__is_checked &= feedback.plant.is_linear or not has_new_target
         self._design = design
-
-    def _tick(self, t: Any, is_needed: bool) -> float:
-        """The time of this call. The clock runs even if unused, since a set-point may need it."""
-        period, (start, count) = self._design.sample_period, self.__clock
-        if t is not None:
-            self.__clock = as_number(t, "t"), 1
-            return self.__clock[0]
-        if period is None and not is_needed:
-            return 0.0
-        if period is None:
-            raise InputError(
-                "t is needed, since this controller depends on time: call it as controller(y, t), "
-                "or give it a sample_period"
-            )
-        self.__clock = start, count + 1
-        return instant(count, period, start) if is_needed else 0.0
-
-
-def _frozen(value: Any) -> Any:
-    """A value that cannot be changed in place, since such a change would have no effect."""
-    if isinstance(value, np.ndarray):
-        value = value.copy()
-        value.flags.writeable = False
-    elif isinstance(value, Mapping):
-        value = MappingProxyType({key: _frozen(entry) for key, entry in value.items()})
-    elif isinstance(value, list | tuple):
-        value = tuple(map(_frozen, value))
-    return value

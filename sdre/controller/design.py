@@ -1,8 +1,8 @@
-"""What a controller is asked to be: its options, checked as far as they can be without a state."""
+"""A controller's options, checked as far as they can be without a state."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 from models.arguments import as_model
 from sdre.controller.estimation.observer import Observer
@@ -14,7 +14,10 @@ from solvers.support.errors import InputError
 
 @dataclass(kw_only=True)
 class Design:
-    """The arguments of `Controller`. Pairs that cannot work together are refused here."""
+    """The arguments of `Controller`. Pairs that cannot work together are refused here.
+
+    Each field is a parameter of both `Controller` and `simulate`, and so a key of a scenario.
+    """
 
     model: Any
     solver: Any = "auto"
@@ -29,6 +32,11 @@ class Design:
     discrete: bool = False
     terminal_weight: Any = None
     t_final: Any = None
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """From the ``locals()`` of a function that has a parameter for each field."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
         self.model, self.solver = as_model(self.model), get_solver(self.solver)

@@ -21,7 +21,7 @@ from solvers.support.warning import warn
 
 
 class Action(NamedTuple):
-    """The input, what was wanted before the limits, and where the plant was believed to be."""
+    """The input, its value before the limits, and the model at the state estimate."""
 
     u: np.ndarray
     wanted: np.ndarray
@@ -33,8 +33,8 @@ class Action(NamedTuple):
 class Feedback:
     """u = u* − K(y)(y − y*), with the parts that the design asks for.
 
-    Its memory is one vector: the observer's estimate, then the integrals. The caller keeps it, so
-    that an integrator can try steps and take them back.
+    The controller state is one vector of length `order`: the observer's estimate, then the
+    integrals. The caller keeps it, so that an integrator can try steps and take them back.
     """
 
     def __init__(self, design: Design, plant: Plant) -> None:
@@ -59,7 +59,7 @@ class Feedback:
         self.measurements = self.estimator.sensors if self.estimator else plant.size
         self.estimates = plant.size if self.estimator else 0
         self.integrals = self.integral.size if self.integral else 0
-        self.memory_size = self.estimates + self.integrals
+        self.order = self.estimates + self.integrals
         self.is_time_varying = (
             plant.is_time_varying or not rest or design.terminal_weight is not None
         )
@@ -77,20 +77,20 @@ class Feedback:
 
     def resume(self, t: float, y: np.ndarray, held_gains: int) -> None:
         """Solve again at what was `last_solved`, so that there is a gain to hold."""
-        action = self.act(t, y, np.resize(y, self.memory_size))
+        action = self.act(t, y, np.resize(y, self.order))
         if self.estimator:
             self.estimator.update(action.problem, t)
         self.regulator.gain.held = held_gains
 
     def with_new_gains(self) -> "Feedback":
-        """A twin that solves its own equations, and leaves this one's solutions as they are."""
+        """A copy that solves its own equations, and leaves this one's solutions as they are."""
         twin = copy.copy(self)
         twin.regulator = Regulator(self.design, self.plant, self.integral)
         twin.estimator = self.estimator and self._new_estimator()
         return twin
 
-    def survey(self, times: np.ndarray) -> None:
-        """Warn of a moving set-point's worst faults at these times, not of the first in a run."""
+    def check_reference(self, times: np.ndarray) -> None:
+        """Warn of a moving set-point's worst faults at these times. A run would name the first."""
         reference, limits = self.reference, self.limits
         if reference.rest is not None:
             return
@@ -102,71 +102,79 @@ class Feedback:
             farthest, highest = reference.waypoints(times[np.argmax(faults, axis=0)])
             reference.warn_of_mismatch(farthest)
             if limits:
-                self._check_room(highest.t, highest)
+                self._warn_if_beyond_limits(highest.t, highest)
 
-    def first_memory(self, t: float) -> np.ndarray:
-        memory = np.zeros(self.memory_size)
+    def initial_state(self, t: float) -> np.ndarray:
+        controller_state = np.zeros(self.order)
         if self.estimator:
             given = self.estimator.y0
-            memory[: self.estimates] = self.reference.at(t).y if given is None else given
-        return memory
+            controller_state[: self.estimates] = self.reference.at(t).y if given is None else given
+        return controller_state
 
     def locate(self, t: float, y: np.ndarray) -> tuple[Target, Point]:
         """The target, and the plant at the state, with its angles near the target's."""
         target = self.reference.at(t)
         return target, self.plant.at(self.angles.nearest(y, target.y) if self.angles else y, t)
 
-    def believed(self, measurement: np.ndarray, memory: np.ndarray) -> np.ndarray:
-        return memory[: self.estimates] if self.estimator else measurement
+    def state_estimate(self, measurement: np.ndarray, controller_state: np.ndarray) -> np.ndarray:
+        """The observer's estimate. Without an observer, the measurement is the state."""
+        return controller_state[: self.estimates] if self.estimator else measurement
 
-    def act(self, t: float, measurement: np.ndarray, memory: np.ndarray) -> Action:
-        target, point = self.locate(t, self.believed(measurement, memory))
+    def act(self, t: float, measurement: np.ndarray, controller_state: np.ndarray) -> Action:
+        target, point = self.locate(t, self.state_estimate(measurement, controller_state))
         problem = self.regulator.problem(target, point)
         held = self.regulator.gain.held
         self.regulator.update(problem, t)
         deviation = point.y - target.y
         if self.integral:
-            deviation = np.concatenate([deviation, memory[self.estimates :]])
+            deviation = np.concatenate([deviation, controller_state[self.estimates :]])
         u = wanted = target.u + self.regulator.respond(deviation)
         if self.regulator.gain.held == held:
             self.last_solved = t, point.y
         if self.limits:
             u = self.limits.clip(wanted)
             if not self.reference.rest:
-                self._check_room(t, target)
+                self._warn_if_beyond_limits(t, target)
         return Action(u, wanted, point, target, problem)
 
-    def memory_force(
-        self, action: Action, measurement: np.ndarray, memory: np.ndarray
+    def state_rhs(
+        self, action: Action, measurement: np.ndarray, controller_state: np.ndarray
     ) -> np.ndarray:
-        """The memory's rate in continuous time, the estimate's part multiplied by E."""
+        """The controller state's rate in continuous time. The estimate's rows are times E."""
         parts, point, estimator = [], action.point, self.estimator
         if estimator:
             estimator.update(action.problem, point.t)
-            push = estimator.correction(estimator.innovation(measurement, memory[: self.estimates]))
+            push = estimator.correction(
+                estimator.innovation(measurement, controller_state[: self.estimates])
+            )
             push = push if self.plant.E is None else self.plant.E @ push
-            parts.append(point.drift + point.B @ action.u + push)
+            parts.append(point.rhs(action.u) + push)
         if self.integral:
-            parts.append(self.integrand(action, measurement, memory))
+            parts.append(self.integrand(action, measurement, controller_state))
         return np.concatenate(parts)
 
     def output_error(
-        self, target: Target, point: Point, measurement: np.ndarray, memory: np.ndarray
+        self, target: Target, point: Point, measurement: np.ndarray, controller_state: np.ndarray
     ) -> np.ndarray:
-        """C(y − r) of the integral action, by the sensors wherever they tell it."""
+        """C(y − r) of the integral action. It is measured where it can be, and else estimated."""
         assert self.integral is not None
         error = self.integral.C @ (point.y - target.y)
         if self.estimator:
-            innovation = self.estimator.innovation(measurement, memory[: self.estimates])
+            innovation = self.estimator.innovation(measurement, controller_state[: self.estimates])
             error += self.sensed_outputs @ innovation
         return error
 
-    def integrand(self, action: Action, measurement: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    def integrand(
+        self, action: Action, measurement: np.ndarray, controller_state: np.ndarray
+    ) -> np.ndarray:
         """The rate of the integrals."""
         u, wanted, point, target, _ = action
         if not self.integral:
             return np.zeros(0)
-        error, z = self.output_error(target, point, measurement, memory), memory[self.estimates :]
+        error, z = (
+            self.output_error(target, point, measurement, controller_state),
+            controller_state[self.estimates :],
+        )
         return self.integral.rate(
             error, z, u - target.u, wanted - u, point.coefficients.R, self.regulator.respond
         )
@@ -178,7 +186,7 @@ class Feedback:
             design.observer, self.plant, self.angles, design.solver, design.hold_gain, period
         )
 
-    def _check_room(self, t: float, target: Target) -> None:
+    def _warn_if_beyond_limits(self, t: float, target: Target) -> None:
         assert self.limits is not None
         excess = self.limits.excess(target.u)
         if excess.any():

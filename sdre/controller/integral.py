@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from models.evaluation.least_squares import least_squares
-from models.evaluation.members import Latest
+from models.evaluation.members import CachedCall
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction, regulator
 from solvers.equation.actuation import SMALL
@@ -62,7 +62,7 @@ class IntegralAction:
             )
         self._rows = np.pad(self.C, ((0, 0), (0, self.size)))
         # From an equation to the problem of the deviation followed by z.
-        self.extended = Latest(self._extended)
+        self.extended = CachedCall(self._extended)
 
     def from_sensors(self, sensors: Matrix) -> np.ndarray:
         """The M with M·sensors = C, in the rows where there is one, and zero in the others.

@@ -25,13 +25,17 @@ def as_iosystem(
     name: str | None,
     custom: Callable[..., np.ndarray] | None,
 ) -> Any:
-    """The system's states are the memory less its first value, so that they start from zero.
+    """Its states are the controller state less the initial one, so that they start from zero.
 
     `current` gives the controller's parts, which are replaced when one of its options is.
     `custom` is a subclass's own way from a state to an input.
     """
     control, feedback = python_control("to_iosystem"), current()[0]
-    plant, period, start = feedback.plant, feedback.design.sample_period, feedback.first_memory(0.0)
+    plant, period, start = (
+        feedback.plant,
+        feedback.design.sample_period,
+        feedback.initial_state(0.0),
+    )
     outputs = signal_names(plant.inputs if outputs is None else outputs, "u")
     for label, names, count in (
         ("inputs", inputs, feedback.measurements),
@@ -41,21 +45,21 @@ def as_iosystem(
             raise InputError(f"{label} must have {count} names, not {len(names)}")
 
     def respond(t: float, x: np.ndarray, y: np.ndarray, advance: bool) -> np.ndarray:
-        (feedback, sampler), memory, y = current(), start + x, np.array(y, dtype=float)
+        (feedback, sampler), controller_state, y = current(), start + x, np.array(y, dtype=float)
         if custom is not None:
             return custom(y, t) if feedback.is_time_varying else custom(y)
         if period is not None:
             t, has_started = instant(0, period, t), bool(np.any(x))
-            memory = memory if has_started else feedback.first_memory(t)
-            sample = sampler.take(t, y, memory, period if has_started else 0.0)
+            controller_state = controller_state if has_started else feedback.initial_state(t)
+            sample = sampler.take(t, y, controller_state, period if has_started else 0.0)
             if not advance:
                 return sample.u
             following = sampler.carry(sample, t + period) - start
             return following if following.any() else following + STARTED
-        action = feedback.act(t, y, memory)
+        action = feedback.act(t, y, controller_state)
         if not advance:
             return action.u
-        rate = feedback.memory_force(action, y, memory)
+        rate = feedback.state_rhs(action, y, controller_state)
         if feedback.estimates and plant.mass is not None:
             rate[: plant.size] = plant.mass.solve(rate[: plant.size])
         return rate

@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 
-class Forgiving:
+class TolerantStream:
     """A text stream that drops what it cannot write. It may stand for a stream that is None."""
 
     def __init__(self, stream: Any) -> None:

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sdre.records import Record, Trajectory
-from sdre.result.folder import run_destination, save_result
+from sdre.result.folder import read_run, run_destination, save_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Result", "Trajectory"]
+__all__ = ["Result", "Trajectory", "load"]
 
 
 class Result(Record):
@@ -38,3 +38,14 @@ class Result(Record):
             Write the plots too, as PNG files.
         """
         return save_result(self, run_destination(folder, overwrite), plots=plots)
+
+
+def load(folder: str | PathLike[str]) -> Result:
+    """Read back a run that `sdre run` or `Result.save` wrote.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no run, a damaged one, or one in a newer format.
+    """
+    return read_run(folder, Result)

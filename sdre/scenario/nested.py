@@ -10,7 +10,7 @@ import numpy as np
 
 from sdre.controller.controller import Integral, Observer
 from sdre.scenario.options import Option, options_of
-from sdre.simulation.api import simulate
+from sdre.simulation.simulating import simulate
 from solvers.support.errors import InputError
 
 _MATRIX = frozenset(["matrix"])

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sdre.errors import Interrupted, SimulationError
 from sdre.files.output import PathLike
 from sdre.files.signals import stopping_gently
 from sdre.result import Result
@@ -16,8 +15,10 @@ from sdre.scenario.export import as_data, bundle, fingerprint
 from sdre.scenario.folders import fresh_folders, resumed_folders
 from sdre.scenario.resolving import override, resolve
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
-from sdre.simulation.api import Options, conduct
+from sdre.simulation.errors import Interrupted, SimulationError
+from sdre.simulation.options import Options
 from sdre.simulation.recording.checkpoints import Checkpoints
+from sdre.simulation.running import run_experiment
 from solvers.support.arguments import as_flag, as_positive
 from solvers.support.errors import InputError
 from solvers.support.warning import WarningLog
@@ -101,7 +102,7 @@ def execute(scenario: Scenario, progress: bool, checkpoints: Checkpoints | None 
         arguments, stop = build(scenario), None
         try:
             with located(scenario, "simulation", "model"):
-                result = conduct(Options(**arguments, progress=progress), checkpoints)
+                result = run_experiment(Options(**arguments, progress=progress), checkpoints)
         except (SimulationError, Interrupted) as error:
             result, stop = error.result, error
     result.warnings = list(dict.fromkeys([*log.texts, *result.warnings]))

@@ -19,7 +19,7 @@ PLANT = "simulation.plant"
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """Where a value was given, and the folders in which the files that it names are sought."""
 
     place: str
@@ -32,9 +32,9 @@ class Scenario:
 
     name: str
     settings: dict[str, Any]
-    origins: dict[str, Origin]
+    origins: dict[str, Provenance]
 
-    def origin(self, key: str) -> Origin:
+    def origin(self, key: str) -> Provenance:
         """The origin of a key, or of the nearest section around it that was given."""
         while key not in self.origins:
             key = key.rpartition(".")[0]
@@ -60,7 +60,7 @@ class Scenario:
 
     def with_value(self, key: str, value: Any, place: str) -> "Scenario":
         """A copy with one dotted key set. Files that it names are sought from here first."""
-        origin = Origin(place, (Path.cwd(), *self.origins[""].folders))
+        origin = Provenance(place, (Path.cwd(), *self.origins[""].folders))
         origins = {k: v for k, v in self.origins.items() if not k.startswith(f"{key}.")}
         origins = {key.partition(".")[0]: origin} | origins | {key: origin}
         while "." in key:
@@ -80,7 +80,7 @@ class Scenario:
 def read_scenario(source: ScenarioLike) -> Scenario:
     """Read a file, a shipped scenario by its name, or a mapping of the same sections."""
     if isinstance(source, Mapping):
-        return Scenario("scenario", plain(source), {"": Origin("scenario", (Path.cwd(),))})
+        return Scenario("scenario", plain(source), {"": Provenance("scenario", (Path.cwd(),))})
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"scenario must be a name, a path or a mapping, not {quote(source)}")
     path = _find(os.fspath(source))
@@ -92,8 +92,8 @@ def read_scenario(source: ScenarioLike) -> Scenario:
             f"holds {quote(document.value)}; `sdre new NAME` writes an example"
         )
     folders = (path.parent.resolve(),)
-    origins = {key: Origin(f"{label}, line {n}", folders) for key, n in document.lines.items()}
-    return Scenario(path.stem, document.value, origins | {"": Origin(label, folders)})
+    origins = {key: Provenance(f"{label}, line {n}", folders) for key, n in document.lines.items()}
+    return Scenario(path.stem, document.value, origins | {"": Provenance(label, folders)})
 
 
 def shipped_scenarios() -> dict[str, Path]:

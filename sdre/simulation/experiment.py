@@ -12,8 +12,8 @@ from models.evaluation.plot_layout import layout_of
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.stability import (
-    TruePlant,
-    Verdict,
+    PlantLinearisation,
+    StabilityVerdict,
     check_stability,
     is_stable_by_design,
 )
@@ -35,34 +35,37 @@ class Experiment:
         self.options = options
         try:
             with np.errstate(all="ignore"):
-                plant, process, self.y0 = bind(options.model, options.plant, options.y0)
+                plant, true_plant, self.y0 = bind(options.model, options.plant, options.y0)
         except PlantError as error:
             raise PlantError(f"at t = 0: {error}") from error.__cause__
         with np.errstate(all="ignore"):
             self.feedback = feedback = Feedback(options, plant)
-        self.true_plant: TruePlant | None = None
+        self.linearise_plant: PlantLinearisation | None = None
         if options.plant is not None:
-            self.true_plant = partial(linearised_plant, process, self.y0, options.sample_period)
-        disturbance = _as_disturbance(options.disturbance, process.size)
-        self.loops = {"controlled": ClosedLoop(process, feedback, disturbance, True)}
+            self.linearise_plant = partial(
+                linearised_plant, true_plant, self.y0, options.sample_period
+            )
+        disturbance = _as_disturbance(options.disturbance, true_plant.size)
+        self.loops = {"controlled": ClosedLoop(true_plant, feedback, disturbance, True)}
         if options.baseline:
             fixed = Feedback(replace(options, fixed_gain=True), plant)
-            self.loops["baseline"] = ClosedLoop(process, fixed, disturbance, True)
+            self.loops["baseline"] = ClosedLoop(true_plant, fixed, disturbance, True)
         if options.uncontrolled:
-            self.loops["uncontrolled"] = ClosedLoop(process, feedback, disturbance, False)
-            self._check_rest()
+            self.loops["uncontrolled"] = ClosedLoop(true_plant, feedback, disturbance, False)
+            self._warn_if_zero_is_beyond_limits()
         if feedback.estimator and feedback.estimator.noise.any() and not options.sample_period:
             raise InputError("observer's noise is added to each sample, so give sample_period too")
 
         rows = (
-            sum(process.size + loop.inputs + 2 for loop in self.loops.values()) + feedback.estimates
+            sum(true_plant.size + loop.inputs + 2 for loop in self.loops.values())
+            + feedback.estimates
         )
-        what = f"samples = {options.samples} of {process.size} states"
+        what = f"samples = {options.samples} of {true_plant.size} states"
         require_memory(8 * rows * options.samples, what, "keep fewer samples")
         for loop in self.loops.values():
             choose_method(loop, options.method)
         self.layout = layout_of(plant)
-        if process.size > plant.size:
+        if true_plant.size > plant.size:
             self.layout["size"] = plant.size
         if feedback.angles:
             self.layout["angles"] = feedback.angles.indices.tolist()
@@ -70,23 +73,27 @@ class Experiment:
     @property
     def is_stable_by_design(self) -> bool:
         period = self.options.sample_period
-        return self.true_plant is None and is_stable_by_design(self.feedback, period)
+        return self.linearise_plant is None and is_stable_by_design(self.feedback, period)
 
-    def check_stability(self) -> Verdict:
+    def check_stability(self) -> StabilityVerdict:
         """Warn if the loop is unstable at its target: at the start, or else at the end."""
         feedback, options = self.feedback, self.options
-        verdict = check_stability(feedback, 0.0, options.sample_period, self.true_plant)
+        verdict = check_stability(feedback, 0.0, options.sample_period, self.linearise_plant)
         loop = self.loops["controlled"]
         has_moved = feedback.is_time_varying and not (
-            feedback.plant.is_linear and loop.process.is_linear
+            feedback.plant.is_linear and loop.true_plant.is_linear
         )
         # At the end of a finite horizon, the gain no longer aims at stability.
-        may_differ = (has_moved or loop.process.is_time_varying) and options.terminal_weight is None
+        may_differ = (
+            has_moved or loop.true_plant.is_time_varying
+        ) and options.terminal_weight is None
         if verdict.is_unstable or not may_differ:
             return verdict
-        return check_stability(feedback, options.t_final, options.sample_period, self.true_plant)
+        return check_stability(
+            feedback, options.t_final, options.sample_period, self.linearise_plant
+        )
 
-    def _check_rest(self) -> None:
+    def _warn_if_zero_is_beyond_limits(self) -> None:
         limits = self.feedback.limits
         index = limits.outside(np.zeros(len(limits.low))) if limits else None
         if limits and index is not None:

@@ -8,14 +8,14 @@ import numpy as np
 from models.faults import PlantError
 from sdre.controller.sampling import Sample
 from sdre.records import Trajectory
-from sdre.simulation.events.breakdown import IntegrationError, Watch
-from sdre.simulation.events.schedule import Schedule
+from sdre.simulation.events.breakdown import BreakdownMonitor, IntegrationError
+from sdre.simulation.events.schedule import StepSchedule
 from sdre.simulation.integrators.bdf import BDF
 from sdre.simulation.integrators.exact import ExactIntegrator, is_affine
 from sdre.simulation.integrators.ivp import BDFIntegrator, GeneralIntegrator
 from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import Step, Stretch
+from sdre.simulation.integrators.stretch import AcceptedStep, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import Samples
@@ -39,7 +39,7 @@ class Integration:
         times = np.linspace(0.0, options.t_final, options.samples)
         estimates = loop.feedback.estimates if loop.inputs else 0
         self.samples = Samples(times, len(y0), loop.inputs, estimates)
-        # The last accepted time, state and input; replaced as one, for Ctrl-C.
+        # The last accepted time, state and input. They are one tuple, so Ctrl-C cannot part them.
         self._reached = 0.0, loop.first_state(y0), np.full(loop.inputs, np.nan)
 
     @property
@@ -59,11 +59,11 @@ class Integration:
             self.loop.take_sample(0, state)
         self._reached = t, state, self.loop.evaluate(t, state).u
 
-    def run(self, schedule: Schedule, report: Callable[[float], None]) -> None:
+    def run(self, schedule: StepSchedule, report: Callable[[float], None]) -> None:
         """Integrate to the final time, and `report` each time reached."""
         loop, t_final, self._report = self.loop, self._options.t_final, report
-        self._scales = Scales(loop, schedule.reach, t_final, self._options.rtol)
-        self._watch = Watch(loop, t_final, self._scales.sizes[: self._states].max())
+        self._scales = Scales(loop, schedule.excursion, t_final, self._options.rtol)
+        self._monitor = BreakdownMonitor(loop, t_final, self._scales.sizes[: self._states].max())
         self._integrator = self._choose_integrator()
         self._cost_size = self._guess_cost()
         self._scales.follow(*self._reached[:2])
@@ -72,7 +72,7 @@ class Integration:
                 end, max_step = schedule.stretch(self.t)
                 loop.until = math.nextafter(end, 0.0)
                 end = end if end < t_final * (1 - INSTANT) else t_final
-                self._advance(min(end, self._hold()), max_step)
+                self._advance(min(end, self._sample_if_due()), max_step)
         finally:
             del self._integrator  # It holds factorisations.
 
@@ -80,10 +80,14 @@ class Integration:
         """The samples so far, closed by the last state reached."""
         (t, state, u), samples = self._reached, self.samples
         if samples.kept == 0 or (samples.kept < len(samples.times) and t > samples.rows[-1, 0]):
-            # Without a prediction, since that may be what failed.
+            # The estimate is not predicted to this time, since that may be what failed.
             loop, count, held = self.loop, len(samples.estimate), self.loop.sample
-            memory = state[self._states : -1] if loop.is_continuous else held and held.memory
-            estimate = np.full(count, np.nan) if memory is None else memory[:count]
+            controller_state = (
+                state[self._states : -1] if loop.is_continuous else held and held.controller_state
+            )
+            estimate = (
+                np.full(count, np.nan) if controller_state is None else controller_state[:count]
+            )
             samples.add(t, self.y, u, estimate, state[-1])
         return samples.trajectory(cause)
 
@@ -125,7 +129,7 @@ class Integration:
             return BDFIntegrator(loop, scales)
         return GeneralIntegrator(loop, scales, method)
 
-    def _hold(self) -> float:
+    def _sample_if_due(self) -> float:
         """Take a sample if one is due, and return the time of the next."""
         loop, (t, state, _) = self.loop, self._reached
         if loop.period is None or loop.sample is None:
@@ -149,21 +153,21 @@ class Integration:
                 if self.t == bound:
                     failures, bound, max_step = 0, end, longest
             except IntegrationError:
-                self._blame_gain()
+                self._check_gain_growth()
                 raise
             except (PlantError, RiccatiError) as error:
                 failures, bound = failures + 1, min(self.loop.t, end)
                 max_step = (bound - self.t) / SHORTER
                 hopeless = max_step <= INSTANT * (self.t or end)
                 if hopeless or failures > RETRIES or isinstance(error, StructureError):
-                    self._watch.check_size(np.abs(self.loop.y).max(), 0.0)
+                    self._monitor.check_size(np.abs(self.loop.y).max(), 0.0)
                     if isinstance(error, RiccatiError):
-                        self._blame_gain()
+                        self._check_gain_growth()
                     raise
 
-    def _blame_gain(self) -> None:
+    def _check_gain_growth(self) -> None:
         """Raise the deeper cause of a failure, if the gain has run away and the state has not."""
-        if self.loop.inputs and not self._watch.has_grown:
+        if self.loop.inputs and not self._monitor.has_grown:
             self.loop.feedback.regulator.gain.check_growth()
 
     def _step_to(self, end: float, max_step: float, retry: bool) -> None:
@@ -174,18 +178,20 @@ class Integration:
         rtol, atol, origin = self._options.rtol, self._tolerances(), self._scales.origin
         stretch = Stretch(t, state, end, rtol, atol, max_step, origin)
         if not self._integrator.integrate(stretch, self._after_step, retry):
-            raise self._watch.breakdown("the integrator's step shrank to nothing")
+            raise self._monitor.breakdown("the integrator's step shrank to nothing")
 
-    def _after_step(self, step: Step) -> np.ndarray | None:
+    def _after_step(self, step: AcceptedStep) -> np.ndarray | None:
         """Check and record a step. Returns a new `atol` if the states' sizes have changed."""
         sizes = np.abs(step.state[: self._states])
-        self._watch.check_size(sizes.item(sizes.argmax()), step.state.item(-1))  # Quicker than max.
+        self._monitor.check_size(
+            sizes.item(sizes.argmax()), step.state.item(-1)
+        )  # Quicker than max.
         self._record(step)
-        self._watch.check_progress(step.t, step.state, self._scales.sizes)
+        self._monitor.check_progress(step.t, step.state, self._scales.sizes)
         has_grown = self._scales.follow(step.t, step.state)
         return self._tolerances() if has_grown and self._options.atol is None else None
 
-    def _record(self, step: Step) -> None:
+    def _record(self, step: AcceptedStep) -> None:
         """Keep the samples that a step passed. One at its end waits for the next input."""
         loop, samples, t_final = self.loop, self.samples, self._options.t_final
         # Most methods evaluate last at the end of the step, to the tolerance, which saves a solve.
@@ -207,18 +213,20 @@ class Integration:
         self._report(step.t)
 
     def _tolerances(self) -> np.ndarray:
-        options, sizes = self._options, self._scales.spreads
+        options, sizes = self._options, self._scales.deviations
         atol = options.rtol * sizes if options.atol is None else np.full(len(sizes), options.atol)
         return np.append(atol, options.rtol * self._cost_size)
 
     def _guess_cost(self) -> float:
         """A little under the whole cost, whose units are not those of any state."""
-        loop, sizes, t_final = self.loop, self._scales.spreads, self._options.t_final
+        loop, sizes, t_final = self.loop, self._scales.deviations, self._options.t_final
         t, state, _ = self._reached
         rate, at = loop.rate(t, state), loop.evaluate(t, state)
-        seen, speed = len(at.point.y), norm(rate[:-1] / sizes)
+        modelled, speed = len(at.point.y), norm(rate[:-1] / sizes)
         error = at.point.y - at.target.y
-        lifetime = norm(error / sizes[:seen]) / speed if speed else math.inf
+        lifetime = norm(error / sizes[:modelled]) / speed if speed else math.inf
         guess = 0.1 * abs(rate[-1]) * min(lifetime, t_final)
-        least = 1e-6 * abs(at.point.cost(sizes[:seen], None)) * min(1 / (speed or 1e-300), t_final)
+        least = (
+            1e-6 * abs(at.point.cost(sizes[:modelled], None)) * min(1 / (speed or 1e-300), t_final)
+        )
         return max(guess, least, state[-1]) or t_final * np.square(sizes).min()

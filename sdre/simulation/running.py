@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sdre.errors import Interrupted, SimulationError, UnsolvedStateError
 from sdre.records import Trajectory
 from sdre.result import Result
+from sdre.simulation.errors import Interrupted, SimulationError, UnsolvedStateError
 from sdre.simulation.events.breakdown import IntegrationError
-from sdre.simulation.events.schedule import Schedule, plan
+from sdre.simulation.events.schedule import StepSchedule, plan
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.integration import Integration
 from sdre.simulation.options import Options
@@ -25,12 +25,12 @@ QUOTED_STATES = 8
 SATURATED = 1e-5
 
 
-def conduct(options: Options, checkpoints: Checkpoints | None = None) -> Result:
+def run_experiment(options: Options, checkpoints: Checkpoints | None = None) -> Result:
     """Do what `simulate` does. With `checkpoints`, the run can be stopped and resumed."""
-    # Overflow on a trial step is no news; every value that counts is checked.
+    # A trial step may overflow harmlessly, and every value that is kept is checked.
     with WarningLog() as log, np.errstate(all="ignore"):
-        conductor = Conductor(Experiment(options), checkpoints, log)
-        result, failure = conductor.run_all()
+        runner = ExperimentRunner(Experiment(options), checkpoints, log)
+        result, failure = runner.run_all()
     if failure is None:
         return result
     stop: SimulationError | Interrupted
@@ -44,7 +44,7 @@ def conduct(options: Options, checkpoints: Checkpoints | None = None) -> Result:
     raise stop from failure
 
 
-class Conductor:
+class ExperimentRunner:
     """The runs of one experiment, as far as each has come."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Conductor:
         self._started = time.perf_counter() - self._notes.get("seconds", 0.0)
         self._runs: dict[str, Integration] = {}
         self._causes: dict[str, str] = {}
-        self._plan: Schedule | None = None
+        self._plan: StepSchedule | None = None
 
     def run_all(self) -> tuple[Result, BaseException | None]:
         """The result, and what ended it early if anything did."""
@@ -72,7 +72,7 @@ class Conductor:
                 if name not in self._runs:
                     raise
                 cause = self._causes[name] = _explain(error, self._runs[name])
-                # That a comparison run blows up is a finding, not a failure.
+                # If a comparison run blows up, that is a result and not an error.
                 if name == "controlled" or isinstance(error, KeyboardInterrupt):
                     if self._checkpoints and self._runs["controlled"].t > 0:
                         self._checkpoints.write(self._snapshot())
@@ -85,7 +85,7 @@ class Conductor:
         options, loop, y0 = self._options, self._experiment.loops[name], self._experiment.y0
         run = self._runs[name] = Integration(loop, y0, options)
         if self._plan is None:
-            loop.feedback.survey(run.samples.times[:: 1 + options.samples // 200])
+            loop.feedback.check_reference(run.samples.times[:: 1 + options.samples // 200])
         run.begin()
         experiment, is_unstable = self._experiment, False
         if name == "controlled" and not experiment.is_stable_by_design:
@@ -131,7 +131,7 @@ class Conductor:
             for key, value in run.save().items()
         }
         notes = {"seconds": time.perf_counter() - self._started, "warnings": self._log.entries}
-        # What was read and is not yet restored is still the furthest that its run has come.
+        # A run that was read from the checkpoint, but not yet restored, is written back as it was.
         return arrays | self._saved | {"notes": np.array(json.dumps(notes))}
 
     def _result(self, cause: str | None) -> Result:

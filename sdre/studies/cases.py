@@ -77,7 +77,7 @@ def attempt(scenario: Scenario, shown: bool = False) -> Ending:
     return outcome.result
 
 
-def conduct(
+def run_study(
     cases: list[Case], runner: Runner, kind: str, folder: Path | None, plots: bool, shown: bool
 ) -> Study:
     """Run the cases, and save each as soon as it ends. A sweep skips those that are finished."""

@@ -6,7 +6,7 @@ from typing import Any
 from sdre.files.output import PathLike
 from sdre.scenario.resolving import find_factory, override, section_keys
 from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
-from sdre.studies.cases import Case, Ending, attempt, conduct, make_cases
+from sdre.studies.cases import Case, Ending, attempt, make_cases, run_study
 from sdre.studies.study import Study, study_folder
 from solvers.registry import SOLVERS
 from solvers.support.errors import InputError
@@ -61,7 +61,7 @@ def compare(
     def run_here(pending: list[Case]) -> Generator[tuple[Case, Ending], None, None]:
         return ((case, attempt(case.scenario, progress)) for case in pending)
 
-    return conduct(cases, run_here, "compare", folder, plots, progress)
+    return run_study(cases, run_here, "compare", folder, plots, progress)
 
 
 def _size_key(scenario: Scenario) -> str:

@@ -17,7 +17,7 @@ from contextlib import suppress
 from typing import Any
 
 from sdre.files.installation import ROOT
-from sdre.files.streams import Forgiving
+from sdre.files.streams import TolerantStream
 from sdre.scenario.export import fingerprint
 from sdre.studies.cases import Case, Ending, attempt
 from sdre.studies.study import NOT_RUN
@@ -115,7 +115,7 @@ def run_in_processes(cases: list[Case], count: int) -> Generator[tuple[Case, End
 
 def serve(incoming: int, outgoing: int) -> None:
     """The worker's side: answer calls until the parent goes away."""
-    sys.stdout = sys.stderr = Forgiving(sys.stderr)
+    sys.stdout = sys.stderr = TolerantStream(sys.stderr)
     calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def listen() -> None:

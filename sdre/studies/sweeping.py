@@ -6,7 +6,7 @@ from typing import Any
 
 from sdre.files.output import PathLike
 from sdre.scenario.source import ScenarioLike, read_scenario
-from sdre.studies.cases import Runner, conduct, make_cases
+from sdre.studies.cases import Runner, make_cases, run_study
 from sdre.studies.cluster import run_on_cluster
 from sdre.studies.processes import run_in_processes
 from sdre.studies.study import SEED_KEY, Study, study_folder
@@ -67,7 +67,7 @@ def sweep(
     runner = _runner(workers, scheduler)
     cases = make_cases(read_scenario(scenario), axes, overrides, "grid")
     folder = study_folder(out, "sweep", overwrite=False)
-    return conduct(cases, runner, "sweep", folder, plots, progress)
+    return run_study(cases, runner, "sweep", folder, plots, progress)
 
 
 def _runner(workers: int | None, scheduler: str | None) -> Runner:

@@ -8,14 +8,27 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 BACKENDS = ("auto", "dense", "tink", "hss", "dissection", "matrix_free", "low_rank", "projection")
+PLANTS = (
+    "allen_cahn",
+    "burgers",
+    "cart_pole",
+    "convection",
+    "cucker_smale",
+    "fitzhugh_nagumo",
+    "van_der_pol",
+)
 # From the dotted name of a package, a module or a member to its present one.
 MOVED = {
+    **{f"models.{name}": f"models.builtin.{name}" for name in PLANTS},
     "models.given": "models.arguments",
+    "models.stencils": "models.builtin.grids",
     "sdre.controller.Controller": "sdre.controller.controller.Controller",
     "sdre.controller.observer": "sdre.controller.estimation.observer",
+    "sdre.errors": "sdre.simulation.errors",
     "sdre.running": "sdre.scenario.running",
-    "sdre.simulation.initial_equation": "sdre.simulation.api.initial_equation",
-    "sdre.simulation.simulate": "sdre.simulation.api.simulate",
+    "sdre.simulation.initial_equation": "sdre.simulation.checking.initial_equation",
+    "sdre.simulation.simulate": "sdre.simulation.simulating.simulate",
+    "sdre.storage": "sdre.result",
     **{f"solvers.{name}": f"solvers.backends.{name}" for name in BACKENDS},
     "solvers.actuation": "solvers.equation.actuation",
     "solvers.discrete": "solvers.variants.discrete",

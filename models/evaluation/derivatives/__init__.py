@@ -1,1 +1,1 @@
-"""Jacobians by finite differences, and their mean along a segment."""
+"""Every finite difference of a plant, and the mean of its Jacobian along a segment."""

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.evaluation.derivatives.differences import Differences
-from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.central import CentralDifferences
 from models.evaluation.derivatives.step_search import hidden_noise
+from models.evaluation.derivatives.vector_field import VectorField
 from models.faults import PlantError
 from solvers.matrices.operator import EPS, Matrix
 
@@ -14,8 +14,9 @@ from solvers.matrices.operator import EPS, Matrix
 ACCURACY = 1e-8
 # Gauss rules on [0, 1], tried in turn before the segment is cut up.
 RULES = [((x + 1) / 2, w / 2) for x, w in map(np.polynomial.legendre.leggauss, (4, 7, 12))]
-# A rule that failed is passed over, on segments as long, until this has been applied ten times.
-FORGIVEN = 1.03
+# A rule that failed is skipped on segments as long. That length grows by this factor at each skip,
+# so the rule is tried again after ten.
+RETRY_GROWTH = 1.03
 # A kink costs some sixty pieces; a wrong Jacobian would cost them without end.
 MAX_PIECES = 1000
 # A square root at the end of the segment needs pieces this short.
@@ -24,7 +25,7 @@ SHORTEST_PIECE = 2.0**-56
 STEPS_IN_PIECE = 2.0**10
 
 
-class Piece(NamedTuple):
+class SegmentMean(NamedTuple):
     """The means of the Jacobian and of its sizes, each row's miss, and the field at both ends."""
 
     M: Matrix
@@ -36,14 +37,14 @@ class Piece(NamedTuple):
 class MeanJacobian:
     """Gauss quadrature, refined until it reproduces the change in every row."""
 
-    def __init__(self, differences: Differences | None) -> None:
+    def __init__(self, differences: CentralDifferences | None) -> None:
         """Without `differences`, each field must bring its exact Jacobian."""
         self._differences = differences
         self._noise: np.ndarray | float = 0.0
         # For each rule, the length in steps above which it is expected to fail.
         self._fails_at = [np.inf] * len(RULES)
 
-    def __call__(self, field: Field, start: np.ndarray, end: np.ndarray) -> Matrix:
+    def __call__(self, field: VectorField, start: np.ndarray, end: np.ndarray) -> Matrix:
         try:
             return self._refined(field, start, end)
         except PlantError:
@@ -53,31 +54,31 @@ class MeanJacobian:
         self._differences.forget()
         return self._refined(field, start, end)
 
-    def _refined(self, field: Field, start: np.ndarray, end: np.ndarray) -> Matrix:
+    def _refined(self, field: VectorField, start: np.ndarray, end: np.ndarray) -> Matrix:
         span, last = np.abs(end - start), len(RULES) - 1
-        reach = self._reach(span)
-        first = next((k for k in range(last) if not reach > self._fails_at[k]), last)
+        length = self._length_in_steps(span)
+        first = next((k for k in range(last) if not length > self._fails_at[k]), last)
         for rule in range(first):
-            self._fails_at[rule] *= FORGIVEN
+            self._fails_at[rule] *= RETRY_GROWTH
         for rule in range(first, last + 1):
             piece = self._quadrature(field, start, end, rule, None)
             allowed = self._allowed(piece, field, start, end)
             if (piece.miss <= allowed).all():
                 return piece.M
-            self._fails_at[rule] = self._reach(span) / FORGIVEN**10
+            self._fails_at[rule] = self._length_in_steps(span) / RETRY_GROWTH**10
         if self._differences is None and not np.any(self._noise):
             self._noise = hidden_noise(field, start)
             allowed = self._allowed(piece, field, start, end)
             if (piece.miss <= allowed).all():
                 return piece.M
-        pieces, reach = 1, self._reach(span)
+        pieces, length = 1, self._length_in_steps(span)
 
         def by_halves(left: np.ndarray, right: np.ndarray, share: float) -> Matrix:
             nonlocal pieces
             pieces += 2
             if pieces > MAX_PIECES or share < SHORTEST_PIECE:
                 raise _not_reproduced(piece.miss, allowed)
-            shrink = min(1.0, 2.0 ** np.floor(np.log2(share * max(reach, 1) / STEPS_IN_PIECE)))
+            shrink = min(1.0, 2.0 ** np.floor(np.log2(share * max(length, 1) / STEPS_IN_PIECE)))
             middle, means = (left + right) / 2, []
             for low, high in ((left, middle), (middle, right)):
                 M, _, miss, _ = self._quadrature(field, low, high, 0, shrink)
@@ -87,8 +88,13 @@ class MeanJacobian:
         return by_halves(start, end, 0.5)
 
     def _quadrature(
-        self, field: Field, left: np.ndarray, right: np.ndarray, rule: int, shrink: float | None
-    ) -> Piece:
+        self,
+        field: VectorField,
+        left: np.ndarray,
+        right: np.ndarray,
+        rule: int,
+        shrink: float | None,
+    ) -> SegmentMean:
         (nodes, weights), differences = RULES[rule], self._differences
         span, ends = right - left, np.array([left, right])
         points = left + nodes[:, None] * span
@@ -96,32 +102,32 @@ class MeanJacobian:
             terms = [weight * field.jacobian(y) for weight, y in zip(weights, points, strict=True)]
             M, sizes = sum(terms[1:], terms[0]), sum(map(abs, terms[1:]), abs(terms[0]))
             rates = np.array([field.checked(y) for y in ends])
-            return Piece(M, sizes, np.abs(M @ span - (rates[1] - rates[0])), rates)
+            return SegmentMean(M, sizes, np.abs(M @ span - (rates[1] - rates[0])), rates)
         if shrink is None:
             values, sizes, rates = differences.checked(field, points, weights, ends)
         else:
             values, sizes, rates = differences.unchecked(field, points, weights, ends, shrink)
-        M = differences.stencil.matrix(values)
+        M = differences.pattern.matrix(values)
         miss = np.abs(M @ span - (rates[1] - rates[0]))
         if not np.isfinite(miss).all():
             probed = np.vstack([ends, points])
             if not span.any() or not np.isfinite(field.at(probed)).all():
-                raise differences.explain(field, probed)
+                raise differences.fault_near(field, probed)
             # Only the steps leave the domain, and they get shorter with the pieces.
             sizes, miss = np.where(np.isfinite(sizes), sizes, 0.0), np.full(len(span), np.inf)
-        return Piece(M, differences.stencil.matrix(sizes), miss, rates)
+        return SegmentMean(M, differences.pattern.matrix(sizes), miss, rates)
 
     def _allowed(
-        self, piece: Piece, field: Field, start: np.ndarray, end: np.ndarray
+        self, piece: SegmentMean, field: VectorField, start: np.ndarray, end: np.ndarray
     ) -> np.ndarray:
-        """What a row may miss by: its share of ACCURACY, and its rounding, which steps magnify."""
+        """The error allowed in each row: ACCURACY, plus the rounding that differences magnify."""
         span, sizes = np.abs(end - start), piece.sizes
         terms = sizes @ (np.abs(start) + span) + np.abs(piece.ends[0]) + field.magnitude
         noise = self._noise if self._differences is None else self._differences.noise
         rounding = 10 * (EPS * terms + noise)
-        return ACCURACY * (sizes @ span) + rounding * (1 + min(self._reach(span), 1e7))
+        return ACCURACY * (sizes @ span) + rounding * (1 + min(self._length_in_steps(span), 1e7))
 
-    def _reach(self, span: np.ndarray) -> float:
+    def _length_in_steps(self, span: np.ndarray) -> float:
         if self._differences is None or not self._differences.finest[0]:
             return 0.0
         return float((span / self._differences.finest).max())
@@ -131,6 +137,6 @@ def _not_reproduced(miss: np.ndarray, allowed: np.ndarray) -> PlantError:
     row = int(np.argmax(miss > allowed))
     return PlantError(
         f"the derived A(y) does not reproduce f: row {row} of A(y) y is off by {miss[row]:.2g}. "
-        "Check that f is continuous, that `sparsity` covers every entry of its Jacobian, "
+        "StepCheck that f is continuous, that `sparsity` covers every entry of its Jacobian, "
         "and that `jacobian`, if given, is exact"
     )

@@ -10,57 +10,58 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.vector_field import VectorField
 from solvers.matrices.operator import EPS
 
-# Irrational, so that rounding errors follow no pattern from rung to rung.
+# The trial steps are LOWEST · RATIOᵏ, for the levels k = 0, 1, … The ratio is irrational, so that
+# rounding errors follow no pattern from one level to the next.
 RATIO = 19**0.5
 LOWEST, HIGHEST = 1e-24, 1e5
-# A change of the quotient by less than this share of it is of no account.
+# A change of the quotient by less than this share of it is ignored.
 STEADY = 1e-11
-# Curvature multiplies the error by more than this from each rung to the next. Rounding does not.
+# Curvature multiplies the error by more than this from each level to the next. Rounding does not.
 GROWTH = 6.0
 # An error that leaps by this factor marks a kink, or else the step at which rounding sets in.
 LEAP = 1e3
 # Steps above this share of the state, or of 1, are coarse. Rounding is not expected to set in so
 # late, and an entry that shows no bend at all gets the first coarse step that is clear of rounding.
 COARSE = 1e-4
-# How many rungs a step stays below a kink, and below the edge of the function's domain.
+# How many levels a step stays below a kink, and below the edge of the function's domain.
 BELOW_KINK, BELOW_EDGE = 5, 4
 
 
-class Survey(NamedTuple):
-    """What each row does on each rung.
+class StepTrial(NamedTuple):
+    """The difference quotients and their errors, for each level of step and each row.
 
     Attributes
     ----------
     hidden, own
         The rounding errors that come from constants inside the row, and from the step itself.
-    rung, is_bent
-        Of each row's step, and whether a longer one would be wrong.
+    level, is_bent
+        The level of each row's best step, and whether a longer step would be wrong.
     """
 
     quotients: np.ndarray
     hidden: np.ndarray
     own: np.ndarray
-    rung: np.ndarray
+    level: np.ndarray
     is_bent: np.ndarray
 
 
-class Ladder:
-    """Steps of every size from one state."""
+class StepSearch:
+    """Trial steps of every size from one state."""
 
-    def __init__(self, field: Field, y: np.ndarray) -> None:
+    def __init__(self, field: VectorField, y: np.ndarray) -> None:
         self._field, self._y = field, y
         # The 1 only places the search, which spans some thirty decades around it.
-        rungs = np.log(HIGHEST * max(np.abs(y).max(), 1.0) / LOWEST) / np.log(RATIO)
-        self.steps = LOWEST * RATIO ** np.arange(int(rungs))
+        levels = np.log(HIGHEST * max(np.abs(y).max(), 1.0) / LOWEST) / np.log(RATIO)
+        self.steps = LOWEST * RATIO ** np.arange(int(levels))
         self._centre = field.at(y[None])[0]
         terms = np.abs(self._centre) + field.spread(y, 1e-9 * y) / 1e-9 + field.magnitude
         self._rounding = 30 * EPS * terms
 
-    def survey(self, moved: np.ndarray) -> Survey:
-        """What every row does as the states marked in `moved` step together."""
+    def try_steps(self, moved: np.ndarray) -> StepTrial:
+        """Find each row's best step, when the states marked in `moved` step together."""
         h, count = self.steps[:, None], len(self.steps)
         rates = self._field.at(self._y + np.vstack([h, -h]) * moved)
         above, below = rates[:count], rates[count:]
@@ -85,26 +86,26 @@ class Ladder:
             own = np.nan_to_num(EPS * (np.abs(above) + np.abs(below)), posinf=0.0)
             hidden = np.zeros_like(own)
             hidden[1:] = np.fmax.accumulate(np.where(odd > least + 30 * own[1:], odd, 0.0)) / RATIO
-            # A pure power is bent on every rung. What it does below the lowest is of no account.
+            # A pure power is curved at every level. Its change below the lowest counts as noise.
             hidden[0] = np.where(bends[0] | bulges[0], np.abs(above[0] - self._centre), 0.0)
             blur = (hidden + own + self._rounding / 30) / (np.abs(slope) * h)
             blur = np.where(slope.any(axis=0), np.fmin(blur, 1.0), 0.0)
         straight = np.where(is_coarse, np.maximum(blur, STEADY), np.inf).argmin(axis=0)
         is_bent = np.isfinite(limit)
-        rung = np.clip(np.where(is_bent, limit, straight), 0, count - 1).astype(int)
-        return Survey(slope, hidden, own, rung, is_bent)
+        level = np.clip(np.where(is_bent, limit, straight), 0, count - 1).astype(int)
+        return StepTrial(slope, hidden, own, level, is_bent)
 
 
-def hidden_noise(field: Field, y: np.ndarray) -> np.ndarray:
+def hidden_noise(field: VectorField, y: np.ndarray) -> np.ndarray:
     """Each row's rounding error from constants inside it, such as the ones in exp(y) − 1."""
-    survey = Ladder(field, y).survey(np.random.default_rng(0).uniform(1, 2, len(y)))
-    return survey.hidden[survey.rung, np.arange(len(y))]
+    trial = StepSearch(field, y).try_steps(np.random.default_rng(0).uniform(1, 2, len(y)))
+    return trial.hidden[trial.level, np.arange(len(y))]
 
 
 def _kinks(
     change: np.ndarray, error: np.ndarray, least: np.ndarray, is_real: np.ndarray
 ) -> np.ndarray:
-    """The leaps that are not rounding: known to be real, or followed by an exact 1/h."""
+    """The leaps of the error that are not rounding: those in `is_real`, or that decay as 1/h."""
     decays = np.abs(change[:-1] / change[1:] / RATIO - 1) < 1e-3
     tail = np.zeros_like(is_real)
     tail[:-1] = _thrice(decays) & (error > least)[:-3]
@@ -126,11 +127,11 @@ def _thrice(marks: np.ndarray) -> np.ndarray:
 
 
 def _first(marks: np.ndarray) -> np.ndarray:
-    """The lowest marked rung of each row, or infinity."""
+    """The lowest marked level of each row, or infinity."""
     return np.where(marks.any(axis=0), marks.argmax(axis=0), np.inf)
 
 
 def _next(marks: np.ndarray) -> np.ndarray:
-    """For each rung, the nearest marked one at or above it, or infinity."""
-    rungs = np.where(marks, np.arange(len(marks))[:, None], np.inf)
-    return np.minimum.accumulate(rungs[::-1])[::-1]
+    """For each level, the nearest marked one at or above it, or infinity."""
+    levels = np.where(marks, np.arange(len(marks))[:, None], np.inf)
+    return np.minimum.accumulate(levels[::-1])[::-1]

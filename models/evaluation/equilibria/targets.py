@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.derivatives.field import Field
+from models.evaluation.derivatives.vector_field import VectorField
 from models.evaluation.equilibria.trim import SOLVED, as_entries, equilibrium, starts
 from models.evaluation.plant import NEARBY, Plant, Point
 from models.evaluation.reduction import Reduction
@@ -52,10 +52,10 @@ class Target:
 
     def _has_no_remainder(self, point: Point) -> bool:
         plant = self.plant
-        is_A_idle = not plant.has_A or plant.A.is_constant or not self.y.any()
-        return is_A_idle and (plant.B.is_constant or not self.u.any())
+        A_adds_nothing = not plant.has_A or plant.A.is_constant or not self.y.any()
+        return A_adds_nothing and (plant.B.is_constant or not self.u.any())
 
-    def _remainder(self, point: Point) -> Field:
+    def _remainder(self, point: Point) -> VectorField:
         """A(y) y* + B(y) u*, with only the terms that the model has as functions."""
         plant, t = self.plant, point.t
         fields, magnitude = [], 0.0 * self.y
@@ -75,16 +75,16 @@ class Origin(Target):
 
     def __init__(self, plant: Plant) -> None:
         self.plant, self.y, self.u = plant, np.zeros(plant.size), np.zeros(plant.inputs)
-        self._is_watched = not plant.has_A and plant.drift.method.takes_time
-        if not plant.has_A and (fault := self._unrest(0.0)):
+        self._must_check_rest = not plant.has_A and plant.drift.method.takes_time
+        if not plant.has_A and (fault := self._drift_at_origin(0.0)):
             raise PlantError(
                 f"{fault}, so the plant cannot rest there; give a set_point that the inputs "
                 "can hold"
             )
 
     def A(self, point: Point) -> Matrix:
-        if self._is_watched and (fault := self._unrest(point.t)):
-            self._is_watched = False
+        if self._must_check_rest and (fault := self._drift_at_origin(point.t)):
+            self._must_check_rest = False
             warn(
                 f"at t = {point.t:.6g}, {fault}, and that part of it acts as a disturbance; give "
                 "set_point=0 to have the inputs cancel it"
@@ -92,11 +92,12 @@ class Origin(Target):
         return point.A
 
     def problem(self, point: Point) -> Reduction:
-        if self._is_watched:
+        if self._must_check_rest:
             self.A(point)
         return self.plant.problem(point)
 
-    def _unrest(self, t: float) -> str | None:
+    def _drift_at_origin(self, t: float) -> str | None:
+        """In words, how f(0) differs from zero at this time; None if it is zero to rounding."""
         plant = self.plant
         try:
             with np.errstate(all="ignore"):
@@ -116,7 +117,7 @@ class Origin(Target):
 
 
 class SetPoint(Target):
-    """A state held by a constant input. Free entries are solved for, and rounded ones mended."""
+    """A state held by a constant input. Free entries are solved for, and rounded ones moved."""
 
     def __init__(self, plant: Plant, set_point: Any) -> None:
         self.plant = plant
@@ -128,7 +129,8 @@ class SetPoint(Target):
     def _has_no_remainder(self, point: Point) -> bool:
         if super()._has_no_remainder(point):
             return True
-        # The remainder is always at rest at y* itself, though its Jacobian there need not vanish.
+        # At y* itself the remainder always matches, though its Jacobian need not vanish. So a
+        # state beside y* is probed too.
         return self.plant.has_A and self._probe_has_no_remainder and self._is_as_at_rest(point)
 
     @cached_property

@@ -54,7 +54,7 @@ def equilibrium(
     searches, faults = [], []
     for start in candidates:
         try:
-            searches.append(Search(plant, start, is_free))
+            searches.append(EquilibriumSearch(plant, start, is_free))
         except PlantError as error:
             faults.append(error)
             continue
@@ -78,13 +78,13 @@ def equilibrium(
     raise search.refusal(y, name)
 
 
-class Search:
-    """Newton's method from one start, by the shortest steps that remove the rate."""
+class EquilibriumSearch:
+    """Newton's method from one start, with minimum-norm steps."""
 
     def __init__(self, plant: Plant, start: np.ndarray, is_free: np.ndarray) -> None:
         self.plant, self.start, self.is_free = plant, start, is_free
         self._u = self.input_at(start)
-        self._left = plant.rate(self._u, 0.0).checked(start)
+        self._residual = plant.rate(self._u, 0.0).checked(start)
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -96,7 +96,7 @@ class Search:
 
     def exactly(self) -> np.ndarray | None:
         """The equilibrium with the given entries as they are."""
-        if self._restless_row(self.start, AS_GIVEN) is None:
+        if self._unbalanced_row(self.start, AS_GIVEN) is None:
             return self.start
         return self.solve(np.zeros(len(self.start))) if self.is_free.any() else None
 
@@ -109,12 +109,12 @@ class Search:
                 if better is None:
                     break
                 y, u = better
-        # What a last step leaves of an entry that is zero is rounding.
+        # The last step leaves a rounding error in an entry that should be zero.
         is_moved = self.is_free | (leeway > 0)
         cleaned = np.where(is_moved & (np.abs(y) < AS_GIVEN * self.scale), 0.0, y)
         for state in (cleaned, y):
             with suppress(PlantError):
-                if self._restless_row(state, SOLVED) is None:
+                if self._unbalanced_row(state, SOLVED) is None:
                     return state
         return None
 
@@ -123,8 +123,8 @@ class Search:
         return bool((np.abs(y - self.start) <= slack)[~self.is_free].all())
 
     def refusal(self, nearest: np.ndarray | None, name: str) -> InputError:
-        row = self._restless_row(self.start, AS_GIVEN)
-        rate = self._left[row]
+        row = self._unbalanced_row(self.start, AS_GIVEN)
+        rate = self._residual[row]
         cause = f"under the best constant input, y[{row}] still changes at the rate {rate:.3g}"
         if self.is_free.any():
             cause = "no equilibrium with the given entries was found"
@@ -136,18 +136,20 @@ class Search:
             hint = "None in place of an entry leaves it free"
         return InputError(f"{name} cannot be held: {cause}. {remedy}; {hint}")
 
-    def _restless_row(self, y: np.ndarray, share: float) -> int | None:
+    def _unbalanced_row(self, y: np.ndarray, share: float) -> int | None:
         point, u = self.plant.at(y), self.input_at(y)
-        left = point.drift + point.B @ u
-        left = np.where(np.abs(left) > share * np.abs(point.drift), left, 0.0)
-        if not left.any():
+        residual = point.rhs(u)
+        residual = np.where(np.abs(residual) > share * np.abs(point.drift), residual, 0.0)
+        if not residual.any():
             return None
         field = self.plant.rate(u, 0.0)
         if isinstance(point.B, np.ndarray) or sp.issparse(point.B):
-            left = np.where(np.abs(left) > share * (abs(point.B) @ np.abs(u)), left, 0.0)
+            residual = np.where(
+                np.abs(residual) > share * (abs(point.B) @ np.abs(u)), residual, 0.0
+            )
         # The scale of a state at 0 is a guess, which must not excuse a rate.
         sizes = np.maximum(np.abs(y), self.scale * (1 if self.start.any() else 1e-4))
-        return self.plant.unexplained(field, y, left, share * sizes)
+        return self.plant.unexplained(field, y, residual, share * sizes)
 
 
 def _rounding(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +164,7 @@ def _rounding(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return digits, np.clip(unit, LEAST_ROUNDING * size, MOST_ROUNDING * size)
 
 
-def _moved(search: Search, y: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _moved(search: EquilibriumSearch, y: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     if not search.is_unnoticed(y):
         warn(
             f"{name} cannot be held exactly, and was taken as rounded: the equilibrium beside "

@@ -12,7 +12,7 @@ from solvers.matrices.operator import Matrix, norm
 INPUT_WEIGHT, FREE_WEIGHT = 1e-10, 1e-5
 DAMPING = 1e-9
 # A step is halved until it lowers the rate, unless that is down to rounding already.
-HALVINGS, ROUNDING = 20, 1e-12
+HALVINGS, CONVERGED = 20, 1e-12
 
 
 def newton_step(
@@ -33,18 +33,20 @@ def newton_step(
     rate, sizes = plant.rate(u, 0.0).checked(y), np.maximum(np.abs(y), scale)
     terms = abs(J) @ sizes + np.abs(rate)
     rows = 1 / np.where(terms > 0, terms, terms.max() or 1.0)
-    reach = rows @ abs(B)
+    input_sizes = rows @ abs(B)
     given = leeway / ((leeway / sizes).max() or 1.0)
-    units = np.concatenate([np.where(is_free, sizes, given), 1 / np.where(reach, reach, 1.0)])
+    units = np.concatenate(
+        [np.where(is_free, sizes, given), 1 / np.where(input_sizes, input_sizes, 1.0)]
+    )
     weights = np.concatenate([np.where(is_free, FREE_WEIGHT, 1.0), np.full(len(u), INPUT_WEIGHT)])
     M = np.hstack([J, B]) if isinstance(J, np.ndarray) else sp.hstack([J, B])
     step = units * _shortest(M * rows[:, None] * units, -rows * rate, weights)
 
     before = norm(rows * rate)
-    for share in 0.5 ** np.arange(HALVINGS if before > ROUNDING else 1):
-        state, push = y + share * step[: len(y)], u + share * step[len(y) :]
-        if norm(rows * plant.rate(push, 0.0).at(state[None])[0]) < (1 - share / 100) * before:
-            return state, push
+    for share in 0.5 ** np.arange(HALVINGS if before > CONVERGED else 1):
+        state, inputs = y + share * step[: len(y)], u + share * step[len(y) :]
+        if norm(rows * plant.rate(inputs, 0.0).at(state[None])[0]) < (1 - share / 100) * before:
+            return state, inputs
     return None
 
 

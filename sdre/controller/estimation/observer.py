@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from models.evaluation.members import Latest
+from models.evaluation.members import CachedCall
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction
 from sdre.controller.gain import THIN, Gain
@@ -91,10 +91,10 @@ class Estimator:
             raise InputError(f"observer's {error}") from None
         self._seed = observer.seed
         E = None if plant.E is None else plant.E.T
-        self._weights = Coefficients(plant.size, B=self.C.T, R=V, Q=W, E=E)
-        self._turning, self._gains = _angle_sensors(self.C, angles)
+        self._coefficients = Coefficients(plant.size, B=self.C.T, R=V, Q=W, E=E)
+        self._angle_rows, self._angle_gains = _angle_sensors(self.C, angles)
         self.gain = Gain(self._solve, hold)
-        self._dual = Latest(self._dual_of)
+        self._dual = CachedCall(self._dual_of)
         self._thin: tuple[Solution, np.ndarray] | None = None
 
     def measure(self, y: np.ndarray, sample: int | None = None) -> np.ndarray:
@@ -109,49 +109,53 @@ class Estimator:
         self.gain.update(self._dual(problem.equation), t)
 
     def _dual_of(self, equation: Equation) -> Reduction:
-        A = equation.A.T.tocsr() if hasattr(equation.A, "indptr") else equation.A.T
-        return Reduction(Equation.of(A, self._weights, equation.products), lambda X, v: X @ v)
+        A = sp.csr_array(equation.A.T) if sp.issparse(equation.A) else equation.A.T
+        return Reduction(Equation.of(A, self._coefficients, equation.products), lambda X, v: X @ v)
 
     def innovation(self, measurement: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         innovation = measurement - self.C @ estimate
-        if len(self._turning):
-            innovation[self._turning] = self._gains * wrapped(
-                innovation[self._turning] / self._gains
+        if len(self._angle_rows):
+            innovation[self._angle_rows] = self._angle_gains * wrapped(
+                innovation[self._angle_rows] / self._angle_gains
             )
         return innovation
 
     def correction(self, innovation: np.ndarray) -> np.ndarray:
         """P CᵀV⁻¹ times a vector or a block: what the innovation adds to ŷ′."""
-        return self._spread(self._weights.divide(innovation))
+        return self._cross_covariance(self._coefficients.divide(innovation))
 
     def whole_gain(self) -> np.ndarray:
         """P CᵀV⁻¹ for a Jacobian: exact if it will stay, and otherwise perhaps rough."""
         if self.gain.is_constant:
             return self.correction(np.eye(self.sensors))
-        return self._weights.divide((self.gain.rough_X() @ to_dense(self._weights.B)).T).T
+        return self._coefficients.divide((self.gain.rough_X() @ to_dense(self._coefficients.B)).T).T
 
     def jump(self, innovation: np.ndarray, period: float) -> np.ndarray:
         """P Cᵀ(C P Cᵀ + V/period)⁻¹ times the innovation: what one sample adds to ŷ."""
 
         def covariance(block: np.ndarray) -> np.ndarray:
-            return self.C @ self._spread(block) + self._weights.R @ block / period
+            return self.C @ self._cross_covariance(block) + self._coefficients.R @ block / period
 
         if self.sensors <= THIN or innovation.ndim == 2:
-            return self._spread(np.linalg.solve(covariance(np.eye(self.sensors)), innovation))
-        weights, failed = cg(SymmetricOperator(self.sensors, covariance), innovation, rtol=1e-7)
+            return self._cross_covariance(
+                np.linalg.solve(covariance(np.eye(self.sensors)), innovation)
+            )
+        solved, failed = cg(SymmetricOperator(self.sensors, covariance), innovation, rtol=1e-7)
         if failed:
             raise RiccatiError("the observer's sensors are too alike for their V; raise V")
-        return self._spread(weights)
+        return self._cross_covariance(solved)
 
-    def _spread(self, block: np.ndarray) -> np.ndarray:
+    def _cross_covariance(self, block: np.ndarray) -> np.ndarray:
         """P Cᵀ times a vector or a block."""
-        return self.gain.use(self._spread_by, block)
+        return self.gain.use(self._cross_covariance_of, block)
 
-    def _spread_by(self, _: Reduction, solution: Solution, block: np.ndarray) -> np.ndarray:
+    def _cross_covariance_of(
+        self, _: Reduction, solution: Solution, block: np.ndarray
+    ) -> np.ndarray:
         if self._thin is None or self._thin[0] is not solution:
             if self.sensors > THIN or (block.ndim == 1 and not self.gain.is_constant):
                 return solution.X @ (self.C.T @ block)
-            self._thin = solution, solution.X @ to_dense(self._weights.B)
+            self._thin = solution, solution.X @ to_dense(self._coefficients.B)
         return self._thin[1] @ block
 
     def _solve(self, dual: Equation, guess: Solution | None, _: float) -> Solution:

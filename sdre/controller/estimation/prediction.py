@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from models.evaluation.plant import Plant
+from models.evaluation.plant import OUTGROWN, Plant
 from models.faults import PlantError
 from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import Pencil
 
-# The error allowed, as a share of the distance from the target, and at least of the estimate.
-TOLERANCE, FINEST = 1e-7, 1e-10
-# That distance is spread over the states again when it outgrows itself by this factor.
-OUTGROWN = 10.0
+# The error allowed is the sum of these shares of the distance from the target and of the estimate.
+DISTANCE_TOLERANCE, ESTIMATE_TOLERANCE = 1e-7, 1e-10
 MOST_SUBSTEPS = 6
 MOST_HALVINGS = 30
 
@@ -24,19 +22,19 @@ class Predictor:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._pencil: Pencil | None = None
-        self._spreads: np.ndarray | None = None
+        self._deviations: np.ndarray | None = None
 
     def follow(self, distance: np.ndarray) -> None:
         """Take note of how far the estimate is from its target."""
-        known = 0.0 if self._spreads is None else self._spreads
+        known = 0.0 if self._deviations is None else self._deviations
         if (distance > OUTGROWN * known + self._plant.rounding).any():
-            self._spreads = self._plant.scale_for(np.maximum(distance, known))
+            self._deviations = self._plant.scale_for(np.maximum(distance, known))
 
     def __call__(
         self, t: float, y: np.ndarray, u: np.ndarray, span: float, depth: int = 0
     ) -> np.ndarray:
         plant, fault = self._plant, None
-        # Rounded, so that intervals which differ by the rounding of t share their factors.
+        # Intervals that differ only by the rounding of t should share their factorisations.
         nominal = float(f"{span:.9g}")
         for _ in range(1 if plant.is_linear or self._pencil is None else 2):
             if self._pencil is None:
@@ -56,21 +54,19 @@ class Predictor:
     def _extrapolate(
         self, pencil: Pencil, t: float, y: np.ndarray, u: np.ndarray, span: float, nominal: float
     ) -> np.ndarray | None:
-        def force(time: float, state: np.ndarray) -> np.ndarray:
-            point = self._plant.at(state, time)
-            return point.drift + point.B @ u
-
-        first, row = force(t, y), []  # type: ignore[var-annotated]
+        plant, first = self._plant, self._plant.at(y, t).rhs(u)
+        row: list[np.ndarray] = []  # The latest row of the extrapolation table.
         for count in range(1, MOST_SUBSTEPS + 1):
             solve = pencil.factor(count / nominal).solve
             state = y + span / nominal * solve(first)
             for k in range(1, count):
-                state = state + span / nominal * solve(force(t + span * k / count, state))
+                state = state + span / nominal * solve(plant.at(state, t + span * k / count).rhs(u))
             above, row = row, [state]
             for k, coarse in enumerate(above, 1):
                 row.append(row[-1] + (row[-1] - coarse) * (count - k) / k)
-            spreads = self._plant.scale if self._spreads is None else self._spreads
-            allowed = TOLERANCE * (np.abs(row[-1] - y) + spreads) + FINEST * np.abs(y)
+            deviations = self._plant.scale if self._deviations is None else self._deviations
+            allowed = DISTANCE_TOLERANCE * (np.abs(row[-1] - y) + deviations)
+            allowed += ESTIMATE_TOLERANCE * np.abs(y)
             if above and (np.abs(row[-1] - row[-2]) <= allowed).all():
                 return row[-1]
         return None

@@ -40,17 +40,17 @@ class Dynamics:
             return self._held @ np.vstack([y, u])
         step, push, moved = self.period / SUBSTEPS, self.B @ u, np.zeros(self.size)
         for _ in range(SUBSTEPS):
-            force = self.A @ (y + moved) + push
+            rhs = self.A @ (y + moved) + push
             for pole, residue in PARTIAL_FRACTIONS:
-                moved -= (residue * self._pencil.factor(pole / step).solve(force)).real
+                moved -= (residue * self._pencil.factor(pole / step).solve(rhs)).real
         return moved / self.period
 
     def resolvent(self, shift: float, y: np.ndarray) -> np.ndarray:
         """(σE − A)⁻¹E y, for σ = `shift`."""
         return self._pencil.factor(shift).solve(y if self.mass is None else self.mass.E @ y)
 
-    def _over_mass(self, force: np.ndarray) -> np.ndarray:
-        return force if self.mass is None else self.mass.solve(force)
+    def _over_mass(self, rhs: np.ndarray) -> np.ndarray:
+        return rhs if self.mass is None else self.mass.solve(rhs)
 
     @cached_property
     def _pencil(self) -> Pencil:

@@ -12,7 +12,7 @@ from solvers.matrices.operator import Matrix
 LinearMap = Callable[[np.ndarray], np.ndarray]
 
 
-class System(Protocol):
+class LinearSystem(Protocol):
     """x′ = Zx; or, with a period h, x⁺ = x + hZx. Only `rate` takes a block of vectors."""
 
     @property
@@ -30,7 +30,7 @@ class System(Protocol):
 
 @dataclass(frozen=True)
 class LinearObserver:
-    """An observer. As a `System`, it is the dynamics of the estimation error.
+    """An observer. As a `LinearSystem`, it is the dynamics of the estimation error.
 
     `gain` maps the innovation to what it adds to ŷ′, or under sampling to ŷ.
     """
@@ -72,7 +72,7 @@ class LinearisedLoop:
     Attributes
     ----------
     feedback
-        From the controller's view of the state, followed by the integrals, to the input.
+        From the state estimate, followed by the integrals, to the input.
     outputs
         The rows C of the integrals z′ = Cy, with a column for each of the model's states.
     sensed_outputs
@@ -99,12 +99,12 @@ class LinearisedLoop:
     def respond(self, x: np.ndarray, added: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The rate and the controller's input, if `added` joins that input at the plant."""
         (y, estimate, z), observer = self._split(x), self.observer
-        seen = used = y[: self.outputs.shape[1]]
+        measured = used = y[: self.outputs.shape[1]]
         if observer:
-            used, correction = observer.corrected(estimate, seen)
+            used, correction = observer.corrected(estimate, measured)
         error = self.outputs @ used
         if observer and self.sensed_outputs is not None:
-            error = error + self.sensed_outputs @ (observer.C @ (seen - used))
+            error = error + self.sensed_outputs @ (observer.C @ (measured - used))
         # The trapezoidal rule adds half of a sample's error before the input is computed.
         u = self.feedback(np.concatenate([used, z + (self.period or 0.0) / 2 * error]))
         estimated = observer.model.rate(used, u) + correction if observer else estimate

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from sdre.controller.linearisation.loop import System
+from sdre.controller.linearisation.loop import LinearSystem
 from solvers.matrices.operator import norm
 from solvers.support.errors import RiccatiError
 from solvers.support.memory import require_memory
@@ -47,7 +47,7 @@ def growth_rates(values: np.ndarray, period: float | None) -> np.ndarray:
     return (2 * values.real + period * np.abs(values) ** 2) / (np.abs(1 + period * values) + 1)
 
 
-def all_poles(system: System) -> Poles:
+def all_poles(system: LinearSystem) -> Poles:
     """By a dense method. A pole within its own error of the boundary counts as on it."""
     Z = system.rate(np.eye(system.size))
     if not np.isfinite(Z).all():
@@ -92,7 +92,7 @@ def _eigenvalues(Z: np.ndarray) -> np.ndarray:
     return np.array([values, np.fmin(errors, multiple)])
 
 
-def dominant_poles(system: System, slowest: float, count: int = 0) -> Poles:
+def dominant_poles(system: LinearSystem, slowest: float, count: int = 0) -> Poles:
     """Davidson's method for the `count` least stable poles; with none, only for their side.
 
     `slowest` is the lowest rate that matters. Like any Krylov search, it can miss a lightly damped
@@ -132,7 +132,11 @@ def dominant_poles(system: System, slowest: float, count: int = 0) -> Poles:
 
 
 def _correction(
-    system: System, space: "_Subspace", value: complex, coordinates: np.ndarray, slowest: float
+    system: LinearSystem,
+    space: "_Subspace",
+    value: complex,
+    coordinates: np.ndarray,
+    slowest: float,
 ) -> tuple[float, list[np.ndarray]]:
     """The size of a Ritz pair's residual, and the directions that would reduce it."""
     residual = space.residual(value, coordinates)
@@ -148,7 +152,7 @@ def _correction(
 class _Subspace:
     """An orthonormal basis V, stored by rows, with ZV and the projected matrix VᵀZV."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: LinearSystem) -> None:
         self._system, self.count = system, 0
         self._basis, self._images = np.empty((2, MOST_VECTORS, system.size))
         self._projected = np.empty((MOST_VECTORS, MOST_VECTORS))

@@ -10,7 +10,7 @@ import numpy as np
 from models.evaluation.equilibria.targets import Target
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.dynamics import Dynamics
-from sdre.controller.linearisation.loop import LinearisedLoop, System
+from sdre.controller.linearisation.loop import LinearisedLoop, LinearSystem
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
 from sdre.controller.linearisation.target import model_loop
 from sdre.controller.regulator import LARGEST
@@ -25,10 +25,10 @@ ALL_POLES = 300
 UNSTABLE = "set_point's stability"
 
 # From the target and the time to the true plant's linearisation there.
-TruePlant = Callable[[Target, float], Dynamics]
+PlantLinearisation = Callable[[Target, float], Dynamics]
 
 
-class Verdict(NamedTuple):
+class StabilityVerdict(NamedTuple):
     """Whether the loop is unstable at its target, and what the check found, in words."""
 
     is_unstable: bool
@@ -36,15 +36,15 @@ class Verdict(NamedTuple):
 
 
 def is_stable_by_design(feedback: Feedback, period: float | None) -> bool:
-    """Whether the loop around the model is the very one that its Riccati equations stabilise."""
+    """Whether the loop around the model is the one that its Riccati equations stabilise."""
     design = feedback.design
     has_left = design.fixed_gain and feedback.is_time_varying and not feedback.plant.is_linear
     return (period is None or design.discrete) and not has_left
 
 
 def check_stability(
-    feedback: Feedback, t: float, period: float | None, true_plant: TruePlant | None = None
-) -> Verdict:
+    feedback: Feedback, t: float, period: float | None, true_plant: PlantLinearisation | None = None
+) -> StabilityVerdict:
     """Warn if the loop, frozen at time t, is unstable, or is too large to tell.
 
     Call it after the first control. The gains that follow the run are left as they are.
@@ -52,7 +52,7 @@ def check_stability(
     # A gain that is the same at every state is at hand. Any other is solved for apart, and what
     # that solve might warn of is left to the run, which may never come to the target.
     is_at_hand = feedback.plant.is_linear or feedback.design.fixed_gain
-    size = feedback.plant.size + feedback.memory_size
+    size = feedback.plant.size + feedback.order
     try:
         with nullcontext() if is_at_hand else muted(), np.errstate(all="ignore"):
             frozen = feedback if is_at_hand else feedback.with_new_gains()
@@ -63,7 +63,7 @@ def check_stability(
             fault = poles.grows and _fault(loop, nominal, feedback)
     except (SdreError, SingularError) as error:
         if size <= ALL_POLES:
-            return Verdict(False, f"not checked, since {error}")
+            return StabilityVerdict(False, f"not checked, since {error}")
         return _not_checked(str(error))
     if not len(poles.values):
         return _not_checked(f"the search for the poles of its {loop.size} states did not converge")
@@ -71,10 +71,12 @@ def check_stability(
     if fault:
         where = f", frozen at t = {t:.6g}" if feedback.is_time_varying or t else ""
         warn(f"the loop is unstable at its target{where}: {measure}. {fault}", UNSTABLE)
-        return Verdict(True, f"unstable: {measure}")
+        return StabilityVerdict(True, f"unstable: {measure}")
     if poles.grows:
-        return Verdict(False, f"left unstable by the finite horizon: {measure}")
-    return Verdict(False, f"{'stable' if poles.decays else 'marginally stable'}: {measure}")
+        return StabilityVerdict(False, f"left unstable by the finite horizon: {measure}")
+    return StabilityVerdict(
+        False, f"{'stable' if poles.decays else 'marginally stable'}: {measure}"
+    )
 
 
 def describe_poles(poles: Poles, period: float | None) -> str:
@@ -90,15 +92,15 @@ def slowest_rate(feedback: Feedback) -> float:
     return 1 / feedback.design.time_span
 
 
-def _poles(system: System, feedback: Feedback) -> Poles:
+def _poles(system: LinearSystem, feedback: Feedback) -> Poles:
     if system.size <= ALL_POLES:
         return all_poles(system)
     return dominant_poles(system, slowest_rate(feedback))
 
 
-def _not_checked(reason: str) -> Verdict:
+def _not_checked(reason: str) -> StabilityVerdict:
     warn(f"the stability of the loop at its target was not checked, since {reason}", "not checked")
-    return Verdict(False, f"not checked, since {reason}")
+    return StabilityVerdict(False, f"not checked, since {reason}")
 
 
 def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) -> str | None:

@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from models.evaluation.derivatives.fixed_steps import ROUGH_STEP
 from models.evaluation.equilibria.targets import Target
-from models.evaluation.plant import ROUGH_STEP, Point
+from models.evaluation.plant import Point
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.dynamics import Dynamics

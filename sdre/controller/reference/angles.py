@@ -16,7 +16,7 @@ TURN = 2 * np.pi
 PERIODIC = 1e-6
 # A table's angle may turn this many times faster across ±π than anywhere else.
 PACE = 2.0
-# By this share, a column of rounded angles may span more than a turn.
+# A column of rounded angles may span more than a turn by this share.
 ROUNDED = 1e-2
 
 
@@ -89,5 +89,5 @@ class Angles:
             warn(
                 f"{plant.name} does not repeat when its angles {self.indices.tolist()} turn by 2π, "
                 "so the control is right only within half a turn of the target; list only "
-                "angles in radians that the plant sees through sines and cosines"
+                "angles in radians that enter the plant through sines and cosines"
             )

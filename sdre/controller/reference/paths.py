@@ -12,9 +12,9 @@ from solvers.matrices.operator import EPS
 from solvers.support.arguments import as_array, as_vector, check_choice
 from solvers.support.errors import InputError
 
-Path = Callable[[float], np.ndarray]
+TimeFunction = Callable[[float], np.ndarray]
 
-# A path is differenced over this share of the time span.
+# A path is differenced over this share of the time span. A longer step would blur fast motion.
 STEP = 1e-6
 # The step changes by this ratio, at most so often, while it does not resolve the path.
 RATIO, REFINEMENTS = 128, 4
@@ -22,15 +22,18 @@ RATIO, REFINEMENTS = 128, 4
 BLUR = 1e-7
 
 
-class Differenced:
-    """A function of time, whose rate is found by differences that never straddle a jump."""
+class FunctionPath:
+    """A function of time, whose rate is found by differences that never straddle a jump.
 
-    def __init__(self, value: Path, span: float, end: float | None) -> None:
+    A plant's differences cannot serve here: they assume a smooth function, and a set-point steps.
+    """
+
+    def __init__(self, value: TimeFunction, span: float, end: float | None) -> None:
         self.value, self._span, self._end = value, span, end
 
     def __call__(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The value and its rate. Each entry keeps the longest step that resolves it."""
-        # A power of two, so that t + step is exact.
+        # The step is a power of two, so that t + step is exact.
         here, step = self.value(t), 2.0 ** round(math.log2(STEP * max(abs(t), self._span)))
         rate, is_open = np.zeros_like(here), np.ones(len(here), bool)
         for level in range(REFINEMENTS):
@@ -42,7 +45,7 @@ class Differenced:
             if not is_open.any():
                 return here, rate
             step /= RATIO
-        # What jumps at t itself has its value there left out.
+        # An entry that jumps at t itself takes its rate from the values beside t.
         return here, np.where(is_open & (np.abs(slope - beyond) > np.abs(beyond)), beyond, rate)
 
     def _sharpened(
@@ -87,7 +90,7 @@ class Differenced:
         return np.where(is_corner | (ahead[2] <= behind[2]), ahead, behind)
 
 
-class Table:
+class TabulatedPath:
     """Values at given times, interpolated between them and held beyond them.
 
     `complete` turns a row, which may leave entries free, into a state.

@@ -10,14 +10,14 @@ from models.evaluation.calls import call_checked
 from models.evaluation.equilibria.targets import Origin, SetPoint, Target, Waypoint
 from models.evaluation.plant import Plant
 from sdre.controller.reference.angles import Angles
-from sdre.controller.reference.paths import Differenced, Table
+from sdre.controller.reference.paths import FunctionPath, TabulatedPath
 from solvers.support.arguments import as_vector, require_double
 from solvers.support.errors import SdreError
 from solvers.support.warning import is_new, warn
 
 # A reference is followable if no more than this share of its rate is beyond the inputs.
 FOLLOWABLE = 1e-4
-# A mismatch is compared with the rates this share of the run later too.
+# A mismatch is also compared with the rates at a time that is later by this share of the run.
 LATER = 1e-2
 UNFOLLOWABLE = "set_point cannot be followed"
 
@@ -38,14 +38,14 @@ class Reference:
     ) -> None:
         self._plant, self._span, self._end = plant, span, end
         self._given = given
-        self.path: Table | Differenced | None = None
+        self.path: TabulatedPath | FunctionPath | None = None
         self.rest: Target | None = None
         self._latest: tuple[float, np.ndarray, Target] | None = None
         self._trimmed: tuple[list[Any], np.ndarray] = [], np.empty(0)
         if isinstance(given, Mapping):
-            self.path = Table(given, self._complete, angles)
+            self.path = TabulatedPath(given, self._complete, angles)
         elif callable(given):
-            self.path = Differenced(self._value, self._span, self._end)
+            self.path = FunctionPath(self._value, self._span, self._end)
         else:
             target = Origin(plant) if given is None else SetPoint(plant, given)
             self._state = target.y
@@ -56,7 +56,7 @@ class Reference:
         """The state to be in, and its rate."""
         return self.path(t) if self.path else (self._state, np.zeros_like(self._state))
 
-    def outline(self, t: float) -> np.ndarray:
+    def without_trim(self, t: float) -> np.ndarray:
         """A function's value with zeros for its free entries, which takes no trim."""
         return call_checked("set_point", self._given, t, lambda y: self._complete(filled(y, 0.0)))
 

@@ -110,7 +110,7 @@ def _marks_of(cell: str) -> list[str]:
 
 
 def _decimal_mark(path: Path | str, first_lines: dict[str, int], usual_mark: str) -> str:
-    witnesses: dict[str, str] = {}
+    examples: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     has_thousands = False
     for cell, line in first_lines.items():
@@ -121,17 +121,17 @@ def _decimal_mark(path: Path | str, first_lines: dict[str, int], usual_mark: str
                 "2e-3, with no unit or formula, or delete the line if it is not part of the matrix."
             )
         if len(marks) == 1:
-            witnesses.setdefault(marks[0], cell)
+            examples.setdefault(marks[0], cell)
             has_thousands = has_thousands or _OTHER_MARK[marks[0]] in plain
         elif "." in plain or "," in plain:
             doubtful.setdefault("." if "." in plain else ",", cell)
-    if len(witnesses) == 2:
-        first, second = witnesses.values()
+    if len(examples) == 2:
+        first, second = examples.values()
         raise InputError(
             f"{path}, line {first_lines[second]}: {quoted(second)} has another decimal mark than "
             f"{quoted(first)} on line {first_lines[first]}. Use one of them throughout."
         )
-    mark = next(iter(witnesses), usual_mark)
+    mark = next(iter(examples), usual_mark)
     for own_mark, cell in doubtful.items():
         if own_mark != mark and not has_thousands:
             whole = cell.replace(own_mark, "")

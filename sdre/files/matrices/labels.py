@@ -17,7 +17,7 @@ _COMMENT_SIGN = re.compile(r"^[#%]+ +")
 _TOTALS = ("total", "sum", "mean", "average")
 
 
-class Table(NamedTuple):
+class LabelledCells(NamedTuple):
     """The cells of a matrix, which are a full rectangle, and its labels where it has them."""
 
     rows: list[Row]
@@ -25,7 +25,7 @@ class Table(NamedTuple):
     labels: list[str]
 
 
-def find_table(path: Path | str, rows: list[Row], role: Role) -> Table:
+def find_table(path: Path | str, rows: list[Row], role: Role) -> LabelledCells:
     """Set the matrix apart from all that is around it."""
     start = 0
     while start < len(rows) and (_is_text(rows[start]) or (start and _is_units(rows[start]))):
@@ -52,7 +52,9 @@ def find_table(path: Path | str, rows: list[Row], role: Role) -> Table:
         _require_full(path, row, rows[0])
     is_headed = len(headings) == len(rows[0].cells)
     rows = without_numbering(path, rows, headings, role)
-    return Table(rows, headings[-len(rows[0].cells) :] if is_headed else [], labels[-len(rows) :])
+    return LabelledCells(
+        rows, headings[-len(rows[0].cells) :] if is_headed else [], labels[-len(rows) :]
+    )
 
 
 def _is_text(row: Row) -> bool:

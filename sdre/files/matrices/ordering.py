@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdre.files.matrices.cells import Row, is_name, quoted
-from sdre.files.matrices.labels import Table
+from sdre.files.matrices.labels import LabelledCells
 from sdre.files.matrices.numbering import TIME_NAME, counts
 from sdre.files.matrices.roles import VECTORS, Role
 from solvers.support.errors import InputError
@@ -43,7 +43,7 @@ class _Axis(NamedTuple):
 
 
 def in_model_order(
-    path: Path | str, matrix: np.ndarray, table: Table, lines: list[Row], role: Role
+    path: Path | str, matrix: np.ndarray, table: LabelledCells, lines: list[Row], role: Role
 ) -> np.ndarray:
     """Follow the labels. `lines` are all of the file's, its comments included."""
     names = {_STATES: role.state_names, _INPUTS: role.input_names}
@@ -92,7 +92,7 @@ def in_model_order(
     return matrix[np.ix_(orders[0] or range(rows.size), orders[1] or range(columns.size))]
 
 
-def _axes(table: Table, lines: list[Row]) -> tuple[_Axis, _Axis]:
+def _axes(table: LabelledCells, lines: list[Row]) -> tuple[_Axis, _Axis]:
     height, width = len(table.rows), len(table.rows[0].cells)
     numbers = {row.line for row in table.rows}
     cells = (row.cells for row in lines if row.line in numbers)

@@ -11,23 +11,23 @@ from solvers.support.errors import SdreError
 
 # Growth beyond the first state's size (or 1) that counts as a blow-up, and that suggests one.
 BLOW_UP, SUSPECT_GROWTH = 1e12, 1e3
-# A run that covers less than this share of its time in so many steps will never end. One that is
-# large and still growing, or that slides along a discontinuity, gets less benefit of the doubt.
+# A run has stalled if STALL_STEPS steps cover less than STALL_SHARE of its time. If the state is
+# large and still growing, or slides along a discontinuity, DOUBTFUL_SHARE applies instead.
 STALL_SHARE, DOUBTFUL_SHARE, STALL_STEPS = 1e-6, 1e-2, 2000
-# Sliding is looked for this often, and must be seen twice running.
-GLANCE_STEPS = 100
+# Sliding is tested after every so many steps, and must be found twice in a row.
+SLIDING_STEPS = 100
 
 
 class IntegrationError(Exception):
     """The integrator cannot go on from the last state that it reached."""
 
 
-class Watch:
-    """Sees every step, and raises `IntegrationError` on a blow-up, a stall or chattering."""
+class BreakdownMonitor:
+    """Checks every step, and raises `IntegrationError` on a blow-up, a stall or chattering."""
 
     def __init__(self, loop: ClosedLoop, t_final: float, scale: float) -> None:
         self._loop, self._t_final, self._scale = loop, t_final, max(scale, 1.0)
-        self._steps, self._peak, self._glance, self._sliding = 0, 0.0, 0.0, 0
+        self._steps, self._peak, self._last_test, self._sliding = 0, 0.0, 0.0, 0
         # The time and the peak when progress was last checked.
         self._mark = 0.0, math.inf
 
@@ -42,9 +42,9 @@ class Watch:
 
     def check_progress(self, t: float, state: np.ndarray, sizes: np.ndarray) -> None:
         self._steps += 1
-        if self._steps % GLANCE_STEPS:
+        if self._steps % SLIDING_STEPS:
             return
-        step, self._glance = (t - self._glance) / GLANCE_STEPS, t
+        step, self._last_test = (t - self._last_test) / SLIDING_STEPS, t
         is_slow = step * STALL_STEPS < DOUBTFUL_SHARE * self._t_final
         self._sliding = self._sliding + 1 if is_slow and self._slides(t, state, sizes, step) else 0
         if self._sliding == 2:

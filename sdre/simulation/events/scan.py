@@ -15,16 +15,16 @@ Signal = Callable[[float], np.ndarray]
 
 # The grid has so many cells, and fewer where each value is a long vector.
 CELLS, FEW_CELLS, LONG = 8192, 2048, 1000
-# Neighbouring entries of a longer vector are watched in groups.
+# Neighbouring entries of a longer vector are summed, to leave this many channels.
 CHANNELS = 64
-# With a jump in more than this share of the cells, the signal is noise to the grid.
+# With a jump in more than this share of the cells, the signal is taken for noise.
 NOISE = 1 / 8
-# A change below this share of a value is rounding.
-ROUNDING = 1e-12
+# An entry that varies by less than this share of its value is constant, up to rounding.
+CONSTANT_SHARE = 1e-12
 
 
 @dataclass
-class Features:
+class SignalFeatures:
     """What a scan found.
 
     Attributes
@@ -46,16 +46,16 @@ class Features:
     bursts: list[tuple[float, float, float]] = field(default_factory=list)
 
 
-def scan(signal: Signal, t_final: float, max_step: float) -> Features:
+def scan(signal: Signal, t_final: float, max_step: float) -> SignalFeatures:
     """Sample the signal on a fine grid. A fault in it ends the scan, and is left to the run."""
     first = signal(0.0)
     times = np.linspace(0.0, t_final, 1 + (CELLS if len(first) <= LONG else FEW_CELLS))
-    found = Features(first.copy(), first.copy(), times[1])
-    watched, rows = _grouping(len(first)), []
+    found = SignalFeatures(first.copy(), first.copy(), times[1])
+    channels, rows = _grouping(len(first)), []
     with suppress(SdreError):
         for t in times.tolist():
             value = signal(t)
-            rows.append(watched(value))
+            rows.append(channels(value))
             if len(value) > CHANNELS:
                 np.minimum(found.low, value, out=found.low)
                 np.maximum(found.high, value, out=found.high)
@@ -63,12 +63,12 @@ def scan(signal: Signal, t_final: float, max_step: float) -> Features:
     if len(first) <= CHANNELS:
         found.low, found.high = values.min(axis=0), values.max(axis=0)
     ranges = np.ptp(values, axis=0)
-    moving = ranges > ROUNDING * np.abs(values).max(axis=0)
+    moving = ranges > CONSTANT_SHARE * np.abs(values).max(axis=0)
     if not moving.any() or len(values) < 3:
         return found
 
     def relative(t: float) -> np.ndarray:
-        return watched(signal(t))[moving] / ranges[moving]
+        return channels(signal(t))[moving] / ranges[moving]
 
     # A step of max_step resolves whatever bends less than this from one cell to the next.
     gentle = (found.cell / max_step) ** 2
@@ -111,7 +111,7 @@ def locate_jump(
 def _grouping(size: int) -> Callable[[np.ndarray], np.ndarray]:
     if size <= CHANNELS:
         return lambda value: value
-    # Random weights, so that a signal which sums to zero over a group is still seen.
+    # Random weights, so that a signal which sums to zero over a group is still found.
     weights = np.random.default_rng(0).standard_normal(size)
     starts = np.arange(CHANNELS) * size // CHANNELS
     return lambda value: np.add.reduceat(weights * value, starts)

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
-from sdre.simulation.integrators.corrector import Corrector, Iteration
+from sdre.simulation.integrators.corrector import Corrector, CorrectorIteration
 from sdre.simulation.integrators.linear_systems import NewtonSystem
 from solvers.matrices.operator import EPS, norm
 
@@ -92,7 +92,7 @@ class BDF(OdeSolver):
             t = self.t_bound if is_last else self._start + (self._elapsed + self._step)
             predicted = self._predictor.dot(self._history)
             weights, shift = self._weights(predicted[0]), ALPHA[order] / self._step
-            iteration = Iteration(t, predicted[0], predicted[1], shift, weights)
+            iteration = CorrectorIteration(t, predicted[0], predicted[1], shift, weights)
             if not corrector.solve(iteration):
                 if corrector.is_fresh:
                     self._resize(0.25)

@@ -31,7 +31,7 @@ SLOW = 0.03
 STALLED = 0.9
 
 
-class Iteration:
+class CorrectorIteration:
     """The iteration for one step. Norms are taken after multiplying by the `weights`.
 
     Attributes
@@ -97,7 +97,7 @@ class Corrector:
     def step_accepted(self) -> None:
         self.is_fresh, self._trusted = False, max(self._trusted - 1, 0)
 
-    def solve(self, iteration: Iteration) -> bool:
+    def solve(self, iteration: CorrectorIteration) -> bool:
         """Iterate until about `LEFT_OVER` is left undone. Returns whether that succeeded."""
         try:
             has_converged, is_bounded = self._converge(iteration)
@@ -113,7 +113,7 @@ class Corrector:
         self._unchecked = self._interval
         return is_confirmed
 
-    def _converge(self, it: Iteration) -> tuple[bool, bool]:
+    def _converge(self, it: CorrectorIteration) -> tuple[bool, bool]:
         """Whether the changes become small, and whether the residual then bounds the error."""
         for count in range(ITERATIONS):
             previous = it.size
@@ -140,7 +140,7 @@ class Corrector:
                 break
         return False, False
 
-    def _confirm(self, it: Iteration) -> bool:
+    def _confirm(self, it: CorrectorIteration) -> bool:
         """Iterate until the residual bounds the error, or is shown to be noise in a stiff mode."""
         for _ in range(FURTHER_ITERATIONS):
             previous = it.size
@@ -159,7 +159,7 @@ class Corrector:
         sensitivity = norm(self._solver(it)(it.residual - moved) * it.weights)
         return it.size <= LEFT_OVER * sensitivity
 
-    def _advance(self, it: Iteration, is_first: bool) -> None:
+    def _advance(self, it: CorrectorIteration, is_first: bool) -> None:
         slope = it.slope if is_first else it.slope + it.shift * it.correction
         it.residual = self._fun(it.t, it.state)
         it.residual -= self._system.times_mass(slope)
@@ -171,10 +171,10 @@ class Corrector:
             it.correction = it.correction + it.change
             it.total = norm(it.correction * it.weights)
 
-    def _error_bound(self, it: Iteration) -> float:
+    def _error_bound(self, it: CorrectorIteration) -> float:
         return norm(self._system.over_mass(it.residual.copy()) * it.weights) / it.shift
 
-    def _solver(self, it: Iteration) -> Apply:
+    def _solver(self, it: CorrectorIteration) -> Apply:
         if self._solve is None:
             if self._contraction > SLOW and self._trusted and not self.is_fresh:
                 self.linearise(it.t, it.state)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sdre.simulation.integrators.jacobian import input_slope, loop_jacobian
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import Step, StepCallback, Stretch
+from sdre.simulation.integrators.stretch import AcceptedStep, StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import MOST_SIGNALS
@@ -20,8 +20,8 @@ from solvers.matrices.exponential import flows
 # Beyond these sizes the exponential, taken once or for every held input, costs more than steps.
 MOST_STATES, MOST_HELD_STATES = 600, 150
 # Peaks are sought at this many points a radian of the fastest mode, and at most 2¹⁰ times a step.
-POINTS_PER_RADIAN, FINEST = 8, 10
-# A step is halved while a state grows more than this in it, so that a blow-up is seen in time.
+POINTS_PER_RADIAN, MOST_HALVINGS = 8, 10
+# A step is halved while a state grows more than this in it, so that a blow-up is found in time.
 MOST_GROWTH = 1e3
 
 
@@ -30,7 +30,7 @@ def is_affine(loop: ClosedLoop, options: Options) -> bool:
     feedback = loop.feedback
     is_steady = feedback.reference.rest and not (feedback.angles or callable(options.disturbance))
     is_linear = feedback.plant.is_linear and feedback.plant.has_exact_jacobian
-    if not (loop.process.is_linear and is_linear and is_steady):
+    if not (loop.true_plant.is_linear and is_linear and is_steady):
         return False
     if loop.is_continuous and (feedback.limits or feedback.is_time_varying):
         return False
@@ -49,7 +49,7 @@ class ExactIntegrator:
         while flow.t < stretch.end:
             if not flow.step():
                 return False
-            callback(Step(flow.t, flow.state, flow.at, flow.path))
+            callback(AcceptedStep(flow.t, flow.state, flow.at, flow.path))
         return True
 
 
@@ -60,7 +60,7 @@ class ExactFlow:
         self, loop: ClosedLoop, stretch: Stretch, times: np.ndarray, sizes: np.ndarray
     ) -> None:
         self.t, self.state, self.end = stretch[:3]
-        t, size, seen, self._times = self.t, loop.size, loop.feedback.plant.size, times
+        t, size, modelled, self._times = self.t, loop.size, loop.feedback.plant.size, times
         rest = self._rest = loop.rest(t)
 
         self._Z = np.zeros((size + 1, size + 1))
@@ -71,25 +71,28 @@ class ExactFlow:
         self._inputs = np.zeros((loop.inputs, size + 1))
         if at.action is not None:
             gain = input_slope(loop, at)
-            self._inputs[:, loop.believed : loop.believed + seen] = gain[:, :seen]
-            self._inputs[:, loop.integrals : size] = gain[:, seen:]
-        effort, weights = self._inputs.copy(), at.point.coefficients
+            self._inputs[:, loop.estimate_start : loop.estimate_start + modelled] = gain[
+                :, :modelled
+            ]
+            self._inputs[:, loop.integral_start : size] = gain[:, modelled:]
+        effort, coefficients = self._inputs.copy(), at.point.coefficients
         self._inputs[:, size] = at.u
         self._W = np.zeros_like(self._Z)
-        self._W[:seen, :seen] = to_dense(weights.Q)
+        self._W[:modelled, :modelled] = to_dense(coefficients.Q)
         if loop.inputs:
             effort[:, size] = at.u - at.target.u
-            self._W += effort.T @ (weights.R @ effort)
-        if loop.inputs and weights.S is not None:
-            cross = weights.S @ effort
-            self._W[:seen] += cross
-            self._W[:, :seen] += cross.T
+            self._W += effort.T @ (coefficients.R @ effort)
+        if loop.inputs and coefficients.S is not None:
+            cross = coefficients.S @ effort
+            self._W[:modelled] += cross
+            self._W[:, :modelled] += cross.T
 
-        self._shown = loop.process.size
+        self._shown = loop.true_plant.size
         self._speed, self._longest = 0.0, math.inf
         if self._shown + loop.inputs <= MOST_SIGNALS:
             self._speed = np.abs(np.linalg.eigvals(self._Z)).max()
-        self._ladder: tuple[float, deque[tuple[np.ndarray, np.ndarray]]] = 0.0, deque()
+        # A span, and the flows over it and over its halvings.
+        self._doublings: tuple[float, deque[tuple[np.ndarray, np.ndarray]]] = 0.0, deque()
 
     def step(self) -> bool:
         self._before = self.t, self.state
@@ -101,7 +104,7 @@ class ExactFlow:
             self._longest = (t - self.t) / 2
             if (t := self.t + self._longest) == self.t:
                 return False
-        change, integral = self._ladder[1][-1]
+        change, integral = self._doublings[1][-1]
         start = self._lifted(self.state)
         state = self._rest + (start + change @ start)
         state[-1] = self.state[-1] + start @ integral @ start
@@ -115,7 +118,7 @@ class ExactFlow:
         """Rows of (t, y, u) through the last step, close enough together to show its peaks."""
         t, state = self._before
         points = self._lifted(state)[:, None]
-        for change, _ in list(self._ladder[1])[:-1]:
+        for change, _ in list(self._doublings[1])[:-1]:
             points = np.hstack([points, points + change @ points])
         times = np.linspace(t, self.t, points.shape[1], endpoint=False)
         states = points[: self._shown] + self._rest[: self._shown, None]
@@ -128,7 +131,9 @@ class ExactFlow:
 
     def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
         """The flows over the span and, before it, over its half, its quarter and so on."""
-        if abs(span - self._ladder[0]) > min(1e-14 * self.end, 1e-6 * span):
-            halvings = min(max(math.frexp(POINTS_PER_RADIAN * self._speed * span)[1], 0), FINEST)
-            self._ladder = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
-        return self._ladder[1]
+        if abs(span - self._doublings[0]) > min(1e-14 * self.end, 1e-6 * span):
+            halvings = min(
+                max(math.frexp(POINTS_PER_RADIAN * self._speed * span)[1], 0), MOST_HALVINGS
+            )
+            self._doublings = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
+        return self._doublings[1]

@@ -18,7 +18,7 @@ from sdre.simulation.integrators.methods import (
     takes_jacobian,
 )
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import Step, StepCallback, Stretch
+from sdre.simulation.integrators.stretch import AcceptedStep, StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from solvers.matrices.operator import Matrix
 
@@ -42,14 +42,14 @@ class BDFIntegrator:
         """Step to the end of the stretch. Returns False if the step size shrank to nothing."""
 
         def after_step(solver: BDF) -> bool:
-            atol = callback(Step(solver.t, solver.y, solver.interpolate))
+            atol = callback(AcceptedStep(solver.t, solver.y, solver.interpolate))
             if atol is not None:
                 solver.atol = self._share * atol
             return True
 
         stretch = stretch._replace(rtol=self._share * stretch.rtol, atol=self._share * stretch.atol)
         options = {"system": self._system, "origin": stretch.origin}
-        return _solve(self._loop.force, stretch, BDF, after_step, **options)
+        return _solve(self._loop.rhs, stretch, BDF, after_step, **options)
 
 
 class GeneralIntegrator:
@@ -88,7 +88,7 @@ class GeneralIntegrator:
         def after_step(solver: OdeSolver) -> bool:
             self._longest_step = max(self._longest_step, solver.step_size)
             interpolant = cache(solver.dense_output)
-            step = Step(solver.t, state_of(solver.y), lambda t: state_of(interpolant()(t)))
+            step = AcceptedStep(solver.t, state_of(solver.y), lambda t: state_of(interpolant()(t)))
             return callback(step) is None
 
         options: dict[str, object] = {"jac": jacobian} if self._takes_jacobian else {}

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from models.evaluation.derivatives.fixed_steps import directional_derivative
 from models.evaluation.plant import DENSE_STATES
 from models.faults import PlantError
 from sdre.controller.gain import THIN
@@ -19,7 +20,8 @@ from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.scaling import placed
 
-# Far above rounding, and still small enough for a rough derivative.
+# The step along a smooth mode, as a share of the states. Stiff terms cancel there and leave their
+# rounding, so it is longer than ROUGH_STEP.
 PROBE = 1e-4
 
 
@@ -43,49 +45,53 @@ class Jacobian(NamedTuple):
 def loop_jacobian(
     loop: ClosedLoop, t: float, state: np.ndarray, sizes: np.ndarray, dense: bool = False
 ) -> Jacobian:
-    """The derivative of the force by x. `sizes` are those of the states."""
-    at, process, feedback = loop.evaluate(t, state), loop.process, loop.feedback
-    J, B = process.slopes(at.t, at.y, at.u, sizes[: process.size], at.point)
-    dense = dense or process.size <= DENSE_STATES or isinstance(J, np.ndarray)
+    """The derivative of the right-hand side by x. `sizes` are those of the states."""
+    at, true_plant, feedback = loop.evaluate(t, state), loop.true_plant, loop.feedback
+    J, B = true_plant.jacobians(at.t, at.y, at.u, sizes[: true_plant.size])
+    dense = dense or true_plant.size <= DENSE_STATES or isinstance(J, np.ndarray)
     terms = [Term(0, 0, J)]
-    if not (isinstance(J, np.ndarray) or process.is_linear):
-        terms += _unseen_slope(lambda y: process.force(at.t, y, at.u), at.y, J, B, sizes)
+    if not (isinstance(J, np.ndarray) or true_plant.is_linear):
+        terms += _missing_terms(lambda y: true_plant.rhs(at.t, y, at.u), at.y, J, B, sizes)
     if at.action is None:
         return _assembled(terms, loop.size, dense)
 
-    believed, integrals, driven = loop.believed, loop.integrals, [(0, J, B)]
+    estimate_start, integrals, driven = loop.estimate_start, loop.integral_start, [(0, J, B)]
     if feedback.estimator:
         point = at.action.point
-        driven.append((believed, feedback.plant.jacobian_at(point, at.u), point.B))
+        driven.append((estimate_start, feedback.plant.jacobian_at(point, at.u), point.B))
         own = driven[1][1]
-        terms += [Term(believed, believed, own), *_observer_terms(loop, at, own, dense)]
+        terms += [Term(estimate_start, estimate_start, own), *_observer_terms(loop, at, own, dense)]
     if feedback.integral:
         identity, C = np.eye(feedback.integral.size), feedback.integral.C
         if feedback.estimator:
             sensed = (feedback.estimator.C.T @ feedback.sensed_outputs.T).T
             terms.append(Term(integrals, 0, identity, sensed))
             C = C - sensed
-        terms.append(Term(integrals, believed, identity, C))
+        terms.append(Term(integrals, estimate_start, identity, C))
 
     size = feedback.plant.size
     if dense or feedback.regulator.is_thin:
         gain = input_slope(loop, at)
         for row, _, inputs in driven:
             terms += [
-                Term(row, believed, inputs, gain[:, :size]),
+                Term(row, estimate_start, inputs, gain[:, :size]),
                 Term(row, integrals, inputs, gain[:, size:]),
             ]
     else:
         for row, own, inputs in driven:
             if inputs.shape[0] == size:
-                terms.append(Term(row, believed, _lumped(_push(loop, at, inputs), own, inputs)))
+                terms.append(
+                    Term(
+                        row, estimate_start, _lumped(_feedback_term(loop, at, inputs), own, inputs)
+                    )
+                )
             else:
-                terms.append(Term(row, believed, _through_further_states(loop, at, inputs)))
+                terms.append(Term(row, estimate_start, _through_further_states(loop, at, inputs)))
     return _assembled(terms, loop.size, dense)
 
 
-def _push(loop: ClosedLoop, at: Evaluation, B: Matrix) -> Apply:
-    """From a change of the believed state to that of B u, without the inputs at a limit."""
+def _feedback_term(loop: ClosedLoop, at: Evaluation, B: Matrix) -> Apply:
+    """From a change of the state estimate to that of B u, without the inputs at a limit."""
     feedback, action = loop.feedback, at.action
     assert action is not None
     free, integrals = action.u == action.wanted, feedback.integrals
@@ -93,7 +99,7 @@ def _push(loop: ClosedLoop, at: Evaluation, B: Matrix) -> Apply:
 
 
 def _through_further_states(loop: ClosedLoop, at: Evaluation, B: Matrix) -> sp.csr_array:
-    """B times a gain in which each input sees only the states that it drives in the model."""
+    """B times a gain in which each input depends only on the states that it drives in the model."""
     assert at.action is not None
     size, inputs = loop.feedback.plant.size, len(at.u)
     own, true = to_sparse(at.action.point.B), to_sparse(B)
@@ -101,12 +107,12 @@ def _through_further_states(loop: ClosedLoop, at: Evaluation, B: Matrix) -> sp.c
         return sp.csr_array((B.shape[0], size))
     links = abs(own).T
     totals = links @ np.ones(size)
-    response = _push(loop, at, sp.eye_array(inputs))(np.ones(size))
+    response = _feedback_term(loop, at, sp.eye_array(inputs))(np.ones(size))
     return true @ sp.diags_array(response / np.where(totals > 0, totals, np.inf)) @ links
 
 
 def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
-    """The derivative of u by the believed state and the integrals, as an array."""
+    """The derivative of u by the state estimate and the integrals, as an array."""
     feedback, action = loop.feedback, at.action
     assert action is not None
     regulator, size = feedback.regulator, feedback.plant.size + feedback.integrals
@@ -115,38 +121,38 @@ def input_slope(loop: ClosedLoop, at: Evaluation) -> np.ndarray:
 
 
 def _observer_terms(loop: ClosedLoop, at: Evaluation, J: Matrix, dense: bool) -> list[Term]:
-    estimator, E, first = loop.feedback.estimator, loop.feedback.plant.E, loop.process.size
+    estimator, E, first = loop.feedback.estimator, loop.feedback.plant.E, loop.true_plant.size
     assert estimator is not None and at.action is not None
     estimator.update(at.action.problem, at.t)
     if not (dense or estimator.sensors <= THIN):
 
-        def pull(error: np.ndarray) -> np.ndarray:
+        def injection(error: np.ndarray) -> np.ndarray:
             rate = estimator.correction(estimator.C @ error)
             return rate if E is None else E @ rate
 
-        lumped = _lumped(pull, J, estimator.C.T)
+        lumped = _lumped(injection, J, estimator.C.T)
         return [Term(first, 0, lumped), Term(first, first, -lumped)]
     L, C = estimator.whole_gain(), to_dense(estimator.C)
     L = L if E is None else E @ L
     return [Term(first, 0, L, C), Term(first, first, L, -C)]
 
 
-def _unseen_slope(
-    force: Callable[[np.ndarray], np.ndarray],
+def _missing_terms(
+    rhs: Callable[[np.ndarray], np.ndarray],
     y: np.ndarray,
     J: Matrix,
     B: Matrix,
     sizes: np.ndarray,
 ) -> list[Term]:
-    """What a J that is only A(y), or only the stiff part, lacks on smooth modes."""
+    """A correction on smooth modes, for a J that is only A(y) or only the stiff part."""
 
     def missing(probe: np.ndarray) -> np.ndarray:
         step = PROBE * np.median(sizes[: len(y)][probe != 0])
-        return (force(y + step * probe) - here) / step - J @ probe
+        return directional_derivative(rhs, y, probe, step, here) - J @ probe
 
     # A probe may land where the plant is undefined, which says nothing of the trajectory.
     with suppress(PlantError):
-        here = force(y)
+        here = rhs(y)
         return [Term(0, 0, _lumped(missing, J, B))]
     return []
 

@@ -28,7 +28,7 @@ Linearised = Callable[[float], Apply]
 
 
 class NewtonSystem:
-    """A closed loop M x′ = force as `BDF` needs it. Its vectors end with the cost."""
+    """A closed loop M x′ = rhs, as `BDF` needs it. Its vectors end with the cost."""
 
     def __init__(self, loop: ClosedLoop, scales: Scales) -> None:
         self._loop, self._scales = loop, scales
@@ -106,16 +106,16 @@ def _iterated(J: sp.csr_array, sizes: np.ndarray, factored: Linearised) -> Linea
         matrix = LinearOperator(J.shape, lambda v: v - (beside @ v) / pivots, dtype=float)
         fallback = cache(lambda: factored(shift))
 
-        def solve(force: np.ndarray) -> np.ndarray:
-            right = force / (sizes * pivots)
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            scaled_rhs = rhs / (sizes * pivots)
             # SciPy's test for a breakdown is absolute, so the right side must be of size one.
-            unit = np.abs(right).max() or 1.0
+            unit = np.abs(scaled_rhs).max() or 1.0
             if not np.isfinite(unit):
-                return force
+                return rhs
             answer, failed = bicgstab(
-                matrix, right / unit, rtol=ERROR * margin, maxiter=MOST_ITERATIONS
+                matrix, scaled_rhs / unit, rtol=ERROR * margin, maxiter=MOST_ITERATIONS
             )
-            return fallback()(force) if failed else answer * (unit * sizes)
+            return fallback()(rhs) if failed else answer * (unit * sizes)
 
         return solve
 

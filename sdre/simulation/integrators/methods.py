@@ -44,7 +44,7 @@ def choose_method(loop: ClosedLoop, asked: str | Method | None) -> Method:
         # BDF needs the fewest evaluations, which matters most where each costs a Riccati solve.
         # Radau restarts cheaply, and is not held to short steps by lightly damped modes.
         is_cheap = loop.feedback.plant.is_linear or loop.feedback.design.sample_period is not None
-        is_large = loop.process.size > DENSE_STATES
+        is_large = loop.true_plant.size > DENSE_STATES
         return METHODS["Radau"] if is_cheap and not (is_large and _is_full(loop)) else BDF
     method = _as_method(asked)
     if issubclass(method, METHODS["LSODA"]):
@@ -71,5 +71,5 @@ def needs_dense_jacobian(loop: ClosedLoop, method: Method) -> bool:
 def _is_full(loop: ClosedLoop) -> bool:
     """Whether the Jacobian of x′ is far from sparse."""
     feedback = loop.feedback
-    has_thin_part = feedback.regulator.is_thin or feedback.memory_size
+    has_thin_part = feedback.regulator.is_thin or feedback.order
     return bool(loop.masses or (loop.is_continuous and has_thin_part))

@@ -18,7 +18,7 @@ class Stretch(NamedTuple):
     origin: np.ndarray
 
 
-class Step(NamedTuple):
+class AcceptedStep(NamedTuple):
     """An accepted step, which ends at time `t` in `state`.
 
     `at` gives the state at a sample time within the step. A step too long to show the peaks of
@@ -32,4 +32,4 @@ class Step(NamedTuple):
 
 
 # Called after each step. It returns a new absolute tolerance, or None to keep the old one.
-StepCallback = Callable[[Step], np.ndarray | None]
+StepCallback = Callable[[AcceptedStep], np.ndarray | None]

@@ -1,4 +1,4 @@
-"""A plant under a feedback, as an ODE for its state, the controller's memory and the cost."""
+"""A plant under a feedback, as an ODE for its state, the controller state and the cost."""
 
 import math
 import time
@@ -12,7 +12,7 @@ from models.evaluation.equilibria.targets import Target
 from models.evaluation.plant import Point
 from sdre.controller.feedback import Action, Feedback
 from sdre.controller.sampling import Sample, Sampler, instant
-from sdre.simulation.loop.true_plant import Process
+from sdre.simulation.loop.true_plant import TruePlant
 from sdre.simulation.recording.history import History
 from solvers.equation.mass import Mass
 
@@ -33,44 +33,46 @@ class Evaluation(NamedTuple):
 
 
 class ClosedLoop:
-    """M x′ = force(t, x). A state ends with the cost, and a force with its integrand.
+    """M x′ = rhs(t, x). The last entry of a state is the cost, and that of rhs its integrand.
 
-    Under continuous control, x is y and then the controller's memory. Without control, or while
+    Under continuous control, x is y and then the controller state. Without control, or while
     an input is held, it is y alone.
     """
 
     def __init__(
         self,
-        process: Process,
+        true_plant: TruePlant,
         feedback: Feedback,
         disturbance: Callable[[float], np.ndarray] | None,
         controlled: bool,
     ) -> None:
-        self.process, self.feedback, self.disturbance = process, feedback, disturbance
+        self.true_plant, self.feedback, self.disturbance = true_plant, feedback, disturbance
         self.inputs = feedback.plant.inputs if controlled else 0
         self.period = feedback.design.sample_period if controlled else None
         self.is_continuous = controlled and self.period is None
-        self.size = process.size + (feedback.memory_size if self.is_continuous else 0)
-        # Where in x the state that the controller believes starts, and where the integrals do.
-        self.believed = process.size if self.is_continuous and feedback.estimator else 0
-        self.integrals = process.size + feedback.estimates
+        self.size = true_plant.size + (feedback.order if self.is_continuous else 0)
+        # Where in x the estimate and the integrals start. With no observer, y is the estimate.
+        self.estimate_start = true_plant.size if self.is_continuous and feedback.estimator else 0
+        self.integral_start = true_plant.size + feedback.estimates
         self.history, self._sampler = History(), Sampler(feedback)
         self.sample: Sample | None = None
-        # Functions of time are asked only before this, since they may jump there.
+        # Functions of time are evaluated only before this time, since they may jump there.
         self.until = math.inf
-        # Where the loop was last asked for, which is where it failed if it did.
-        self.t, self.y = 0.0, np.zeros(process.size)
+        # Where the loop was last evaluated. After a failure, messages quote it.
+        self.t, self.y = 0.0, np.zeros(true_plant.size)
         self.latest: Evaluation | None = None
-        self._is_timed = feedback.is_time_varying or process.is_time_varying
+        self._is_timed = feedback.is_time_varying or true_plant.is_time_varying
 
     def first_state(self, y0: np.ndarray) -> np.ndarray:
-        memory = self.feedback.first_memory(0.0) if self.is_continuous else NOTHING
-        return np.concatenate([y0, memory, [0.0]])
+        controller_state = self.feedback.initial_state(0.0) if self.is_continuous else NOTHING
+        return np.concatenate([y0, controller_state, [0.0]])
 
     def rest(self, t: float) -> np.ndarray:
         """The state in which the plant and its estimate are at the set-point, and all else is 0."""
         state, target = np.zeros(self.size + 1), self.feedback.reference.at(t).y
-        state[: len(target)] = state[self.believed : self.believed + len(target)] = target
+        state[: len(target)] = state[self.estimate_start : self.estimate_start + len(target)] = (
+            target
+        )
         return state
 
     def evaluate(self, t: float, state: np.ndarray) -> Evaluation:
@@ -89,9 +91,13 @@ class ClosedLoop:
         assert self.period is not None
         t, last, feedback = instant(number, self.period), self.sample, self.feedback
         self.t, self.y, started = t, state[: self.size].copy(), time.perf_counter()
-        memory = feedback.first_memory(t) if last is None else self._sampler.carry(last, t)
+        controller_state = (
+            feedback.initial_state(t) if last is None else self._sampler.carry(last, t)
+        )
         elapsed = 0.0 if last is None else self.period
-        self.sample = self._sampler.take(t, self._measure(self.y, number), memory, elapsed)
+        self.sample = self._sampler.take(
+            t, self._measure(self.y, number), controller_state, elapsed
+        )
         self.history.note(t, feedback.regulator.gain.solution, time.perf_counter() - started)
         self.latest = None
         return self.sample.u
@@ -100,30 +106,30 @@ class ClosedLoop:
         """The observer's estimate, or nothing."""
         estimates = self.feedback.estimates if self.inputs else 0
         if self.is_continuous or not estimates:
-            return state[self.process.size :][:estimates]
+            return state[self.true_plant.size :][:estimates]
         if self.sample is None:
-            return self.feedback.first_memory(0.0)[:estimates]
+            return self.feedback.initial_state(0.0)[:estimates]
         return self._sampler.carry(self.sample, t)[:estimates]
 
-    def force(self, t: float, state: np.ndarray) -> np.ndarray:
-        at, process = self.evaluate(t, state), self.process
-        force = np.empty(self.size + 1)
-        force[: process.size] = process.force(self.t, at.y, at.u, at.point)
+    def rhs(self, t: float, state: np.ndarray) -> np.ndarray:
+        at, true_plant = self.evaluate(t, state), self.true_plant
+        rhs = np.empty(self.size + 1)
+        rhs[: true_plant.size] = true_plant.rhs(self.t, at.y, at.u, at.point)
         if self.disturbance is not None:
             push = self.disturbance(self.t)
-            force[: process.size] += push if process.E is None else process.E @ push
-        if at.action is not None and self.size > process.size:
-            started, memory = time.perf_counter(), at.x[process.size :]
-            force[process.size : -1] = self.feedback.memory_force(
-                at.action, self._measure(at.y), memory
+            rhs[: true_plant.size] += push if true_plant.E is None else true_plant.E @ push
+        if at.action is not None and self.size > true_plant.size:
+            started, controller_state = time.perf_counter(), at.x[true_plant.size :]
+            rhs[true_plant.size : -1] = self.feedback.state_rhs(
+                at.action, self._measure(at.y), controller_state
             )
             self.history.seconds += time.perf_counter() - started
         effort = at.u - at.target.u if self.inputs else None
-        force[-1] = at.point.cost(at.point.y - at.target.y, effort)
-        return force
+        rhs[-1] = at.point.cost(at.point.y - at.target.y, effort)
+        return rhs
 
     def rate(self, t: float, state: np.ndarray) -> np.ndarray:
-        return self.over_mass(self.force(t, state))
+        return self.over_mass(self.rhs(t, state))
 
     def terminal_cost(self, t: float, state: np.ndarray) -> float:
         weight = self.feedback.regulator.terminal
@@ -135,8 +141,8 @@ class ClosedLoop:
     @cached_property
     def masses(self) -> list[tuple[slice, Mass]]:
         """The rows of x whose equations have a mass matrix, each with that matrix."""
-        size, plant = self.process.size, self.feedback.plant
-        parts = [(slice(0, size), self.process.mass)]
+        size, plant = self.true_plant.size, self.feedback.plant
+        parts = [(slice(0, size), self.true_plant.mass)]
         if self.is_continuous and self.feedback.estimates:
             parts.append((slice(size, size + plant.size), plant.mass))
         return [(rows, mass) for rows, mass in parts if mass is not None]
@@ -147,16 +153,16 @@ class ClosedLoop:
             state[rows] = mass.E @ state[rows]
         return state
 
-    def over_mass(self, force: np.ndarray) -> np.ndarray:
+    def over_mass(self, rhs: np.ndarray) -> np.ndarray:
         """M⁻¹ times a vector or a block, in place."""
         for rows, mass in self.masses:
-            force[rows] = mass.solve(force[rows])
-        return force
+            rhs[rows] = mass.solve(rhs[rows])
+        return rhs
 
     def _evaluate(self, t: float, x: np.ndarray) -> Evaluation:
-        feedback, seen = self.feedback, self.feedback.plant.size
-        self.y = y = x if self.size == self.process.size else x[: self.process.size]
-        state = y if seen == len(y) else y[:seen]
+        feedback, modelled = self.feedback, self.feedback.plant.size
+        self.y = y = x if self.size == self.true_plant.size else x[: self.true_plant.size]
+        state = y if modelled == len(y) else y[:modelled]
         if not self.is_continuous:
             u = NOTHING if self.sample is None else self.sample.u
             return Evaluation(t, x, y, u, None, *feedback.locate(t, state))
@@ -167,5 +173,5 @@ class ClosedLoop:
         return Evaluation(t, x, y, action.u, action, *located)
 
     def _measure(self, y: np.ndarray, sample: int | None = None) -> np.ndarray:
-        estimator, seen = self.feedback.estimator, y[: self.feedback.plant.size]
-        return estimator.measure(seen, sample) if estimator else seen
+        estimator, modelled = self.feedback.estimator, y[: self.feedback.plant.size]
+        return estimator.measure(modelled, sample) if estimator else modelled

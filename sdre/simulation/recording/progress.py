@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from sdre.files.streams import Forgiving
+from sdre.files.streams import TolerantStream
 
 TIME = "t = {n:.4g} of {total:g}"
 # A log gets a line for each tenth of the way, but not for one that took less than this.
@@ -20,7 +20,7 @@ def progress(
     name: str, t_final: float, enabled: bool, position: str = TIME
 ) -> Iterator[Callable[[float], None]]:
     """Yield `report(t)`, which is cheap and never raises. `position` words t as n of total."""
-    stream = Forgiving(sys.stderr)
+    stream = TolerantStream(sys.stderr)
     if not enabled:
         yield lambda t: None
     elif stream.isatty() or "ipykernel" in sys.modules:  # A notebook redraws a line too.

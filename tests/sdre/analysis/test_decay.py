@@ -6,7 +6,7 @@ import scipy.special
 from benchmarks import decay_example
 from sdre.analysis import structure
 from sdre.analysis.decay import offdiagonal_singular_values
-from sdre.analysis.zolotarev import Region, enclosing_disc
+from sdre.analysis.zolotarev import EnclosingSet, enclosing_disc
 from solvers.equation.equation import Equation
 
 
@@ -47,7 +47,11 @@ def test_the_interval_bound_is_nearly_attained_by_zolotarevs_function(degree):
     zeros = far * scipy.special.ellipj(angles, modulus)[2]
     z = np.geomspace(near, far, 2000)[:, None]
     attained = np.abs(np.prod((z - zeros) / (z + zeros), axis=1)).max() ** 2
-    assert attained <= Region(near, far).zolotarev(np.array(degree)) * (1 + 1e-9) <= 1.01 * attained
+    assert (
+        attained
+        <= EnclosingSet(near, far).zolotarev(np.array(degree)) * (1 + 1e-9)
+        <= 1.01 * attained
+    )
 
 
 def test_the_disc_holds_the_numerical_range():

@@ -12,7 +12,7 @@ from sdre.scenario.nested import nested_options
 from sdre.scenario.options import options_of
 from sdre.scenario.resolving import BUILT_IN, SECTIONS, override, resolve, simulation_options
 from sdre.scenario.source import read_scenario, shipped_scenarios
-from sdre.simulation.api import check, initial_equation
+from sdre.simulation.checking import check, initial_equation
 
 REFERENCE = (Path(__file__).parents[3] / "docs" / "scenarios.md").read_text(encoding="utf-8")
 MODELS, SOLVERS = BUILT_IN["model"], BUILT_IN["solver"]

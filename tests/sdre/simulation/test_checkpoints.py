@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from sdre import InputError, Integral, Interrupted, Model, Observer, SdreWarning, VanDerPol
-from sdre.simulation.api import Options, conduct
+from sdre.simulation.options import Options
 from sdre.simulation.recording.checkpoints import Checkpoints
+from sdre.simulation.running import run_experiment
 
 
 class Counted(VanDerPol):
@@ -30,7 +31,7 @@ def test_a_resumed_run_is_the_whole_run(name, share, tmp_path):
         checkpoints = (
             None if resume is None else Checkpoints(tmp_path / "c.npz", 60, "same", resume)
         )
-        return conduct(
+        return run_experiment(
             Options(model=model, y0=[1, 1], t_final=2, samples=21, **OPTIONS[name]), checkpoints
         )
 
@@ -61,30 +62,30 @@ def test_a_resumed_run_holds_the_gain_that_it_was_holding(tmp_path):
             return np.diag([1.0, float(y[0] > 0.5)])
 
     options = Options(model=Failing(), y0=[1, 1], t_final=2, hold_gain=True, sample_period=0.1)
-    whole = conduct(options)
+    whole = run_experiment(options)
     options.model.stop_below = 0.3
     with pytest.raises(Interrupted):
-        conduct(options, Checkpoints(tmp_path / "c.npz", 60, ""))
+        run_experiment(options, Checkpoints(tmp_path / "c.npz", 60, ""))
     options.model.stop_below = 0.0
-    resumed = conduct(options, Checkpoints(tmp_path / "c.npz", 60, "", resume=True))
+    resumed = run_experiment(options, Checkpoints(tmp_path / "c.npz", 60, "", resume=True))
     assert resumed.cost == pytest.approx(whole.cost, rel=1e-6)
     assert resumed.held_gains == whole.held_gains > 0
 
 
 def test_a_checkpoint_of_something_else_is_refused(tmp_path):
     options, path = Options(model=VanDerPol(), t_final=0.1), tmp_path / "c.npz"
-    conduct(options, Checkpoints(path, 0, "one"))
+    run_experiment(options, Checkpoints(path, 0, "one"))
     with pytest.raises(InputError, match="another scenario"):
-        conduct(options, Checkpoints(path, 0, "two", resume=True))
+        run_experiment(options, Checkpoints(path, 0, "two", resume=True))
     path.write_bytes(path.read_bytes()[:100])
     with pytest.raises(InputError, match="damaged"):
-        conduct(options, Checkpoints(path, 0, "one", resume=True))
+        run_experiment(options, Checkpoints(path, 0, "one", resume=True))
 
 
 def test_a_checkpoint_that_cannot_be_written_does_not_stop_the_run(tmp_path):
     (tmp_path / "file").touch()
     with pytest.warns(SdreWarning, match="checkpoint was not written"):
-        run = conduct(
+        run = run_experiment(
             Options(model=VanDerPol(), t_final=0.1), Checkpoints(tmp_path / "file" / "c", 0, "")
         )
     assert run.complete

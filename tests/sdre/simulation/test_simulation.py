@@ -23,7 +23,7 @@ from sdre import (
     VanDerPol,
     simulate,
 )
-from sdre.simulation.api import check, initial_equation
+from sdre.simulation.checking import check, initial_equation
 
 A, B = np.array([[0.0, 1.0], [2.0, -0.5]]), np.array([[0.0], [1.0]])
 X = scipy.linalg.solve_continuous_are(A, B, np.eye(2), np.eye(1))

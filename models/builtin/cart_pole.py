@@ -12,7 +12,7 @@ class CartPole(Model):
     """A point mass on a light pole, balanced by a force on its cart.
 
     The state is the cart's position, the pole's angle from upright, and their rates. Q = I. It
-    starts at rest, tilted by one radian. The force loses its grip on the angle at ±π/2.
+    starts at rest, tilted by one radian. At ±π/2 the force has no effect on the angle.
 
     Parameters
     ----------

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Up to this many states, the loop is written out and every pole is found, in a few seconds.
-DENSE_STATES = 1500
+DENSE_LOOP = 1500
 # Beyond it, so many of the least stable poles are sought, with their conjugates.
 SOUGHT = 4
 
@@ -76,9 +76,9 @@ def linearise(model: Model, *, t: float = 0.0, **options: Any) -> "LinearLoop":
         if checked.fixed_gain:
             model_loop(feedback, 0.0, checked.sample_period)  # This fixes the gain.
         loop = model_loop(feedback, t, checked.sample_period)
-        if experiment.true_plant:
-            loop = replace(loop, plant=experiment.true_plant(feedback.reference.at(t), t))
-        if loop.size <= DENSE_STATES:
+        if experiment.linearise_plant:
+            loop = replace(loop, plant=experiment.linearise_plant(feedback.reference.at(t), t))
+        if loop.size <= DENSE_LOOP:
             poles = all_poles(loop)
         else:
             poles = dominant_poles(loop, slowest_rate(feedback), SOUGHT)
@@ -135,9 +135,9 @@ class LinearLoop:
         y[i], and then the controller's outputs u[i].
         """
         loop, feedback = self._loop, self._feedback
-        if loop.size > DENSE_STATES:
+        if loop.size > DENSE_LOOP:
             raise InputError(
-                f"to_statespace needs dense matrices, for up to {DENSE_STATES} states, and this "
+                f"to_statespace needs dense matrices, for up to {DENSE_LOOP} states, and this "
                 f"loop has {loop.size}; use a coarser model"
             )
         size, inputs = loop.size, feedback.plant.inputs
@@ -145,11 +145,11 @@ class LinearLoop:
         rate, u = loop.respond(identity[:size], identity[size:])
         dynamics = rate if loop.period is None else identity[:size] + loop.period * rate
         outputs, y = np.vstack([identity[: loop.plant.size], u]), signal_names(loop.plant.size, "y")
-        memory = signal_names(feedback.estimates, "estimate")
+        estimates = signal_names(feedback.estimates, "estimate")
         return python_control("to_statespace").ss(
             *(part for rows in (dynamics, outputs) for part in np.hsplit(rows, [size])),
             loop.period or 0,
-            states=y + memory + signal_names(feedback.integrals, "integral"),
+            states=y + estimates + signal_names(feedback.integrals, "integral"),
             inputs=signal_names(inputs, "d"),
             outputs=y + signal_names(inputs, "u"),
         )
@@ -173,7 +173,7 @@ class LinearLoop:
 
 def _as_matrix(apply: LinearMap, shape: tuple[int, int]) -> Matrix:
     """An array if that is small or thin, and else an operator."""
-    if shape[1] <= THIN or max(shape) <= DENSE_STATES:
+    if shape[1] <= THIN or max(shape) <= DENSE_LOOP:
         return apply(np.eye(shape[1]))
     return LinearOperator(shape, lambda vector: apply(vector.ravel()), dtype=float)
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from models.builtin.grids import ShiftedDiagonal, UnitGrid, count_states
 from models.model import Model
-from models.stencils import ShiftedDiagonal, UnitGrid, count_states
 from solvers.support.arguments import as_number, as_positive, check_count
 from solvers.support.errors import InputError
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from models.builtin.grids import count_states
 from models.model import Model
-from models.stencils import count_states
 from solvers.support.arguments import as_positive
 
 

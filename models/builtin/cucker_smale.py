@@ -103,7 +103,7 @@ class CuckerSmale(Model):
     def reduce(self, y: np.ndarray) -> Reduction | None:
         """The equation 𝒜X + X𝒜 − N X² + 3I/N = 0 of the velocity block; u = −x − N X v."""
         if any(a is not b for a, b in zip((self.B, self.Q, self.R), self._own, strict=True)):
-            return None  # the reduction holds for these weights alone
+            return None  # The reduction holds only for the constructor's B, Q and R.
         N, interaction = self._agents, self._interaction(y)
         order: Any = interaction.order if self._sort else slice(None)
         place: Any = interaction.place if self._sort else slice(None)

@@ -8,10 +8,11 @@ import numpy as np
 
 Function = Callable[[np.ndarray], Any]
 
+# More random directions would miss a row's terms less often, at one evaluation each.
 PROBES = 3
 
 
-class Field:
+class VectorField:
     """A function from states to rates.
 
     Parameters
@@ -22,6 +23,8 @@ class Field:
         The same without the checks, which would cost more than a small function itself.
     batch
         Takes states as the rows of an array.
+    height
+        The length of a value, if it is not that of the argument.
 
     Attributes
     ----------
@@ -32,28 +35,34 @@ class Field:
     """
 
     def __init__(
-        self, checked: Function, unchecked: Function | None = None, batch: Function | None = None
+        self,
+        checked: Function,
+        unchecked: Function | None = None,
+        batch: Function | None = None,
+        height: int | None = None,
     ) -> None:
         self.checked, self._unchecked, self._batch = checked, unchecked or checked, batch
+        self._height = height
         self.magnitude: Any = 0.0
         self.jacobian: Any = None
 
-    def __add__(self, other: "Field") -> "Field":
-        return Field(
+    def __add__(self, other: "VectorField") -> "VectorField":
+        return VectorField(
             lambda y: self.checked(y) + other.checked(y),
             batch=lambda points: self.at(points) + other.at(points),
         )
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The rates at the rows of `points`, with NaN wherever the function fails."""
-        rates = np.empty(points.shape)
+        height = self._height or points.shape[1]
+        rates = np.empty((len(points), height))
         with np.errstate(all="ignore"):
             if self._batch is not None:
                 with suppress(Exception):
                     return self._batch(points)
             for i, point in enumerate(points.copy()):
                 try:
-                    rates[i] = np.asarray(self._unchecked(point), float).reshape(len(point))
+                    rates[i] = np.asarray(self._unchecked(point), float).reshape(height)
                 except MemoryError:
                     raise
                 except Exception:
@@ -63,7 +72,7 @@ class Field:
     def spread(self, y: np.ndarray, slack: np.ndarray) -> np.ndarray:
         """About how much each row changes if every state moves by its `slack`.
 
-        The directions are rough, since stiff terms cancel along a smooth one.
+        The directions are random, since stiff terms cancel along a smooth one.
         """
         random = np.random.default_rng(0)
         shape = (PROBES, len(y))

@@ -1,23 +1,18 @@
 """Simulate a plant under SDRE feedback, with the runs to compare it with."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import OdeSolver
 
 from models.model import Model
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.integral import Integral
-from sdre.controller.linearisation.stability import ALL_POLES, Verdict
 from sdre.result import Result
-from sdre.simulation.experiment import Experiment
 from sdre.simulation.options import Options
-from sdre.simulation.running import conduct
+from sdre.simulation.running import run_experiment
 from solvers.base import Solver
-from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
 from solvers.support.warning import WarningLog
 
 
@@ -88,7 +83,7 @@ def simulate(
         Added to y′: a function of time or a constant, each a vector or one number for all states.
     plant
         What is simulated, if not the model: another `Model`, a python-control system, or a
-        function (t, y, u) → y′. States beyond the model's come last, unseen by the controller.
+        function (t, y, u) → y′. States beyond the model's come last, hidden from the controller.
     integral
         An `Integral`, for integral action.
     observer
@@ -118,68 +113,6 @@ def simulate(
         If the loop stops early. Its `result` holds the run so far, as does that of the
         ``KeyboardInterrupt`` raised on Ctrl-C.
     """
-    with WarningLog():  # So that what checking the options warns of is not said twice.
-        options = Options(
-            model=model,
-            y0=y0,
-            t_final=t_final,
-            solver=solver,
-            method=method,
-            rtol=rtol,
-            atol=atol,
-            max_step=max_step,
-            samples=samples,
-            set_point=set_point,
-            limits=limits,
-            sample_period=sample_period,
-            disturbance=disturbance,
-            plant=plant,
-            integral=integral,
-            observer=observer,
-            discrete=discrete,
-            terminal_weight=terminal_weight,
-            angles=angles,
-            fixed_gain=fixed_gain,
-            hold_gain=hold_gain,
-            baseline=baseline,
-            uncontrolled=uncontrolled,
-            progress=progress,
-        )
-        return conduct(options)
-
-
-class Checked(NamedTuple):
-    """A simulation's sizes, its first equation with the solution, and its loop's stability."""
-
-    states: int
-    inputs: int
-    equation: Equation
-    solution: Solution
-    stability: Verdict
-
-
-def check(model: Model, y0: Any = None, **options: Any) -> Checked:
-    """Validate the arguments of `simulate` and solve the first equation, without simulating."""
-    experiment = Experiment(Options(model=model, y0=y0, **options))
-    loop, feedback = experiment.loops["controlled"], experiment.feedback
-    with np.errstate(all="ignore"):
-        feedback.survey(np.linspace(0.0, experiment.options.t_final, 101))
-        state = loop.first_state(experiment.y0)
-        if loop.period:
-            loop.take_sample(0, state)
-        loop.rate(0.0, state)
-    problem, solution = feedback.regulator.gain.problem, feedback.regulator.gain.solution
-    assert problem is not None and solution is not None
-    if experiment.is_stable_by_design and loop.size > ALL_POLES:
-        verdict = Verdict(False, "stable by design; it is too large for its poles to be checked")
-    else:
-        verdict = experiment.check_stability()
-    return Checked(len(experiment.y0), loop.inputs, problem.equation, solution, verdict)
-
-
-def initial_equation(model: Model, y0: Any = None, **options: Any) -> Equation:
-    """The plant's equation at its first state."""
-    experiment = Experiment(Options(model=model, y0=y0, **options))
-    feedback = experiment.feedback
-    target, point = feedback.locate(0.0, experiment.y0[: feedback.plant.size])
-    return feedback.regulator.problem(target, point).equation
+    # One log covers the checks and the run, so that no warning is given twice.
+    with WarningLog():
+        return run_experiment(Options.from_arguments(locals()))

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from models.builtin.grids import count_states
 from models.model import Model
-from models.stencils import count_states
 from solvers.support.arguments import as_positive
 from solvers.support.errors import InputError
 
@@ -48,7 +48,7 @@ class AllenCahn(Model):
         values[self._diagonal] += 1 - np.square(y)
         indices = diffusion.indices.copy(), diffusion.indptr.copy()
         A = sp.csr_array((values, *indices), shape=diffusion.shape)
-        A.has_canonical_format = True  # which saves a pass over it
+        A.has_canonical_format = True  # This saves SciPy a pass over it.
         return A
 
     def f(self, y: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from models.builtin.grids import ShiftedDiagonal, UnitGrid, count_states
 from models.model import Model
-from models.stencils import ShiftedDiagonal, UnitGrid, count_states
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.support.arguments import as_flag, as_number, as_positive, as_vector, check_choice
 

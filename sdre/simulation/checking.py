@@ -1,0 +1,51 @@
+"""Look at a simulation without running it, as `sdre check` and `sdre structure` do."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from models.model import Model
+from sdre.controller.linearisation.stability import ALL_POLES, StabilityVerdict
+from sdre.simulation.experiment import Experiment
+from sdre.simulation.options import Options
+from solvers.equation.equation import Equation
+from solvers.equation.solution import Solution
+
+
+class SimulationCheck(NamedTuple):
+    """A simulation's sizes, its first equation with the solution, and its loop's stability."""
+
+    states: int
+    inputs: int
+    equation: Equation
+    solution: Solution
+    stability: StabilityVerdict
+
+
+def check(model: Model, y0: Any = None, **options: Any) -> SimulationCheck:
+    """Validate the arguments of `simulate` and solve the first equation, without simulating."""
+    experiment = Experiment(Options(model=model, y0=y0, **options))
+    loop, feedback = experiment.loops["controlled"], experiment.feedback
+    with np.errstate(all="ignore"):
+        feedback.check_reference(np.linspace(0.0, experiment.options.t_final, 101))
+        state = loop.first_state(experiment.y0)
+        if loop.period:
+            loop.take_sample(0, state)
+        loop.rate(0.0, state)
+    problem, solution = feedback.regulator.gain.problem, feedback.regulator.gain.solution
+    assert problem is not None and solution is not None
+    if experiment.is_stable_by_design and loop.size > ALL_POLES:
+        verdict = StabilityVerdict(
+            False, "stable by design; it is too large for its poles to be checked"
+        )
+    else:
+        verdict = experiment.check_stability()
+    return SimulationCheck(len(experiment.y0), loop.inputs, problem.equation, solution, verdict)
+
+
+def initial_equation(model: Model, y0: Any = None, **options: Any) -> Equation:
+    """The plant's equation at its first state."""
+    experiment = Experiment(Options(model=model, y0=y0, **options))
+    feedback = experiment.feedback
+    target, point = feedback.locate(0.0, experiment.y0[: feedback.plant.size])
+    return feedback.regulator.problem(target, point).equation
