@@ -15,6 +15,7 @@ lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --no-implicit-reexport --follow-imports=silent --cache-dir=.mypy_cache/user tests/types/user_script.py
 	$(BIN)/lint-imports
 
 $(BIN)/python:

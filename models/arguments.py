@@ -3,18 +3,21 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from models.evaluation.equilibria.trim import as_entries, equilibrium, starts
+from models.evaluation.equilibria.trim import PartialState, as_entries, equilibrium, starts
 from models.evaluation.members import is_function
 from models.evaluation.plant import Plant
 from models.faults import PlantError
-from models.linear import LinearModel, is_statespace
+from models.linear import LinearModel, StateSpaceLike, is_statespace
 from models.model import Model
 from solvers.support.arguments import as_array, as_vector, check_count
 from solvers.support.errors import InputError
 
+ModelLike = Model | StateSpaceLike
 
-def as_model(model: Any) -> Model:
+
+def as_model(model: object) -> Model:
     """The model itself, or a state-space system as a linear model."""
     if isinstance(model, type) and issubclass(model, Model):
         raise InputError(f"model must be an instance: write {model.__name__}()")
@@ -42,7 +45,7 @@ def as_model(model: Any) -> Model:
     return model
 
 
-def initial_state(model: Model, y0: Any) -> np.ndarray:
+def initial_state(model: Model, y0: ArrayLike | None) -> np.ndarray:
     """The state given, or else the model's own."""
     y0 = model.y0 if y0 is None else y0
     if y0 is None:
@@ -60,7 +63,7 @@ def initial_state(model: Model, y0: Any) -> np.ndarray:
 
 def state_count(model: Model) -> int | None:
     """The number of states, where the model or one of its constant members fixes it."""
-    constants = {name: model._member(name) for name in "ABQESC"}
+    constants: dict[str, Any] = {name: model._member(name) for name in "ABQESC"}
     # The states are the columns of C, and the rows of the others.
     sizes = [
         shape[-1 if name == "C" else 0]
@@ -72,7 +75,9 @@ def state_count(model: Model) -> int | None:
     return model.state_size or next(iter(sizes), None)
 
 
-def trim(model: Model, y: Any, *, guess: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def trim(
+    model: ModelLike, y: PartialState, *, guess: ArrayLike | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the equilibrium with the given entries, and the constant input that holds it.
 
     Entries that were rounded are moved to the equilibrium beside them, with a warning. If there

@@ -1,15 +1,14 @@
 """A linear plant, from its matrices or from python-control."""
 
-from typing import Any
+from typing import Protocol, TypeGuard
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from models.evaluation.members import is_function
 from models.model import Model
 from solvers.equation.coefficients import Coefficients, as_output
 from solvers.matrices.convert import as_matrix, as_symmetric, to_dense, to_entries
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, MatrixLike
 from solvers.support.arguments import as_flag
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
@@ -18,6 +17,16 @@ NO_FEEDTHROUGH = (
     "the system's D is ignored, so the cost weighs C y rather than the output C y + D u; to weigh "
     "the output, use LinearModel.from_statespace(system, feedthrough=True)"
 )
+
+
+class StateSpaceLike(Protocol):
+    """What is read of a ``control.StateSpace``."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    dt: float | None
 
 
 class LinearModel(Model):
@@ -44,23 +53,23 @@ class LinearModel(Model):
     """
 
     # A subclass may use the names C and D for something else, so the matrices are kept apart.
-    _output_matrix: Matrix = None
-    _feedthrough_matrix: Matrix = None
+    _output_matrix: Matrix | None = None
+    _feedthrough_matrix: Matrix | None = None
     _cautions: tuple[str, ...] = ()
     # CᵀC, once it has been read as Q. While Q is this object, C still stands for it.
-    _product: Matrix = None
+    _product: Matrix | None = None
 
     def __init__(
         self,
-        A: ArrayLike,
-        B: ArrayLike,
-        Q: ArrayLike | None = None,
-        R: ArrayLike = 1.0,
+        A: MatrixLike,
+        B: MatrixLike,
+        Q: MatrixLike | None = None,
+        R: MatrixLike = 1.0,
         *,
-        C: ArrayLike | None = None,
-        E: ArrayLike | None = None,
-        S: ArrayLike | None = None,
-        D: ArrayLike | None = None,
+        C: MatrixLike | None = None,
+        E: MatrixLike | None = None,
+        S: MatrixLike | None = None,
+        D: MatrixLike | None = None,
     ) -> None:
         matrix = as_matrix(A, "A")
         self.A = matrix
@@ -79,16 +88,16 @@ class LinearModel(Model):
         self.B = as_matrix(B, "B", size, square=False)
         self.R = as_symmetric(R, "R", self.B.shape[1])
         self._feedthrough_matrix = _as_feedthrough(D, self._output_matrix, self.B.shape[1])
-        self._with_D: dict[str, tuple[Any, Matrix]] = {}
+        self._with_D: dict[str, tuple[object, Matrix]] = {}
         checked = Coefficients(size, B=self.B, R=self._member("R"), Q=1.0, E=E, S=S)
         self._extend(E=checked.E, S=checked.S)
 
     @classmethod
     def from_statespace(
         cls,
-        system: Any,
-        Q: ArrayLike | None = None,
-        R: ArrayLike = 1.0,
+        system: StateSpaceLike,
+        Q: MatrixLike | None = None,
+        R: MatrixLike = 1.0,
         *,
         feedthrough: bool = False,
     ) -> "LinearModel":
@@ -114,7 +123,7 @@ class LinearModel(Model):
             warn(NO_FEEDTHROUGH)
         return model
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Matrix:
         """Q = CᵀC, formed only if it is read; and C and D, unless a subclass has its own."""
         C, D = self._output_matrix, self._feedthrough_matrix
         if name == "Q" and C is not None:
@@ -125,7 +134,7 @@ class LinearModel(Model):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return matrix
 
-    def _member(self, name: str) -> Any:
+    def _member(self, name: str) -> object:
         if name in ("Q", "C"):
             is_thin = self._output_matrix is not None and vars(self).get("Q") is self._product
             if name == "C":
@@ -148,9 +157,10 @@ class LinearModel(Model):
             if given is not None and assigned is not None and assigned is not given:
                 warn(f"assigning {name} to a LinearModel has no effect; make a new one with it")
 
-    def _with_feedthrough(self, name: str, given: Any) -> Matrix:
+    def _with_feedthrough(self, name: str, given: object) -> Matrix:
         """R + DᵀD, or S + CᵀD."""
         D = self._feedthrough_matrix
+        assert D is not None
         term = (D if name == "R" else to_entries(self._output_matrix)).T @ D
         if is_function(given):
             raise InputError(f"{name} must be a constant, since the model has a feedthrough D")
@@ -159,19 +169,19 @@ class LinearModel(Model):
         return term + to_entries(as_matrix(given, name, term.shape[0], square=False))
 
 
-def is_statespace(value: Any) -> bool:
+def is_statespace(value: object) -> TypeGuard[StateSpaceLike]:
     """Recognise a state-space system without importing the optional python-control."""
     return all(hasattr(value, name) for name in ("A", "B", "C", "D", "dt"))
 
 
-def _as_output(C: Any, size: int) -> Matrix:
+def _as_output(C: object, size: int) -> Matrix:
     matrix = as_matrix(C, "C", square=False)
     # A column of n numbers, as a file often holds a vector, can only be one output.
     matrix = as_output(matrix.T if size > 1 and matrix.shape == (size, 1) else C, size)
     return matrix.copy() if hasattr(matrix, "copy") else matrix
 
 
-def _as_feedthrough(value: Any, C: Matrix, inputs: int) -> Matrix | None:
+def _as_feedthrough(value: object, C: Matrix, inputs: int) -> Matrix | None:
     if value is None:
         return None
     if C is None:

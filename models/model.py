@@ -10,6 +10,7 @@ import numpy as np
 from models.evaluation.members import PLAIN_MEMBERS, ModelBase, default, defines, is_function
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction
+from solvers.matrices.operator import Matrix, MatrixLike
 from solvers.support.arguments import as_vector
 
 __all__ = ["DescriptorModel", "Model", "Reduction", "defines", "is_function"]
@@ -50,6 +51,7 @@ class Model(ModelBase):
     ...         return np.diag(1 - y**2)
     """
 
+    # A subclass may make these constants or methods, and use them as what it made them.
     B: Any
     Q: Any
     R: Any
@@ -59,10 +61,10 @@ class Model(ModelBase):
     input_names: Sequence[str] | None = None
     plot_layout: dict[str, Any] | None = None
     jacobian: Any = None
-    sparsity: Any = None
+    sparsity: MatrixLike | None = None
 
     @default
-    def A(self, y: np.ndarray, t: float = 0.0) -> Any:
+    def A(self, y: np.ndarray, t: float = 0.0) -> Matrix:
         """Return A(y): by default the mean of the Jacobian of `f` on the segment from 0 to y."""
         y = as_vector(y, "y", self.state_size)
         drift = Members(self, y.size).drift
@@ -70,7 +72,7 @@ class Model(ModelBase):
         return drift.mean_jacobian(np.zeros_like(y), y, t)
 
     @default
-    def f(self, y: np.ndarray, t: float = 0.0) -> Any:
+    def f(self, y: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return the drift, y′ at u = 0: by default A(y) y."""
         y = as_vector(y, "y", self.state_size)
         return Point(Members(self, y.size), y, t).A @ y
@@ -85,7 +87,7 @@ class Model(ModelBase):
         """
         return None
 
-    def _extend(self, **members: Any) -> None:
+    def _extend(self, **members: object) -> None:
         """Give further members, such as E and S, a meaning on this model, unless they are None."""
         given = {name: value for name, value in members.items() if value is not None}
         vars(self).update(given)

@@ -1,10 +1,12 @@
 """A plant given by its right-hand side alone."""
 
 from collections.abc import Callable
-from typing import Any
 
-from models.evaluation.members import is_function
+from numpy.typing import ArrayLike
+
+from models.evaluation.members import MemberLike, is_function
 from models.model import Model
+from solvers.matrices.operator import MatrixLike
 from solvers.support.arguments import as_flag
 from solvers.support.errors import InputError
 
@@ -38,16 +40,16 @@ class NonlinearModel(Model):
 
     def __init__(
         self,
-        f: Callable[..., Any],
-        B: Any,
-        Q: Any,
-        R: Any = 1.0,
+        f: Callable[..., ArrayLike],
+        B: MemberLike,
+        Q: MemberLike,
+        R: MemberLike = 1.0,
         *,
-        E: Any = None,
-        S: Any = None,
+        E: MatrixLike | None = None,
+        S: MemberLike | None = None,
         vectorized: bool = False,
-        jacobian: Callable[..., Any] | None = None,
-        sparsity: Any = None,
+        jacobian: Callable[..., MatrixLike] | None = None,
+        sparsity: MatrixLike | None = None,
     ) -> None:
         if not is_function(f):
             raise InputError(f"f must be a function of y, not {type(f).__name__}")

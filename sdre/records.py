@@ -1,6 +1,7 @@
 """A run as plain data: arrays and JSON-able fields."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -112,7 +113,7 @@ class Record(Trajectory):
     seconds: float = 0.0
     scenario: dict[str, Any] | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"warnings": []} | state)  # An older pickle has none.
 
     def summary(self) -> dict[str, Any]:
@@ -148,7 +149,7 @@ class Record(Trajectory):
             "warnings": list(self.warnings),
         }
 
-    def _over_history(self, statistic: Any, name: str) -> float | None:
+    def _over_history(self, statistic: Callable[[np.ndarray], float], name: str) -> float | None:
         values = self.history.get(name, np.empty(0))
         values = values[np.isfinite(values)]
         return float(statistic(values)) if values.size else None
@@ -169,5 +170,5 @@ def wrapped(angle: np.ndarray) -> np.ndarray:
     return angle - math.tau * np.round(angle / math.tau)
 
 
-def _finite(value: Any) -> float | None:
+def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None

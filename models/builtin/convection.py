@@ -1,7 +1,6 @@
 """Convection, diffusion and a cubic reaction on a square, with a choice of actuators."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 from models.builtin.grids import ShiftedDiagonal, UnitGrid, count_states
 from models.model import Model
 from solvers.matrices.low_rank import LowRankMatrix
+from solvers.matrices.operator import Matrix
 from solvers.support.arguments import as_flag, as_number, as_positive, as_vector, check_choice
 
 ACTUATIONS = ("everywhere", "subdomain", "patches", "boundary")
@@ -83,7 +83,9 @@ class Convection2D(Model):
         return self._with_reaction(self._growth - 3 * np.square(y))
 
 
-def _actuators(grid: UnitGrid, kind: str, diffusion: float, inflow: float) -> tuple[Any, float]:
+def _actuators(
+    grid: UnitGrid, kind: str, diffusion: float, inflow: float
+) -> tuple[Matrix | float, float]:
     """B, and the area or length that each input stands for in the cost."""
     if kind == "everywhere":
         return 1.0, grid.cell

@@ -1,6 +1,6 @@
 """A flock of agents on a line, each steered by its own force."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -105,8 +105,8 @@ class CuckerSmale(Model):
         if any(a is not b for a, b in zip((self.B, self.Q, self.R), self._own, strict=True)):
             return None  # The reduction holds only for the constructor's B, Q and R.
         N, interaction = self._agents, self._interaction(y)
-        order: Any = interaction.order if self._sort else slice(None)
-        place: Any = interaction.place if self._sort else slice(None)
+        order = interaction.order if self._sort else slice(None)
+        place = interaction.place if self._sort else slice(None)
         matrix = interaction.matrix if self._sort else interaction.unsorted()
 
         def feedback(X: Matrix, state: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,7 +43,7 @@ class UnitGrid:
         distance = np.linalg.norm(self.points.T - centre, axis=1)
         return (distance < radius) | (distance == distance.min())
 
-    def layout(self) -> dict[str, Any]:
+    def layout(self) -> dict[str, object]:
         extent = [self.spacing, 1 - self.spacing]
         if len(self.points) == 1:
             return {"kind": "line", "extent": extent}
@@ -54,7 +53,7 @@ class UnitGrid:
 class ShiftedDiagonal:
     """A constant sparse matrix, to which a call adds values along the start of its diagonal."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sp.csr_array) -> None:
         # The NaNs mark the diagonal, and keep a place for it where it is zero.
         self._matrix = sp.csr_array(matrix + np.nan * sp.eye_array(matrix.shape[0]))
         self._matrix.sum_duplicates()

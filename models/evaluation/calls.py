@@ -8,7 +8,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable
 from types import FrameType
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,10 +16,16 @@ from models.faults import PlantError
 from solvers.support.errors import InputError
 from solvers.support.warning import OUR_FOLDERS
 
-Convert = Callable[[Any], Any]
+Argument = TypeVar("Argument", np.ndarray, float)
+Value = TypeVar("Value")
 
 
-def call_checked(name: str, function: Callable[[Any], Any], argument: Any, convert: Convert) -> Any:
+def call_checked(
+    name: str,
+    function: Callable[[Argument], object],
+    argument: Argument,
+    convert: Callable[[object], Value],
+) -> Value:
     """Return ``convert(function(argument))``, or raise a `PlantError` that says where it failed."""
     try:
         value = function(_private(argument))
@@ -47,12 +53,12 @@ def is_users(filename: str) -> bool:
     return not (is_library or re.search("(site|dist)-packages", filename))
 
 
-def _at_zero(argument: Any) -> str:
+def _at_zero(argument: object) -> str:
     """A formula such as sin(y) / y fails only at the equilibrium, which no trajectory shows."""
     return " at y = 0" if isinstance(argument, np.ndarray) and not argument.any() else ""
 
 
-def _private(argument: Any) -> Any:
+def _private(argument: Argument) -> Argument:
     """A copy, so that code which writes into y cannot corrupt the integrator's state."""
     return argument.copy() if isinstance(argument, np.ndarray) else argument
 
@@ -62,11 +68,11 @@ def _raising_line(error: BaseException) -> str:
     return _cite([(frame.filename, frame.lineno or 0) for frame in frames])
 
 
-def _returning_line(function: Callable[[Any], Any], argument: Any) -> str:
+def _returning_line(function: Callable[[Argument], object], argument: Argument) -> str:
     """Run the function again, to find the line that first made a NaN, or else that returned."""
     returns: list[tuple[str, int]] = []
 
-    def watch(frame: FrameType, event: str, _: Any) -> None:
+    def watch(frame: FrameType, event: str, _: object) -> None:
         if event == "return":
             returns.append((frame.f_code.co_filename, frame.f_lineno))
 

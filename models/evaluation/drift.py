@@ -1,7 +1,8 @@
 """A model's f, with its Jacobian and the A(y) derived from it."""
 
+from collections.abc import Iterable
 from functools import cached_property, partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from models.evaluation.derivatives.central import CentralDifferences
 from models.evaluation.derivatives.mean_jacobian import MeanJacobian
 from models.evaluation.derivatives.pattern import JacobianPattern
 from models.evaluation.derivatives.vector_field import VectorField
-from models.evaluation.members import FunctionMember, MatrixMember
+from models.evaluation.members import FunctionMember, MatrixMember, ModelBase
 from models.faults import PlantError
 from solvers.matrices.convert import as_matrix, to_entries
 from solvers.matrices.operator import Matrix
@@ -23,13 +24,13 @@ AGREEMENT = 1e-10
 class Drift:
     """The model's f. A vectorised one takes states as the columns of an array."""
 
-    def __init__(self, model: Any, size: int) -> None:
+    def __init__(self, model: ModelBase, size: int) -> None:
         self._model, self._size = model, size
         self.method = FunctionMember(model, "f")
         self.given_jacobian = MatrixMember(
             model, "jacobian", lambda J: as_matrix(J, "jacobian", size)
         )
-        self.has_jacobian = model.jacobian is not None
+        self.has_jacobian = model._member("jacobian") is not None
         self._is_vectorized = bool(model._member("vectorized"))
         self._needs_columns = self._is_vectorized
         self._is_batch_checked = not self._is_vectorized
@@ -75,20 +76,22 @@ class Drift:
     def _mean(self) -> MeanJacobian:
         return MeanJacobian(None if self.has_jacobian else self._differences)
 
-    def _as_rate(self, value: Any) -> np.ndarray:
+    def _as_rate(self, value: object) -> np.ndarray:
         if type(value) is not np.ndarray or value.dtype is not FLOAT:
             require_double(value, "f", "its differences and the integrator's tolerance")
             if self._needs_columns:
                 value = self._as_columns(value, 1)
         return as_vector(value, "f", self._size)
 
-    def _as_columns(self, value: Any, count: int) -> np.ndarray:
+    def _as_columns(self, value: object, count: int) -> np.ndarray:
         """An n × count array. In a list of rows, a constant row may be one number."""
         try:
             try:
                 columns = np.asarray(value, float)
             except ValueError:
-                columns = np.array([np.broadcast_to(row, count) for row in value], float)
+                columns = np.array(
+                    [np.broadcast_to(row, count) for row in cast(Iterable, value)], float
+                )
         except (TypeError, ValueError):
             raise InputError(f"f must hold {self._size} rows of {count} numbers") from None
         if columns.shape != (self._size, count) and not (
@@ -118,5 +121,7 @@ class Drift:
                 "each alone; with vectorized=True every column is a state, so give axis=0 to "
                 "any sum or norm"
             )
-        self._needs_columns = not (np.abs(VectorField(f).at(points) - expected) <= allowed).all()
+        self._needs_columns = not (
+            np.abs(VectorField(alone.checked, f).at(points) - expected) <= allowed
+        ).all()
         self._is_batch_checked = True

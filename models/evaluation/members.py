@@ -4,20 +4,23 @@ import copy
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.calls import Convert, call_checked
+from models.evaluation.calls import Value, call_checked
 from models.evaluation.derivatives.vector_field import VectorField
 from models.faults import PlantError
 from solvers.equation.actuation import SMALL
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_dense
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, MatrixLike
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
+
+# What a user may give for a matrix of a model: a constant, or a function of y and perhaps t.
+MemberLike = MatrixLike | Callable[..., MatrixLike]
 
 # A plain model may use any other name, such as E or C, for a parameter of its own.
 PLAIN_MEMBERS = frozenset(["A", "B", "Q", "R", "jacobian"])
@@ -33,9 +36,11 @@ STORED = {sp.csr_array: ("data", "indices", "indptr"), BandedMatrix: ("diagonals
 class ModelBase:
     """The base of every model: how its matrices are read."""
 
+    sparsity: MatrixLike | None
+    plot_layout: dict[str, Any] | None
     _read_members = PLAIN_MEMBERS
 
-    def _member(self, name: str) -> Any:
+    def _member(self, name: str) -> object:
         """What sdre reads under this name, or None."""
         return getattr(self, name, None) if name in self._read_members else None
 
@@ -43,18 +48,21 @@ class ModelBase:
         """Called whenever a controller or a run starts to use the model."""
 
 
-def default(method: Any) -> Any:
-    """Mark a method of the base class, which a model does not count as defining."""
-    method.is_default = True
+def default(method: Callable[..., object]) -> Any:  # noqa: ANN401
+    """Mark a method of the base class, which a model does not count as defining.
+
+    Its type is erased, since a subclass may replace it by a constant, or by a method without `t`.
+    """
+    vars(method)["is_default"] = True
     return method
 
 
-def is_function(member: Any) -> bool:
+def is_function(member: object) -> bool:
     """Tell a function of y from a constant matrix, which may be a callable operator."""
     return callable(member) and not hasattr(member, "shape")
 
 
-def defines(model: Any, name: str) -> bool:
+def defines(model: ModelBase, name: str) -> bool:
     """Tell whether a plant has its own `name`, rather than the base class's or none."""
     member = getattr(model, name, None)
     if name in ("f", "reduce") and not is_function(member):
@@ -68,10 +76,10 @@ class FunctionMember:
     It is read from the model at each use, so that assigning another takes effect.
     """
 
-    def __init__(self, model: Any, name: str) -> None:
+    def __init__(self, model: ModelBase, name: str) -> None:
         self._model, self._name = model, name
         self.label = f"{type(model).__name__}.{name}"
-        self._function: Any = None
+        self._function: object = None
         self._place: str | None = None
 
     @property
@@ -79,7 +87,7 @@ class FunctionMember:
         self.at(0.0)
         return self._place is not None
 
-    def at(self, t: float) -> Callable[[np.ndarray], Any]:
+    def at(self, t: float) -> Callable[[np.ndarray], object]:
         function = getattr(self._model, self._name)
         if function is not self._function and function != self._function:
             self._function, self._place = function, _place_of_time(function, self.label)
@@ -89,7 +97,7 @@ class FunctionMember:
             return partial(function, t=t)
         return partial(function, t) if self._place == "first" else lambda y: function(y, t)
 
-    def __call__(self, y: np.ndarray, t: float, convert: Convert) -> Any:
+    def __call__(self, y: np.ndarray, t: float, convert: Callable[[object], Value]) -> Value:
         return call_checked(self.label, self.at(t), y, convert)
 
 
@@ -99,10 +107,10 @@ class MatrixMember:
     While its value stays the same, the same object is returned, so nothing is solved again.
     """
 
-    def __init__(self, model: Any, name: str, convert: Convert) -> None:
+    def __init__(self, model: ModelBase, name: str, convert: Callable[[object], Matrix]) -> None:
         self._read, self._name, self._convert = model._member, name, convert
-        self._constant: Any = None
-        self._matrix: Matrix = None
+        self._constant: object = None
+        self._matrix: Matrix | None = None
         self._method = FunctionMember(model, name)
         self._buffers: list[np.ndarray] = []
         self._is_fresh: bool | None = None
@@ -137,8 +145,9 @@ class MatrixMember:
 
         def unchecked(y: np.ndarray) -> np.ndarray:
             value = function(y)
-            is_plain = type(value) is np.ndarray and value.ndim == 2
-            return (value if is_plain else self._convert(value)) @ vector
+            if type(value) is np.ndarray and value.ndim == 2:
+                return value @ vector
+            return self._convert(value) @ vector
 
         return VectorField(lambda y: self._method(y, t, self._convert) @ vector, unchecked)
 
@@ -148,7 +157,7 @@ class MatrixMember:
         if type(matrix) is BandedMatrix and matrix.shape[0] <= SMALL:
             matrix = to_dense(matrix)
         if type(matrix) is sp.csr_array:
-            refilled = sp.issparse(old) and np.may_share_memory(matrix.data, old.data)
+            refilled = isinstance(old, sp.csr_array) and np.may_share_memory(matrix.data, old.data)
             if refilled:
                 self._is_fresh = False
             elif self._is_fresh is None and self._constant is VARYING:
@@ -167,16 +176,17 @@ class MatrixMember:
             self._is_fresh, self._buffers = not reused, []
 
 
-class CachedCall:
+class CachedCall(Generic[Value]):
     """Remember a function's last result, for as long as its arguments are the same objects."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self._arguments: tuple[Any, ...] = ()
-        self._identities: list[int] = []
-        self._result: Any = None
+    _result: Value
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __init__(self, function: Callable[..., Value]) -> None:
+        self._function = function
+        self._arguments: tuple[object, ...] = ()
+        self._identities: list[int] = []
+
+    def __call__(self, *arguments: object) -> Value:
         identities = list(map(id, arguments))
         if identities != self._identities:
             self._result = self._function(*arguments)
@@ -185,7 +195,7 @@ class CachedCall:
         return self._result
 
 
-def _place_of_time(function: Callable[..., Any], label: str) -> str | None:
+def _place_of_time(function: Callable[..., object], label: str) -> str | None:
     """Where a function takes a required `t`: first, second or as a keyword."""
     try:
         parameters = inspect.signature(function).parameters

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +14,7 @@ from models.evaluation.derivatives.pattern import JacobianPattern
 from models.evaluation.derivatives.step_search import hidden_noise
 from models.evaluation.derivatives.vector_field import VectorField
 from models.evaluation.least_squares import least_squares
-from models.evaluation.members import CachedCall
+from models.evaluation.members import CachedCall, ModelBase
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction, reduced, regulator
 from models.evaluation.scale import state_scale
@@ -46,7 +45,7 @@ MANY_PRODUCTS = 1000
 class Plant(Members):
     """A model bound to states like y, and checked there. `at` gives it at any state."""
 
-    def __init__(self, model: Any, y: np.ndarray) -> None:
+    def __init__(self, model: ModelBase, y: np.ndarray) -> None:
         model._prepare()
         super().__init__(model, len(y))
         self.first = self.at(y.copy())
@@ -73,7 +72,7 @@ class Plant(Members):
     @cached_property
     def is_time_varying(self) -> bool:
         methods = [self.drift.method if self.has_f else None, self.reduce]
-        members: list[Any] = [self.A, self.B, self.C, self.Q, self.R, self.S, *methods]
+        members = [self.A, self.B, self.C, self.Q, self.R, self.S, *methods]
         return any(each is not None and each.takes_time for each in members)
 
     @cached_property
@@ -136,7 +135,7 @@ class Plant(Members):
 
     def unexplained(
         self, field: VectorField, y: np.ndarray, rate: np.ndarray, slack: np.ndarray
-    ) -> Any:
+    ) -> int | None:
         """The row of `rate` that most exceeds what rounding and a move by `slack` give, or None."""
         if not rate.any():
             return None
@@ -211,7 +210,7 @@ class Plant(Members):
     def _warn_of_ignored_mass(self) -> None:
         shape = None
         with suppress(Exception):  # On a plain model, E may be anything.
-            shape = np.shape(self.model.E)
+            shape = np.shape(getattr(self.model, "E", ()))
         if self.E is None and shape == (self.size, self.size):
             warn(
                 f"{self.name}.E is ignored, so the plant is taken as y′ = A y + B u. If E is a "

@@ -1,7 +1,7 @@
 """A model's hints for plots, checked before a run and turned into plain data."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -102,12 +102,12 @@ def _indices(values: np.ndarray, key: str, count: int) -> np.ndarray:
     return values.astype(int)
 
 
-def _groups(groups: Any, names: list[str], size: int) -> dict[str, list[int]]:
+def _groups(groups: object, names: list[str], size: int) -> dict[str, list[int]]:
     if not isinstance(groups, Mapping):
         raise InputError("plot_layout's groups must be a dict, such as {'position': [0, 1, 2]}")
     found = {}
     for label, members in groups.items():
-        members = list(members) if _is_list(members) else [members]
+        members = as_list(members)
         for member in members:
             if isinstance(member, str) and member not in names:
                 raise InputError(
@@ -119,9 +119,11 @@ def _groups(groups: Any, names: list[str], size: int) -> dict[str, list[int]]:
     return found
 
 
-def _names(value: Any) -> list[str]:
-    return [str(name) for name in value] if _is_list(value) else [str(value)]
+def _names(value: object) -> list[str]:
+    return [str(name) for name in as_list(value)]
 
 
-def _is_list(value: Any) -> bool:
-    return np.iterable(value) and not isinstance(value, str)
+def as_list(value: object) -> list[object]:
+    """The entries of a collection. Text, like any other single value, is one entry."""
+    is_collection = np.iterable(value) and not isinstance(value, str)
+    return list(cast(Iterable[object], value)) if is_collection else [value]

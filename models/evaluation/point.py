@@ -1,12 +1,11 @@
 """A model's members, and their values at one state: each checked, and none computed twice."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from models.evaluation.drift import Drift
-from models.evaluation.members import CachedCall, FunctionMember, MatrixMember, defines
+from models.evaluation.members import CachedCall, FunctionMember, MatrixMember, ModelBase, defines
 from models.faults import PlantError
 from solvers.equation.coefficients import Coefficients, as_cross_term, as_output
 from solvers.equation.mass import Mass
@@ -18,7 +17,7 @@ from solvers.support.errors import InputError
 class Members:
     """The members of a model, bound to a number of states."""
 
-    def __init__(self, model: Any, size: int) -> None:
+    def __init__(self, model: ModelBase, size: int) -> None:
         self.model, self.size, self.name = model, size, type(model).__name__
         self.has_A, self.has_f = defines(model, "A"), defines(model, "f")
         if not self.has_A and not self.has_f:
@@ -34,7 +33,7 @@ class Members:
         self.S = MatrixMember(model, "S", lambda value: as_cross_term(value, (size, self.inputs)))
         self._mass = CachedCall(lambda E: Mass(E, size))
         self._coefficients: Coefficients | None = None
-        self._given: tuple[Any, ...] = (None,) * 6
+        self._given: tuple[object, ...] = (None,) * 6
 
     @property
     def mass(self) -> Mass | None:
@@ -64,7 +63,7 @@ class Members:
         self._coefficients, self._given = coefficients, (B, R, Q, C, S, mass)
         return coefficients
 
-    def _as_input_matrix(self, value: Any) -> Matrix:
+    def _as_input_matrix(self, value: object) -> Matrix:
         B = as_matrix(value, "B", self.size, square=False)
         if not self.inputs:
             self.inputs = B.shape[1]
@@ -76,7 +75,7 @@ class Members:
 class Point:
     """A plant at one state and time. Each quantity is evaluated when first asked for."""
 
-    def __init__(self, plant: Any, y: np.ndarray, t: float) -> None:
+    def __init__(self, plant: Members, y: np.ndarray, t: float) -> None:
         self.plant, self.y, self.t = plant, y, t
 
     @cached_property

@@ -1,7 +1,7 @@
 """An equation with the way from its solution to the control: the full one, or a model's own."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Reduction(NamedTuple):
     """
 
     equation: Equation
-    feedback: Callable[[Any, np.ndarray], np.ndarray]
+    feedback: Callable[[Matrix, np.ndarray], np.ndarray]
 
 
 def regulator(A: Matrix, coefficients: Coefficients, products: float) -> Reduction:
@@ -44,7 +44,7 @@ def reduced(reduce: FunctionMember, y: np.ndarray, t: float, inputs: int) -> Red
         return None
 
     def feedback(X: Matrix, y: np.ndarray) -> np.ndarray:
-        def as_control(value: Any) -> np.ndarray:
+        def as_control(value: object) -> np.ndarray:
             u, shape = as_array(value, "u"), (inputs, *y.shape[1:])
             if u.shape != shape:
                 raise InputError(f"u must have shape {shape}, not {u.shape}")
@@ -56,10 +56,10 @@ def reduced(reduce: FunctionMember, y: np.ndarray, t: float, inputs: int) -> Red
     return Reduction(reduction.equation, feedback)
 
 
-def _as_reduction(value: Any) -> Reduction | None:
+def _as_reduction(value: object) -> Reduction | None:
     if isinstance(value, tuple) and not value:
         return None
-    is_pair = isinstance(value, tuple | list) and len(value) == 2
-    if not (is_pair and isinstance(value[0], Equation) and callable(value[1])):
-        raise InputError("it must be None, or a pair of an sdre.Equation and a function")
-    return Reduction(*value)
+    match value:
+        case (Equation() as equation, feedback) if callable(feedback):
+            return Reduction(equation, feedback)
+    raise InputError("it must be None, or a pair of an sdre.Equation and a function")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from solvers.matrices.convert import to_dense
 from solvers.support.errors import InputError
 from solvers.support.memory import require_memory
 from solvers.transforms.standard_form import plain
+
+Bound = TypeVar("Bound")
 
 MAX_SIZE = 3000
 MIN_TOL = 1e-11
@@ -65,7 +67,7 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
 
     not_applicable: dict[str, str] = {}
 
-    def attempt(name: str, bound: Callable[[DenseCoefficients], Any]) -> Any:
+    def attempt(name: str, bound: Callable[[DenseCoefficients], Bound]) -> Bound | None:
         try:
             return bound(coefficients)
         except bounds.NotApplicable as failure:

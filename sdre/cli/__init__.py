@@ -4,10 +4,10 @@ import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
-from typing import Any
 
 from sdre.cli.parser import build_parser
 from sdre.cli.report import BAD_INPUT, FAILED, INTERRUPTED, SIGNALLED, Report, Terminal
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = terminal.warn
         try:
             with redirect_stdout(io.StringIO()) as printed:
-                options = build_parser().parse_args(arguments)
+                options = build_parser().parse(arguments)
         except SystemExit as stop:  # Help, the version, or a mistake.
             return terminal.show(Report(printed.getvalue().rstrip(), status=int(stop.code or 0)))
         try:
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return SIGNALLED + signals[-1] if signals else INTERRUPTED
 
 
-def _call(options: Any) -> Report:
+def _call(options: Namespace) -> Report:
     from sdre.cli.commands import COMMANDS
     from solvers.support.errors import InputError, SdreError
 

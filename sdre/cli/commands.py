@@ -4,7 +4,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from sdre.cli.listing import listing
 from sdre.cli.report import DONE, FAILED, INTERRUPTED, Report
@@ -145,7 +144,7 @@ def _sweep(options: Namespace) -> Report:
     return _study_report(study, options, out, problem if failed else "")
 
 
-def _study(function: Callable[..., Study], options: Namespace, out: Path, **more: Any) -> Study:
+def _study(function: Callable[..., Study], options: Namespace, out: Path, **more: object) -> Study:
     common = {"overrides": _overrides(options), "plots": options.plots, "progress": True}
     try:
         return function(options.scenario, out=out, **common, **more)
@@ -162,11 +161,13 @@ def _resolved(options: Namespace) -> Scenario:
     return resolve(override(read_scenario(options.scenario), _overrides(options), "--set"))
 
 
-def _overrides(options: Namespace) -> dict[str, Any]:
+def _overrides(options: Namespace) -> dict[str, object]:
     return _assignments(options.set, "--set", _value)
 
 
-def _assignments(items: list[str], flag: str, read: Callable[[str, str], Any]) -> dict[str, Any]:
+def _assignments(
+    items: list[str], flag: str, read: Callable[[str, str], object]
+) -> dict[str, object]:
     values = {}
     for item in items:
         key, equals, text = (part.strip() for part in item.partition("="))
@@ -178,14 +179,14 @@ def _assignments(items: list[str], flag: str, read: Callable[[str, str], Any]) -
     return values
 
 
-def _value(text: str, place: str) -> Any:
+def _value(text: str, place: str) -> object:
     # Only brackets and quotes make it YAML, so that a file's name may hold any other sign.
     if text.startswith(("[", "{", "'", '"')):
         return yaml_text.parse(text, place).value
     return yaml_text.scalar(text)
 
 
-def _values(text: str, place: str) -> list[Any]:
+def _values(text: str, place: str) -> list[object]:
     return yaml_text.parse(f"[{text}]", place).value
 
 

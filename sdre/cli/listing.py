@@ -3,7 +3,6 @@
 import inspect
 import textwrap
 from pathlib import Path
-from typing import Any
 
 from sdre.files.hints import quote, suggest
 from sdre.scenario.nested import nested_options, simulation_options
@@ -48,7 +47,7 @@ def listing(topic: str | None) -> str:
     return "\n\n".join(found)
 
 
-def _entry(name: str, factory: Any) -> str:
+def _entry(name: str, factory: type) -> str:
     summary = " ".join((inspect.getdoc(factory) or "").partition("\n\n")[0].split())
     return f"{_wrapped(f'  {name}', summary)}\n{_options(options_of(factory))}"
 

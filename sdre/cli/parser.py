@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sdre.cli.report import BAD_INPUT
@@ -73,11 +74,11 @@ COMMAND_LINES = {
 class _Parser(argparse.ArgumentParser):
     """Errors are one line, with the nearest right word."""
 
-    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+    def parse(self, args: Sequence[str] | None) -> argparse.Namespace:
         args = sys.argv[1:] if args is None else args
         if args and not args[0].startswith("-") and args[0] not in COMMAND_LINES:
             self.error(f"unknown command {args[0]!r}; {suggest(args[0], COMMAND_LINES)}")
-        options, unknown = self.parse_known_args(args, namespace)
+        options, unknown = self.parse_known_args(args)
         if options.command is None and not unknown:
             self.print_help()
             self.exit(BAD_INPUT)
@@ -99,7 +100,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *ignored: Any, **also: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *ignored: object, **also: object) -> None:
         from importlib import metadata
 
         try:
@@ -109,7 +110,7 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> _Parser:
     """The parser of the whole command line."""
     parser = _Parser(
         prog="sdre",

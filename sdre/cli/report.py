@@ -29,7 +29,7 @@ class Terminal:
     def __init__(self) -> None:
         self._shown: set[str] = set()
 
-    def warn(self, message: Warning | str, *details: Any, **more: Any) -> None:
+    def warn(self, message: Warning | str, *details: object, **more: object) -> None:
         """Stands in for `warnings.showwarning`."""
         if (text := as_text(message)) not in self._shown:
             self._shown.add(text)

@@ -18,7 +18,7 @@ _WORK_STYLES = {"mean_bandwidth": ".1f", "mean_rank": ".1f", "max_residual": ".1
 def run_text(result: Result, summary: dict[str, Any]) -> str:
     """The cost table, the solver's work and the folder."""
     runs = {"Controlled": result, "Fixed gain": result.baseline}
-    rows: list[dict[str, Any]] = [
+    rows: list[dict[str, object]] = [
         {
             "run": name,
             "cost": run.cost,

@@ -1,14 +1,14 @@
 """The SDRE controller: from a state, or a measurement, to an input."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from models.arguments import ModelLike
 from models.evaluation.plant import Plant
-from models.model import Model
+from sdre.controller.actuation.limits import LimitsLike
 from sdre.controller.design import Design
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.feedback import Feedback
@@ -17,14 +17,20 @@ from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
 from sdre.controller.linearisation.stability import check_stability, is_stable_by_design
 from sdre.controller.live_options import LiveOption
+from sdre.controller.reference.angles import AnglesLike
+from sdre.controller.reference.reference import SetPointLike
 from sdre.controller.sampling import Clock, Sample, Sampler
 from sdre.files.hints import suggest
 from solvers.base import Solver
 from solvers.equation.solution import Solution
 from solvers.matrices.native import preload
+from solvers.matrices.operator import MatrixLike
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError
 from solvers.support.warning import WarningLog, muted, warn
+
+if TYPE_CHECKING:
+    from control import NonlinearIOSystem
 
 NO_STATE = np.empty(0)
 LIVE_OPTIONS = ("set_point", "limits", "solver", "fixed_gain", "hold_gain")
@@ -77,23 +83,27 @@ class Controller:
     array([-1.])
     """
 
-    set_point, limits, solver, fixed_gain, hold_gain = (LiveOption() for _ in LIVE_OPTIONS)
+    set_point = LiveOption()
+    limits = LiveOption()
+    solver = LiveOption()
+    fixed_gain = LiveOption()
+    hold_gain = LiveOption()
 
     def __init__(
         self,
-        model: Model,
+        model: ModelLike,
         solver: str | Solver = "auto",
         *,
-        set_point: Any = None,
-        limits: Any = None,
+        set_point: SetPointLike | None = None,
+        limits: LimitsLike | None = None,
         fixed_gain: bool = False,
         hold_gain: bool = False,
-        integral: Integral | Mapping[str, Any] | None = None,
-        observer: Observer | Mapping[str, Any] | None = None,
-        angles: Sequence[int | str] | None = None,
+        integral: Integral | Mapping[str, object] | None = None,
+        observer: Observer | Mapping[str, object] | None = None,
+        angles: AnglesLike | None = None,
         sample_period: float | None = None,
         discrete: bool = False,
-        terminal_weight: Any = None,
+        terminal_weight: MatrixLike | None = None,
         t_final: float | None = None,
     ) -> None:
         if t_final is not None and terminal_weight is None:
@@ -155,7 +165,7 @@ class Controller:
         inputs: int | Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         name: str | None = None,
-    ) -> Any:
+    ) -> "NonlinearIOSystem":
         """Return the controller as a python-control system, for ``control.interconnect``.
 
         It is static, unless it has an observer or integral action. Its states then start from 0.
@@ -191,14 +201,14 @@ class Controller:
                 self._bound, self.__log, names, outputs, name, self if is_custom else None
             )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         # A subclass may keep attributes of its own.
         if type(self) is Controller and not name.startswith("_") and name not in LIVE_OPTIONS:
             hint = suggest(name, LIVE_OPTIONS)
             raise AttributeError(f"a Controller has no option {name!r} to assign; {hint}")
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Factorisations cannot be pickled, so the last equation is solved again on loading."""
         state = vars(self) | {"_parts": None}
         if self._parts is not None:
@@ -249,9 +259,9 @@ class Controller:
         self._parts = feedback, Sampler(feedback)
         return self._parts
 
-    def _redesign(self, name: str, value: Any) -> None:
+    def _redesign(self, name: str, value: object) -> None:
         """Change an option. The state and the gain carry over; on an error, nothing changes."""
-        design = replace(self._design, **{name: value})
+        design = Design.from_arguments(vars(self._design) | {name: value})
         if self._parts is not None:
             has_new_target = design.set_point is not self._design.set_point
             if has_new_target or design.limits is not self._design.limits:

@@ -1,15 +1,23 @@
 """A controller's options, checked as far as they can be without a state."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from typing import Any, Self, TypeVar
 
 from models.arguments import as_model
+from models.model import Model
+from sdre.controller.actuation.limits import LimitsLike
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.integral import Integral
+from sdre.controller.reference.angles import AnglesLike
+from sdre.controller.reference.reference import SetPointLike
+from solvers.base import Solver
+from solvers.matrices.operator import MatrixLike
 from solvers.registry import get_solver
 from solvers.support.arguments import as_flag, as_positive, check_choice
 from solvers.support.errors import InputError
+
+Part = TypeVar("Part", Integral, Observer)
 
 
 @dataclass(kw_only=True)
@@ -17,26 +25,27 @@ class Design:
     """The arguments of `Controller`. Pairs that cannot work together are refused here.
 
     Each field is a parameter of both `Controller` and `simulate`, and so a key of a scenario.
+    The types are those after `__post_init__`, which converts the other forms that a user may give.
     """
 
-    model: Any
-    solver: Any = "auto"
-    set_point: Any = None
-    limits: Any = None
+    model: Model
+    solver: Solver = field(default_factory=lambda: get_solver("auto"))
+    set_point: SetPointLike | None = None
+    limits: LimitsLike | None = None
     fixed_gain: bool = False
     hold_gain: bool = False
-    integral: Any = None
-    observer: Any = None
-    angles: Any = None
-    sample_period: Any = None
+    integral: Integral | None = None
+    observer: Observer | None = None
+    angles: AnglesLike | None = None
+    sample_period: float | None = None
     discrete: bool = False
-    terminal_weight: Any = None
-    t_final: Any = None
+    terminal_weight: MatrixLike | None = None
+    t_final: float | None = None
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
         """From the ``locals()`` of a function that has a parameter for each field."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
 
     def __post_init__(self) -> None:
         self.model, self.solver = as_model(self.model), get_solver(self.solver)
@@ -70,7 +79,7 @@ class Design:
         return self.discrete or self.terminal_weight is not None
 
 
-def _as_part(value: Any, kind: type, name: str) -> Any:
+def _as_part(value: object, kind: type[Part], name: str) -> Part | None:
     """The object itself, or one made from a mapping of its arguments."""
     if value is None or isinstance(value, kind):
         return value
@@ -79,5 +88,5 @@ def _as_part(value: Any, kind: type, name: str) -> Any:
             f"{name} must be an sdre.{kind.__name__}, or its arguments with C among them"
         )
     for key in value:
-        check_choice(f"{name}'s key", key, [field.name for field in fields(kind)])
+        check_choice(f"{name}'s key", key, [each.name for each in fields(kind)])
     return kind(**value)

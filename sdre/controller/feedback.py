@@ -181,6 +181,7 @@ class Feedback:
 
     def _new_estimator(self) -> Estimator:
         design = self.design
+        assert design.observer is not None
         period = design.sample_period if design.discrete else None
         return Estimator(
             design.observer, self.plant, self.angles, design.solver, design.hold_gain, period

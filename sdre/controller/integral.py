@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from solvers.equation.actuation import SMALL
 from solvers.equation.coefficients import Coefficients, as_output
 from solvers.equation.equation import Equation
 from solvers.matrices.convert import as_symmetric, is_sparse, to_dense
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Matrix, MatrixLike
 from solvers.matrices.scaling import placed
 from solvers.matrices.spectrum import exceeds
 from solvers.support.errors import InputError
@@ -39,8 +38,8 @@ class Integral:
         The weight of z in the design, positive definite. A scalar is a multiple of the identity.
     """
 
-    C: Any
-    weight: Any = 1.0
+    C: MatrixLike
+    weight: MatrixLike = 1.0
 
 
 class IntegralAction:

@@ -1,8 +1,8 @@
 """A controller as a python-control system."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.sampling import Sampler, instant
 from solvers.support.errors import InputError, RiccatiError
 from solvers.support.warning import WarningLog
+
+if TYPE_CHECKING:
+    from control import NonlinearIOSystem
 
 # A sampled system knows its first sample by its states of zero, whatever the time is. A loop that
 # has rested since then keeps this negligible value in their place.
@@ -21,10 +24,10 @@ def as_iosystem(
     current: Callable[[], tuple[Feedback, Sampler]],
     log: WarningLog,
     inputs: list[str],
-    outputs: Any,
+    outputs: Sequence[str] | None,
     name: str | None,
     custom: Callable[..., np.ndarray] | None,
-) -> Any:
+) -> "NonlinearIOSystem":
     """Its states are the controller state less the initial one, so that they start from zero.
 
     `current` gives the controller's parts, which are replaced when one of its options is.
@@ -64,11 +67,11 @@ def as_iosystem(
             rate[: plant.size] = plant.mass.solve(rate[: plant.size])
         return rate
 
-    def update(t: float, x: np.ndarray, y: np.ndarray, _: Any) -> np.ndarray:
+    def update(t: float, x: np.ndarray, y: np.ndarray, _: object) -> np.ndarray:
         with log:
             return respond(t, x, y, True)
 
-    def output(t: float, x: np.ndarray, y: np.ndarray, _: Any) -> np.ndarray:
+    def output(t: float, x: np.ndarray, y: np.ndarray, _: object) -> np.ndarray:
         with log, np.errstate(all="ignore"):
             try:
                 return respond(t, x, y, False)
@@ -81,9 +84,9 @@ def as_iosystem(
 
     estimates, integrals = feedback.estimates, feedback.integrals
     states = signal_names(estimates, "estimate") + signal_names(integrals, "integral")
-    options = {"states": states} if states else {}
+    options: dict[str, object] = {"states": states} if states else {}
     if states or period is not None:
-        options["dt"] = period or 0  # type: ignore[assignment]
+        options["dt"] = period or 0
     return control.nlsys(
         update if states else None, output, inputs=inputs, outputs=outputs, name=name, **options
     )
@@ -98,7 +101,7 @@ def python_control(user: str) -> ModuleType:
     return control
 
 
-def signal_names(names: Any, prefix: str) -> list[str]:
+def signal_names(names: int | Sequence[str], prefix: str) -> list[str]:
     if isinstance(names, int | np.integer):
         return [f"{prefix}[{i}]" for i in range(names)]
     return [names] if isinstance(names, str) else list(names)

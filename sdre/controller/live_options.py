@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+
+
+class Redesignable(Protocol):
+    def _redesign(self, name: str, value: object) -> None: ...
 
 
 class LiveOption:
@@ -14,7 +18,7 @@ class LiveOption:
         self._name = name
         self.__doc__ = f"The option {name}. Assigning it takes effect at once."
 
-    def __get__(self, controller: object, owner: type | None = None) -> Any:
+    def __get__(self, controller: object, owner: type | None = None) -> Any:  # noqa: ANN401
         if controller is None:
             return self
         own = vars(controller)
@@ -24,7 +28,7 @@ class LiveOption:
             raise AttributeError(f"{self._name} is not set until Controller.__init__ has run")
         return _frozen(getattr(own["_design"], self._name))
 
-    def __set__(self, controller: Any, value: object) -> None:
+    def __set__(self, controller: Redesignable, value: object) -> None:
         own = vars(controller)
         if "_design" in own:
             controller._redesign(self._name, value)

@@ -116,7 +116,7 @@ class Regulator:
         if self.terminal is not None:
             terminal = np.pad(to_dense(self.terminal), (0, integrals))
             horizon = Horizon(terminal, period, solver.tol, integrals)
-            return lambda equation, _, t: horizon.solve(equation, design.t_final - t)
+            return lambda equation, _, t: horizon.solve(equation, design.time_span - t)
         if period is not None:
             return lambda equation, guess, _: solve_held(
                 equation, period, solver.tol, guess, integrals

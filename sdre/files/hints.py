@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
 
 _LONGEST_QUOTE = 60
 
@@ -16,7 +15,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
 
 
-def quote(value: Any) -> str:
+def quote(value: object) -> str:
     """A user's value, short enough for a one-line message."""
     if value is None:
         return "nothing"

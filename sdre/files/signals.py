@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 _STOPS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
@@ -22,7 +21,7 @@ def stopping_gently() -> Iterator[list[int]]:
     received: list[int] = []
     deaf_until = 0.0
 
-    def stop(number: int, frame: Any) -> None:
+    def stop(number: int, frame: object) -> None:
         nonlocal deaf_until
         if time.monotonic() < deaf_until:
             return
@@ -50,7 +49,7 @@ def uninterrupted() -> Iterator[None]:
 
 
 @contextmanager
-def _handling(numbers: Iterable[int], handler: Callable[[int, Any], None]) -> Iterator[None]:
+def _handling(numbers: Iterable[int], handler: Callable[[int, object], None]) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         numbers = ()
     previous = {number: signal.signal(number, handler) for number in numbers}

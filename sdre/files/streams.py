@@ -1,13 +1,13 @@
 """Standard error is a courtesy: one that is closed or full must not stop the work."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, TextIO
 
 
 class TolerantStream:
     """A text stream that drops what it cannot write. It may stand for a stream that is None."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
     def write(self, text: str) -> int:
@@ -24,5 +24,5 @@ class TolerantStream:
             return self._stream.isatty()
         return False
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Any:  # noqa: ANN401
         return getattr(self._stream, name)

@@ -4,9 +4,9 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 
 _LONG_TEXT = 40
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -56,7 +56,7 @@ class Table:
     """Rows of plain values. A missing value or None is an empty cell."""
 
     columns: Sequence[Column]
-    rows: Sequence[dict[str, Any]]
+    rows: Sequence[Mapping[str, object]]
 
     def text(self) -> str:
         """Aligned columns for the terminal."""
@@ -81,7 +81,10 @@ class Table:
         """Numbers at full precision, under the keys as headings."""
         output = io.StringIO()
         keys = [column.key for column in self.columns]
-        rows: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in self.rows)]
+        rows: list[Sequence[object]] = [
+            keys,
+            *([row.get(key) for key in keys] for row in self.rows),
+        ]
         csv.writer(output, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
         return output.getvalue()
 
@@ -104,7 +107,7 @@ class Table:
         return _FONT_NOTE + text if _BEYOND_PDFLATEX.search(text) else text
 
     def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
-        def cell(value: Any, style: str = "") -> str:
+        def cell(value: object, style: str = "") -> str:
             if is_number(value):
                 return format(value, style if isinstance(value, float) else "")
             return escape(as_text(value))
@@ -118,13 +121,13 @@ class Table:
         return [any(is_number(row.get(c.key)) for row in self.rows) for c in self.columns]
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A value as one line of printable characters, so that it cannot steer a terminal."""
     text = "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
     return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether a plain value is a number. To Python, true and false are too."""
     return isinstance(value, int | float) and not isinstance(value, bool)
 
@@ -136,7 +139,7 @@ def _width(text: str) -> int:
     )
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     if is_number(value):
         return value
     # A spreadsheet set to semicolons starts a new cell after each one.

@@ -7,11 +7,15 @@ eight and `1:30` is ninety, and it lets a repeated key win silently.
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import takewhile
+from typing import Any, TypeVar, cast
 
 import yaml
 
 from solvers.support.errors import InputError
+
+# Plain data, of the same structure going in and coming out.
+Data = TypeVar("Data")
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
@@ -50,14 +54,14 @@ def parse(text: str, source: str) -> Document:
         ) from None
 
 
-def dump(value: Any) -> str:
+def dump(value: object) -> str:
     """Write plain data so that `parse` reads the same back."""
     text = yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
     # These are only ever within double quotes, where an escape keeps them from becoming blanks.
     return text.replace("\u00a0", r"\u00a0").replace("\u202f", r"\u202f")
 
 
-def scalar(text: str) -> Any:
+def scalar(text: str) -> object:
     """The value of unquoted text."""
     number = text.replace("−", "-")  # A minus sign pasted from a paper.
     if _INTEGER.fullmatch(number) and len(number) < 300:
@@ -67,11 +71,13 @@ def scalar(text: str) -> Any:
     return _WORDS.get(text.lower(), text)
 
 
-def mapped(change: Callable[[Any], Any], value: Any) -> Any:
+def mapped(change: Callable[[object], object], value: Data) -> Data:
     """Nested lists and mappings, with everything else in them changed."""
     if isinstance(value, dict):
-        return {key: mapped(change, item) for key, item in value.items()}
-    return [mapped(change, item) for item in value] if isinstance(value, list) else change(value)
+        return cast(Data, {key: mapped(change, item) for key, item in value.items()})
+    if isinstance(value, list):
+        return cast(Data, [mapped(change, item) for item in value])
+    return cast(Data, change(value))
 
 
 @dataclass
@@ -79,7 +85,7 @@ class _Reader:
     text: str
     source: str
     lines: dict[str, int] = field(default_factory=dict)
-    anchors: dict[str, tuple[Any, int, int]] = field(default_factory=dict)
+    anchors: dict[str, tuple[object, int, int]] = field(default_factory=dict)
     count: int = 0
     deepest: int = 0
 
@@ -99,31 +105,32 @@ class _Reader:
                 value = value if found is None else found
         return Document(value, self.lines)
 
-    def _value(self, event: Any, name: str, depth: int) -> Any:
+    def _value(self, event: yaml.Event, name: str, depth: int) -> object:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise self._error(event, f"*{event.anchor} has no finished &{event.anchor} above")
-            value, size, height = self.anchors[event.anchor]
+            anchored, size, height = self.anchors[event.anchor]
             self._charge(event, size, depth + height)
-            return value
+            return anchored
+        assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
         if event.tag is not None:
             raise self._error(event, f"remove the tag {event.tag}: only plain values are read")
         count, deepest, self.deepest = self.count, self.deepest, depth
         self._charge(event, 1, depth)
-        if isinstance(event, yaml.MappingStartEvent):
-            value = self._mapping(name, depth + 1)
-        elif isinstance(event, yaml.SequenceStartEvent):
-            value = []
-            while not isinstance(item := next(self.events), yaml.SequenceEndEvent):
-                value.append(self._value(item, name, depth + 1))
-        else:
+        value: object
+        if isinstance(event, yaml.ScalarEvent):
             value = event.value if event.style else scalar(event.value)
+        elif isinstance(event, yaml.MappingStartEvent):
+            value = self._mapping(name, depth + 1)
+        else:
+            items = takewhile(lambda item: not isinstance(item, yaml.SequenceEndEvent), self.events)
+            value = [self._value(item, name, depth + 1) for item in items]
         if event.anchor is not None:
             self.anchors[event.anchor] = (value, self.count - count, self.deepest - depth)
         self.deepest = max(deepest, self.deepest)
         return value
 
-    def _mapping(self, parent: str, depth: int) -> dict[str, Any]:
+    def _mapping(self, parent: str, depth: int) -> dict[str, object]:
         own: dict[str, Any] = {}
         while not isinstance(event := next(self.events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
@@ -155,8 +162,8 @@ class _Reader:
         return InputError(f"{self.source}, line {_line(event)}: {message}")
 
 
-def _line(event: Any) -> int:
-    return event.start_mark.line + 1
+def _line(event: yaml.Event) -> int:
+    return event.start_mark.line + 1 if event.start_mark else 1
 
 
 def _syntax_message(error: yaml.MarkedYAMLError, text: str, source: str) -> str:
@@ -176,14 +183,14 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, source: str) -> str:
 class _Dumper(yaml.SafeDumper):
     """Quotes text that `scalar` would take for something else, and keeps rows on one line."""
 
-    def ignore_aliases(self, data: Any) -> bool:
+    def ignore_aliases(self, data: object) -> bool:
         return True
 
     def represent_text(self, text: str) -> yaml.Node:
         plain = isinstance(scalar(text), str) and text.isprintable()
         return self.represent_scalar("tag:yaml.org,2002:str", text, None if plain else '"')
 
-    def represent_row(self, items: list[Any]) -> yaml.Node:
+    def represent_row(self, items: list[object]) -> yaml.Node:
         flat = not any(isinstance(item, list | dict) for item in items)
         return self.represent_sequence("tag:yaml.org,2002:seq", items, flat)
 

@@ -80,7 +80,7 @@ def heading(name: str, run: Trajectory) -> str:
     return name if run.complete else f"{name} (stopped at t = {run.t[-1]:.4g})"
 
 
-def literal(value: Any, instead: str = "") -> str:
+def literal(value: object, instead: str = "") -> str:
     """A user's text, short, and safe from being read as mathematics or hidden from a legend.
 
     Where no font has its characters, `instead` stands for it, or else their code points do.

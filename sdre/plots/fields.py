@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.figure import FigureBase
 from matplotlib.tri import Triangulation
@@ -86,7 +87,7 @@ class Surface:
 
     def show(
         self, axes: Axes, frame: np.ndarray, scale: dict[str, Any]
-    ) -> tuple[Any, Callable[[np.ndarray], object]]:
+    ) -> tuple[ScalarMappable, Callable[[np.ndarray], object]]:
         """Draw a frame. Return the picture, and the function that puts another frame in it."""
         picture: Any
         if self.is_mesh:

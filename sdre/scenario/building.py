@@ -33,7 +33,9 @@ Names = dict[str, tuple[str, ...]]
 def build(scenario: Scenario) -> dict[str, Any]:
     """The keyword arguments of `simulate`, with every file loaded."""
     settings = scenario.settings
-    made = {name: _make(scenario, name, settings[name]) for name in ("solver", "model")}
+    made: dict[str, Any] = {
+        name: _make(scenario, name, settings[name]) for name in ("solver", "model")
+    }
     warn_of_unused_mass(settings["model"])
     simulation = dict(settings["simulation"])
     states = _states(made["model"], simulation.get("y0"))
@@ -78,7 +80,7 @@ def located(scenario: Scenario, *sections: str) -> Iterator[None]:
         raise
 
 
-def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> Any:
+def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> object:
     """A plant's names may depend on its arguments, so it is made again if they reorder a table."""
     values = _load(scenario, section, settings)
     # Copies, because the plant may change what it is given.
@@ -97,7 +99,7 @@ def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> Any:
     return made
 
 
-def _construct(scenario: Scenario, section: str, values: dict[str, Any]) -> Any:
+def _construct(scenario: Scenario, section: str, values: dict[str, Any]) -> object:
     base = BASES[section]
     name = values.pop("name")
     factory = BUILT_IN[section][name] if isinstance(name, str) else name
@@ -128,13 +130,13 @@ def _with_diagonals(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _is_vector(value: Any) -> bool:
+def _is_vector(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim == 1
     return isinstance(value, list) and all(map(is_number, value))
 
 
-def _names(plant: Any) -> Names:
+def _names(plant: object) -> Names:
     """The names that a plant has. Ones of the wrong kind are refused when it is simulated."""
     given = {key: getattr(plant, key, None) for key in ("state_names", "input_names")}
     return {
@@ -174,8 +176,10 @@ def _side(values: dict[str, Any], name: str) -> int | None:
     return shape[0] if shape else None
 
 
-def _states(model: Model, y0: Any) -> int | None:
+def _states(model: Model, y0: object) -> int | None:
     """The number of states, if it is known before any file is read."""
-    is_flat = isinstance(y0, list) and not any(isinstance(entry, list) for entry in y0)
-    named = len(_names(model).get("state_names", ()))
-    return model.state_size or named or (len(y0) if is_flat else None)
+    if known := model.state_size or len(_names(model).get("state_names", ())):
+        return known
+    if isinstance(y0, list) and not any(isinstance(entry, list) for entry in y0):
+        return len(y0)
+    return None

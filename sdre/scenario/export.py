@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from sdre.files.installation import code_digest
 from sdre.files.output import safe_name
@@ -15,6 +15,8 @@ from sdre.result.bundle import INPUTS, Bundle
 from sdre.scenario.references import FileReference, ModuleReference
 from sdre.scenario.source import Scenario
 from sdre.scenario.user_code import read_bytes, search_folders
+
+Kind = TypeVar("Kind")
 
 
 def bundle(scenario: Scenario) -> Bundle:
@@ -70,13 +72,13 @@ def _digest(path: Path, stamp: tuple[int, ...] | None) -> str:
     return hashlib.sha256(read_bytes(path)).hexdigest()
 
 
-def _references(scenario: Scenario, kind: type) -> list[Any]:
-    values: list[Any] = []
+def _references(scenario: Scenario, kind: type[Kind]) -> list[Kind]:
+    values: list[object] = []
     mapped(values.append, scenario.settings)
     return [value for value in values if isinstance(value, kind)]
 
 
-def _written(rename: Callable[[Path], str], value: Any) -> Any:
+def _written(rename: Callable[[Path], str], value: object) -> object:
     if isinstance(value, FileReference):
         return rename(value.path) + (f":{value.member}" if value.member else "")
     return f"{value.module}:{value.member}" if isinstance(value, ModuleReference) else value

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sdre.controller.controller import Integral, Observer
+from sdre.controller.estimation.observer import Observer
+from sdre.controller.integral import Integral
 from sdre.scenario.options import Option, options_of
 from sdre.simulation.simulating import simulate
 from solvers.support.errors import InputError
@@ -20,7 +21,8 @@ _KINDS = {
     "integral": frozenset(["mapping"]),
     "observer": frozenset(["mapping"]),
     "terminal_weight": _MATRIX,
-    "limits": frozenset[str](),  # Its many forms are told apart by the number of inputs.
+    # These take any value, since only the plant can tell their forms apart.
+    **dict.fromkeys(["limits", "angles", "plant"], frozenset[str]()),
 }
 _TABLE = (
     Option("times", _MATRIX, (), None, "The times, rising. One given twice makes a step."),
@@ -49,17 +51,13 @@ def nested_options() -> dict[str, dict[str, Option]]:
     return {
         "set_point": {option.name: option for option in _TABLE},
         "limits": {option.name: option for option in _LIMITS},
-        "integral": _of_matrices(Integral),
-        "observer": _of_matrices(Observer),
+        "integral": options_of(Integral),
+        "observer": options_of(Observer),
     }
 
 
-def _of_matrices(part: type) -> dict[str, Option]:
-    return {key: replace(o, kinds=o.kinds or _MATRIX) for key, o in options_of(part).items()}
-
-
 def dynamics_options(
-    function: Callable[..., Any], given: Collection[str]
+    function: Callable[..., object], given: Collection[str]
 ) -> dict[str, Option] | None:
     """The parameters of a function (t, y, u, …) → y′, or None for one that makes a plant."""
     if isinstance(function, type):

@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from models.nonlinear import NonlinearModel
 from sdre.files.hints import quote, suggest
 from sdre.files.matrices import SUFFIXES
 from sdre.files.tables import is_number
@@ -33,7 +34,7 @@ _WANTED = {
     "function": "a function named as file.py:name",
     "file": "the name of a file",
 }
-_KINDS: dict[Any, str] = {
+_KINDS: dict[object, str] = {
     bool: "flag",
     int: "integer",
     float: "number",
@@ -48,6 +49,8 @@ _MATRIX_ANNOTATION = re.compile(r"ArrayLike|ndarray|NDArray")
 # A plant may well open such a file itself, and then wants its name.
 _OF_ANY_USE = (".txt", ".dat", ".tsv", ".xlsx", ".h5", ".hdf5", ".gz")
 _MATRIX_NAME = re.compile(r"[A-Z]\d*|y0")
+# These arguments of NonlinearModel take more than a matrix does, such as file.py:name for an array.
+_ANY_VALUE = ("B", "Q", "R", "E", "S", "sparsity")
 _LARGEST_EXACT = 2**53
 
 
@@ -57,11 +60,11 @@ class Option:
 
     name: str
     kinds: frozenset[str] = frozenset()
-    choices: tuple[Any, ...] = ()
-    default: Any = REQUIRED
+    choices: tuple[object, ...] = ()
+    default: object = REQUIRED
     description: str = ""
 
-    def convert(self, value: Any, folders: Sequence[Path]) -> Any:
+    def convert(self, value: object, folders: Sequence[Path]) -> object:
         """Check a scenario's value. Names of files, looked for in `folders`, become references."""
         if self.kinds & {"flag", "integer", "number", "numbers", "matrix"}:
             is_text = "text" in self.kinds and isinstance(value, str)
@@ -75,7 +78,7 @@ class Option:
             if isinstance(value, str):
                 return self._matrix_file(value, folders) or _function(value, folders) or value
             return value
-        converted: Any
+        converted: object
         if is_number(value):
             converted = self._number(value)
         elif isinstance(value, str):
@@ -99,7 +102,7 @@ class Option:
             return int(value)  # As in n: 1e6.
         return None
 
-    def _text(self, text: str, folders: Sequence[Path]) -> Any:
+    def _text(self, text: str, folders: Sequence[Path]) -> object:
         if "function" in self.kinds and (function := code_reference(text, folders)):
             return function
         if "matrix" in self.kinds and (matrix := self._matrix_file(text, folders)):
@@ -108,7 +111,7 @@ class Option:
             return FileReference(find_file(text, folders))
         return text if "text" in self.kinds else None
 
-    def _matrix_file(self, text: str, folders: Sequence[Path]) -> Any:
+    def _matrix_file(self, text: str, folders: Sequence[Path]) -> FileReference | None:
         takes_names = not self.kinds or "file" in self.kinds
         is_name = text.lower().endswith(_OF_ANY_USE) and not _MATRIX_NAME.fullmatch(self.name)
         return None if takes_names and is_name else matrix_reference(text, folders)
@@ -118,7 +121,7 @@ class Option:
         wanted = [text for kind, text in _WANTED.items() if kind in kinds]
         return " or ".join([*wanted, *map(quote, self.choices)])
 
-    def _advice(self, value: Any) -> str:
+    def _advice(self, value: object) -> str:
         if isinstance(value, float) and math.isinf(value):
             return "; it must be finite"
         if not isinstance(value, str):
@@ -131,7 +134,7 @@ class Option:
         return ""
 
 
-def options_of(function: Callable[..., Any]) -> dict[str, Option]:
+def options_of(function: Callable[..., object]) -> dict[str, Option]:
     """The keyword arguments of a function or of a class's constructor.
 
     Where a constructor passes `**options` on, those of its base class count too.
@@ -150,23 +153,28 @@ def options_of(function: Callable[..., Any]) -> dict[str, Option]:
     return options
 
 
-def takes_any_key(function: Callable[..., Any]) -> bool:
+def takes_any_key(function: Callable[..., object]) -> bool:
     """Whether it ends in `**options` that no base class spells out."""
     return all(map(_takes_more, _constructors(function)))
 
 
-def _constructors(function: Callable[..., Any]) -> list[Any]:
+def _constructors(function: Callable[..., object]) -> list[Callable[..., object]]:
     if not isinstance(function, type):
         return [function]
     return [function, *(base for base in function.__mro__[1:-1] if "__init__" in vars(base))]
 
 
-def _takes_more(function: Callable[..., Any]) -> bool:
+def _takes_more(function: Callable[..., object]) -> bool:
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
 
 
-def _accepted(parameter: inspect.Parameter, owner: Any) -> tuple[frozenset[str], tuple[Any, ...]]:
+def _accepted(
+    parameter: inspect.Parameter, owner: Callable[..., object]
+) -> tuple[frozenset[str], tuple[object, ...]]:
     annotation = parameter.annotation
+    is_nonlinear = inspect.getattr_static(owner, "__init__", None) is NonlinearModel.__init__
+    if is_nonlinear and parameter.name in _ANY_VALUE:
+        return frozenset(), ()
     if annotation is parameter.empty:
         # A default of 1 does not mean that 1.5 is wrong, nor that a list of weights is.
         implied = {bool: {"flag"}, str: {"text"}, int: {"matrix"}, float: {"matrix"}}
@@ -180,7 +188,7 @@ def _accepted(parameter: inspect.Parameter, owner: Any) -> tuple[frozenset[str],
     kinds: set[str] = set()
     if all(member in members for member in of_arrays):  # A union has dissolved it.
         members, kinds = [member for member in members if member not in of_arrays], {"matrix"}
-    choices: list[Any] = []
+    choices: list[object] = []
     for member in members:
         origin = typing.get_origin(member) or member
         if origin is Literal:
@@ -196,12 +204,12 @@ def _accepted(parameter: inspect.Parameter, owner: Any) -> tuple[frozenset[str],
     return frozenset(kinds if choices or kinds != {"nothing"} else ()), tuple(choices)
 
 
-def _members(annotation: Any) -> list[Any]:
+def _members(annotation: object) -> list[object]:
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     return list(typing.get_args(annotation)) if is_union else [annotation]
 
 
-def _descriptions(owner: Any) -> dict[str, str]:
+def _descriptions(owner: Callable[..., object]) -> dict[str, str]:
     """The entries under "Parameters" in NumPy-style docstrings, those of base classes included."""
     found: dict[str, str] = {}
     for documented in reversed(owner.__mro__) if isinstance(owner, type) else [owner]:
@@ -212,22 +220,22 @@ def _descriptions(owner: Any) -> dict[str, str]:
     return found
 
 
-def _function(text: str, folders: Sequence[Path]) -> Any:
+def _function(text: str, folders: Sequence[Path]) -> object:
     return code_reference(text, folders) if ".py:" in text else None
 
 
-def _unquoted(value: Any) -> Any:
+def _unquoted(value: object) -> object:
     """A number or a flag that was written in quotes, as some programs write everything."""
     read = scalar(value.strip()) if isinstance(value, str) else value
     return read if isinstance(read, int | float) else value
 
 
-def _refuse_nan(value: Any) -> None:
+def _refuse_nan(value: object) -> None:
     if isinstance(value, float) and math.isnan(value):
         raise InputError("NaN is not a usable value; give a number")
 
 
-def _checked_matrix(value: list[Any], may_have_gaps: bool) -> list[Any]:
+def _checked_matrix(value: list[Any], may_have_gaps: bool) -> list[object]:
     nested = any(isinstance(row, list) for row in value)
     rows = value if nested else [value]
     for number, row in enumerate(rows, 1):

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from scipy.sparse import issparse
-
 from sdre.files.hints import quote, suggest
 from sdre.files.installation import PACKAGES
 from sdre.files.matrices import SUFFIXES, find_mass_matrix, read_matrix
 from sdre.scenario.user_code import blaming, import_file, source_files
+from solvers.matrices.convert import to_dense
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
 
@@ -35,7 +34,7 @@ class FileReference:
         """What must travel with the scenario."""
         return [self.path]
 
-    def load(self, key: str) -> Any:
+    def load(self, key: str) -> object:
         """The value to pass as the argument `key`."""
         return self.path
 
@@ -45,7 +44,7 @@ class MatrixReference(FileReference):
 
     def load(
         self, key: str, states: int | None = None, inputs: int | None = None, **names: Sequence[str]
-    ) -> Any:
+    ) -> object:
         """The matrix. The plant's sizes tell row numbers from entries; its names give the order."""
         matrix = read_matrix(
             self.path, self.member, default_key=key, states=states, inputs=inputs, **names
@@ -57,7 +56,7 @@ class MatrixReference(FileReference):
                 f"state, write set_point: {{table: {self.path.name}}}"
             )
         if key in _VECTORS or (matrix.shape == (1, 1) and key not in ("A", "values")):
-            dense = (matrix.toarray() if issparse(matrix) else matrix).squeeze()
+            dense = to_dense(matrix).squeeze()
             return dense if dense.ndim else float(dense)
         return matrix
 
@@ -68,7 +67,7 @@ class CodeReference(FileReference):
     def files(self) -> list[Path]:
         return source_files(self.path)
 
-    def load(self, key: str) -> Any:
+    def load(self, key: str) -> object:
         return _member(import_file(self.path), str(self.member), self.path.name)
 
 
@@ -79,7 +78,7 @@ class ModuleReference:
     module: str
     member: str
 
-    def load(self, key: str) -> Any:
+    def load(self, key: str) -> object:
         """The object named."""
         with blaming(f"importing {self.module}"):
             module = importlib.import_module(self.module)
@@ -152,7 +151,7 @@ def _is_ours(path: Path, module: str) -> bool:
     return path.resolve().is_relative_to(Path(sys.modules[package].__path__[0]).resolve())
 
 
-def _member(module: object, name: str, where: str) -> Any:
+def _member(module: object, name: str, where: str) -> object:
     if not hasattr(module, name):
         public = [key for key, value in vars(module).items() if key[0] != "_" and callable(value)]
         raise InputError(f"{where} defines no '{name}'; {suggest(name, public)}")

@@ -11,24 +11,27 @@ from sdre.files.hints import quote, suggest
 from sdre.scenario.nested import dynamics_options, nested_options, simulation_options
 from sdre.scenario.options import REQUIRED, Option, options_of, takes_any_key
 from sdre.scenario.references import code_reference
-from sdre.scenario.source import NAMED_SECTIONS, PLANT, Scenario, plain
+from sdre.scenario.source import NAMED_SECTIONS, PLANT, Scenario, plain_mapping
 from solvers.base import Solver
 from solvers.registry import SOLVERS
 from solvers.support.errors import InputError
 
 SECTIONS = ("model", "solver", "simulation", "files")
-BUILT_IN: dict[str, Mapping[str, Any]] = {"model": MODELS, "solver": SOLVERS, PLANT: MODELS}
+BUILT_IN: dict[str, Mapping[str, type]] = {"model": MODELS, "solver": SOLVERS, PLANT: MODELS}
 BASES = {"model": Model, "solver": Solver, PLANT: Model}
 _FILE = Option("files", frozenset(["file"]))
 
 
 def override(
-    scenario: Scenario, changes: Mapping[str, Any] | None, place: str, rivals: Iterable[Any] = ()
+    scenario: Scenario,
+    changes: Mapping[str, object] | None,
+    place: str,
+    rivals: Iterable[object] = (),
 ) -> Scenario:
     """Set dotted keys. A new backend sheds the options that only the old one, or a rival, has."""
     if not isinstance(changes, Mapping | None):
         raise InputError(f"{place} must map keys to values, as in {{'model.n': 100}}")
-    values = {long_form(key, value): value for key, value in plain(changes or {}).items()}
+    values = {long_form(key, value): value for key, value in plain_mapping(changes or {}).items()}
     if "solver.name" in values:
         scenario = _change_backend(scenario, values["solver.name"], place, rivals)
     # A whole mapping first, so that it does not undo a change to one of its keys.
@@ -37,7 +40,7 @@ def override(
     return scenario
 
 
-def long_form(key: str, value: Any) -> str:
+def long_form(key: str, value: object) -> str:
     """The key that is meant: `solver=hss` is short for `solver.name=hss`."""
     return f"{key}.name" if key in NAMED_SECTIONS and isinstance(value, str) else key
 
@@ -59,7 +62,7 @@ def resolve(scenario: Scenario) -> Scenario:
     return replace(scenario, settings=settings)
 
 
-def find_factory(scenario: Scenario, section: str) -> tuple[Any, Any]:
+def find_factory(scenario: Scenario, section: str) -> tuple[object, Any]:
     """The name of a section's plant or backend, resolved, and what it stands for."""
     key, known, given = f"{section}.name", BUILT_IN[section], scenario.section(section)
     if section == "solver" and "name" not in given:
@@ -153,7 +156,7 @@ def _resolve_section(
     return values
 
 
-def _resolve_value(scenario: Scenario, key: str, option: Option, value: Any) -> Any:
+def _resolve_value(scenario: Scenario, key: str, option: Option, value: object) -> object:
     if key == PLANT and value is not None:
         return _resolve_named(scenario, key)
     if isinstance(value, dict) and (inner := nested_options().get(key.removeprefix("simulation."))):
@@ -162,7 +165,9 @@ def _resolve_value(scenario: Scenario, key: str, option: Option, value: Any) -> 
         return option.convert(value, scenario.origin(key).folders)
 
 
-def _change_backend(scenario: Scenario, name: Any, place: str, rivals: Iterable[Any]) -> Scenario:
+def _change_backend(
+    scenario: Scenario, name: object, place: str, rivals: Iterable[object]
+) -> Scenario:
     changed = scenario.with_value("solver.name", name, place)
     others = [scenario.with_value("solver.name", rival, place) for rival in rivals]
     shed = {key for old in (scenario, *others) for key in section_keys(old, "solver")}

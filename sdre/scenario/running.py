@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from sdre.files.output import PathLike
 from sdre.files.signals import stopping_gently
@@ -38,7 +37,7 @@ class Outcome:
 
 def run(
     scenario: ScenarioLike,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     *,
     out: PathLike | None = None,
     overwrite: bool = False,

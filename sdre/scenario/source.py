@@ -13,7 +13,7 @@ from sdre.files.output import PathLike
 from sdre.files.text import read_text
 from solvers.support.errors import InputError
 
-ScenarioLike = PathLike | Mapping[str, Any]
+ScenarioLike = PathLike | Mapping[str, object]
 NAMED_SECTIONS = ("model", "solver")
 PLANT = "simulation.plant"
 
@@ -58,7 +58,7 @@ class Scenario:
         """A copy whose messages give one place, for a file that the user has never seen."""
         return replace(self, origins={"": replace(self.origins[""], place=place)})
 
-    def with_value(self, key: str, value: Any, place: str) -> "Scenario":
+    def with_value(self, key: str, value: object, place: str) -> "Scenario":
         """A copy with one dotted key set. Files that it names are sought from here first."""
         origin = Provenance(place, (Path.cwd(), *self.origins[""].folders))
         origins = {k: v for k, v in self.origins.items() if not k.startswith(f"{key}.")}
@@ -80,7 +80,9 @@ class Scenario:
 def read_scenario(source: ScenarioLike) -> Scenario:
     """Read a file, a shipped scenario by its name, or a mapping of the same sections."""
     if isinstance(source, Mapping):
-        return Scenario("scenario", plain(source), {"": Provenance("scenario", (Path.cwd(),))})
+        return Scenario(
+            "scenario", plain_mapping(source), {"": Provenance("scenario", (Path.cwd(),))}
+        )
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"scenario must be a name, a path or a mapping, not {quote(source)}")
     path = _find(os.fspath(source))
@@ -101,12 +103,16 @@ def shipped_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_shipped_folder().glob("*.yaml"))}
 
 
-def plain(value: Any) -> Any:
+def plain_mapping(values: Mapping[str, object]) -> dict[str, object]:
+    return {str(key): plain(item) for key, item in values.items()}
+
+
+def plain(value: object) -> object:
     """A value given in Python, as the plain data that a scenario file could hold."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return plain_mapping(value)
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if isinstance(value, os.PathLike):

@@ -95,7 +95,7 @@ def _execute(path: Path) -> ModuleType:
         parts = path.relative_to(search_folders(path)[-1]).with_suffix("").parts
         return importlib.import_module(".".join(parts).removesuffix(".__init__"))
 
-    def import_theirs(name: str, *arguments: Any, **keywords: Any) -> ModuleType:
+    def import_theirs(name: str, *arguments: Any, **keywords: Any) -> ModuleType:  # noqa: ANN401
         # To the user's file, `import models` means the models.py beside it.
         if name in PACKAGES and (theirs := path.with_name(f"{name}.py")).is_file():
             return sys.modules.get(_private_name(theirs)) or _execute(theirs)

@@ -1,8 +1,9 @@
 """Look at a simulation without running it, as `sdre check` and `sdre structure` do."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from models.model import Model
 from sdre.controller.linearisation.stability import ALL_POLES, StabilityVerdict
@@ -22,9 +23,9 @@ class SimulationCheck(NamedTuple):
     stability: StabilityVerdict
 
 
-def check(model: Model, y0: Any = None, **options: Any) -> SimulationCheck:
+def check(model: Model, y0: ArrayLike | None = None, **options: object) -> SimulationCheck:
     """Validate the arguments of `simulate` and solve the first equation, without simulating."""
-    experiment = Experiment(Options(model=model, y0=y0, **options))
+    experiment = Experiment(Options.of(model=model, y0=y0, **options))
     loop, feedback = experiment.loops["controlled"], experiment.feedback
     with np.errstate(all="ignore"):
         feedback.check_reference(np.linspace(0.0, experiment.options.t_final, 101))
@@ -43,9 +44,9 @@ def check(model: Model, y0: Any = None, **options: Any) -> SimulationCheck:
     return SimulationCheck(len(experiment.y0), loop.inputs, problem.equation, solution, verdict)
 
 
-def initial_equation(model: Model, y0: Any = None, **options: Any) -> Equation:
+def initial_equation(model: Model, y0: ArrayLike | None = None, **options: object) -> Equation:
     """The plant's equation at its first state."""
-    experiment = Experiment(Options(model=model, y0=y0, **options))
+    experiment = Experiment(Options.of(model=model, y0=y0, **options))
     feedback = experiment.feedback
     target, point = feedback.locate(0.0, experiment.y0[: feedback.plant.size])
     return feedback.regulator.problem(target, point).equation

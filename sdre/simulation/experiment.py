@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.loop.linearised_plant import linearised_plant
 from sdre.simulation.loop.true_plant import bind
-from sdre.simulation.options import Options
+from sdre.simulation.options import DisturbanceLike, Options
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError
 from solvers.support.memory import require_memory
@@ -103,8 +102,10 @@ class Experiment:
             )
 
 
-def _as_disturbance(disturbance: Any, size: int) -> Callable[[float], np.ndarray] | None:
-    def as_rate(value: Any) -> np.ndarray:
+def _as_disturbance(
+    disturbance: DisturbanceLike | None, size: int
+) -> Callable[[float], np.ndarray] | None:
+    def as_rate(value: object) -> np.ndarray:
         return as_vector(value, "disturbance", size, fill=True)
 
     if disturbance is None:

@@ -2,13 +2,13 @@
 
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from models.arguments import state_count
-from models.model import Model
+from models.arguments import ModelLike, state_count
 from sdre.controller.feedback import Feedback
 from sdre.controller.first_state import guessed_state
 from sdre.controller.gain import THIN
@@ -35,7 +35,7 @@ DENSE_LOOP = 1500
 SOUGHT = 4
 
 
-def linearise(model: Model, *, t: float = 0.0, **options: Any) -> "LinearLoop":
+def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "LinearLoop":
     """Linearise the whole closed loop at its target, exactly as `simulate` would run it.
 
     The hold, the observer, the integral action and the true plant are all included. The inputs
@@ -70,7 +70,7 @@ def linearise(model: Model, *, t: float = 0.0, **options: Any) -> "LinearLoop":
         check_choice("linearise's option", name, [field.name for field in fields(Options)])
     t = as_number(t, "t")
     with WarningLog(), np.errstate(all="ignore"):
-        checked = Options(model=model, **{"uncontrolled": False} | options)
+        checked = Options.of(model=model, **{"uncontrolled": False} | options)
         experiment = Experiment(replace(checked, y0=_first_state(checked)))
         feedback = experiment.feedback
         if checked.fixed_gain:
@@ -178,11 +178,15 @@ def _as_matrix(apply: LinearMap, shape: tuple[int, int]) -> Matrix:
     return LinearOperator(shape, lambda vector: apply(vector.ravel()), dtype=float)
 
 
-def _first_state(options: Options) -> Any:
+def _first_state(options: Options) -> ArrayLike | None:
     """y0 if there is one, and else a state at which the model is defined."""
     if options.y0 is not None or options.model.y0 is not None:
         return options.y0
-    entries = np.size(options.set_point) if isinstance(options.set_point, list | tuple) else None
+    entries = (
+        np.asarray(options.set_point, object).size
+        if isinstance(options.set_point, list | tuple)
+        else None
+    )
     size = state_count(options.model) or entries
     if size is None and options.observer is None:
         raise InputError("y0 is needed, since the model does not say how many states it has")

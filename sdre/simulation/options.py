@@ -1,9 +1,15 @@
 """The arguments of `simulate`, checked once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, cast
 
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import OdeSolver
+
+from models.arguments import ModelLike
 from sdre.controller.design import Design
 from solvers.matrices.operator import EPS
 from solvers.support.arguments import as_flag, as_positive, check_count, check_tolerance
@@ -16,22 +22,42 @@ SMALLEST_RTOL = 100 * EPS
 MOST_INTERVALS = 1e8
 
 
+class IOSystemLike(Protocol):
+    """What is read of a python-control system that is the true plant."""
+
+    ninputs: int
+    nstates: int
+    dt: float | None
+
+    def dynamics(self, t: float, x: np.ndarray, u: np.ndarray) -> ArrayLike: ...
+
+
+PlantFunction = Callable[[float, np.ndarray, np.ndarray], ArrayLike]
+PlantLike = ModelLike | IOSystemLike | PlantFunction
+DisturbanceLike = Callable[[float], ArrayLike] | ArrayLike
+
+
 @dataclass(kw_only=True)
 class Options(Design):
     """The controller's design, with what is simulated and how."""
 
-    y0: Any = None
-    t_final: Any = 10.0
-    plant: Any = None
-    disturbance: Any = None
-    method: Any = None
+    y0: ArrayLike | None = None
+    t_final: float = 10.0
+    plant: PlantLike | None = None
+    disturbance: DisturbanceLike | None = None
+    method: str | type[OdeSolver] | None = None
     rtol: float = 1e-7
-    atol: Any = None
-    max_step: Any = None
+    atol: float | None = None
+    max_step: float | None = None
     samples: int = 101
     baseline: bool = False
     uncontrolled: bool = True
     progress: bool = False
+
+    @classmethod
+    def of(cls, **arguments: object) -> "Options":
+        """From some of a user's arguments, whose types are checked here and not before."""
+        return cls(**cast(dict[str, Any], arguments))
 
     def __post_init__(self) -> None:
         self.t_final = as_positive(self.t_final, "t_final")

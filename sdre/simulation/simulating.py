@@ -1,23 +1,26 @@
 """Simulate a plant under SDRE feedback, with the runs to compare it with."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 from scipy.integrate import OdeSolver
 
-from models.model import Model
+from models.arguments import ModelLike
+from sdre.controller.actuation.limits import LimitsLike
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.integral import Integral
+from sdre.controller.reference.angles import AnglesLike
+from sdre.controller.reference.reference import SetPointLike
 from sdre.result import Result
-from sdre.simulation.options import Options
+from sdre.simulation.options import DisturbanceLike, Options, PlantLike
 from sdre.simulation.running import run_experiment
 from solvers.base import Solver
+from solvers.matrices.operator import MatrixLike
 from solvers.support.warning import WarningLog
 
 
 def simulate(
-    model: Model,
+    model: ModelLike,
     y0: ArrayLike | None = None,
     t_final: float = 10.0,
     solver: str | Solver = "auto",
@@ -27,16 +30,16 @@ def simulate(
     atol: float | None = None,
     max_step: float | None = None,
     samples: int = 101,
-    set_point: Any = None,
-    limits: Any = None,
+    set_point: SetPointLike | None = None,
+    limits: LimitsLike | None = None,
     sample_period: float | None = None,
-    disturbance: Callable[[float], ArrayLike] | ArrayLike | None = None,
-    plant: Any = None,
-    integral: Integral | Mapping[str, Any] | None = None,
-    observer: Observer | Mapping[str, Any] | None = None,
+    disturbance: DisturbanceLike | None = None,
+    plant: PlantLike | None = None,
+    integral: Integral | Mapping[str, object] | None = None,
+    observer: Observer | Mapping[str, object] | None = None,
     discrete: bool = False,
-    terminal_weight: ArrayLike | None = None,
-    angles: Any = None,
+    terminal_weight: MatrixLike | None = None,
+    angles: AnglesLike | None = None,
     fixed_gain: bool = False,
     hold_gain: bool = False,
     baseline: bool = False,

@@ -31,7 +31,7 @@ _POSITION = "{n:g} of {total:g} cases"
 class Case:
     """One point of a grid: the values that set it apart, its scenario, and a digest of that."""
 
-    values: dict[str, Any]
+    values: dict[str, object]
     scenario: Scenario
     fingerprint: str
 
@@ -41,7 +41,10 @@ Runner = Callable[[list[Case]], Generator[tuple[Case, Ending], None, None]]
 
 
 def make_cases(
-    scenario: Scenario, grid: Mapping[str, Any], overrides: Mapping[str, Any] | None, place: str
+    scenario: Scenario,
+    grid: Mapping[str, object],
+    overrides: Mapping[str, object] | None,
+    place: str,
 ) -> list[Case]:
     """Every combination of the grid's values, the last key varying fastest. All are checked."""
     axes = {}
@@ -123,10 +126,10 @@ def run_study(
     return study()
 
 
-def _axis(key: str, given: Any) -> list[Any]:
+def _axis(key: str, given: object) -> list[object]:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise InputError(f"the values of {key} must be a list, not {quote(given)}")
-    values = plain(list(itertools.islice(given, MAX_CASES + 1)))
+    values = [plain(value) for value in itertools.islice(given, MAX_CASES + 1)]
     if not values:
         raise InputError(f"{key} has no values; give at least one")
     return values

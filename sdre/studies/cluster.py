@@ -42,7 +42,7 @@ def run_on_cluster(cases: list[Case], address: str) -> Generator[tuple[Case, End
     with client:
         if not client.nthreads():
             warn(f"the scheduler at {address} has no workers yet; waiting")
-        uploads: dict[Path, Any] = {}
+        uploads: dict[Path, object] = {}
         submitted, task = {}, _checked_task()
         for case in cases:
             settings, files = portable(case.scenario)

@@ -1,7 +1,6 @@
 """One scenario on several backends and at several sizes."""
 
 from collections.abc import Generator, Iterable, Mapping
-from typing import Any
 
 from sdre.files.output import PathLike
 from sdre.scenario.resolving import find_factory, override, section_keys
@@ -19,7 +18,7 @@ def compare(
     solvers: Iterable[str] | None = None,
     sizes: Iterable[int] | None = None,
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     plots: bool = True,
@@ -51,7 +50,7 @@ def compare(
         Show progress bars on standard error.
     """
     source = read_scenario(scenario)
-    grid: dict[str, Any] = {}
+    grid: dict[str, object] = {}
     if sizes is not None:
         grid[_size_key(override(source, overrides, "overrides"))] = sizes
     grid["solver.name"] = list(SOLVERS) if solvers is None else solvers

@@ -56,11 +56,11 @@ def draw_study(
     return figure
 
 
-def _label(key: str, value: Any) -> str:
+def _label(key: str, value: object) -> str:
     return literal(value) if key.endswith(".name") else f"{literal(key)} = {literal(value)}"
 
 
-def _scale(axes: Axes, places: dict[str, Any], may_be_log: bool, numeric: bool) -> None:
+def _scale(axes: Axes, places: dict[str, float], may_be_log: bool, numeric: bool) -> None:
     axes.grid(alpha=0.3)
     heights = [float(y) for line in axes.lines for y in np.asarray(line.get_ydata(), float)]
     if _is_wide(heights):

@@ -14,7 +14,6 @@ import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
-from typing import Any
 
 from sdre.files.installation import ROOT
 from sdre.files.streams import TolerantStream
@@ -53,11 +52,11 @@ class Worker:
     """A process that takes one call at a time, and is started again if it dies."""
 
     def __init__(self) -> None:
-        self._process: Any = None
+        self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
         self._closed = False
 
-    def call(self, function: Callable[..., Ending], *arguments: Any) -> Ending:
+    def call(self, function: Callable[..., Ending], *arguments: object) -> Ending:
         """Return `function(*arguments)`, or how the process died."""
         with self._lock:
             if self._closed:
@@ -66,6 +65,7 @@ class Worker:
                 self._reap()
                 self._process = _start()
             process = self._process
+        assert process.stdin is not None and process.stdout is not None
         try:
             pickle.dump((function, arguments), process.stdin)
             process.stdin.flush()
@@ -116,7 +116,7 @@ def run_in_processes(cases: list[Case], count: int) -> Generator[tuple[Case, End
 def serve(incoming: int, outgoing: int) -> None:
     """The worker's side: answer calls until the parent goes away."""
     sys.stdout = sys.stderr = TolerantStream(sys.stderr)
-    calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    calls: queue.SimpleQueue[tuple[Callable[..., Ending], tuple[object, ...]]] = queue.SimpleQueue()
 
     def listen() -> None:
         # In a thread, so that a worker whose parent was killed stops at once, even in mid-case.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,7 +39,7 @@ FIGURES = (
     Column("max_residual", "Max residual", ".1e"),
     Column("note", "Note"),
 )
-_STATISTICS: dict[str, Any] = {
+_STATISTICS: dict[str, Callable[[list[float]], float]] = {
     "mean": statistics.fmean,
     "std": statistics.stdev,
     "min": min,

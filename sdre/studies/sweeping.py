@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
 
 from sdre.files.output import PathLike
 from sdre.scenario.source import ScenarioLike, read_scenario
@@ -17,10 +16,10 @@ from solvers.support.threads import available_cores
 
 def sweep(
     scenario: ScenarioLike,
-    grid: Mapping[str, Iterable[Any]] | None = None,
+    grid: Mapping[str, Iterable[object]] | None = None,
     *,
     seeds: int | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,

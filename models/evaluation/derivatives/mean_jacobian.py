@@ -99,6 +99,7 @@ class MeanJacobian:
         span, ends = right - left, np.array([left, right])
         points = left + nodes[:, None] * span
         if differences is None:
+            assert field.jacobian is not None
             terms = [weight * field.jacobian(y) for weight, y in zip(weights, points, strict=True)]
             M, sizes = sum(terms[1:], terms[0]), sum(map(abs, terms[1:]), abs(terms[0]))
             rates = np.array([field.checked(y) for y in ends])

@@ -1,7 +1,5 @@
 """The entries of a Jacobian, and which states can be moved together to find them."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -22,7 +20,9 @@ class JacobianPattern:
         For each colour, which states have it.
     """
 
-    def __init__(self, size: int, nonzeros: Any = None, height: int | None = None) -> None:
+    def __init__(
+        self, size: int, nonzeros: Matrix | None = None, height: int | None = None
+    ) -> None:
         self.size, self._height = size, height or size
         if nonzeros is None:
             entries = self._height * size

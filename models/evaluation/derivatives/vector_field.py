@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-Function = Callable[[np.ndarray], Any]
+from solvers.matrices.operator import Apply, Matrix
 
 # More random directions would miss a row's terms less often, at one evaluation each.
 PROBES = 3
@@ -36,15 +35,15 @@ class VectorField:
 
     def __init__(
         self,
-        checked: Function,
-        unchecked: Function | None = None,
-        batch: Function | None = None,
+        checked: Apply,
+        unchecked: Callable[[np.ndarray], object] | None = None,
+        batch: Apply | None = None,
         height: int | None = None,
     ) -> None:
         self.checked, self._unchecked, self._batch = checked, unchecked or checked, batch
         self._height = height
-        self.magnitude: Any = 0.0
-        self.jacobian: Any = None
+        self.magnitude: np.ndarray | float = 0.0
+        self.jacobian: Callable[[np.ndarray], Matrix] | None = None
 
     def __add__(self, other: "VectorField") -> "VectorField":
         return VectorField(

@@ -1,7 +1,6 @@
 """The state that a plant is steered to, and the plant written about it."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,7 +25,7 @@ class Target:
 
     plant: Plant
     y: np.ndarray
-    u: Any
+    u: np.ndarray
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -119,7 +118,7 @@ class Origin(Target):
 class SetPoint(Target):
     """A state held by a constant input. Free entries are solved for, and rounded ones moved."""
 
-    def __init__(self, plant: Plant, set_point: Any) -> None:
+    def __init__(self, plant: Plant, set_point: object) -> None:
         self.plant = plant
         wanted, is_free = as_entries(set_point, "set_point", plant.size)
         candidates = list(starts(wanted, is_free, plant.first.y))
@@ -163,10 +162,10 @@ class Waypoint(Target):
         The part of E r′ that neither the drift nor any input gives.
     """
 
-    def __init__(self, plant: Plant, r: np.ndarray, rate: Any, t: float) -> None:
+    def __init__(self, plant: Plant, r: np.ndarray, rate: np.ndarray | float, t: float) -> None:
         self.plant, self.y, self.t = plant, r, t
         point, E = plant.at(r, t), plant.E
-        rate = rate if np.ndim(rate) else np.full(plant.size, float(rate))
+        rate = rate if isinstance(rate, np.ndarray) else np.full(plant.size, float(rate))
         self._wanted, self._drift = rate if E is None else E @ rate, point.drift
         needed = self._wanted - self._drift
         self.u = plant.least_squares(point.B)(needed)

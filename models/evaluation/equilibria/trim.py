@@ -1,12 +1,12 @@
 """Find an equilibrium, f(y) + B(y) u = 0, that has the entries asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from models.evaluation.equilibria.trim_step import newton_step
 from models.evaluation.plant import Plant
@@ -15,6 +15,9 @@ from solvers.matrices.errors import SingularError
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
+
+# A state with None for each entry that is free, or one number for all entries.
+PartialState = ArrayLike | Sequence[float | None]
 
 # A state is at rest if a move by this share of it explains what is left of its rate. The first
 # holds as given, the second after Newton's method, and the third is a move not worth a warning.
@@ -25,9 +28,9 @@ ITERATIONS = 60
 QUOTED_STATES = 12
 
 
-def as_entries(value: Any, name: str, size: int | None) -> tuple[np.ndarray, np.ndarray]:
+def as_entries(value: object, name: str, size: int | None) -> tuple[np.ndarray, np.ndarray]:
     """A vector with 0 for each None, and which entries those are."""
-    is_free: Any = False
+    is_free = np.array(False)
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         with suppress(ValueError):
             entries = np.array(value, dtype=object)
@@ -38,7 +41,7 @@ def as_entries(value: Any, name: str, size: int | None) -> tuple[np.ndarray, np.
     return y, np.broadcast_to(is_free, y.shape)
 
 
-def starts(y: np.ndarray, is_free: np.ndarray, guess: Any) -> Iterator[np.ndarray]:
+def starts(y: np.ndarray, is_free: np.ndarray, guess: np.ndarray | None) -> Iterator[np.ndarray]:
     """Where to look for the free entries: from 0, then from the guess, then from anywhere."""
     yield y
     if is_free.any():

@@ -1,13 +1,17 @@
 """Bounds on the inputs, from any of the ways that people write them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from models.evaluation.equilibria.trim import PartialState
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
+
+Bound = PartialState | None
+LimitsLike = PartialState | Mapping[str, Bound] | Sequence[Bound]
 
 # The input that holds a set-point may lie this far outside the limits, relative to itself.
 SLACK = 1e-8
@@ -27,7 +31,7 @@ class Limits(NamedTuple):
         beyond = np.abs(self.clip(u) - u)
         return np.where(beyond > SLACK * np.abs(u), beyond, 0.0)
 
-    def outside(self, u: Any) -> int | None:
+    def outside(self, u: np.ndarray) -> int | None:
         """The first input that breaks its limits, if any does."""
         broken = np.flatnonzero(self.excess(u))
         return int(broken[0]) if broken.size else None
@@ -36,7 +40,7 @@ class Limits(NamedTuple):
         return f"[{self.low[index]:g}, {self.high[index]:g}]"
 
 
-def as_limits(given: Any, inputs: int, rest: Any = None) -> Limits:
+def as_limits(given: LimitsLike, inputs: int, rest: np.ndarray | None = None) -> Limits:
     """Read and check limits. They must allow `rest`, the input that holds the set-point."""
     readings = _readings(given, inputs)
     if not readings:
@@ -49,7 +53,7 @@ def as_limits(given: Any, inputs: int, rest: Any = None) -> Limits:
     if not ordered:
         raise InputError("limits must have low ≤ high, and a single number must not be negative")
     valid = [limits for limits in ordered if rest is None or limits.outside(rest) is None]
-    if not valid:
+    if rest is not None and not valid:
         index = ordered[0].outside(rest) or 0
         raise InputError(
             f"limits are too tight to hold the set_point: it takes u[{index}] = "
@@ -67,19 +71,20 @@ def as_limits(given: Any, inputs: int, rest: Any = None) -> Limits:
     return chosen
 
 
-def _readings(given: Any, inputs: int) -> list[Limits]:
+def _readings(given: object, inputs: int) -> list[Limits]:
     """What the value could mean: first as (low, high), then as a pair for each input."""
-    pairs: list[tuple[Any, ...]]
+    pairs: list[tuple[object, ...]]
     if isinstance(given, Mapping):
         known = given and set(given) <= {"low", "high"}
         pairs = [(given.get("low"), given.get("high"))] if known else []
     elif np.iterable(given):
-        rows = list(given)
+        rows = list(cast(Iterable, given))
         pairs = [tuple(rows)] if len(rows) == 2 else []
         if len(rows) == inputs and all(np.iterable(row) and len(list(row)) == 2 for row in rows):
             pairs.append(tuple(zip(*rows, strict=True)))
     else:
-        pairs = [] if np.asarray(given).dtype.kind not in "fiu" else [(-float(given), given)]
+        number = np.asarray(given)
+        pairs = [(-float(number), number)] if number.dtype.kind in "fiu" else []
     readings = []
     for low, high in pairs:
         with suppress(TypeError, ValueError):
@@ -87,7 +92,7 @@ def _readings(given: Any, inputs: int) -> list[Limits]:
     return readings
 
 
-def _bound(value: Any, none: float, inputs: int) -> np.ndarray:
+def _bound(value: object, none: float, inputs: int) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError
     entries = np.asarray(value)

@@ -1,10 +1,10 @@
 """The observer: the dual Riccati equation at the estimate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import cg
 
 from models.evaluation.members import CachedCall
@@ -20,7 +20,7 @@ from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.convert import as_symmetric, to_dense, to_entries
 from solvers.matrices.exponential import flows
-from solvers.matrices.operator import Matrix, SymmetricOperator, symmetric_part
+from solvers.matrices.operator import Matrix, MatrixLike, SymmetricOperator, symmetric_part
 from solvers.matrices.spectrum import exceeds, has_entries, is_semidefinite
 from solvers.support.arguments import as_vector, check_count
 from solvers.support.errors import InputError, RiccatiError
@@ -51,11 +51,11 @@ class Observer:
         Seeds that noise.
     """
 
-    C: Any
-    W: Any = 1.0
-    V: Any = 1.0
-    y0: Any = None
-    noise: Any = 0.0
+    C: MatrixLike
+    W: MatrixLike = 1.0
+    V: MatrixLike = 1.0
+    y0: ArrayLike | None = None
+    noise: ArrayLike = 0.0
     seed: int = 0
 
 

@@ -1,15 +1,19 @@
 """States whose error is taken modulo 2π."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
 from models.evaluation.plant import Plant
+from models.evaluation.plot_layout import as_list
 from models.faults import PlantError
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
+
+# States by index or by name.
+AnglesLike = Sequence[int | str] | np.ndarray | int | str
 
 TURN = 2 * np.pi
 # A whole turn may change the plant's rate by this share of what a fraction of a turn does.
@@ -23,14 +27,15 @@ ROUNDED = 1e-2
 class Angles:
     """The indices of a plant's angles, given by number or by name."""
 
-    def __init__(self, given: Any, plant: Plant) -> None:
+    def __init__(self, given: AnglesLike, plant: Plant) -> None:
         names = getattr(plant.model, "state_names", None)
         names = [] if names is None else list(names)
-        entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-        indices = [names.index(e) if isinstance(e, str) and e in names else e for e in entries]
+        indices = [
+            names.index(e) if isinstance(e, str) and e in names else e for e in as_list(given)
+        ]
         for index in indices:
-            is_whole = isinstance(index, Integral) and not isinstance(index, bool)
-            if not (is_whole and 0 <= int(index) < plant.size):
+            is_valid = isinstance(index, Integral) and 0 <= int(index) < plant.size
+            if not is_valid or isinstance(index, bool):
                 raise InputError(
                     f"angles must list states, by their names or by indices from 0 to "
                     f"{plant.size - 1}, but has {index!r}"

@@ -97,7 +97,10 @@ class TabulatedPath:
     """
 
     def __init__(
-        self, table: Mapping[str, Any], complete: Callable[[Any], np.ndarray], angles: Angles | None
+        self,
+        table: Mapping[str, Any],
+        complete: Callable[[object], np.ndarray],
+        angles: Angles | None,
     ) -> None:
         from scipy.interpolate import CubicSpline, PPoly
 

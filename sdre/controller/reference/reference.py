@@ -1,19 +1,24 @@
 """Where the plant should be at each time, and the input that keeps it there."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
 from models.evaluation.calls import call_checked
 from models.evaluation.equilibria.targets import Origin, SetPoint, Target, Waypoint
+from models.evaluation.equilibria.trim import PartialState
 from models.evaluation.plant import Plant
+from models.evaluation.plot_layout import as_list
 from sdre.controller.reference.angles import Angles
 from sdre.controller.reference.paths import FunctionPath, TabulatedPath
 from solvers.support.arguments import as_vector, require_double
 from solvers.support.errors import SdreError
 from solvers.support.warning import is_new, warn
+
+# A constant state, a function of time, or a table of times and values.
+SetPointLike = PartialState | Callable[[float], PartialState] | Mapping[str, object]
 
 # A reference is followable if no more than this share of its rate is beyond the inputs.
 FOLLOWABLE = 1e-4
@@ -34,17 +39,22 @@ class Reference:
     """
 
     def __init__(
-        self, given: Any, plant: Plant, angles: Angles | None, span: float, end: float | None
+        self,
+        given: SetPointLike | None,
+        plant: Plant,
+        angles: Angles | None,
+        span: float,
+        end: float | None,
     ) -> None:
         self._plant, self._span, self._end = plant, span, end
-        self._given = given
         self.path: TabulatedPath | FunctionPath | None = None
         self.rest: Target | None = None
         self._latest: tuple[float, np.ndarray, Target] | None = None
-        self._trimmed: tuple[list[Any], np.ndarray] = [], np.empty(0)
+        self._trimmed: tuple[list[object], np.ndarray] = [], np.empty(0)
         if isinstance(given, Mapping):
             self.path = TabulatedPath(given, self._complete, angles)
         elif callable(given):
+            self._function = given
             self.path = FunctionPath(self._value, self._span, self._end)
         else:
             target = Origin(plant) if given is None else SetPoint(plant, given)
@@ -58,7 +68,9 @@ class Reference:
 
     def without_trim(self, t: float) -> np.ndarray:
         """A function's value with zeros for its free entries, which takes no trim."""
-        return call_checked("set_point", self._given, t, lambda y: self._complete(filled(y, 0.0)))
+        return call_checked(
+            "set_point", self._function, t, lambda y: self._complete(filled(y, 0.0))
+        )
 
     def at(self, t: float) -> Target:
         if self.rest is not None:
@@ -108,13 +120,13 @@ class Reference:
             )
 
     def _value(self, t: float) -> np.ndarray:
-        def precise(value: Any) -> np.ndarray:
+        def precise(value: object) -> np.ndarray:
             require_double(value, "it", "its rate", ", or give a table of times and values")
             return self._complete(value)
 
-        return call_checked("set_point", self._given, t, precise)
+        return call_checked("set_point", self._function, t, precise)
 
-    def _complete(self, value: Any) -> np.ndarray:
+    def _complete(self, value: object) -> np.ndarray:
         """The state, with any free entries taken from the equilibrium that has the others."""
         if not _has_free(value):
             return as_vector(value, "set_point", self._plant.size, fill=True)
@@ -123,11 +135,11 @@ class Reference:
         return self._trimmed[1]
 
 
-def filled(value: Any, free: float) -> Any:
+def filled(value: object, free: float) -> object:
     """A set-point with this number for its free entries."""
     return [free if entry is None else entry for entry in value] if _has_free(value) else value
 
 
-def _has_free(value: Any) -> bool:
+def _has_free(value: object) -> TypeGuard[Sequence[object]]:
     is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
-    return is_list and any(entry is None for entry in value)
+    return is_list and any(entry is None for entry in as_list(value))

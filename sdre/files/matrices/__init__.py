@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import scipy.sparse
 
@@ -17,8 +16,9 @@ from sdre.files.matrices.numpy_files import read_npy, read_npz
 from sdre.files.matrices.octave import read_octave
 from sdre.files.matrices.roles import Role
 from sdre.files.matrices.spreadsheet import read_csv
-from sdre.files.matrices.variables import choose
+from sdre.files.matrices.variables import Content, choose
 from sdre.files.matrices.workbook import read_workbook
+from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
 
 __all__ = ["SUFFIXES", "TABLES", "find_mass_matrix", "read_matrix"]
@@ -50,7 +50,7 @@ def read_matrix(
     inputs: int | None = None,
     state_names: Sequence[str] = (),
     input_names: Sequence[str] = (),
-) -> Any:
+) -> Matrix:
     """Read finite real numbers from a file, as a float64 array or sparse array.
 
     Parameters
@@ -98,7 +98,7 @@ def find_mass_matrix(path: Path, key: str | None) -> str | None:
     return None
 
 
-def _content(path: Path, role: Role) -> Any:
+def _content(path: Path, role: Role) -> Content:
     """The file's one matrix, or its variables."""
     suffix = next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
     if suffix is None:

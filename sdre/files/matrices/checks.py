@@ -4,12 +4,13 @@ import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import scipy.sparse
 
 from sdre.files.text import read_text
+from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
 from solvers.support.memory import require_memory, total_memory
 
@@ -35,7 +36,7 @@ def read_matrix_text(path: Path) -> str:
     return read_text(path, total_memory() // _BYTES_PER_CHARACTER, remedy)
 
 
-def import_extra(module: str, extra: str, path: Path) -> Any:
+def import_extra(module: str, extra: str, path: Path) -> ModuleType:
     """Import the optional library that reads this file."""
     try:
         return importlib.import_module(module)
@@ -89,9 +90,9 @@ def require_numbers(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None
         )
 
 
-def as_real(path: Path, matrix: Any) -> Any:
+def as_real(path: Path, matrix: Matrix) -> Matrix:
     """Return the matrix in float64, or name an entry that is complex or not finite."""
-    if not scipy.sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return _real_values(path, matrix)
     # SciPy's compiled routines trust the indices, and crash on bad ones.
     with reporting_damage(path, "Save it again."):

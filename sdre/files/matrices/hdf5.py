@@ -3,7 +3,7 @@
 import math
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
@@ -16,14 +16,18 @@ from sdre.files.matrices.checks import (
     require_numbers,
     require_room,
 )
+from sdre.files.matrices.variables import Content
 from solvers.support.errors import InputError
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
 
 _NUMERIC = ("", "struct", "double", "single", "logical", "int", "uint")
 _OTHER_CLASSES = {"char": "text", "cell": "a cell array"}
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
-def read_hdf5(path: Path, remedy: str = "Save it again.", name: str = "") -> Any:
+def read_hdf5(path: Path, remedy: str = "Save it again.", name: str = "") -> Content:
     """Read the dataset or the sparse matrix called `name`, or list the group's members."""
     h5py = import_extra("h5py", "hdf5", path)
     with reporting_damage(path, remedy), h5py.File(path, "r") as file:
@@ -51,7 +55,7 @@ def read_hdf5(path: Path, remedy: str = "Save it again.", name: str = "") -> Any
         }
 
 
-def _numbers(path: Path, dataset: Any) -> np.ndarray:
+def _numbers(path: Path, dataset: "Dataset") -> np.ndarray:
     is_complex = dataset.dtype.names == ("real", "imag")
     require_numbers(path, dataset.shape, dataset.dtype[0] if is_complex else dataset.dtype)
     require_room(path, math.prod(dataset.shape))
@@ -61,7 +65,7 @@ def _numbers(path: Path, dataset: Any) -> np.ndarray:
     return values["real"] + 1j * values["imag"] if is_complex else values
 
 
-def _matlab_sparse(path: Path, group: Any) -> Any:
+def _matlab_sparse(path: Path, group: "Group") -> scipy.sparse.sparray:
     starts = _numbers(path, group["jc"]).ravel()
     shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
     require_room(path, sum(shape))
@@ -71,7 +75,7 @@ def _matlab_sparse(path: Path, group: Any) -> Any:
     return scipy.sparse.csc_array((values, rows.astype(np.int64), starts.astype(np.int64)), shape)
 
 
-def _compressed(path: Path, group: Any) -> Any:
+def _compressed(path: Path, group: "Group") -> scipy.sparse.sparray:
     """SciPy's three arrays in a group. Only its attributes can tell rows from columns."""
     layout = "".join(_attribute(group, key) for key in ("format", "encoding-type"))[:3]
     if layout not in ("csr", "csc") or "shape" not in group.attrs:
@@ -85,6 +89,6 @@ def _compressed(path: Path, group: Any) -> Any:
     return getattr(scipy.sparse, f"{layout}_array")(parts, shape)
 
 
-def _attribute(item: Any, name: str) -> str:
+def _attribute(item: "Dataset | Group", name: str) -> str:
     value = item.attrs.get(name, "")
     return value.decode() if isinstance(value, bytes) else str(value)

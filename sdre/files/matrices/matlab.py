@@ -8,17 +8,16 @@ import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from sdre.files.matrices.checks import SAVE_AS_V7, not_a_matrix, reporting_damage, require_room
 from sdre.files.matrices.hdf5 import read_hdf5
-from sdre.files.matrices.variables import Variables
+from sdre.files.matrices.variables import Content, Variables
 
 _FILE_HEADER_BYTES = 128
 # Enough of a variable to hold its class, its shape and its name.
@@ -32,7 +31,7 @@ _OTHER_CLASSES = {1: "a cell array", 2: "a struct array", 4: "text"}
 _COMPLEX_FLAG = 0x800
 
 
-def read_mat(path: Path) -> Variables:
+def read_mat(path: Path) -> Content:
     """List the variables."""
     from scipy.io import matlab
 
@@ -49,7 +48,7 @@ def read_mat(path: Path) -> Variables:
         return _Level5(path, data).variables()
 
 
-def _load(path: Path, data: bytes, name: str, shape: Any) -> Any:
+def _load(path: Path, data: bytes, name: str, shape: Sequence[int]) -> Content:
     from scipy.io import loadmat
 
     with reporting_damage(path, SAVE_AS_V7):
@@ -79,7 +78,7 @@ class _Level5:
                 variables[name] = partial(self._variable, name, stored)
         return variables
 
-    def _variable(self, name: str, stored: memoryview) -> Any:
+    def _variable(self, name: str, stored: memoryview) -> Content:
         with reporting_damage(self.path, SAVE_AS_V7):
             length = 8 + struct.unpack_from(self.order + "II", self._inflate(stored, 8))[1]
             require_room(self.path, length // 8)
@@ -88,7 +87,7 @@ class _Level5:
                 raise ValueError(f"{name!r} is not as long as its header says")
         return self._array(name, variable[8:])
 
-    def _array(self, name: str, body: memoryview) -> Any:
+    def _array(self, name: str, body: memoryview) -> Content:
         if not body:
             return np.empty((0, 0))
         with reporting_damage(self.path, SAVE_AS_V7):

@@ -9,13 +9,14 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import scipy.sparse
 
 from sdre.files.matrices.cells import PLAIN_NUMBER, TO_PLAIN, quoted
 from sdre.files.matrices.checks import read_matrix_text, require_numbers, require_room
+from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
 
 _HEADER = re.compile(
@@ -27,7 +28,7 @@ _HEADER = re.compile(
 _DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
 
-def read_mtx(path: Path) -> Any:
+def read_mtx(path: Path) -> Matrix:
     """Read a matrix: sparse from the coordinate format, dense from the array format."""
     from scipy.io import mmread
 
@@ -43,7 +44,7 @@ def read_mtx(path: Path) -> Any:
     size, _, entries = body.encode("ascii", "replace").partition(b"\n")
     first = text.count("\n", 0, header.start(4)) + 1
 
-    def refuse(fault: str, is_faulty: Callable[[bytes], Any]) -> NoReturn:
+    def refuse(fault: str, is_faulty: Callable[[bytes], bool]) -> NoReturn:
         lines = enumerate(zip(entries.split(b"\n"), body.split("\n")[1:], strict=False), first + 1)
         number, line = next((n, line) for n, (raw, line) in lines if raw.strip() and is_faulty(raw))
         raise InputError(f"{path}, line {number}: {quoted(line.strip())} {fault}")

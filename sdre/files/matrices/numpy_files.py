@@ -3,7 +3,7 @@
 import math
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 from zipfile import ZipFile
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 
 from sdre.files.archives import list_members, verify
 from sdre.files.matrices.checks import reporting_damage, require_numbers, require_room
+from sdre.files.matrices.variables import Content
 
 _SAVE_AGAIN = "Save it again with numpy.savez or scipy.sparse.save_npz."
 
@@ -22,7 +23,7 @@ def read_npy(path: Path) -> np.ndarray:
         return _read_array(path, file)
 
 
-def read_npz(path: Path) -> Any:
+def read_npz(path: Path) -> Content:
     """List the arrays that numpy.savez wrote, or read the matrix that save_npz wrote."""
     with reporting_damage(path, _SAVE_AGAIN), ZipFile(path) as archive:
         names = [name[:-4] for name in list_members(path, archive) if name.endswith(".npy")]
@@ -40,7 +41,7 @@ def _read_member(path: Path, member: str) -> np.ndarray:
         return array
 
 
-def _read_sparse(path: Path, archive: ZipFile) -> Any:
+def _read_sparse(path: Path, archive: ZipFile) -> scipy.sparse.sparray:
     entries = 0
     for member in archive.namelist():
         verify(archive, member)

@@ -2,10 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -17,7 +16,7 @@ from sdre.files.matrices.checks import (
     reporting_damage,
     require_room,
 )
-from sdre.files.matrices.variables import Variables
+from sdre.files.matrices.variables import Content, Variables
 
 _VARIABLE = re.compile(r"(?m)^[#%] name: (.*?) *\n[#%] type: (?:global )?(.*?) *$")
 _KEYWORD = re.compile(r"(?m)^[#%] (\w+): (.*)")
@@ -34,7 +33,9 @@ def read_octave(path: Path) -> Variables:
         return dict(_variable(path, block, blocks) for block in blocks)
 
 
-def _variable(path: Path, block: tuple[str, ...], rest: Iterator[Any]) -> tuple[str, Any]:
+def _variable(
+    path: Path, block: tuple[str, ...], rest: Iterator[tuple[str, ...]]
+) -> tuple[str, Callable[[], Content]]:
     """A name and its reader. The members of a struct or a cell array are taken from `rest`."""
     name, kind, body = block
     keywords = dict(_KEYWORD.findall(body))
@@ -54,7 +55,7 @@ def _shape(keywords: dict[str, str], words: list[str]) -> list[int]:
     return [int(keywords.get(axis, keywords.get("size", 1))) for axis in ("rows", "columns")]
 
 
-def _matrix(path: Path, name: str, kind: str, keywords: dict[str, str], body: str) -> Any:
+def _matrix(path: Path, name: str, kind: str, keywords: dict[str, str], body: str) -> Content:
     if not kind.endswith(("matrix", "scalar", "bool", "range")):
         raise not_a_matrix(path, name, _OTHER_KINDS.get(kind, f"of the type {kind!r}"))
     with reporting_damage(path, SAVE_AS_V7):

@@ -3,19 +3,23 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
+from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
 
 # Each name's function reads it, and gives a matrix or, for a struct, more `Variables`.
-Variables = dict[str, Callable[[], Any]]
+Variables = dict[str, Callable[[], "Content"]]
+Content: TypeAlias = Matrix | Variables
 
 _PLANT_VARIABLES = ("A", "B", "C", "F", "Q", "R", "y0")
 _MOST_NAMES_SHOWN = 20
 _DEEPEST = 20
 
 
-def choose(path: Path, content: Any, key: str | None, role: str | None) -> tuple[Any, Variables]:
+def choose(
+    path: Path, content: Content, key: str | None, role: str | None
+) -> tuple[Matrix, Variables]:
     """Return the matrix that `key` names, or else the one for `role`, and the variables beside it.
 
     `content` is what a reader gave: a matrix, or `Variables`.

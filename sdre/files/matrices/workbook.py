@@ -4,7 +4,6 @@ import warnings
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import Any
 from zipfile import ZipFile
 
 import numpy as np
@@ -31,7 +30,7 @@ def read_workbook(path: Path, role: Role) -> Variables:
     }
 
 
-def _sheets(path: Path, data_only: bool) -> dict[str, list[tuple[Any, ...]]]:
+def _sheets(path: Path, data_only: bool) -> dict[str, list[tuple[object, ...]]]:
     openpyxl = import_extra("openpyxl", "excel", path)
     with reporting_damage(path, "Save it again as .xlsx or .csv."), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # Of styles and extensions that it drops.
@@ -43,7 +42,7 @@ def _sheets(path: Path, data_only: bool) -> dict[str, list[tuple[Any, ...]]]:
             return {sheet.title: list(sheet.values) for sheet in book.worksheets}
 
 
-def _formulas(rows: list[tuple[Any, ...]]) -> list[tuple[int, int]]:
+def _formulas(rows: list[tuple[object, ...]]) -> list[tuple[int, int]]:
     return [
         (row, column)
         for row, cells in enumerate(rows)
@@ -53,7 +52,7 @@ def _formulas(rows: list[tuple[Any, ...]]) -> list[tuple[int, int]]:
 
 
 def _matrix(
-    place: str, sheet: list[tuple[Any, ...]], formulas: list[tuple[int, int]], role: Role
+    place: str, sheet: list[tuple[object, ...]], formulas: list[tuple[int, int]], role: Role
 ) -> np.ndarray:
     for row, column in formulas:
         if sheet[row][column] is None:

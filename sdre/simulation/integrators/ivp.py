@@ -61,7 +61,7 @@ class GeneralIntegrator:
         self._takes_jacobian = takes_jacobian(method)
         # A multistep method restarts at first order, so it cannot go on at its last pace.
         self._is_multistep = issubclass(method, (METHODS["LSODA"], METHODS["scipy.BDF"]))
-        self._J: Matrix = None
+        self._J: Matrix | None = None
         self._longest_step = 0.0
 
     def integrate(self, stretch: Stretch, callback: StepCallback, retry: bool) -> bool:

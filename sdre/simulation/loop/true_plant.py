@@ -1,12 +1,12 @@
 """What is simulated: the design model itself, another model, or a function of (t, y, u)."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from models.arguments import as_model, initial_state, state_count
 from models.evaluation.calls import call_checked
@@ -22,6 +22,7 @@ from models.faults import PlantError
 from models.linear import is_statespace
 from models.model import Model
 from sdre.controller.gain import THIN
+from sdre.simulation.options import IOSystemLike, PlantFunction, PlantLike
 from solvers.equation.mass import Mass
 from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.scaling import placed
@@ -57,7 +58,7 @@ class FunctionPlant:
 
     is_linear, is_time_varying = False, True
 
-    def __init__(self, function: Callable[..., Any], design: Plant, size: int) -> None:
+    def __init__(self, function: PlantFunction, design: Plant, size: int) -> None:
         self._function, self._design, self.size = function, design, size
         self.mass = design.mass if size == design.size else None
         if design.mass is not None and size > max(design.size, DENSE_STATES):
@@ -77,7 +78,7 @@ class FunctionPlant:
         """E y′. An empty u is no input."""
         inputs = self._design.inputs
 
-        def call(state: np.ndarray) -> Any:
+        def call(state: np.ndarray) -> ArrayLike:
             return self._function(t, state, u.copy() if u.size else np.zeros(inputs))
 
         rate = call_checked("plant", call, y, lambda value: as_vector(value, "y′", self.size))
@@ -165,60 +166,63 @@ class FunctionPlant:
 TruePlant = ModelPlant | FunctionPlant
 
 
-def bind(model: Model, true: Any, y0: Any) -> tuple[Plant, TruePlant, np.ndarray]:
-    """The design plant, what is simulated, and its first state.
+def bind(
+    model: Model, true: PlantLike | None, y0: ArrayLike | None
+) -> tuple[Plant, TruePlant, np.ndarray]:
+    """The design plant, the true plant, and the true plant's first state.
 
     The true plant may have states beyond the model's, such as an actuator's lag. They come last.
     """
     if true is None:
-        y0 = initial_state(model, y0)
-        plant = Plant(model, y0)
-        return plant, ModelPlant(plant), y0
-    is_model = isinstance(true, Model | type) or is_statespace(true)
-    if not (is_model or callable(true)):
+        y = initial_state(model, y0)
+        plant = Plant(model, y)
+        return plant, ModelPlant(plant), y
+    true_plant: TruePlant
+    if isinstance(true, Model | type) or is_statespace(true):
+        other = as_model(true)
+        y = initial_state(other, model.y0 if y0 is None and other.y0 is None else y0)
+        plant, true_plant = _design_plant(model, y), ModelPlant(Plant(other, y))
+        inputs = true_plant.plant.inputs
+    elif not callable(true):
         raise InputError(
             f"plant must be an sdre.Model or a function of (t, y, u), or a python-control system, "
             f"not {type(true).__name__}"
         )
-    if is_model:
-        true = as_model(true)
-        y0 = initial_state(true, model.y0 if y0 is None and true.y0 is None else y0)
     elif _is_iosystem(true):
         _check_iosystem(true)
         given = initial_state(model, None) if y0 is None else y0
-        y0 = as_vector(given, "y0", true.nstates, fill=True)
-    elif np.ndim(y0) == 1 and np.size(y0) > 1:
-        y0 = as_vector(y0, "y0", None)
+        y = as_vector(given, "y0", true.nstates, fill=True)
+        plant = _design_plant(model, y)
+        true_plant, inputs = FunctionPlant(true.dynamics, plant, len(y)), true.ninputs
     else:
-        y0 = initial_state(model, y0)
-    size = state_count(model) or len(y0)
-    if len(y0) < size:
-        raise InputError(f"plant must have at least the model's {size} states, but has {len(y0)}")
-    plant = Plant(model, y0[:size])
-    true_plant: TruePlant
-    if is_model:
-        true_plant = ModelPlant(Plant(true, y0))
-        inputs = true_plant.plant.inputs
-    elif _is_iosystem(true):
-        true_plant, inputs = FunctionPlant(true.dynamics, plant, len(y0)), true.ninputs
-    else:
-        true_plant, inputs = FunctionPlant(true, plant, len(y0)), plant.inputs
+        is_vector = y0 is not None and np.ndim(y0) == 1 and np.size(y0) > 1
+        y = as_vector(y0, "y0", None) if is_vector else initial_state(model, y0)
+        plant = _design_plant(model, y)
+        true_plant, inputs = FunctionPlant(true, plant, len(y)), plant.inputs
     if inputs != plant.inputs:
         raise InputError(f"plant must have the model's {plant.inputs} inputs, not {inputs}")
-    return plant, true_plant, y0
+    return plant, true_plant, y
 
 
-def true_state_count(true: Any) -> int | None:
+def _design_plant(model: Model, y: np.ndarray) -> Plant:
+    """The model at its part of the true plant's state y."""
+    size = state_count(model) or len(y)
+    if len(y) < size:
+        raise InputError(f"plant must have at least the model's {size} states, but has {len(y)}")
+    return Plant(model, y[:size])
+
+
+def true_state_count(true: PlantLike | None) -> int | None:
     """The number of states of a `plant`, if it says so."""
     return state_count(true) if isinstance(true, Model) else getattr(true, "nstates", None)
 
 
-def _is_iosystem(value: Any) -> bool:
+def _is_iosystem(value: object) -> TypeGuard[IOSystemLike]:
     """Recognise a python-control system without importing that optional package."""
     return all(hasattr(value, name) for name in ("ninputs", "nstates", "dt"))
 
 
-def _check_iosystem(system: Any) -> None:
+def _check_iosystem(system: IOSystemLike) -> None:
     if system.dt or not (system.nstates and hasattr(system, "dynamics")):
         raise InputError(
             "plant must be a continuous-time system with the model's states, from control.nlsys or "

@@ -52,7 +52,7 @@ def progress(
         yield log
 
 
-def _size(stream: Any) -> dict[str, Any]:
+def _size(stream: TolerantStream) -> dict[str, Any]:
     """Follow the window. Where a terminal gives its size as 0, tqdm would draw nothing."""
     with suppress(OSError, ValueError, AttributeError):
         if all(os.get_terminal_size(stream.fileno())):

@@ -1,6 +1,7 @@
 import inspect
 import json
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from sdre import (
     Model,
     NonlinearModel,
     RiccatiError,
+    SdreWarning,
     VanDerPol,
     simulate,
 )
@@ -147,9 +149,11 @@ def test_sampled_control_matches_the_exact_discretisation(method):
     np.testing.assert_allclose(run.u[:, :-1], held, atol=10 * tolerance)
 
 
-@pytest.mark.parametrize("period", [0.37, 5.0])
-def test_a_period_need_not_divide_the_run(period):
-    run = simulate(linear(), Y0, 1, sample_period=period)
+@pytest.mark.parametrize(("period", "is_unstable"), [(0.37, False), (5.0, True)])
+def test_a_period_need_not_divide_the_run(period, is_unstable):
+    with pytest.warns(SdreWarning, match="the loop is unstable") if is_unstable else nullcontext():
+        run = simulate(linear(), Y0, 1, sample_period=period)
+    assert len(run.warnings) == is_unstable
     assert run.cost == pytest.approx(sampled_exactly(period, 1)[1], rel=1e-6)
 
 
@@ -159,7 +163,8 @@ def test_sampled_cost_tends_to_the_continuous_one():
         simulate(linear(), sample_period=p, **options).cost - Y0 @ X @ Y0 for p in (0.2, 0.02)
     ]
     assert 0 < excess[1] < excess[0] / 50
-    assert simulate(VanDerPol(), sample_period=0.5).summary()["riccati_solves"] == 20
+    with pytest.warns(SdreWarning, match="the loop is unstable"):
+        assert simulate(VanDerPol(), sample_period=0.5).summary()["riccati_solves"] == 20
 
 
 def test_a_limited_input_stays_in_bounds_and_is_charged_as_applied():
