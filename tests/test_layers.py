@@ -65,3 +65,25 @@ def test_that_rule_sees_imports_and_attributes(tmp_path):
         (tmp_path / name).write_text(text)
     places = [found.rpartition(":")[0] for found in foreign_names(tmp_path)]
     assert places == ["models/c.py:1", "models/c.py:2", "models/c.py:3"]
+
+
+def test_no_folder_has_more_than_15_entries():
+    entries = defaultdict(set)
+    for package in (*PACKAGES, "tests"):
+        for path in (ROOT / package).rglob("*"):
+            if path.suffix in (".py", ".typed", ".c", ".h"):
+                for part in (path, *path.relative_to(ROOT).parents[:-1]):
+                    entries[(ROOT / part).parent].add(part.name)
+    assert {folder: len(names) for folder, names in entries.items() if len(names) > 15} == {}
+
+
+def test_the_quick_tests_on_the_oldest_versions_exist():
+    def expanded(word):
+        if not (braces := re.search(r"\{([^{}]*)\}", word)):
+            return {word}
+        before, after = word[: braces.start()], word[braces.end() :]
+        return {path for part in braces[1].split(",") for path in expanded(before + part + after)}
+
+    words = re.findall(r"tests/\S+", (ROOT / ".ci/oldest").read_text())
+    paths = {path for word in words for path in expanded(word)}
+    assert len(paths) > 5 and [path for path in paths if not (ROOT / path).exists()] == []

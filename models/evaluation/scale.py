@@ -17,35 +17,35 @@ SWEEPS = 4
 PINNED = 1e9
 
 
-def state_scale(deviation: np.ndarray, A: Matrix | None, weights: Coefficients) -> np.ndarray:
+def state_scale(deviation: np.ndarray, A: Matrix | None, coefficients: Coefficients) -> np.ndarray:
     """A positive size for each state, at least its `deviation`. It changes with the units.
 
     A state gets what the others and the inputs can drive it to, but no more than would cost as
     much as the deviation does. With no deviation at all, that cost is taken to be one.
     """
-    size, Q = np.abs(deviation), weights.q
+    size, Q = np.abs(deviation), coefficients.q
     level = np.sqrt((Q * size**2).max()) or float(not size.any())
     with np.errstate(all="ignore"):
         by_cost = np.where((Q > 0) & (level > 0), level / np.sqrt(Q), np.inf)
         if not size.any():
             size = np.where(np.isfinite(by_cost), by_cost, 0.0)
         if A is not None and len(size) <= SMALL:
-            size = _driven_small(size, by_cost, to_dense(A), weights, level)
-            size = _with_pinned(size, to_dense(A), weights)
+            size = _driven_small(size, by_cost, to_dense(A), coefficients, level)
+            size = _with_pinned(size, to_dense(A), coefficients)
         elif A is not None and (sparse := to_sparse(A)) is not None:
-            size = _driven_large(size, by_cost, sparse, weights)
+            size = _driven_large(size, by_cost, sparse, coefficients)
     size = np.where(size > 0, size, by_cost)
     known = np.isfinite(size)
     return np.where(known, size, np.median(size[known]) if known.any() else 1.0)
 
 
 def _driven_small(
-    size: np.ndarray, by_cost: np.ndarray, A: np.ndarray, weights: Coefficients, level: float
+    size: np.ndarray, by_cost: np.ndarray, A: np.ndarray, coefficients: Coefficients, level: float
 ) -> np.ndarray:
     """The Hamiltonian's eigenvalues tell for how long one state drives another."""
-    F, Q = to_dense(weights.F), to_dense(weights.Q)
-    if weights.mass is not None:
-        solve = weights.mass.solve
+    F, Q = to_dense(coefficients.F), to_dense(coefficients.Q)
+    if coefficients.mass is not None:
+        solve = coefficients.mass.solve
         A, F = solve(A), solve(solve(F).T)
     hamiltonian = np.block([[A, -F], [-Q, -A.T]])
     if not np.isfinite(hamiltonian).all():
@@ -68,21 +68,21 @@ def _driven_small(
     return size
 
 
-def _with_pinned(size: np.ndarray, A: np.ndarray, weights: Coefficients) -> np.ndarray:
+def _with_pinned(size: np.ndarray, A: np.ndarray, coefficients: Coefficients) -> np.ndarray:
     """A node that a penalty holds at zero is measured like its neighbours, as in a large field."""
-    rates = np.abs(A.diagonal() / weights.masses)
+    rates = np.abs(A.diagonal() / coefficients.masses)
     ordinary = np.median(rates[rates > 0]) if (rates > 0).any() else np.inf
     is_pinned = np.isfinite(rates) & (rates > PINNED * ordinary)
     return np.where(is_pinned, ((A != 0) * size).max(axis=1), size)
 
 
 def _driven_large(
-    size: np.ndarray, by_cost: np.ndarray, A: sp.csr_array, weights: Coefficients
+    size: np.ndarray, by_cost: np.ndarray, A: sp.csr_array, coefficients: Coefficients
 ) -> np.ndarray:
     """The states of one field share a size, and each field drives the next."""
     couplings = abs(A)
-    if weights.E is not None:
-        masses = np.abs(weights.masses)
+    if coefficients.E is not None:
+        masses = np.abs(coefficients.masses)
         couplings = sp.csr_array(sp.diags_array(np.where(masses > 0, 1 / masses, 0)) @ couplings)
     mutual = couplings.minimum(couplings.T)
     _, field = connected_components(ALIKE * mutual > couplings.maximum(couplings.T), directed=False)

@@ -15,7 +15,7 @@ from sdre.simulation.integrators.exact import ExactIntegrator, is_affine
 from sdre.simulation.integrators.ivp import BDFIntegrator, GeneralIntegrator
 from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import AcceptedStep, Stretch
+from sdre.simulation.integrators.stretch import INSTANT, AcceptedStep, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import Samples
@@ -25,8 +25,6 @@ from solvers.support.errors import RiccatiError, StructureError
 # A trial step may leave the region where the plant is defined or stabilisable although the
 # trajectory does not. So a failure is approached again, this often, in steps this much shorter.
 RETRIES, SHORTER = 5, 4
-# Times that differ by less than this share of themselves are one instant.
-INSTANT = 1e-12
 
 Saved = dict[str, np.ndarray]
 
@@ -183,9 +181,8 @@ class Integration:
     def _after_step(self, step: AcceptedStep) -> np.ndarray | None:
         """Check and record a step. Returns a new `atol` if the states' sizes have changed."""
         sizes = np.abs(step.state[: self._states])
-        self._monitor.check_size(
-            sizes.item(sizes.argmax()), step.state.item(-1)
-        )  # Quicker than max.
+        largest = sizes.item(sizes.argmax())  # This is quicker than max.
+        self._monitor.check_size(largest, step.state.item(-1))
         self._record(step)
         self._monitor.check_progress(step.t, step.state, self._scales.sizes)
         has_grown = self._scales.follow(step.t, step.state)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from models.faults import QUOTED_STATES
 from sdre.records import Trajectory
 from sdre.result import Result
 from sdre.simulation.errors import Interrupted, SimulationError, UnsolvedStateError
@@ -19,8 +20,6 @@ from sdre.simulation.recording.progress import progress
 from solvers.support.errors import InputError, RiccatiError, SdreError
 from solvers.support.warning import WarningLog, warn
 
-# A message quotes a state in full up to this length.
-QUOTED_STATES = 8
 # An input is at its limit if more than this share of its largest size is cut off.
 SATURATED = 1e-5
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from models.evaluation.equilibria.trim_step import newton_step
 from models.evaluation.plant import Plant
-from models.faults import PlantError
+from models.faults import QUOTED_STATES, PlantError
 from solvers.matrices.errors import SingularError
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError
@@ -25,7 +25,6 @@ AS_GIVEN, SOLVED, UNNOTICED = 1e-12, 1e-10, 1e-8
 # A rounded entry may move by a unit of its last digit, kept between these shares of itself.
 LEAST_ROUNDING, MOST_ROUNDING = 1e-3, 2e-2
 ITERATIONS = 60
-QUOTED_STATES = 12
 
 
 def as_entries(value: object, name: str, size: int | None) -> tuple[np.ndarray, np.ndarray]:

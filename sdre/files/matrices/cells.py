@@ -68,7 +68,7 @@ def is_name(cell: str) -> bool:
     )
 
 
-def is_number(cell: str) -> bool:
+def is_numeral(cell: str) -> bool:
     """Tell whether a cell is a number under either decimal mark."""
     return bool(_marks_of(cell))
 

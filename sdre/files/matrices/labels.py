@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from sdre.files.matrices.cells import Row, is_name, is_number, quoted, trimmed
+from sdre.files.matrices.cells import Row, is_name, is_numeral, quoted, trimmed
 from sdre.files.matrices.numbering import TIME_NAME, counts, without_numbering
 from sdre.files.matrices.roles import Role
 from solvers.support.errors import InputError
@@ -88,7 +88,7 @@ def _header(above: list[Row], width: int) -> Row:
 
 def _with_time_heading(path: Path | str, header: Row, rows: list[Row], role: Role) -> Row:
     """Head a data frame's unnamed index with t, where it is the time of a moving set-point."""
-    if len(header.cells) < 2 or not is_number(rows[0].cells[0]):
+    if len(header.cells) < 2 or not is_numeral(rows[0].cells[0]):
         return header
     corner, *others = header.cells
     if corner and not _PANDAS_INDEX.fullmatch(corner):
@@ -144,7 +144,7 @@ def _without_remarks(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
 
 def _end_of_numbers(row: Row) -> int:
     ends = range(len(row.cells), 0, -1)
-    return next((end for end in ends if is_number(row.cells[end - 1])), 0)
+    return next((end for end in ends if is_numeral(row.cells[end - 1])), 0)
 
 
 def _column(rows: list[Row], index: int) -> list[str]:
@@ -165,7 +165,7 @@ def _labels_rows(path: Path | str, header: Row, rows: list[Row], index: int) -> 
     heading, following = header.cells[index : index + 2]
     if heading or not following:
         return False
-    if is_number(column[0]) and not counts(column):
+    if is_numeral(column[0]) and not counts(column):
         raise InputError(
             f"{path}, line {first.line}: {quoted(column[0])} is in a column with no heading. "
             "Delete that column if it labels the rows, or give it a heading."
@@ -186,7 +186,7 @@ def _check_header(path: Path | str, header: Row, first: Row, has_labels: bool) -
     """Refuse a header that may be a row of annotated numbers, or that names an empty column."""
     names = [cell for cell in header.cells if cell]
     width = sum(map(bool, first.cells))
-    numbers = [word for name in names for word in re.split(r"[\s=:]+", name) if is_number(word)]
+    numbers = [word for name in names for word in re.split(r"[\s=:]+", name) if is_numeral(word)]
     if len(names) == len(numbers) == width > 0 and not (has_labels or counts(numbers)):
         raise InputError(
             f"{path}, line {header.line}: {quoted(names[0])} may be a heading or an entry. "

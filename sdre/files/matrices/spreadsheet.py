@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sdre.files.matrices.cells import Row, is_name, is_number, quoted, to_numbers, trimmed
+from sdre.files.matrices.cells import Row, is_name, is_numeral, quoted, to_numbers, trimmed
 from sdre.files.matrices.checks import read_matrix_text
 from sdre.files.matrices.labels import find_table
 from sdre.files.matrices.numbering import counts
@@ -53,7 +53,7 @@ def read_csv(path: Path, role: Role) -> np.ndarray:
     rows = [row for line in lines if (row := _split(path, line, separator)).cells]
     if separator == " ":
         # Words that outnumber the columns are a title, or headings with spaces in them.
-        width = max((len(row.cells) for row in rows if any(map(is_number, row.cells))), default=0)
+        width = max((len(row.cells) for row in rows if any(map(is_numeral, row.cells))), default=0)
         rows = [Row(r.line, [" ".join(r.cells)]) if len(r.cells) > width else r for r in rows]
     table = find_table(path, rows, role)
     if len(table.rows[0].cells) == 1:
@@ -93,7 +93,7 @@ def _has_tab_between_cells(line: str) -> bool:
     if not re.search(r"(?<![,\s]) *\t(?!\s*,)", line):
         return False
     last = line.rpartition("\t")[2].strip()
-    return not (is_name(line) and "," in last and not is_number(last))
+    return not (is_name(line) and "," in last and not is_numeral(last))
 
 
 def _refuse_empty_cells(

@@ -8,7 +8,7 @@ from zipfile import ZipFile
 
 import numpy as np
 
-from sdre.files.matrices.cells import Row, is_number, to_numbers, trimmed
+from sdre.files.matrices.cells import Row, is_numeral, to_numbers, trimmed
 from sdre.files.matrices.checks import import_extra, reporting_damage, require_room
 from sdre.files.matrices.labels import find_table
 from sdre.files.matrices.ordering import in_model_order
@@ -26,7 +26,7 @@ def read_workbook(path: Path, role: Role) -> Variables:
     return {
         name: partial(_matrix, f"{path}:{name}", values[name], _formulas(rows), role)
         for name, rows in written.items()
-        if _formulas(rows) or any(is_number(str(cell)) for row in rows for cell in row)
+        if _formulas(rows) or any(is_numeral(str(cell)) for row in rows for cell in row)
     }
 
 

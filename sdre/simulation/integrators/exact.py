@@ -10,7 +10,7 @@ import numpy as np
 
 from sdre.simulation.integrators.jacobian import input_slope, loop_jacobian
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import AcceptedStep, StepCallback, Stretch
+from sdre.simulation.integrators.stretch import INSTANT, AcceptedStep, StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import MOST_SIGNALS
@@ -96,8 +96,8 @@ class ExactFlow:
 
     def step(self) -> bool:
         self._before = self.t, self.state
-        following = self._times[np.searchsorted(self._times, self.t * (1 + 1e-12), "right") :][:1]
-        t = float(following[0]) if (following < self.end * (1 - 1e-12)).any() else self.end
+        following = self._times[np.searchsorted(self._times, self.t * (1 + INSTANT), "right") :][:1]
+        t = float(following[0]) if (following < self.end * (1 - INSTANT)).any() else self.end
         if t - self.t > 1.5 * self._longest:
             t = self.t + self._longest
         while not np.abs(self._flows(t - self.t)[-1][0].diagonal()).max() <= MOST_GROWTH:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Times that differ by less than this share of themselves are one instant.
+INSTANT = 1e-12
+
 
 class Stretch(NamedTuple):
     """From `state` at time `t` to `end`. `rtol` applies to the distance from `origin`."""

@@ -1,15 +1,29 @@
 """Members that take the time or several states, buffers that are refilled, and plot layouts."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from models.evaluation.equilibria.targets import Origin
 from models.evaluation.plant import Plant
-from models.evaluation.plot_layout import layout_of
-from sdre import InputError, LinearModel, Model, NonlinearModel, PlantError, SdreWarning
+from sdre import (
+    Controller,
+    InputError,
+    LinearModel,
+    Model,
+    NonlinearModel,
+    PlantError,
+    SdreWarning,
+    simulate,
+)
 
 Y = np.array([1.0, 2.0])
+
+
+def gain(A, B=1.0, Q=1.0, R=1.0):
+    """Of the scalar equation."""
+    return (A + np.sqrt(A**2 + B**2 * Q / R)) / B
 
 
 def mine(**members):
@@ -28,40 +42,40 @@ def mine(**members):
     ],
 )
 def test_only_a_method_that_requires_the_time_gets_it(name, method, is_timed):
-    plant = Plant(mine(**{name: method}), Y)
-    assert plant.is_time_varying is is_timed and not plant.is_linear
-    point = plant.at(Y, 3.0)
-    matrix = getattr(point if name in "AB" else point.coefficients, name)
-    np.testing.assert_allclose(matrix, (2 + 3 * is_timed) * np.eye(2))
+    control = Controller(mine(**{name: method}))
+    values = dict.fromkeys("ABQR", 1.0) | {name: 2 + 3 * is_timed}
+    np.testing.assert_allclose(control(Y, 3.0), -gain(**values) * Y)
+    with pytest.raises(InputError, match="t is needed") if is_timed else nullcontext():
+        control(Y)
 
 
 def test_a_drift_that_is_replaced_takes_effect():
     model = NonlinearModel(np.sin, 1.0, 1.0)
-    plant = Plant(model, Y)
-    np.testing.assert_allclose(plant.at(Y).A, np.diag(np.sin(Y) / Y), atol=1e-8)
+    control = Controller(model)
+    np.testing.assert_allclose(control(Y), -gain(np.sin(Y) / Y) * Y, rtol=1e-8)
     model.f = np.square
-    np.testing.assert_allclose(plant.at(Y).A, np.diag(Y), atol=1e-8)
+    np.testing.assert_allclose(control(Y), -gain(Y) * Y, rtol=1e-8)
 
 
 def test_a_state_named_t_stays_the_state():
     with pytest.warns(SdreWarning, match="given the state"):
-        plant = Plant(mine(A=lambda self, t: np.diag(t)), Y)
-    np.testing.assert_allclose(plant.at(Y, 3.0).A, np.diag(Y))
+        u = Controller(mine(A=lambda self, t: np.diag(t)))(Y, 3.0)
+    np.testing.assert_allclose(u, -gain(Y) * Y)
 
 
 @pytest.mark.parametrize("jacobian", [None, lambda y, t: np.diag(3 * t * y**2)])
 def test_a_drift_that_takes_the_time(jacobian):
     model = NonlinearModel(lambda y, t: t * y**3, 1.0, 1.0, jacobian=jacobian)
-    plant = Plant(model, Y)
+    control = Controller(model)
     for t in (0.0, 2.0):
-        np.testing.assert_allclose(plant.at(Y, t).A, np.diag(t * Y**2), atol=1e-7)
+        np.testing.assert_allclose(control(Y, t), -gain(t * Y**2) * Y, rtol=1e-7)
     np.testing.assert_allclose(model.A(Y, t=2.0), np.diag(2 * Y**2), atol=1e-7)
 
 
 def test_a_drift_that_leaves_zero_later_is_warned_of():
-    plant = Plant(NonlinearModel(lambda y, t: np.sin(t) - y, 1.0, 1.0), Y)
+    control = Controller(NonlinearModel(lambda y, t: np.sin(t) - y, 1.0, 1.0))
     with pytest.warns(SdreWarning, match="at t = 1, .*not zero at y = 0"):
-        Origin(plant).problem(plant.at(Y, 1.0))
+        control(Y, 1.0)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +136,7 @@ def test_outputs_stay_thin():
 
 
 def layout(size, **given):
-    return layout_of(Plant(mine(plot_layout=given), np.ones(size)))
+    return simulate(mine(plot_layout=given), np.ones(size), 0.1, samples=2).layout
 
 
 POINTS, TRIANGLES = [[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]
@@ -135,7 +149,7 @@ def test_layouts():
     inner = MESH | {"nodes": [3, 1], "fields": ["v", "w"]}
     assert layout(4, **inner) == inner
     model = mine(plot_layout={"groups": {"rates": ["v"], "x": 0}}, state_names=["x", "v"])
-    assert layout_of(Plant(model, Y))["groups"] == {"rates": [1], "x": [0]}
+    assert simulate(model, Y, 0.1, samples=2).layout["groups"] == {"rates": [1], "x": [0]}
     with pytest.warns(SdreWarning, match="'extnet' is ignored"):
         assert layout(4, kind="line", extnet=[0, 2])["extent"] == [0, 1]
 

@@ -1,3 +1,6 @@
+import inspect
+from dataclasses import fields
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -17,6 +20,8 @@ from sdre import (
     VanDerPol,
     simulate,
 )
+from sdre.controller.design import Design
+from sdre.simulation.options import Options
 
 
 def lqr(A, B, Q, R):
@@ -194,3 +199,10 @@ def test_a_controller_runs_inside_interconnect():
         loop, run.t, 0, list(model.y0), solve_ivp_kwargs={"rtol": 1e-7, "atol": 1e-9}
     )
     np.testing.assert_allclose(theirs.outputs, run.y, atol=2e-5)
+
+
+def test_every_option_of_a_controller_is_one_of_a_simulation_and_is_stored():
+    of_controller, of_run = (set(inspect.signature(f).parameters) for f in (Controller, simulate))
+    assert of_controller <= of_run
+    # A parameter without a field would be ignored in silence.
+    assert [of_controller, of_run] == [{f.name for f in fields(kind)} for kind in (Design, Options)]

@@ -76,3 +76,12 @@ def test_the_name_of_a_method_passes_where_a_class_may_stand():
     def simulate(method: str | type[OdeSolver] | None = None): ...
 
     assert options_of(simulate)["method"].convert("scipy.BDF", []) == "scipy.BDF"
+
+
+def test_a_nonlinear_models_matrices_may_be_named_in_python(here):
+    (here / "parts.py").write_text("E, PATTERN = [[2.0]], [[True]]\ndef f(y): return y\n")
+    model = {"name": "sdre:NonlinearModel", "f": "parts.py:f", "B": 1, "Q": 3}
+    model |= {"E": "parts.py:E", "sparsity": "parts.py:PATTERN"}
+    run = sdre.run({"model": model, "simulation": {"y0": [1], "t_final": 2}})
+    # 2y′ = y + u, whose gain is 1 + √(1 + 3).
+    assert run.y[0, -1] == pytest.approx(np.exp(-2), rel=1e-5)

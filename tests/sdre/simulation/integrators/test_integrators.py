@@ -8,7 +8,7 @@ import scipy.integrate
 from scipy.linalg import solve_continuous_are
 
 import sdre
-from tests.sdre.simulation.stiff_problems import PROBLEMS, robertson
+from tests.sdre.simulation.integrators.stiff_problems import PROBLEMS, robertson
 
 SAMPLES = 11
 
