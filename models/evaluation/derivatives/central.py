@@ -24,7 +24,8 @@ THIRD, VISIBLE = 3**-0.5, 0.2
 STRAIGHT = 1e-12
 # An entry that its column's step would get wrong by this share is given a wider one.
 SPOILT = 1e-6
-# Entries of a row within this ratio of each other suggest states in the same units.
+# Entries of a row within this ratio of each other suggest states in the same units. One guessed
+# step then serves them all, which saves the search and nine tenths of the first calls of f.
 COMPARABLE = 1e-3
 # A batch of points holds at most about this many numbers.
 BATCH = 2**20
