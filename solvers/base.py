@@ -1,66 +1,45 @@
-"""The contract that every backend keeps."""
+"""The contract that every backend keeps: transform, solve, check, transform back."""
 
 import copy
-import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from solvers.checks import verify
-from solvers.checks.accuracy import NEGLIGIBLE, Checked, judge, second_opinion
-from solvers.checks.graded import is_graded, judge_rows, row_error
-from solvers.checks.warm_start import followed
+from solvers.checks.accuracy import BackendResult, estimate_error, judge
+from solvers.checks.graded import estimate_row_error, judge_rows
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import COLD_START, Solution, SolverState
+from solvers.equation.state import Scaling
 from solvers.matrices.convert import as_matrix
 from solvers.matrices.operator import Matrix, MatrixLike
+from solvers.support.aliases import moved_members
 from solvers.support.arguments import check_tolerance
 from solvers.support.errors import InputError, RiccatiError, StructureError
 from solvers.support.threads import single_threaded
-from solvers.transforms.penalties import without_penalties
-from solvers.transforms.scaling import in_even_units
-from solvers.transforms.standard_form import plain, with_mass
-from solvers.transforms.step import Step, explained, folded, solve_through
+from solvers.transforms.chain import Transform
+from solvers.transforms.penalties import elimination_step, find_penalties
+from solvers.transforms.scaling import choose_scaling, scaling_step
+from solvers.transforms.standard_form import folding_step
+
+__getattr__ = moved_members(__name__)
 
 
-class Estimate(NamedTuple):
+class CostEstimate(NamedTuple):
     """About how long a backend takes, with `equation.products` uses of X, and why it suits."""
 
     seconds: float
     reason: str
 
 
-def _recasting(solve: Callable[..., Solution]) -> Callable[..., Solution]:
-    """Let `solve` see only equations in the form that its solver takes."""
-
-    @functools.wraps(solve)
-    def recasting(self: "Solver", equation: Equation, *args: Any, **options: Any) -> Solution:
-        guess = args[0] if args else options.get("guess")
-        if self.follows and type(guess) is Solution and type(equation) is Equation:
-            solution = followed(equation, guess, self.tol)
-            if solution is not None:
-                return solution
-        steps = self._steps(equation) if isinstance(equation, Equation) else None
-        if not steps:
-            return solve(self, equation, *args, **options)
-
-        def solve_inner(inner: Equation, guess: Solution | None) -> Solution:
-            return solve(self, inner, guess, *args[1:], **options)
-
-        guess = check_arguments(equation, args[0] if args else options.pop("guess", None))
-        return solve_through(steps, solve_inner, equation, guess)
-
-    recasting.recasts = True  # type: ignore[attr-defined]
-    return recasting
-
-
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    """Base of all backends. A solver holds its options and no state.
+    """Base of all backends. A solver holds its options; its state travels on the `Solution`.
 
     To add one, subclass it, set `name` and implement ``_solve(equation, guess)``: return X as an
     array, a sparse matrix or an operator, or raise `RiccatiError`. `solve` refuses an X that
@@ -75,102 +54,55 @@ class Solver:
     """
 
     name: ClassVar[str] = "custom"
+    # A subclass that overrides `solve` or `_solve` must set these four anew; see `_declares`.
     takes_E: ClassVar[bool] = False
     takes_S: ClassVar[bool] = False
-    # Whether it is handed the equation in even units, since its own tests go by norms.
+    # Whether it needs a diagonally scaled equation, since its stopping tests use norms.
     rescales: ClassVar[bool] = False
-    # Whether it only passes the equation on, to solvers that recast it for themselves.
-    delegates: ClassVar[bool] = False
-    # Whether it solves whatever has a solution, so that its refusal is the last word.
+    # Whether its override of `solve` sees to the transforms, and so takes any equation.
+    transforms_itself: ClassVar[bool] = False
+    # Whether it solves every equation that has a solution, so that its refusal is final.
     is_general: ClassVar[bool] = False
-    # No estimate is under this many seconds, plus so many a state. So `auto` need not always ask.
+    # A lower bound on its estimates, as seconds plus seconds a state. It spares `auto` asking.
     least_seconds: ClassVar[tuple[float, float]] = (2e-3, 0.0)
-    # Whether the compiled Newton steps of `dense` may answer for it, from a small dense guess.
-    follows: ClassVar[bool] = False
     tol: float = 1e-8
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        # Code that was written without these in mind must not inherit the claim to them.
-        for claim in ("takes_E", "takes_S", "rescales", "delegates", "follows"):
-            latest = next(c for c in cls.__mro__ if {claim, "solve", "_solve"} & vars(c).keys())
-            setattr(cls, claim, vars(latest).get(claim, False))
-        if not hasattr(cls.solve, "recasts"):
-            cls.solve = _recasting(cls.solve)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         check_tolerance("tol", self.tol)
 
-    @_recasting
     def solve(self, equation: Equation, guess: Solution | MatrixLike | None = None) -> Solution:
         """Return the stabilising solution. `guess` is a nearby solution, or its X."""
         started = time.perf_counter()
         guess = check_arguments(equation, guess)
-        found = self._solve(equation, guess)
-        if not isinstance(found, Checked):
-            found = self._check(equation, found)
-        error = self._error(equation, found, guess is not None)
-        stats = {**found.stats, "seconds": time.perf_counter() - started}
-        if error is not None:
-            judge(error, self.tol)
-            stats["error"] = error
-        if not isinstance(found.X, np.ndarray) and is_graded(equation.coefficients):
-            earlier = None if guess is None else guess.stats.get("row_error")
-            if (error := self._row_error(equation, found, earlier)) is not None:
-                judge_rows(error, self.tol)
-                stats["row_error"] = error
-        gain = (
-            functools.partial(equation.coefficients.gain, found.X) if found.K is None else found.K
-        )
-        return Solution(found.X, found.residual, self.name, stats, found.memo, gain)
-
-    def estimate(self, equation: Equation) -> Estimate:
-        """Say quickly why this backend suits and at what cost, or raise `StructureError`."""
-        steps = self._steps(equation)
+        transform = self.transform_for(equation, guess.state if guess else COLD_START)
+        guess = transform.forward(guess)
         try:
-            return self._estimate(steps[-1].equation if steps else equation)
+            answer = self._solve(transform.equation, guess)
         except StructureError as error:
-            raise explained(error, steps) from None
+            raise transform.explain(error) from None
+        solution = self._checked_solution(transform.equation, answer, guess)
+        solution.stats["seconds"] = time.perf_counter() - started
+        return transform.back(solution)
 
-    def _steps(self, equation: Equation) -> list[Step]:
-        steps: list[Step] = []
-        if self.delegates:
-            return steps
-        if step := without_penalties(equation, self.tol):
-            steps, equation = [step], step.equation
-        if self.rescales and (step := in_even_units(equation)):
-            steps, equation = [*steps, step], step.equation
-        if not equation.is_plain and any(folds := self._folds(equation)):
-            steps.append(folded(equation, *folds))
-        return steps
+    def transform_for(self, equation: Equation, state: SolverState) -> Transform:
+        """The steps to an equivalent equation that this backend takes."""
+        transform = Transform(equation)
+        transform.elimination = find_penalties(equation, self.tol, state.elimination)
+        transform.add(elimination_step(equation, transform.elimination))
+        if self._declares("rescales"):
+            transform.scaling = choose_scaling(transform.equation, state.scaling)
+            transform.add(scaling_step(transform.equation, transform.scaling))
+        if not equation.is_standard and any(folds := self._folds(transform.equation)):
+            transform.add(folding_step(transform.equation, *folds))
+        return transform
 
-    def _folds(self, equation: Equation) -> tuple[bool, bool]:
-        """Whether E, and whether S, must be folded into the other matrices."""
-        has_E, has_S = equation.E is not None, equation.S is not None
-        return has_E and not self.takes_E, has_S and not self.takes_S
-
-    def _error(self, equation: Equation, found: Checked, is_warm: bool) -> float | None:
-        """The estimated error of X, or None where the residual speaks for it."""
-        if found.error is not None or (found.residual <= self.tol and not found.doubtful):
-            return found.error
-        if found.residual <= NEGLIGIBLE and not found.doubtful:
-            return found.residual
-        memory: list[Any] = equation.coefficients.derived(("error", self.name, self.tol), list)
-        if not is_warm:
-            memory.clear()
-        return second_opinion(
-            equation, found.X, found.residual, self.tol, self._solve_again, memory
-        )
-
-    def _row_error(self, equation: Equation, found: Checked, earlier: float | None) -> float | None:
-        """The error of X's worst row, for a graded Q. `earlier` is that of the guess."""
-        if not self.rescales and in_even_units(equation):
-            return None  # The units are mixed, and the weights are not graded.
-        return row_error(equation, found, self.tol, self._solve_again, earlier)
-
-    def _solve_again(self, equation: Equation, tol: float) -> Matrix:
-        again = self.with_tol(tol)._solve(equation, None)
-        return again.X if isinstance(again, Checked) else self._as_X(equation, again)
+    def estimate(self, equation: Equation, transform: Transform | None = None) -> CostEstimate:
+        """Say quickly why this backend suits and at what cost, or raise `StructureError`."""
+        transform = transform or self.transform_for(equation, COLD_START)
+        try:
+            return self._estimate(transform.equation)
+        except StructureError as error:
+            raise transform.explain(error) from None
 
     def with_tol(self, tol: float) -> Self:
         """A copy of this solver with another tolerance."""
@@ -180,27 +112,101 @@ class Solver:
         object.__setattr__(other, "tol", tol)
         return other
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Matrix:
+    def _solve(self, equation: Equation, guess: Solution | None) -> MatrixLike | BackendResult:
         raise NotImplementedError(f"{type(self).__name__} must define _solve(equation, guess)")
 
-    def _estimate(self, equation: Equation) -> Estimate:
+    def _estimate(self, equation: Equation) -> CostEstimate:
         raise StructureError(f"{self.name} does not say which equations it suits")
 
-    def _check(self, equation: Equation, X: Any) -> Checked:
-        X = checked = self._as_X(equation, X)
-        if not isinstance(X, np.ndarray) and (step := in_even_units(equation)):
-            equation, checked = step.equation, step.inward(X)
-        found = verify(plain(equation), with_mass(checked, equation.coefficients.mass), self.tol)
-        return replace(found, X=X)
+    def _declares(self, flag: str) -> bool:
+        """Whether the flag is set, by the class that solves or by a subclass of it.
 
-    def _as_X(self, equation: Equation, X: Any) -> Matrix:
+        A user's `_solve` that knows nothing of E must not inherit `takes_E` from a built-in parent.
+        """
+        for owner in (self, *type(self).__mro__):
+            members = vars(owner)
+            if flag in members:
+                return bool(getattr(self, flag))
+            if "solve" in members or "_solve" in members:
+                break
+        return False
+
+    def _folds(self, equation: Equation) -> tuple[bool, bool]:
+        """Whether E, and whether S, must be folded into the other matrices."""
+        has_E, has_S = equation.E is not None, equation.S is not None
+        return has_E and not self._declares("takes_E"), has_S and not self._declares("takes_S")
+
+    def _checked_solution(
+        self, equation: Equation, answer: MatrixLike | BackendResult, guess: Solution | None
+    ) -> Solution:
+        """Verify what `_solve` gave, estimate its error, and gather the next solve's state."""
+        earlier, scaling, row_error = guess.state if guess else COLD_START, None, None
+        if isinstance(answer, BackendResult):
+            result = answer
+        else:
+            X = self._as_X(equation, answer)
+            if not isinstance(X, np.ndarray):
+                scaling = choose_scaling(equation, earlier.scaling)
+            result = verify(equation, X, self.tol, scaling)
+        X, stats = result.X, dict(result.stats)
+
+        estimate = earlier.error if guess and guess.solver == self.name else None
+        error, estimate = estimate_error(equation, result, self.tol, self._solve_again, estimate)
+        if error is not None:
+            judge(error, self.tol)
+            stats["error"] = error
+
+        if not isinstance(X, np.ndarray) and equation.coefficients.has_graded_Q:
+            if not self._declares("rescales"):
+                scaling = scaling or choose_scaling(equation, earlier.scaling)
+            row_error = self._row_error(equation, result, earlier.row_error, scaling)
+        if row_error is not None:
+            judge_rows(row_error, self.tol)
+            stats["row_error"] = row_error
+
+        state = SolverState(result.state, scaling=scaling, error=estimate, row_error=row_error)
+        gain = partial(equation.coefficients.gain, X) if result.K is None else result.K
+        return Solution(X, result.residual, self.name, stats, state, gain)
+
+    def _row_error(
+        self,
+        equation: Equation,
+        result: BackendResult,
+        earlier: float | None,
+        scaling: Scaling | None,
+    ) -> float | None:
+        """The error of X's worst row, for a graded Q. `earlier` is that of the guess."""
+        if scaling and scaling.scaled:
+            return None  # Q only looks graded, because the states have mixed units.
+        return estimate_row_error(equation, result, self.tol, self._solve_again, earlier)
+
+    def _solve_again(self, equation: Equation, tol: float) -> Matrix:
+        answer = self.with_tol(tol)._solve(equation, None)
+        return answer.X if isinstance(answer, BackendResult) else self._as_X(equation, answer)
+
+    def _as_X(self, equation: Equation, X: MatrixLike) -> Matrix:
         try:
             return as_matrix(X, "X", equation.size)
         except InputError as error:
             raise RiccatiError(f"the solver {self.name!r} gave no usable result: {error}") from None
 
 
-def check_arguments(equation: Equation, guess: Any) -> Solution | None:
+def solve_with(solver: Solver, equation: Equation, guess: Solution | MatrixLike | None) -> Solution:
+    """`solver.solve`, for any solver that a user may pass.
+
+    One that overrides `solve` has left out the transforms, so they are applied around it here.
+    """
+    if type(solver).solve is Solver.solve or solver._declares("transforms_itself"):
+        return solver.solve(equation, guess)
+    guess = check_arguments(equation, guess)
+    transform = solver.transform_for(equation, guess.state if guess else COLD_START)
+    try:
+        return transform.back(solver.solve(transform.equation, transform.forward(guess)))
+    except StructureError as error:
+        raise transform.explain(error) from None
+
+
+def check_arguments(equation: Equation, guess: Solution | MatrixLike | None) -> Solution | None:
     """Validate the arguments of `solve`, and return the guess as a solution."""
     if not isinstance(equation, Equation):
         raise InputError("solve takes an sdre.Equation; for matrices, call sdre.solve_care")
@@ -216,7 +222,10 @@ def check_arguments(equation: Equation, guess: Any) -> Solution | None:
 
 @contextmanager
 def iterating(name: str) -> Iterator[None]:
-    """For an iteration on thin blocks, which sees any overflow in its own estimate."""
+    """Run an iteration on thin blocks: on one BLAS thread, with a breakdown as `RiccatiError`.
+
+    NumPy's warnings are off, since an overflow shows in the iteration's own residual.
+    """
     with single_threaded(), np.errstate(all="ignore"):
         try:
             yield

@@ -1,7 +1,7 @@
 """Backends by name, and the one-call interface."""
 
 from solvers.backends.auto import BACKENDS, AutoSolver
-from solvers.base import Solver
+from solvers.base import Solver, solve_with
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.operator import MatrixLike
@@ -70,4 +70,4 @@ def solve_care(
     """
     backend = get_solver(solver, tol)
     E, S = either_spelling("E", E, e), either_spelling("S", S, s)
-    return backend.solve(Equation(A, F, Q, B=B, R=R, C=C, E=E, S=S), guess)
+    return solve_with(backend, Equation(A, F, Q, B=B, R=R, C=C, E=E, S=S), guess)

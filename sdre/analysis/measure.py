@@ -16,7 +16,7 @@ from solvers.equation.equation import Equation
 from solvers.matrices.convert import to_dense
 from solvers.support.errors import InputError
 from solvers.support.memory import require_memory
-from solvers.transforms.standard_form import plain
+from solvers.transforms.standard_form import standard_form
 
 Bound = TypeVar("Bound")
 
@@ -53,7 +53,7 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
         If the equation has no stabilising solution.
     """
     _validate(equation, tol)
-    size, advice, equation = equation.size, advise(equation), plain(equation)
+    size, advice, equation = equation.size, advise(equation), standard_form(equation)
     solution = DenseSolver(tol=tol * _FLOOR / 10).solve(equation)
     X = to_dense(solution.X)
     coefficients = DenseCoefficients(*equation.toarrays(), X)

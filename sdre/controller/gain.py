@@ -1,4 +1,4 @@
-"""A Riccati solution that follows the plant from state to state."""
+"""The Riccati solution along a trajectory, with each solve warm-started from the last."""
 
 from collections.abc import Callable
 
@@ -7,21 +7,21 @@ import numpy as np
 from models.evaluation.plant import MANY_PRODUCTS
 from models.evaluation.reduction import Reduction
 from solvers.checks.modes import describe_mode
-from solvers.checks.residual import probes
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
-from solvers.matrices.operator import Matrix, norm
+from solvers.matrices.operator import Matrix, norm, probes
 from solvers.support.errors import RiccatiError
 
 # From an equation, the last solution and the time to the next solution.
 Law = Callable[[Equation, Solution | None, float], Solution]
 
-# Where the inputs fade from a mode by degrees, every equation has a solution, but it grows like
-# the inverse square of their reach. This much growth since the first state is taken for that.
+# As a mode loses controllability, every equation still has a solution, but X grows like the inverse
+# square of the input's effect on that mode. This much growth since the first state is refused.
 DIVERGENCE = 1e6
 # Up to this many inputs, or measurements, a whole gain is a thin array.
 THIN = 64
-ROUGH = 1e-3
+# The accuracy of X in a Jacobian. An implicit integrator needs no more, and products are cheaper.
+JACOBIAN_TOL = 1e-3
 
 
 class Gain:
@@ -35,8 +35,8 @@ class Gain:
         self.problem: Reduction | None = None
         self.solution: Solution | None = None
         self.held = 0
-        self._good: tuple[Reduction | None, Solution | None] | None = None
-        self._t, self._stale, self._start = 0.0, False, 0.0
+        self._last_usable: tuple[Reduction | None, Solution | None] | None = None
+        self._t, self._stale, self._first_norm = 0.0, False, 0.0
         # Measured only when needed, since a product with X can cost as much as a solve.
         self._first: Solution | None = None
 
@@ -68,22 +68,22 @@ class Gain:
         try:
             image = apply(self.problem, self.solution, block)
         except RiccatiError:
-            if self._good is None or self._good[1] is self.solution:
+            if self._last_usable is None or self._last_usable[1] is self.solution:
                 raise
-            self.problem, self.solution = self._good
+            self.problem, self.solution = self._last_usable
             self.held += 1
             return apply(self.problem, self.solution, block)
         if self._hold:
-            self._good = self.problem, self.solution
+            self._last_usable = self.problem, self.solution
         return image
 
     @property
     def is_constant(self) -> bool:
-        """Whether the equation will stay, so that a whole gain is worth computing once."""
+        """Whether the equation will not change, so that a whole gain is worth computing once."""
         return self.problem is not None and self.problem.equation.products >= MANY_PRODUCTS
 
     def rough_X(self) -> Matrix:
-        """X for a Jacobian. One that is computed on demand then takes far less trouble."""
+        """X for a Jacobian. One that is computed on demand is then far cheaper to apply."""
         assert self.solution is not None
         return _rough(self.solution.X)
 
@@ -95,17 +95,19 @@ class Gain:
     def _check_growth(self, equation: Equation, solution: Solution) -> None:
         image = _rough(solution.X) @ probes(equation.size, 2)  # Enough to find a complex pair.
         first = _rough((self._first or solution).X)
-        self._start = self._start or norm(first @ probes(first.shape[0], 2)) or norm(image)
-        if norm(image) <= DIVERGENCE * self._start:
+        self._first_norm = (
+            self._first_norm or norm(first @ probes(first.shape[0], 2)) or norm(image)
+        )
+        if norm(image) <= DIVERGENCE * self._first_norm:
             return
-        # What grows in X is the left eigenspace of the mode that is slipping away.
+        # What grows in X is the left eigenspace of the mode that is losing controllability.
         vectors, values, _ = np.linalg.svd(image, full_matrices=False)
         basis = vectors[:, values > values[0] * DIVERGENCE**-0.5]
         mass = basis if equation.E is None else equation.E @ basis
         modes = np.linalg.eigvals(np.linalg.solve(basis.T @ mass, basis.T @ (equation.A @ basis)))
         mode = complex(modes[modes.real.argmax()])
         raise RiccatiError(
-            "the plant is ceasing to be stabilisable: the inputs are losing their reach on the "
+            "the plant is ceasing to be stabilisable: the inputs are losing their effect on the "
             f"mode at eigenvalue {describe_mode(mode)}, and the gain grows without bound; add an "
             "input that acts on it, choose another A(y), or use hold_gain",
             mode,
@@ -113,4 +115,4 @@ class Gain:
 
 
 def _rough(X: Matrix) -> Matrix:
-    return X.loosened(ROUGH) if hasattr(X, "loosened") else X
+    return X.loosened(JACOBIAN_TOL) if hasattr(X, "loosened") else X

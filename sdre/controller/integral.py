@@ -21,7 +21,7 @@ from solvers.support.memory import require_memory
 from solvers.support.warning import warn
 
 # Integration stops where the input wanted exceeds its limit by this share of its own size.
-MARGIN = 0.05
+ANTI_WINDUP_MARGIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,8 @@ class IntegralAction:
                 f"{plant.inputs} outputs at their targets; integrate fewer"
             )
         self._rows = np.pad(self.C, ((0, 0), (0, self.size)))
-        # From an equation to the problem of the deviation followed by z.
+        # Equations that share their coefficients still do so once z is appended to their states.
+        self._coefficients = CachedCall(self._extended_coefficients)
         self.extended = CachedCall(self._extended)
 
     def from_sensors(self, sensors: Matrix) -> np.ndarray:
@@ -71,17 +72,18 @@ class IntegralAction:
         solve = least_squares(sensors.T)
         M = np.array([solve(row) for row in self.C])
         missed = np.abs((sensors.T @ M.T).T - self.C).max(axis=1)
-        unseen = missed > 1e-9 * np.abs(self.C).max(axis=1)
-        if unseen.any():
+        unmeasured = missed > 1e-9 * np.abs(self.C).max(axis=1)
+        if unmeasured.any():
+            row = unmeasured.argmax()
             warn(
-                f"row {unseen.argmax()} of the integral's C is not measured by the observer's C, "
+                f"row {row} of the integral's C is not measured by the observer's C, "
                 "so its estimate is integrated, and a disturbance may leave an offset; measure it"
             )
-        return M * ~unseen[:, None]
+        return M * ~unmeasured[:, None]
 
-    def _extended(self, plain: Equation) -> Reduction:
-        weights = plain.coefficients.derived(self, lambda: self._weights(plain.coefficients))
-        return regulator(_stacked(plain.A, self._rows, self.size), weights, plain.products)
+    def _extended(self, equation: Equation) -> Reduction:
+        A = _stacked(equation.A, self._rows, self.size)
+        return regulator(A, self._coefficients(equation.coefficients), equation.products)
 
     def rate(
         self,
@@ -101,26 +103,26 @@ class IntegralAction:
             return rate
         effect = respond(np.eye(self._rows.shape[1], self.size, -self.C.shape[1]))
         gradient = effect.T @ (R @ excess)
-        deepening = gradient @ rate
-        if not deepening > 0:
+        windup = gradient @ rate
+        if not windup > 0:
             return rate
         beyond, *sizes = (float(v @ (R @ v)) ** 0.5 for v in (excess, applied, effect @ z))
-        share = beyond / max(beyond, MARGIN * sum(sizes))
+        share = beyond / max(beyond, ANTI_WINDUP_MARGIN * sum(sizes))
         direction = np.linalg.solve(self.weight, gradient)
-        return rate - share * deepening / (gradient @ direction) * direction
+        return rate - share * windup / (gradient @ direction) * direction
 
-    def _weights(self, weights: Coefficients) -> Coefficients:
-        below = np.zeros((self.size, weights.B.shape[1]))
-        given = {"B": _stacked(weights.B, below), "R": weights.R}
-        if weights.C is None:
-            given["Q"] = _stacked(weights.Q, self.weight, self.size)
+    def _extended_coefficients(self, plant: Coefficients) -> Coefficients:
+        below = np.zeros((self.size, plant.B.shape[1]))
+        given = {"B": _stacked(plant.B, below), "R": plant.R}
+        if plant.C is None:
+            given["Q"] = _stacked(plant.Q, self.weight, self.size)
         else:
-            given["C"] = _stacked(weights.C, np.linalg.cholesky(self.weight).T, self.size)
-        if weights.E is not None:
-            given["E"] = _stacked(weights.E, np.eye(self.size), self.size)
-        if weights.S is not None:
-            given["S"] = _stacked(weights.S, below)
-        return Coefficients(weights.size + self.size, **given)
+            given["C"] = _stacked(plant.C, np.linalg.cholesky(self.weight).T, self.size)
+        if plant.E is not None:
+            given["E"] = _stacked(plant.E, np.eye(self.size), self.size)
+        if plant.S is not None:
+            given["S"] = _stacked(plant.S, below)
+        return Coefficients(plant.size + self.size, **given)
 
 
 def _stacked(matrix: Matrix, below: np.ndarray, columns: int = 0) -> Matrix:

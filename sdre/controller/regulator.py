@@ -1,5 +1,7 @@
 """The control law: from the deviation at a state, through its Riccati equation, to the input."""
 
+from functools import partial
+
 import numpy as np
 
 from models.evaluation.equilibria.targets import Target
@@ -8,6 +10,7 @@ from models.evaluation.reduction import Reduction
 from sdre.controller.design import Design
 from sdre.controller.gain import THIN, Gain, Law
 from sdre.controller.integral import IntegralAction
+from solvers.base import solve_with
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.convert import as_symmetric, to_dense
@@ -20,7 +23,7 @@ from solvers.variants.horizon import Horizon
 from solvers.variants.strong import solve_strong
 
 # A dense design that is repeated along a loop takes several seconds at this size.
-LARGEST = 1000
+MAX_DENSE_LAW_STATES = 1000
 
 
 class Regulator:
@@ -31,13 +34,13 @@ class Regulator:
         if design.has_own_law:
             name = "discrete" if design.discrete else "terminal_weight"
             size = plant.size + (integral.size if integral else 0)
-            require_dense(size, LARGEST, name, "leave it out", InputError)
+            require_dense(size, MAX_DENSE_LAW_STATES, name, "leave it out", InputError)
         self.terminal: Matrix = None
         if design.terminal_weight is not None:
             self.terminal = as_symmetric(design.terminal_weight, "terminal_weight", plant.size)
         law = self._law(integral.size if integral else 0)
         self.gain = Gain(law, design.hold_gain, timed=self.terminal is not None)
-        # A model's reduced equation stands for the plain law alone.
+        # A model's reduced equation holds only for the continuous law, with nothing added.
         self._may_reduce = bool(plant.reduce) and not (
             design.has_own_law or integral or design.observer
         )
@@ -63,7 +66,7 @@ class Regulator:
         try:
             self.gain.update(self._integral.extended(problem.equation), t)
         except RiccatiError as error:
-            self._blame_integral(problem.equation, error)
+            self._diagnose_integral(problem.equation, error)
             raise
 
     def respond(self, deviation: np.ndarray) -> np.ndarray:
@@ -81,15 +84,15 @@ class Regulator:
         return self._design.has_own_law or (self._plant.inputs <= THIN and not self._may_reduce)
 
     def thin_gain(self) -> np.ndarray:
-        """K for a Jacobian: exact if it is at hand or will stay, and otherwise perhaps rough."""
+        """K for a Jacobian: exact if it is at hand or constant, and otherwise approximate."""
         problem, solution = self.gain.problem, self.gain.solution
         assert problem is not None and solution is not None
         if self._design.has_own_law or self.gain.is_constant:
             return solution.K
         return problem.equation.coefficients.gain(self.gain.rough_X())
 
-    def _blame_integral(self, equation: Equation, error: RiccatiError) -> None:
-        """Name the integral, if the mode at fault is its own and the plant alone can be solved."""
+    def _diagnose_integral(self, equation: Equation, error: RiccatiError) -> None:
+        """Raise an error that names the integral, if the plant alone can be solved."""
         if error.eigenvalue is None or self.terminal is not None:
             return
         try:
@@ -121,4 +124,5 @@ class Regulator:
             return lambda equation, guess, _: solve_held(
                 equation, period, solver.tol, guess, integrals
             )
-        return lambda equation, guess, _: solve_strong(solver.solve, equation, guess)
+        solve = partial(solve_with, solver)
+        return lambda equation, guess, _: solve_strong(solve, equation, guess)

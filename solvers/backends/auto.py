@@ -7,16 +7,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from solvers.backends.dense import DenseSolver
+from solvers.backends.dense.compiled import solve_compiled
 from solvers.backends.dissection import DissectionSolver
 from solvers.backends.hss import HSSSolver
 from solvers.backends.low_rank import LowRankSolver
 from solvers.backends.matrix_free import MatrixFreeSolver
 from solvers.backends.projection import ProjectionSolver
 from solvers.backends.tink import TinkSolver
-from solvers.base import Estimate, Solver, check_arguments
+from solvers.base import CostEstimate, Solver, check_arguments
 from solvers.checks.accuracy import PrecisionError
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import COLD_START, Solution
 from solvers.matrices.operator import MatrixLike
 from solvers.support.errors import RiccatiError, StructureError
 
@@ -32,10 +33,10 @@ BACKENDS: dict[str, type[Solver]] = {
         ProjectionSolver,
     )
 }
-# Above this many seconds, the reason for a general backend says why no other would do.
-NOTICEABLE = 0.1
-# Once a backend has found the equation itself at fault, a second opinion may take this long.
-PATIENCE = 120.0
+# If a general backend will take longer than this, its reason says why each other one declined.
+EXPLAINED_SECONDS = 0.1
+# Once a backend has found the equation itself at fault, a general one may take this long to check.
+CONFIRMING_SECONDS = 120.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,18 +55,20 @@ class AutoSolver(Solver):
     name: ClassVar[str] = "auto"
     takes_E: ClassVar[bool] = True
     takes_S: ClassVar[bool] = True
-    delegates: ClassVar[bool] = True
-    follows: ClassVar[bool] = True
+    transforms_itself: ClassVar[bool] = True
 
     def solve(self, equation: Equation, guess: Solution | MatrixLike | None = None) -> Solution:
+        """Return the stabilising solution. `guess` is a nearby solution, or its X."""
+        if solution := solve_compiled(equation, guess, self.tol):
+            return solution
         started = time.perf_counter()
         guess = check_arguments(equation, guess)
         declined: dict[str, str] = {}
         failed: dict[str, str] = {}
-        verdict: RiccatiError | None = None
+        diagnosis: RiccatiError | None = None
         for name, (seconds, reason) in self._choices(equation, guess, declined):
             if name in failed or (
-                verdict and (seconds > PATIENCE or not BACKENDS[name].is_general)
+                diagnosis and (seconds > CONFIRMING_SECONDS or not BACKENDS[name].is_general)
             ):
                 continue
             try:
@@ -73,16 +76,16 @@ class AutoSolver(Solver):
             except RiccatiError as error:
                 if BACKENDS[name].is_general:
                     raise
-                failed[name] = _cause(error)
+                failed[name] = error.finding
                 # The other structured backends would take long to meet the same mode or rounding.
                 if error.eigenvalue is not None or isinstance(error, PrecisionError):
-                    verdict = error
+                    diagnosis = error
                 continue
-            reasons = [reason, *(f"after: {cause}" for cause in failed.values())]
-            solution.stats.update(reason="; ".join(reasons), seconds=time.perf_counter() - started)
-            return solution
-        if verdict is not None and verdict.eigenvalue is not None:
-            raise verdict
+            reason = "; ".join([reason, *(f"after: {cause}" for cause in failed.values())])
+            solution.stats.update(reason=reason, seconds=time.perf_counter() - started)
+            return solution.with_state(solution.state._replace(reason=reason))
+        if diagnosis is not None and diagnosis.eigenvalue is not None:
+            raise diagnosis
         causes = [*(f"{name}: {cause}" for name, cause in failed.items()), *declined.values()]
         raise (RiccatiError if failed else StructureError)(
             f"no backend {'solved' if failed else 'suits'} the equation: {'; '.join(causes)}"
@@ -90,10 +93,10 @@ class AutoSolver(Solver):
 
     def survey(
         self, equation: Equation, declined: dict[str, str]
-    ) -> Iterator[tuple[str, Estimate]]:
+    ) -> Iterator[tuple[str, CostEstimate]]:
         """The backends that suit, best first. Each is asked only once it could be the next.
 
-        `declined` receives the reasons of those that were asked in vain.
+        `declined` receives the reasons of those that were asked and do not suit.
         """
         queue = [
             (fixed + each * equation.size, name, "")
@@ -101,30 +104,30 @@ class AutoSolver(Solver):
             for fixed, each in [backend.least_seconds]
         ]
         heapq.heapify(queue)
+        # The backends share the search for penalties and for a diagonal scaling.
+        state = COLD_START
         while queue:
             seconds, name, reason = heapq.heappop(queue)
             if reason:
-                yield name, Estimate(seconds, reason)
+                yield name, CostEstimate(seconds, reason)
                 continue
+            backend = BACKENDS[name](tol=self.tol)
+            transform = backend.transform_for(equation, state)
+            state = transform.record(state)
             try:
-                seconds, reason = BACKENDS[name](tol=self.tol).estimate(equation)
+                seconds, reason = backend.estimate(equation, transform)
             except StructureError as error:
-                declined[name] = _cause(error)
+                declined[name] = error.finding
             else:
                 heapq.heappush(queue, (seconds, name, reason))
 
     def _choices(
         self, equation: Equation, guess: Solution | None, declined: dict[str, str]
-    ) -> Iterator[tuple[str, Estimate]]:
+    ) -> Iterator[tuple[str, CostEstimate]]:
         """Backends and reasons, best first. The survey is made only if the last choice fails."""
-        if guess is not None and guess.solver in BACKENDS and "reason" in guess.stats:
-            yield guess.solver, Estimate(0.0, guess.stats["reason"])
+        if guess is not None and guess.solver in BACKENDS and guess.state.reason:
+            yield guess.solver, CostEstimate(0.0, guess.state.reason)
         for name, (seconds, reason) in self.survey(equation, declined):
-            if BACKENDS[name].is_general and seconds > NOTICEABLE:
+            if BACKENDS[name].is_general and seconds > EXPLAINED_SECONDS:
                 reason = "; ".join([reason, *declined.values()])
-            yield name, Estimate(seconds, reason)
-
-
-def _cause(error: RiccatiError) -> str:
-    """The message without its remedy, which `auto` has just applied."""
-    return str(error).split("; ")[0]
+            yield name, CostEstimate(seconds, reason)

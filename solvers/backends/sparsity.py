@@ -5,41 +5,38 @@ import math
 import numpy as np
 
 from solvers.base import Solver
-from solvers.checks.residual import probes
 from solvers.equation.equation import Equation
 from solvers.matrices.convert import bandwidth_of, diagonal_of, to_sparse
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
-from solvers.matrices.operator import Matrix, norm
-from solvers.transforms.penalties import without_penalties
-from solvers.transforms.standard_form import plain
+from solvers.matrices.operator import Matrix, norm, probes
+from solvers.transforms.penalties import elimination_step, find_penalties
+from solvers.transforms.standard_form import standard_form
 
 # A wider band is better thought of as a sparse pattern.
 NARROW_BAND = 12
 
 
 def describe(equation: Equation) -> str:
-    """One line on the size, the formats and the stiffness, in which a penalty has no part."""
+    """One line on the size, the formats and the stiffness, leaving out any penalised states."""
     names = "AFQ" if equation.E is None else "AEFQ"
     kinds = ", ".join(f"{name} {_kind(getattr(equation, name))}" for name in names)
     kinds += "" if equation.S is None else ", a cross term"
     rest = equation
-    if step := without_penalties(equation, Solver.tol):
+    if step := elimination_step(equation, find_penalties(equation, Solver.tol, None)):
         kinds, rest = f"{kinds}; {step.description}", step.equation
-    return f"n = {equation.size}; {kinds}; stiffness {stiffness(plain(rest)):.3g}"
+    return f"n = {equation.size}; {kinds}; stiffness {stiffness(standard_form(rest)):.3g}"
 
 
 def narrow_band(equation: Equation) -> int | None:
     """The largest bandwidth of A, F and Q, if it is narrow."""
-    widths = equation.coefficients.derived(
-        "bandwidths", lambda: (bandwidth_of(equation.F), bandwidth_of(equation.Q))
-    )
-    widest = max(math.inf if w is None else w for w in (equation.structure.bandwidth, *widths))
+    widths = equation.structure.bandwidth, bandwidth_of(equation.F), bandwidth_of(equation.Q)
+    widest = max(math.inf if w is None else w for w in widths)
     return int(widest) if widest <= NARROW_BAND else None
 
 
 def stiffness(equation: Equation) -> float:
-    """About the ratio of the fastest closed-loop pole to the slowest; the band of X follows it.
+    """About the ratio of the fastest closed-loop pole to the slowest; X's band grows with it.
 
     The poles are about −√(a² + fq), for the sizes a, f and q of the coefficients.
     """

@@ -1,7 +1,7 @@
-"""The error of X itself, where the residual does not bound it.
+"""The forward error of X: its a posteriori estimate, and when to warn of it or refuse X.
 
 A residual at the level of rounding says only that X solves a nearby equation, and a small one
-can still go with a large error in a slow mode. The error is then estimated, and judged.
+can still go with a large error in a slow mode.
 """
 
 from collections.abc import Callable
@@ -11,22 +11,27 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.checks.residual import probe_residual, probes
+from solvers.checks.residual import probe_residual
+from solvers.equation.arithmetic import difference
 from solvers.equation.equation import Equation
-from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.equation.state import ErrorEstimate
+from solvers.matrices.operator import EPS, Matrix, norm, probes
 from solvers.matrices.scaling import row_norms, row_sizes
 from solvers.support.errors import RiccatiError
 from solvers.support.warning import warn
-from solvers.transforms.standard_form import difference, plain, with_mass
+from solvers.transforms.standard_form import standard_form, with_mass
 
-# An error up to this multiple of tol passes in silence, and so does one under the second figure.
-SILENT, NEGLIGIBLE = 100, 1e-10
-# With a larger error, X is no answer.
-USELESS = 0.1
-# The second solve asks for a residual that is this much smaller.
-TIGHTER = 30
-# Along a trajectory, an estimate serves so many solves, while X moves by less than this fraction.
-LIFETIME, DRIFT = 20, 0.2
+# From an equation and a tolerance to X, without a guess.
+SolveAgain = Callable[[Equation, float], Matrix]
+
+# An error is warned of above this multiple of tol, unless it is negligible.
+WARNING_FACTOR, NEGLIGIBLE_ERROR = 100, 1e-10
+# With a larger error, X has no correct digit to speak of, and is refused.
+REFUSED_ERROR = 0.1
+# The second solve asks for a residual this much smaller. More would cost time for little gain.
+TIGHTENING = 30
+# Along a trajectory, an estimate serves this many solves, while X moves by less than this fraction.
+ESTIMATE_USES, ESTIMATE_DRIFT = 20, 0.2
 
 
 class PrecisionError(RiccatiError):
@@ -34,98 +39,118 @@ class PrecisionError(RiccatiError):
 
 
 @dataclass
-class Checked:
-    """An X that its backend has verified already, and its gain K if that came with it.
+class BackendResult:
+    """An X whose residual and stability its backend has verified already.
 
-    `error` is the relative error of X, if the backend estimated it. If not, a second solve does
-    so where the residual is above tol, or X is `doubtful`: so slow a closed loop that the residual
-    says little of the error.
+    Attributes
+    ----------
+    state
+        What the backend can reuse, if this solution comes back as a guess.
+    K
+        The gain, if the method yields it more accurately or cheaply than X does.
+    error
+        The relative error of X, if the backend estimated it.
+    needs_error_estimate
+        Whether the closed loop is so slow that a residual within tol does not bound the error.
     """
 
     X: Matrix
     residual: float
     stats: dict[str, Any] = field(default_factory=dict)
-    memo: Any = None
-    K: Matrix = None
+    state: object = None
+    K: Matrix | None = None
     error: float | None = None
-    doubtful: bool = False
+    needs_error_estimate: bool = False
 
 
 def allowed_error(tol: float) -> float:
-    return max(SILENT * tol, NEGLIGIBLE)
+    """The largest relative error that passes without a warning."""
+    return max(WARNING_FACTOR * tol, NEGLIGIBLE_ERROR)
 
 
-def judge(error: float, tol: float) -> None:
-    """Pass an estimated error in silence, warn of it, or raise `RiccatiError`."""
+def judge(
+    error: float,
+    tol: float,
+    cause: str = "the equation is very stiff or nearly singular",
+    remedy: str = "use a coarser mesh, or give the slowest modes more weight or actuation",
+    topic: str = "accuracy",
+) -> None:
+    """Pass an estimated error, warn of it, or refuse X, in continuous and in discrete time."""
     if error <= allowed_error(tol):
         return
-    cause = "the equation is very stiff or nearly singular"
-    remedy = "use a coarser mesh, or give the slowest modes more weight or actuation"
-    if not error <= max(USELESS, tol):
-        raise PrecisionError(
-            f"X would have a relative error of {error:.0e}, since {cause}; {remedy}"
-        )
-    warn(
-        f"X has an estimated relative error of {error:.0e} at tol = {tol:g}, since {cause}; "
-        f"{remedy}",
-        topic="accuracy",
-        severity=error,
-    )
+    if not error <= max(REFUSED_ERROR, tol):
+        size = f"a relative error of {error:.0e}" if error < np.inf else "no correct digit"
+        raise PrecisionError(f"X would have {size}, since {cause}; {remedy}")
+    text = f"X has an estimated relative error of {error:.0e} at tol = {tol:g}"
+    warn(f"{text}, since {cause}; {remedy}", topic, severity=error)
 
 
-@dataclass
-class _Estimate:
-    error: float
-    residual: float
-    image: np.ndarray
-    uses: int = 0
+def tighter_tolerance(tol: float, residual: float) -> float:
+    """The tolerance of a second solve, against which an X with this residual is compared."""
+    return min(tol, max(residual, EPS)) / TIGHTENING
 
 
-def second_opinion(
+def estimate_error(
     equation: Equation,
-    X: Matrix,
-    residual: float,
+    result: BackendResult,
     tol: float,
-    solve: Callable[[Equation, float], Matrix],
-    memory: list[_Estimate],
-) -> float:
-    """The error of X, from its distance to what `solve(equation, tol)` gives on a second try.
+    solve: SolveAgain,
+    earlier: ErrorEstimate | None,
+) -> tuple[float | None, ErrorEstimate | None]:
+    """The relative error of X, and the estimate to keep for the next solve.
 
-    That try is tighter, and its A is moved as rounding could have moved it.
-    `memory` carries the estimate along a trajectory.
+    The error is None where a residual within tol bounds it.
     """
+    X, residual = result.X, result.residual
+    if result.error is not None or (residual <= tol and not result.needs_error_estimate):
+        return result.error, earlier
+    if residual <= NEGLIGIBLE_ERROR and not result.needs_error_estimate:
+        return residual, earlier
+    if earlier is not None and _still_holds(earlier, equation, X, tol):
+        error = earlier.error * max(1.0, residual / (earlier.residual or 1.0))
+        return error, earlier._replace(uses=earlier.uses + 1)
+    estimate = _by_second_solve(equation, X, residual, tol, solve)
+    return estimate.error, estimate
+
+
+def _still_holds(estimate: ErrorEstimate, equation: Equation, X: Matrix, tol: float) -> bool:
+    is_same_problem = estimate.source is equation.coefficients and estimate.tol == tol
+    if not is_same_problem or estimate.uses >= ESTIMATE_USES:
+        return False
+    change = X @ probes(equation.size, 4)[:, 0] - estimate.image
+    return norm(change) <= ESTIMATE_DRIFT * norm(estimate.image)
+
+
+def _by_second_solve(
+    equation: Equation, X: Matrix, residual: float, tol: float, solve: SolveAgain
+) -> ErrorEstimate:
+    """Compare X with a tighter solve, in which A is perturbed as rounding could have done."""
     P = probes(equation.size, 4)
-    if memory and memory[0].uses < LIFETIME:
-        last = memory[0]
-        if norm(X @ P[:, 0] - last.image) <= DRIFT * norm(last.image):
-            last.uses += 1
-            return last.error * max(1.0, residual / (last.residual or 1.0))
     image = X @ P
-    twin = _perturbed(equation, X if residual > tol else None)
+    perturbed = _perturbed(equation, X if residual > tol else None)
     try:
-        other = solve(twin, min(tol, max(residual, EPS)) / TIGHTER) @ P
+        other = solve(perturbed, tighter_tolerance(tol, residual)) @ P
     except RiccatiError as refusal:
         raise RiccatiError(
             f"the residual of {residual:.0e} does not bound the error of X, and a second solve to "
             f"estimate it failed: {refusal}"
         ) from None
     sizes = row_norms(image)
-    # Rows of X that fade with the distance from the sensors are not asked for their own digits.
+    # Rows of X decay with the distance from the sensors. Tiny ones are measured against the median.
     changes = row_norms(other - image) / (sizes + np.median(sizes) + 1e-3 * sizes.max() + 1e-300)
     error = 2 * float(changes.max())
-    memory[:] = [_Estimate(error, residual, image[:, 0])]
-    return error
+    return ErrorEstimate(equation.coefficients, tol, error, residual, image[:, 0])
 
 
 def _perturbed(equation: Equation, X: Matrix | None) -> Equation:
-    """The equation with A's diagonal lowered by its rounding, or by what explains X's residual.
+    """The equation with A's diagonal lowered by its rounding, or by the backward error of X.
 
     Equal rows round alike, so a change of one sign shows what random signs would average away.
     """
     A, mass = equation.A, equation.coefficients.mass
     shift = 2 * EPS * row_sizes(A)
     if X is not None:
-        residual = probe_residual(plain(equation), with_mass(X, mass), 4)
+        residual = probe_residual(standard_form(equation), with_mass(X, mass), 4)
         rate = residual.value / (2 * residual.solution or 1.0)
         shift = np.maximum(shift, rate * (1.0 if mass is None else row_sizes(mass.E)))
     if hasattr(A, "add_diagonal"):

@@ -11,10 +11,11 @@ from solvers.support.errors import RiccatiError
 
 # A pole nearer the imaginary axis than this fraction of the closed loop's size is on it.
 AXIS_MARGIN = 4096 * EPS
+# Within this fraction, a pole is near enough to the axis for the residual to have moved it off.
 NEAR_AXIS = 1e-4
 # A pole's distance from the axis must be this many times its uncertainty.
-SAFETY = 8.0
-# Rounding excuses no residual above this fraction of the terms, however they cancel inside.
+POLE_SAFETY = 8.0
+# A residual above this fraction of the equation's terms is refused, even if rounding explains it.
 WORST_ROUNDING = 1e-7
 
 
@@ -57,17 +58,17 @@ def verify_array(
                 f"residual of {value / actual:.0e} of its terms; add inputs, or rescale the states"
             )
     noise = value + EPS * residual.terms
-    bounded = _has_certificate(closed_loop, X, noise * (SAFETY + 1 / error))
-    if not bounded:
+    is_bounded = _has_certificate(closed_loop, X, noise * (POLE_SAFETY + 1 / error))
+    if not is_bounded:
         _check_poles(A, F, Q, X, noise)
-    return residual.relative, bounded
+    return residual.relative, is_bounded
 
 
 def _has_certificate(closed_loop: np.ndarray, X: np.ndarray, least: float) -> bool:
     """Whether X ≻ 0 and W = −(A_clᵀX + XA_cl) ≻ `least`: then X stabilises (Lyapunov).
 
-    X is the Lyapunov operator's inverse on W, as its error is on the residual. That inverse keeps
-    order, so a residual within ±εW means an error within ±εX, to first order.
+    The inverse Lyapunov operator maps W to X, and the residual to the error of X. It is monotone,
+    so a residual within ±εW means an error within ±εX, to first order.
     """
     product = X.dot(closed_loop)
     W = -(product + product.T)
@@ -84,28 +85,28 @@ def _check_poles(A: np.ndarray, F: np.ndarray, Q: np.ndarray, X: np.ndarray, noi
     pole = complex(real[slowest], imaginary[slowest])
     if pole.real >= -AXIS_MARGIN * fastest:
         raise _not_stabilising(pole)
-    if pole.real**2 > SAFETY * norm(F) * noise:
+    if pole.real**2 > POLE_SAFETY * norm(F) * noise:
         return
 
     # An error E in the equation moves a pole λ by about (wᴴFw)(vᴴEv) / 2|Re λ|, where v and w are
     # its eigenvectors. A pole that this could carry across the axis was never safely off it.
     poles, W, V = scipy.linalg.eig(closed_loop, left=True)
     XV, damping = X @ V, -poles.real
-    seen = _pairings(V, Q, V)
-    error = np.abs(2 * _pairings(XV, A, V) - _pairings(XV, F, XV) + seen) + EPS * sum(
+    observed = _pairings(V, Q, V)
+    error = np.abs(2 * _pairings(XV, A, V) - _pairings(XV, F, XV) + observed) + EPS * sum(
         _pairings(abs(left), abs(M), abs(right))
         for left, M, right in ((XV, A, V), (XV, F, XV), (V, Q, V))
     )
     overlap = np.abs(np.sum(W.conj() * V, axis=0))
-    uncertain = SAFETY * np.abs(_pairings(W, F, W)) * error >= (damping * overlap) ** 2
+    uncertain = POLE_SAFETY * np.abs(_pairings(W, F, W)) * error >= (damping * overlap) ** 2
     # In a merely ill-conditioned equation every pole is sensitive. Only one close to the axis, or
-    # to an undamped mode of A that Q does not see, can be an artefact of the error.
+    # to an undamped, unobservable mode of A, can be an artefact of the error.
     modes = np.linalg.eigvals(A)[:, None]
     undamped = (np.abs(modes - poles) <= 4 * damping) & (np.abs(modes.real) <= damping / 100)
-    unseen = undamped.any(axis=0) & (np.abs(seen) <= SAFETY * error)
-    doubtful = np.flatnonzero(uncertain & (unseen | (damping <= NEAR_AXIS * fastest)))
-    if len(doubtful):
-        raise _not_stabilising(complex(poles[doubtful[damping[doubtful].argmin()]]))
+    unobservable = undamped.any(axis=0) & (np.abs(observed) <= POLE_SAFETY * error)
+    suspects = np.flatnonzero(uncertain & (unobservable | (damping <= NEAR_AXIS * fastest)))
+    if len(suspects):
+        raise _not_stabilising(complex(poles[suspects[damping[suspects].argmin()]]))
 
 
 def _pairings(left: np.ndarray, M: np.ndarray, right: np.ndarray) -> np.ndarray:

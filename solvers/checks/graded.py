@@ -1,44 +1,27 @@
-"""The error of a structured X row by row, where Q is so graded that a norm sees only some rows."""
+"""The error of a structured X row by row, where Q is so graded that a norm reflects only a few."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
-from solvers.checks.accuracy import TIGHTER, Checked, allowed_error
-from solvers.checks.residual import probes
-from solvers.checks.statewise import EVEN
-from solvers.equation.coefficients import Coefficients
+from solvers.checks.accuracy import BackendResult, SolveAgain, allowed_error, tighter_tolerance
 from solvers.equation.equation import Equation
 from solvers.matrices.errors import RankError
-from solvers.matrices.low_rank import LowRankMatrix
-from solvers.matrices.operator import EPS, Matrix
+from solvers.matrices.operator import Matrix, probes
 from solvers.matrices.scaling import row_norms
 from solvers.support.errors import RiccatiError
 from solvers.support.warning import warn
-from solvers.transforms.standard_form import plain, with_mass
+from solvers.transforms.standard_form import standard_form, with_mass
 
 # Fewer probes are quicker, but overstate the worst of many rows by more.
-PROBES = 8
+ROW_PROBES = 8
 
 
-def is_graded(weights: Coefficients) -> bool:
-    """Whether Q's diagonal spans widely. A few outputs give no state a weight of its own."""
-    C = weights.C
-    is_thin = isinstance(weights.Q, LowRankMatrix) if C is None else C.shape[0] < weights.size
-    return not is_thin and weights.derived("graded", lambda: spans_widely(weights.q))
-
-
-def spans_widely(diagonal: np.ndarray) -> bool:
-    positive = diagonal[diagonal > 0]
-    return bool(positive.size and positive.max() > EVEN * positive.min())
-
-
-def row_error(
+def estimate_row_error(
     equation: Equation,
-    found: Checked,
+    result: BackendResult,
     tol: float,
-    solve: Callable[[Equation, float], Matrix],
+    solve: SolveAgain,
     earlier: float | None,
 ) -> float:
     """The largest relative error of a row of X whose state has a weight.
@@ -47,18 +30,18 @@ def row_error(
     large, X is compared with what `solve(equation, tol)` gives on a second, tighter try. That is
     not repeated along a trajectory once the `earlier` error has been warned of.
     """
-    share, image = _row_residual(equation, found.X)
-    if share > allowed_error(tol):
+    residual, image = _row_residual(equation, result.X)
+    if residual > allowed_error(tol):
         if earlier is not None and earlier > allowed_error(tol):
             return earlier
         with suppress(RiccatiError, RankError):
-            tighter = min(tol, max(found.residual, EPS)) / TIGHTER
-            finer_share, finer = _row_residual(equation, solve(equation, tighter))
+            tighter = tighter_tolerance(tol, result.residual)
+            finer_residual, finer = _row_residual(equation, solve(equation, tighter))
             # A solve that leaves the small rows as they were would only repeat their error.
-            if finer_share < share / 2:
+            if finer_residual < residual / 2:
                 change = _worst_row(equation, finer - image, row_norms(finer))
-                return change / (1 - finer_share / share)
-    return share
+                return change / (1 - finer_residual / residual)
+    return residual
 
 
 def judge_rows(error: float, tol: float) -> None:
@@ -78,15 +61,15 @@ def _row_residual(equation: Equation, X: Matrix) -> tuple[float, np.ndarray]:
 
     The closed loop's Lyapunov equation turns Q + XFX into X, and the residual into X's error.
     """
-    X, inner = with_mass(X, equation.coefficients.mass), plain(equation)
-    P = probes(equation.size, PROBES)
-    QP, XP = inner.Q @ P, X @ P
-    quadratic = X @ (inner.F @ XP)
-    residual = inner.A.T @ XP + X @ (inner.A @ P) - quadratic + QP
+    X, standard = with_mass(X, equation.coefficients.mass), standard_form(equation)
+    P = probes(equation.size, ROW_PROBES)
+    QP, XP = standard.Q @ P, X @ P
+    quadratic = X @ (standard.F @ XP)
+    residual = standard.A.T @ XP + X @ (standard.A @ P) - quadratic + QP
     return _worst_row(equation, residual, row_norms(QP) + row_norms(quadratic)), XP
 
 
 def _worst_row(equation: Equation, block: np.ndarray, sizes: np.ndarray) -> float:
     """The largest norm of a row over its entry of `sizes`, among the states with a weight."""
-    judged = (equation.coefficients.q > 0) & (sizes > 0)
-    return float((row_norms(block)[judged] / sizes[judged]).max(initial=0.0))
+    weighted = (equation.coefficients.q > 0) & (sizes > 0)
+    return float((row_norms(block)[weighted] / sizes[weighted]).max(initial=0.0))

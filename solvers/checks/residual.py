@@ -1,21 +1,19 @@
 """The size of AᵀX + XA − XFX + Q, and when it is small enough."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from solvers.equation.equation import Equation
-from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.operator import EPS, PROBES, Matrix, norm, probes
 from solvers.matrices.scaling import row_norms
 from solvers.support.errors import RiccatiError
 
-PROBES = 16
 # Sixteen probes fall short of a Frobenius norm by more than this factor with a chance of 1e-3
 # if the matrix has rank one, and 1e-6 if it has rank two.
 PROBE_MARGIN = 2.0
 # A residual within this multiple of the equation's terms is rounding error.
-ROUNDING = 64 * EPS
+RESIDUAL_ROUNDING = 64 * EPS
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Residual:
 
     def meets(self, tol: float) -> bool:
         scale = self.constant or self.terms
-        return self.bound <= tol * scale or self.value <= ROUNDING * self.terms < np.inf
+        return self.bound <= tol * scale or self.value <= RESIDUAL_ROUNDING * self.terms < np.inf
 
     def require(self, tol: float) -> None:
         if not self.meets(tol):
@@ -44,24 +42,13 @@ class Residual:
         if not self.relative < 1:
             return RiccatiError(
                 f"the residual is {self.relative:.1e}, so nothing near a solution was found, as "
-                "when an unstable mode is nearly out of reach; add inputs (for an observer, "
+                "when an unstable mode is nearly uncontrollable; add inputs (for an observer, "
                 "sensors), or try another solver"
             )
         return RiccatiError(
             f"the residual is {self.relative:.1e}, which does not safely meet tol = {tol:g}; "
             "loosen tol, rescale the states or try another solver"
         )
-
-
-@functools.lru_cache(maxsize=2)
-def probes(size: int, count: int = PROBES) -> np.ndarray:
-    """A seeded block P with E‖MP‖_F² = ‖M‖_F²; the identity where that is no larger."""
-    if size <= count:
-        block = np.eye(size)
-    else:
-        block = np.random.default_rng(1).standard_normal((size, count)) / count**0.5
-    block.flags.writeable = False
-    return block
 
 
 def probe_residual(equation: Equation, X: Matrix, count: int = PROBES) -> Residual:
@@ -71,8 +58,8 @@ def probe_residual(equation: Equation, X: Matrix, count: int = PROBES) -> Residu
     AP, QP, XP = A @ P, Q @ P, X @ P
     FXP = F @ XP
     value = norm(A.T @ XP + X @ (AP - FXP) + QP)
-    # Rounding follows the sizes of the factors, however much of their product cancels. A row of
-    # the closed loop meets only its own row of X, so a huge one excuses little.
+    # Rounding follows the sizes of the factors, however much of their product cancels. Each row
+    # of the closed loop is paired with its own row of X, so one huge row raises the bound little.
     terms = 2 * norm((row_norms(AP) + row_norms(FXP)) * row_norms(XP)) + norm(QP)
     margin = 1.0 if equation.size <= count else PROBE_MARGIN ** (PROBES / count)
     return Residual(value, margin * value, norm(QP), terms, norm(XP))

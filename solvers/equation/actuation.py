@@ -1,21 +1,30 @@
 """From B and R to the quadratic term F = B R⁻¹ Bᵀ and the gain R⁻¹ Bᵀ."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_dense
+from solvers.matrices.convert import as_matrix, as_symmetric, diagonal_of, to_dense, to_sparse
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
-from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, symmetric_part, times
+from solvers.matrices.operator import (
+    EPS,
+    Apply,
+    Matrix,
+    MatrixLike,
+    SymmetricOperator,
+    product,
+    symmetric_part,
+    times,
+)
+from solvers.matrices.scaling import multiple_of
 from solvers.matrices.spectrum import exceeds
 from solvers.support.errors import InputError, RiccatiError
 
-# Up to this size, plain arrays are quicker than any structure.
+# Up to this size, dense arrays are quicker than any structure.
 SMALL = 64
 
 
@@ -26,7 +35,7 @@ class InputWeightError(InputError, RiccatiError):
 class Actuation:
     """The input matrix B and its weight R ≻ 0, validated and factorised once. `divide` is R⁻¹."""
 
-    def __init__(self, B: Any, R: Any, size: int) -> None:
+    def __init__(self, B: MatrixLike, R: MatrixLike, size: int) -> None:
         self.B = as_matrix(B, "B", size, square=False)
         self.inputs: int = self.B.shape[1]
         self.R = as_symmetric(R, "R", self.inputs)
@@ -37,8 +46,8 @@ class Actuation:
             if weights.min() <= 0:
                 raise _not_definite(float(weights.min()))
             first = float(weights[0])
-            is_even = (weights == first).all()
-            self.divide = lambda block: block / first if is_even else (block.T / weights).T
+            is_uniform = (weights == first).all()
+            self.divide = lambda block: block / first if is_uniform else (block.T / weights).T
         self._transposed = self.B.T
 
     def with_B(self, B: Matrix) -> "Actuation":
@@ -51,6 +60,17 @@ class Actuation:
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """R⁻¹ Bᵀ times a vector or a block."""
         return self.divide(times(self._transposed, vector))
+
+    def weighted_product(self, M: Matrix, N: Matrix) -> Matrix:
+        """M R⁻¹ Nᵀ: sparse if it has few entries, and else an operator."""
+        left, right, diagonal = to_sparse(M), to_sparse(N), diagonal_of(self.R)
+        if left is not None and diagonal is None and (c := multiple_of(N, self.R)) is not None:
+            return c * left
+        if left is not None and right is not None and diagonal is not None:
+            entries = left.count_nonzero(axis=0).astype(float) @ right.count_nonzero(axis=0)
+            if entries <= SMALL * M.shape[0]:
+                return sp.csr_array(left @ sp.diags_array(1 / diagonal) @ right.T)
+        return product(M, SymmetricOperator(self.inputs, self.divide), N.T)
 
     @cached_property
     def F(self) -> Matrix:
@@ -81,7 +101,7 @@ def _inverse(R: Matrix) -> Apply:
         return factorise(R).solve
     R = to_dense(R)
     if R.diagonal().min() > 0:
-        # Units differ between inputs, so judge R with its diagonal scaled to one.
+        # Inputs may have different units, so R is scaled to a unit diagonal first.
         scale = R.diagonal() ** -0.5
         values, vectors = np.linalg.eigh(scale[:, None] * R * scale)
         if values[0] > len(R) * EPS * values[-1]:

@@ -13,14 +13,14 @@ from solvers.matrices.pattern import Pattern
 from solvers.support.arguments import as_array
 from solvers.support.errors import InputError
 
-# Where nobody says how often X will be applied.
-PRODUCTS = 5
+# How often X is taken to be applied, unless the caller says.
+DEFAULT_PRODUCTS = 5
 
 
 class Equation:
     """AᵀXE + EᵀXA − (EᵀXB + S) R⁻¹ (BᵀXE + Sᵀ) + Q = 0.
 
-    Without E and S, that is the plain equation AᵀX + XA − XFX + Q = 0, with F = B R⁻¹ Bᵀ. Matrices
+    Without E and S, that is the standard form AᵀX + XA − XFX + Q = 0, with F = B R⁻¹ Bᵀ. Matrices
     are arrays, sparse matrices, HSS matrices or operators, and a scalar stands for that multiple
     of the identity. They are not copied, so leave them unchanged while the equation is in use.
 
@@ -59,42 +59,42 @@ class Equation:
         self.size: int = self.A.shape[0]
         self.coefficients = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=E, S=S, F=F)
         self.spectrum = _as_interval(spectrum)
-        self.products: float = PRODUCTS
+        self.products: float = DEFAULT_PRODUCTS
 
     @classmethod
     def of(
-        cls, A: Matrix, weights: Coefficients, products: float = PRODUCTS, spectrum: Any = None
+        cls,
+        A: Matrix,
+        coefficients: Coefficients,
+        products: float = DEFAULT_PRODUCTS,
+        spectrum: tuple[float, float] | None = None,
     ) -> "Equation":
         """From an A that has been validated already."""
         equation = object.__new__(cls)
-        vars(equation).update(
-            A=A, size=weights.size, coefficients=weights, spectrum=spectrum, products=products
-        )
+        equation.A, equation.size, equation.coefficients = A, coefficients.size, coefficients
+        equation.spectrum, equation.products = spectrum, products
         return equation
 
     def with_A(self, A: MatrixLike, spectrum: tuple[float, float] | None = None) -> "Equation":
-        """The same equation with another A. What was derived from the weights is kept."""
+        """The same equation with another A. The other matrices are not checked again."""
         A = as_matrix(A, "A", self.size)
         return self.of(A, self.coefficients, self.products, _as_interval(spectrum))
 
     @property
-    def is_plain(self) -> bool:
+    def is_standard(self) -> bool:
+        """Whether it has neither E nor S."""
         return self.coefficients.E is None and self.coefficients.S is None
 
     @cached_property
     def structure(self) -> Pattern:
-        """The pattern of A. Equations with the same weights share it for as long as it holds."""
-        latest: list[Pattern] = self.coefficients.derived("pattern", list)
-        if not (latest and latest[0].holds_for(self.A)):
-            latest[:] = [Pattern(self.A)]
-        return latest[0]
+        """The sparsity pattern of A."""
+        return Pattern(self.A)
 
     def toarrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A, F and Q of a plain equation, as dense arrays."""
-        if not self.is_plain:
+        """A, F and Q of an equation without E and S, as dense arrays."""
+        if not self.is_standard:
             raise InputError("A, F and Q alone do not make this equation, which has E or S too")
-        F, Q = self.coefficients.derived("dense", lambda: (to_dense(self.F), to_dense(self.Q)))
-        return to_dense(self.A), F, Q
+        return to_dense(self.A), *self.coefficients.dense_F_and_Q
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "weights" in state:  # As the second release stored it.
@@ -104,7 +104,7 @@ class Equation:
         vars(self).update(state)
 
 
-def _as_interval(spectrum: Any) -> tuple[float, float] | None:
+def _as_interval(spectrum: object) -> tuple[float, float] | None:
     if spectrum is None:
         return None
     ends = as_array(spectrum, "spectrum")

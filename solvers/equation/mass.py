@@ -1,23 +1,25 @@
 """The mass matrix E, proved invertible and factorised once."""
 
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import onenormest
 
-from solvers.matrices.convert import as_matrix, diagonal_of, to_entries
+from solvers.equation.actuation import SMALL
+from solvers.equation.metric import Metric
+from solvers.matrices.convert import as_matrix, diagonal_of, to_dense, to_entries, to_sparse
 from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import factorise
-from solvers.matrices.operator import EPS, Map
+from solvers.matrices.operator import EPS, Map, Matrix, MatrixLike, product
 from solvers.matrices.scaling import power_of_two
-from solvers.matrices.spectrum import has_entries
+from solvers.matrices.spectrum import exceeds, has_entries
 from solvers.support.errors import InputError
 
-# Beyond this condition number, in the best units, E cannot be told from a singular matrix.
-SINGULAR = 0.1 / EPS
+# Beyond this condition number, once equilibrated, E cannot be told from a singular matrix.
+SINGULAR_CONDITION = 0.1 / EPS
+# Equilibration need only be rough, so it stops here even if it has not converged.
 BALANCING_STEPS = 30
 # An E without entries is written out as an array, up to this size.
 LARGEST_OPERATOR = 2000
@@ -36,7 +38,7 @@ class Mass:
         Powers of two for the rows and the columns that equilibrate an E that is not diagonal.
     """
 
-    def __init__(self, E: Any, size: int) -> None:
+    def __init__(self, E: MatrixLike, size: int) -> None:
         self.E = as_matrix(E, "E", size)
         self.diagonal = diagonal_of(self.E)
         if self.diagonal is not None:
@@ -50,7 +52,7 @@ class Mass:
         self.pivots = entries.diagonal()
         if structural_rank(sp.csr_array(entries != 0)) < size or not (
             self._factorise(entries, np.ones(size))
-            or self._factorise(entries, _natural_units(entries))
+            or self._factorise(entries, _logarithmic_scaling(entries))
         ):
             raise _singular()
 
@@ -61,8 +63,33 @@ class Mass:
         first, last = self.scales[::-1] if transpose else self.scales
         return (self._solve((block.T * first).T, transpose).T * last).T
 
-    def _factorise(self, E: Any, columns: np.ndarray) -> bool:
-        """Whether E is safely invertible, in units that are refined from these."""
+    @property
+    def inverse(self) -> Map:
+        return Map(self.E.shape, self.solve, partial(self.solve, transpose=True))
+
+    def divide(self, M: Matrix) -> Matrix:
+        """E⁻¹M: an array if M is one or is small, sparse if it can be, and else an operator."""
+        if isinstance(M, np.ndarray) or M.shape[0] <= SMALL:
+            return self.solve(to_dense(M))
+        if self.diagonal is not None and (sparse := to_sparse(M)) is not None:
+            return sp.csr_array(sp.diags_array(1 / self.diagonal) @ sparse)
+        return product(self.inverse, M)
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """Whether E is symmetric, to rounding, and positive definite."""
+        sparse = to_sparse(self.E)
+        E = to_dense(self.E) if sparse is None else sparse
+        return bool((abs(E - E.T) - 1e-13 * abs(E)).max() <= 0) and exceeds(E, 0.0)
+
+    @cached_property
+    def metric(self) -> Metric | None:
+        """E as an inner product, if it is sparse, symmetric and positive definite."""
+        metric = Metric(self.E, self.pivots, self.solve)
+        return metric if metric.low else None
+
+    def _factorise(self, E: Matrix, columns: np.ndarray) -> bool:
+        """Whether E is safely invertible, once equilibrated from these column scales."""
         self.scales = rows, columns = _equilibrate(abs(sp.csr_array(E)), columns)
         balanced = sp.diags_array(rows) @ E @ sp.diags_array(columns)
         try:
@@ -72,11 +99,11 @@ class Mass:
         # With one column the estimate draws no random numbers.
         with np.errstate(all="ignore"):
             inverse = onenormest(Map(E.shape, solve, partial(solve, transpose=True)), t=1)
-        return bool(inverse * abs(balanced).sum(axis=0).max() < SINGULAR)
+        return bool(inverse * abs(balanced).sum(axis=0).max() < SINGULAR_CONDITION)
 
 
-def _natural_units(E: Any) -> np.ndarray:
-    """Column scales that fit the entries' logarithms, whatever the units (Curtis and Reid)."""
+def _logarithmic_scaling(E: Matrix) -> np.ndarray:
+    """Column scales from a least-squares fit to the entries' logarithms (Curtis and Reid)."""
     logs = abs(sp.csr_array(E))
     logs.eliminate_zeros()
     graph = sp.block_array([[None, logs != 0], [logs.T != 0, None]], format="csr", dtype=float)

@@ -1,14 +1,51 @@
-"""What a solver returns."""
+"""What a solver returns, and the state that it carries to the next solve."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+from solvers.equation.state import Elimination, ErrorEstimate, HiddenModes, Scaling
 from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
 
+T = TypeVar("T")
+# K itself, or the call that computes it when it is first asked for.
+LazyGain: TypeAlias = Matrix | partial[Matrix]
 
-@dataclass(frozen=True, eq=False)
+
+class SolverState(NamedTuple):
+    """All that a solve reuses from its guess, apart from X. Each part is checked before use.
+
+    Attributes
+    ----------
+    backend
+        The backend's own state, in a class of its own. Read it with `backend_state`.
+    elimination, scaling
+        The penalised states that were found, and the diagonal scaling that was chosen.
+    transformed
+        The description of the transforms applied, and the solution of the equation they led to.
+    error, row_error
+        The latest a posteriori estimates of the error of X, and of its worst row.
+    reason
+        Why `auto` chose the backend. It is None if the backend was named.
+    hidden_modes
+        The modes that a strong solution leaves alone.
+    """
+
+    backend: object = None
+    elimination: Elimination | None = None
+    scaling: Scaling | None = None
+    transformed: "tuple[str, Solution] | None" = None
+    error: ErrorEstimate | None = None
+    row_error: float | None = None
+    reason: str | None = None
+    hidden_modes: HiddenModes | None = None
+
+
+COLD_START = SolverState()
+
+
+@dataclass(frozen=True, eq=False, init=False)
 class Solution:
     """A stabilising solution that met its tolerance.
 
@@ -29,9 +66,23 @@ class Solution:
     residual: float
     solver: str
     stats: dict[str, Any]
-    _memo: Any = field(default=None, repr=False)
-    # K itself, or a `functools.partial` that computes it.
-    gain: Any = field(default=None, repr=False)
+    state: SolverState = field(default=COLD_START, repr=False)
+    gain: LazyGain | None = field(default=None, repr=False)
+
+    def __init__(
+        self,
+        X: Matrix,
+        residual: float,
+        solver: str,
+        stats: dict[str, Any],
+        state: object = COLD_START,
+        gain: LazyGain | None = None,
+    ) -> None:
+        # A user's own `solve` may pass any object as its state, and read it back as `memo`.
+        state = state if isinstance(state, SolverState) else SolverState(backend=state)
+        vars(self).update(
+            X=X, residual=residual, solver=solver, stats=stats, state=state, gain=gain
+        )
 
     @cached_property
     def K(self) -> Matrix:
@@ -41,6 +92,22 @@ class Solution:
         return self.gain() if isinstance(self.gain, partial) else self.gain
 
     @property
-    def memo(self) -> Any:
-        """What the backend can reuse when this solution comes back as a guess."""
-        return self._memo
+    def memo(self) -> object:
+        """The backend's own state, under the name by which users' solvers know it."""
+        return self.state.backend
+
+    def with_state(self, state: SolverState) -> "Solution":
+        return replace(self, state=state)
+
+    def __getstate__(self) -> dict[str, object]:
+        # The state holds factorisations, which cannot be pickled. The next solve makes new ones.
+        return {name: value for name, value in vars(self).items() if name != "state"}
+
+    def __setstate__(self, stored: dict[str, object]) -> None:
+        stored.pop("_memo", None)  # The state, as the releases stored it.
+        vars(self).update(stored)
+
+
+def backend_state(guess: Solution | None, kind: type[T]) -> T | None:
+    """The state that a backend left on the guess, if it is of this class."""
+    return guess.state.backend if guess and isinstance(guess.state.backend, kind) else None

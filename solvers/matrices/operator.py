@@ -12,6 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 from solvers.support.arguments import FLOAT
 
 EPS = float(np.finfo(float).eps)
+# More probes estimate a norm more surely, at the price of a product each.
+PROBES = 16
 
 # A validated matrix. Band, HSS and low-rank matrices are LinearOperators.
 Matrix: TypeAlias = np.ndarray | sp.sparray | LinearOperator
@@ -146,6 +148,17 @@ def norm(array: np.ndarray) -> float:
     """Frobenius norm, without the overhead of `numpy.linalg.norm`."""
     flat = array if array.ndim == 1 else array.ravel("K")
     return float(flat.dot(flat)) ** 0.5
+
+
+@functools.lru_cache(maxsize=2)
+def probes(size: int, count: int = PROBES) -> np.ndarray:
+    """A seeded block P with E‖MP‖_F² = ‖M‖_F²; the identity where that is no larger."""
+    if size <= count:
+        block = np.eye(size)
+    else:
+        block = np.random.default_rng(1).standard_normal((size, count)) / count**0.5
+    block.flags.writeable = False
+    return block
 
 
 def symmetric_part(array: np.ndarray) -> np.ndarray:

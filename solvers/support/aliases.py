@@ -31,6 +31,8 @@ MOVED = {
     "sdre.storage": "sdre.result",
     **{f"solvers.{name}": f"solvers.backends.{name}" for name in BACKENDS},
     "solvers.actuation": "solvers.equation.actuation",
+    "solvers.base.Checked": "solvers.checks.accuracy.BackendResult",
+    "solvers.base.Estimate": "solvers.base.CostEstimate",
     "solvers.discrete": "solvers.variants.discrete",
     "solvers.equation.Equation": "solvers.equation.equation.Equation",
     "solvers.errors": "solvers.support.errors",
@@ -42,6 +44,25 @@ MOVED = {
     "solvers.weights": "solvers.equation.coefficients",
     "solvers.weights.Weights": "solvers.equation.coefficients.Coefficients",
 }
+
+
+class Discarded:
+    """Stands for a part of a pickled solution's warm-start state, which is dropped on loading."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+
+for _name in (
+    "dissection.ordering.Ordering",
+    "dissection.ordering.Region",
+    "low_rank.plant.Plant",
+    "low_rank.run.Anchor",
+    "low_rank.run.Schedule",
+    "low_rank.thin.Signed",
+    "recast.step.Inner",
+):
+    MOVED[f"solvers.{_name}"] = f"{__name__}.Discarded"
 
 
 def moved_members(module: str) -> Callable[[str], object]:

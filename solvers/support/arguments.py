@@ -2,43 +2,47 @@
 
 import difflib
 import math
-import sys
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from solvers.support.errors import InputError
 
+T = TypeVar("T")
+
 FLOAT = np.dtype(float)
+# Up to this many entries, Python tests for finiteness more quickly than NumPy does.
 FEW_ENTRIES = 64
 
 
-def as_number(value: Any, name: str) -> float:
+def as_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if abs(value) > sys.float_info.max or math.isnan(value):  # type: ignore[operator]
-        raise InputError(f"{name} must be a finite number")
-    return float(value)
+    with suppress(OverflowError):  # An integer may be too large for a float.
+        if math.isfinite(value):
+            return float(value)
+    raise InputError(f"{name} must be a finite number")
 
 
-def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+def as_positive(value: object, name: str, *, or_zero: bool = False) -> float:
     number = as_number(value, name)
     if number < 0 or (number == 0 and not or_zero):
         raise InputError(f"{name} must be positive{' or zero' if or_zero else ''}, not {value!r}")
     return number
 
 
-def as_flag(value: Any, name: str) -> bool:
+def as_flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return bool(value)
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
+def as_array(value: object, name: str) -> np.ndarray:
     """A finite real array of floats, of any shape."""
-    # A small plant passes here dozens of times a control, and a plain sum is the quickest test.
+    # A small plant passes here dozens of times a control, and Python's sum is the quickest test.
     if (
         type(value) is np.ndarray
         and value.dtype is FLOAT
@@ -70,7 +74,7 @@ def _is_masked(value: object) -> bool:
     return any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts)
 
 
-def as_vector(value: Any, name: str, size: int | None, *, fill: bool = False) -> np.ndarray:
+def as_vector(value: object, name: str, size: int | None, *, fill: bool = False) -> np.ndarray:
     """A finite vector, from a row or a column too. With `fill`, a scalar fills all `size` entries.
 
     The result never shares memory with `value`.
@@ -87,7 +91,7 @@ def as_vector(value: Any, name: str, size: int | None, *, fill: bool = False) ->
     return array.flatten()
 
 
-def require_double(value: Any, name: str, needs: str, remedy: str = "") -> None:
+def require_double(value: object, name: str, needs: str, remedy: str = "") -> None:
     """Refuse a vector, or a list of entries, that was computed in single precision."""
     for part in value if isinstance(value, list | tuple) else [value]:
         dtype = getattr(part, "dtype", FLOAT)
@@ -98,24 +102,24 @@ def require_double(value: Any, name: str, needs: str, remedy: str = "") -> None:
             )
 
 
-def check_tolerance(name: str, value: Any) -> None:
+def check_tolerance(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must be a number between 0 and 1, such as 1e-8, not {value!r}")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         nearest = difflib.get_close_matches(str(value), list(choices), n=1)
         hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}{hint}")
 
 
-def either_spelling(name: str, upper: Any, lower: Any) -> Any:
+def either_spelling(name: str, upper: T, lower: T) -> T:
     """A matrix that may be given under its name, or in lower case as SciPy spells it."""
     if upper is not None and lower is not None:
         raise InputError(f"{name} and {name.lower()} name one matrix, needed once; give only one")

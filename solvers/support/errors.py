@@ -24,6 +24,11 @@ class RiccatiError(SdreError, np.linalg.LinAlgError):
         super().__init__(message)
         self.eigenvalue = eigenvalue
 
+    @property
+    def finding(self) -> str:
+        """The message without its remedy, which follows the first semicolon."""
+        return str(self).split("; ")[0]
+
 
 class StructureError(RiccatiError):
     """The equation lacks the structure that this backend needs. Another backend may solve it."""

@@ -1,4 +1,4 @@
-"""Spend the cores well: BLAS threads slow small blocks down, so give them independent halves."""
+"""Limit BLAS threads, which slow small blocks down, and run independent tasks in parallel."""
 
 import functools
 import os
@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,7 +19,7 @@ class _Limit:
 
     lock = threading.Lock()
     holders = 0
-    limiter: Any = None
+    restore: Callable[[], None]
 
 
 @functools.cache
@@ -51,7 +51,7 @@ def single_threaded(when: bool = True) -> Iterator[None]:
         return
     with _Limit.lock:
         if _Limit.holders == 0:
-            _Limit.limiter = _blas().limit(limits=1)
+            _Limit.restore = _blas().limit(limits=1).restore_original_limits
         _Limit.holders += 1
     try:
         yield
@@ -59,7 +59,7 @@ def single_threaded(when: bool = True) -> Iterator[None]:
         with _Limit.lock:
             _Limit.holders -= 1
             if _Limit.holders == 0:
-                _Limit.limiter.restore_original_limits()
+                _Limit.restore()
 
 
 def run_both(first: Callable[[], T], second: Callable[[], T], stop: threading.Event) -> tuple[T, T]:

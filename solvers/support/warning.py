@@ -29,7 +29,7 @@ class Entry(NamedTuple):
 
 
 class WarningLog:
-    """While entered, it keeps each warning's text, and a topic that it holds is not repeated."""
+    """While entered, it records every warning. A topic is repeated only if it gets far worse."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
@@ -74,10 +74,13 @@ def warn(text: str, topic: str | None = None, severity: float = 0.0) -> None:
     """
     if _MUTED.get():
         return
-    entry, is_said = Entry(text, topic or text, float(severity)), is_new(topic or text, severity)
+    entry, should_issue = (
+        Entry(text, topic or text, float(severity)),
+        is_new(topic or text, severity),
+    )
     for log in _ACTIVE.get():
         log.add(entry)
-    if is_said:
+    if should_issue:
         warnings.warn(text, SdreWarning, stacklevel=_depth_of_our_frames())
 
 

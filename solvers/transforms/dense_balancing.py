@@ -1,26 +1,26 @@
-"""A plant and its cost as arrays, without E and in units that balance them."""
+"""A plant and its cost as arrays, without E and diagonally scaled to balance them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from solvers.equation.coefficients import Coefficients
+from solvers.equation.arithmetic import joined
 from solvers.equation.equation import Equation
 from solvers.equation.mass import Mass
 from solvers.equation.solution import Solution
 from solvers.matrices.convert import to_dense
-from solvers.matrices.operator import Matrix, norm, symmetric_part
+from solvers.matrices.operator import norm, symmetric_part
 from solvers.matrices.scaling import power_of_two
 from solvers.support.errors import SdreError
 from solvers.support.memory import require_memory
 from solvers.transforms.standard_form import without_mass
 
 # How many n×n arrays are alive at the peak.
-WORKSPACE = 120
+PEAK_ARRAYS = 120
 
 
-class Balanced(NamedTuple):
+class BalancedPlant(NamedTuple):
     """The matrices A and B, and W = [[Q, S], [Sᵀ, R]], for the variables y/`states`, u/`inputs`."""
 
     A: np.ndarray
@@ -31,16 +31,16 @@ class Balanced(NamedTuple):
     mass: Mass | None
 
     def weight(self, P: np.ndarray) -> np.ndarray:
-        """The matrix of the form yᵀPy, in these units."""
+        """The matrix of the form yᵀPy, for the scaled states."""
         return P * (self.states[:, None] * self.states)
 
     def solution(
-        self, P: np.ndarray, K: np.ndarray, residual: float, stats: dict[str, Any]
+        self, P: np.ndarray, K: np.ndarray, residual: float, stats: dict[str, object]
     ) -> Solution:
-        """Back in the user's units, with EᵀXE = P. The memo is P."""
+        """The solution for the user's states and inputs, with EᵀXE = P."""
         P = P / (self.states[:, None] * self.states)
         X = to_dense(without_mass(P, self.mass))
-        return Solution(X, residual, "dense", stats, P, self.inputs[:, None] * K / self.states)
+        return Solution(X, residual, "dense", stats, gain=self.inputs[:, None] * K / self.states)
 
 
 def require_dense(size: int, largest: int, what: str, remedy: str, error: type[SdreError]) -> None:
@@ -49,38 +49,32 @@ def require_dense(size: int, largest: int, what: str, remedy: str, error: type[S
             f"{what} works with dense matrices, for up to {largest} states, and this plant has "
             f"{size}; {remedy}"
         )
-    require_memory(WORKSPACE * 8 * size**2, f"{what} at n = {size}", remedy)
+    require_memory(PEAK_ARRAYS * 8 * size**2, f"{what} at n = {size}", remedy)
 
 
-def as_arrays(weights: Coefficients, R: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """B, and W = [[Q, S], [Sᵀ, R]]."""
-    B = to_dense(weights.B)
-    S = np.zeros(B.shape) if weights.S is None else to_dense(weights.S)
-    return B, joined(to_dense(weights.Q), S, S.T, to_dense(R))
-
-
-def balanced(equation: Equation) -> Balanced:
+def balanced_plant(equation: Equation) -> BalancedPlant:
     """The plant and the cost of an equation that has B and R."""
-    weights = equation.coefficients
-    B, W = weights.derived("B and W", lambda: as_arrays(weights, weights.R))
-    return balance(to_dense(equation.A), B, W, weights.mass)
+    A, B, coefficients = to_dense(equation.A), to_dense(equation.B), equation.coefficients
+    return balanced_arrays(A, B, coefficients.W, coefficients.mass)
 
 
-def balance(A: np.ndarray, B: np.ndarray, W: np.ndarray, mass: Mass | None) -> Balanced:
+def balanced_arrays(
+    A: np.ndarray, B: np.ndarray, W: np.ndarray, mass: Mass | None
+) -> BalancedPlant:
     """Fold E into A and B, and scale the inputs and states by powers of two."""
     size = len(A)
     if mass is not None:
         A, B = mass.solve(A), mass.solve(B)
-    Q, prices = W[:size, :size], W.diagonal()[size:]
-    if not prices.all():
-        # A free input, as in dead-beat control, costs what it does to the states.
-        prices = np.where(prices, prices, np.abs(np.sum(B * (Q @ B), axis=0)))
-        prices = np.where(prices, prices, 1.0)
-    inputs = power_of_two(np.abs(prices) ** -0.5)
+    Q, input_weights = W[:size, :size], W.diagonal()[size:]
+    if not input_weights.all():
+        # An input without a weight, as in dead-beat control, is scaled by the diagonal of BᵀQB.
+        input_weights = np.where(input_weights, input_weights, np.abs(np.sum(B * (Q @ B), axis=0)))
+        input_weights = np.where(input_weights, input_weights, 1.0)
+    inputs = power_of_two(np.abs(input_weights) ** -0.5)
     B = B * inputs
-    states = state_units(A, B @ B.T, Q)
+    states = hamiltonian_scaling(A, B @ B.T, Q)
     both = np.concatenate([states, inputs])
-    return Balanced(
+    return BalancedPlant(
         A * states / states[:, None],
         B / states[:, None],
         W * (both[:, None] * both),
@@ -90,10 +84,10 @@ def balance(A: np.ndarray, B: np.ndarray, W: np.ndarray, mass: Mass | None) -> B
     )
 
 
-def state_units(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
+def hamiltonian_scaling(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
     """The d for which diag(d, 1/d) balances the Hamiltonian [[A, F], [Q, Aᵀ]]."""
-    size, reach, sight = len(A), norm(F), norm(Q)
-    ratio = (reach / sight) ** 0.5 if reach and sight else 1.0
+    size, F_norm, Q_norm = len(A), norm(F), norm(Q)
+    ratio = (F_norm / Q_norm) ** 0.5 if F_norm and Q_norm else 1.0
     H = joined(A, F / ratio, Q * ratio, A.T)
     H.flat[:: 2 * size + 1] = 0.0
     scale = lapack.dgebal(H, scale=1)[3]
@@ -103,17 +97,15 @@ def state_units(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
 def without_cross_term(
     A: np.ndarray, B: np.ndarray, W: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A − BR⁻¹Sᵀ, BR⁻¹Bᵀ and Q − SR⁻¹Sᵀ. Raises `LinAlgError` if R is singular."""
+    """A − BR⁻¹Sᵀ, BR⁻¹Bᵀ and Q − SR⁻¹Sᵀ. Raises `LinAlgError` if R is singular.
+
+    Unlike `without_S`, this takes an indefinite R, which a discrete stage can have.
+    """
     size = len(A)
     S = W[:size, size:]
     divided = solve(W[size:, size:], np.concatenate([B, S]).T)
     gain, cross = divided[:, :size], divided[:, size:]
     return A - B @ cross, symmetric_part(B @ gain), symmetric_part(W[:size, :size] - S @ cross)
-
-
-def joined(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """[[a, b], [c, d]], without the overhead of `numpy.block`."""
-    return np.concatenate([np.concatenate([a, b], axis=1), np.concatenate([c, d], axis=1)])
 
 
 def solve(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:

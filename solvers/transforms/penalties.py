@@ -10,12 +10,13 @@ import scipy.sparse as sp
 from solvers.equation.actuation import SMALL
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
+from solvers.equation.state import Elimination, Scaling
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import EPS, Matrix, Operator, symmetric_part
 from solvers.matrices.scaling import multiple_of, scaled, submatrix
 from solvers.matrices.spectrum import has_entries
-from solvers.transforms.scaling import in_even_units
-from solvers.transforms.step import Step
+from solvers.transforms.scaling import choose_scaling, scaling_step
+from solvers.transforms.step import TransformStep
 
 # Elimination errs by about the ratio of the other rates to the penalty. That ratio must be within
 # tol, but a ratio under the first of these always is, and one over the second never.
@@ -24,29 +25,45 @@ ALWAYS, NEVER = 1e-11, 1e-7
 LARGEST_CORNER = 300
 
 
-def without_penalties(equation: Equation, tol: float) -> Step | None:
-    """The equation of the other states, if any are so fast that `tol` cannot tell."""
-    gone = _penalised(equation, min(max(tol, ALWAYS), NEVER))
-    if gone is None:
+def find_penalties(
+    equation: Equation, tol: float, earlier: Elimination | None
+) -> Elimination | None:
+    """The states that are so fast that `tol` cannot tell. None if no state comes into question."""
+    ratio, old = min(max(tol, ALWAYS), NEVER), equation.coefficients
+    gaps = _gaps_in_rates(equation, ratio)
+    if not gaps:
         return None
-    A, old, size = equation.A, equation.coefficients, equation.size
-    kept = np.setdiff1d(np.arange(size), gone, assume_unique=True)
+    earlier = earlier if earlier is not None and earlier.source is old else None
+    scaling = None
+    if equation.size > SMALL:
+        scaling = choose_scaling(equation, earlier.scaling if earlier else None)
+    gone = _penalised(equation, scaling, gaps, ratio)
+    if earlier is not None and np.array_equal(earlier.states, gone):
+        return earlier
+    return Elimination(old, _restricted(old, gone) if len(gone) else old, gone, scaling)
+
+
+def elimination_step(equation: Equation, elimination: Elimination | None) -> TransformStep | None:
+    """The step to the equation of the other states, if any are eliminated."""
+    if elimination is None or not len(elimination.states):
+        return None
+    A, old, gone = equation.A, equation.coefficients, elimination.states
+    kept = np.delete(np.arange(equation.size), gone)
     rates = -A.diagonal()[gone]
     inflow = submatrix(A, kept, gone)
     inner = submatrix(A, kept, kept) + inflow @ scaled(submatrix(A, gone, kept), 1 / rates)
     if sp.issparse(inner):
         inner.sum_duplicates()
-    weights = old.derived(("without", gone.tobytes()), lambda: _restricted(old, kept))
 
     def outward(X: Matrix) -> Matrix:
         full = _Bordered(X, kept, gone)
-        if equation.is_plain:
+        if equation.is_standard:
             seen = submatrix(old.Q, kept, gone)
             full.border = rates[:, None], inflow, seen, _corner(old, gone, rates)
         return symmetric_part(full.toarray()) if isinstance(X, np.ndarray) else full
 
-    return Step(
-        Equation.of(inner, weights, equation.products),
+    return TransformStep(
+        Equation.of(inner, elimination.reduced, equation.products),
         lambda X: submatrix(X, kept, kept),
         outward,
         f"{len(gone)} penalised states eliminated",
@@ -82,44 +99,50 @@ class _Bordered(Operator):
         return full
 
 
-def _penalised(equation: Equation, ratio: float) -> np.ndarray | None:
-    """The largest set of states whose decay rates exceed all other rates by 1/`ratio`."""
-    A, E, weights = equation.A, equation.E, equation.coefficients
+def _gaps_in_rates(equation: Equation, ratio: float) -> list[float]:
+    """The rates on A's diagonal that exceed the next smaller one by 1/`ratio`, in rising order."""
+    A, E, coefficients = equation.A, equation.E, equation.coefficients
     if equation.size <= SMALL and E is None and isinstance(A, np.ndarray):
         # A small plant's solve takes microseconds, so see at once whether a coupling is as large.
         diagonal = A.diagonal().tolist()
         least = -ratio * min(diagonal)
         if least <= 0 or np.count_nonzero(abs(A) > least) > sum(abs(a) > least for a in diagonal):
-            return None
-    elif not (has_entries(A) and np.all(weights.masses)):
-        return None
+            return []
+    elif not (has_entries(A) and np.all(coefficients.masses)):
+        return []
     elif E is None and isinstance(A, sp.csr_array):
         # Even the diagonal of a sparse matrix is dear beside a compiled product with X.
-        feedback = weights.derived("feedback rate", lambda: (weights.f * weights.q).max() ** 0.5)
-        if -ratio * A.data.min(initial=0.0) <= feedback:
-            return None
-    decay = -A.diagonal() / weights.masses
+        largest_decay = -A.data.min(initial=0.0)
+        if ratio * largest_decay <= coefficients.feedback_rate:
+            return []
+    decay = -A.diagonal() / coefficients.masses
     sizes = np.abs(decay)
     if not sizes.min() < ratio * decay.max():
-        return None
+        return []
     ranked = np.sort(sizes)
-    gaps = ranked[1:][ranked[:-1] < ratio * ranked[1:]]
-    if not len(gaps):
-        return None
-    rest, reach = _other_rates(equation)
+    return ranked[1:][ranked[:-1] < ratio * ranked[1:]].tolist()
+
+
+def _penalised(
+    equation: Equation, scaling: Scaling | None, gaps: list[float], ratio: float
+) -> np.ndarray:
+    """The largest set of states whose decay rates exceed all other rates by 1/`ratio`."""
+    decay = -equation.A.diagonal() / equation.coefficients.masses
+    sizes, none = np.abs(decay), np.zeros(0, int)
+    rest, reach = _other_rates(equation, scaling)
     for least in gaps:
         gone = np.flatnonzero(sizes >= least)
         # An input as strong as the penalty is a boundary control, which acts through that state.
         is_driven = reach[gone].max() * rest > ratio * least * reach[sizes < least].max()
         if rest <= ratio * least and decay[gone].min() > 0 and not is_driven:
             # A plant that is slow in every other way has nothing for a penalty to hide.
-            return gone if rest > 0 or ranked[ranked < least].any() else None
-    return None
+            return gone if rest > 0 or sizes[sizes < least].any() else none
+    return none
 
 
-def _other_rates(equation: Equation) -> tuple[float, np.ndarray]:
+def _other_rates(equation: Equation, scaling: Scaling | None) -> tuple[float, np.ndarray]:
     """The largest rate that A's couplings or the feedback could bring about, and the inputs' √f."""
-    if equation.size > SMALL and (step := in_even_units(equation)):
+    if step := scaling_step(equation, scaling):
         equation = step.equation
     A: Matrix = equation.A if isinstance(equation.A, np.ndarray) else to_sparse(equation.A)
     diagonal = np.diag if isinstance(A, np.ndarray) else sp.diags_array
@@ -136,7 +159,8 @@ def _other_rates(equation: Equation) -> tuple[float, np.ndarray]:
     return float(max((couplings / mass).max(), reach.max() * q.max() ** 0.5)), reach
 
 
-def _restricted(old: Coefficients, kept: np.ndarray) -> Coefficients:
+def _restricted(old: Coefficients, gone: np.ndarray) -> Coefficients:
+    kept = np.delete(np.arange(old.size), gone)
     # If B and S are multiples of R, so is F, and each state's input can leave with it.
     own = all(M is None or multiple_of(M, old.R) is not None for M in (old.B, old.S))
     return old.changed(submatrix, kept, kept, kept if own else None)

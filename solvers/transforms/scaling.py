@@ -8,63 +8,64 @@ stay as it is: evening it out would unbalance A instead.
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.equation.coefficients import Coefficients
+from solvers.equation.coefficients import UNIFORM_SPREAD
 from solvers.equation.equation import Equation
+from solvers.equation.state import Scaling
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.scaling import multiple_of, power_of_two, scaled
 from solvers.transforms.couplings import GROWTH, Couplings
-from solvers.transforms.step import Step
+from solvers.transforms.step import TransformStep
 
-# Weights within this factor of each other count as even, and units within its root.
-SPREAD = 1e3
 # No choice of units is taken to be further apart than this.
 WIDEST = 1e40
 # Up to this many groups of states are taken for fields, each with a unit of its own.
 FIELDS = 16
 
 
-def in_even_units(equation: Equation) -> Step | None:
-    """The equation in better units, if there are any. They are chosen once along a trajectory."""
+def choose_scaling(equation: Equation, earlier: Scaling | None) -> Scaling | None:
+    """The diagonal scaling, or None if Q is uniform. It is chosen once along a trajectory."""
     old = equation.coefficients
-    found = old.derived("units", lambda: _rescaled(old, _units(equation)))
-    if found is None:
+    if old.has_uniform_Q:
         return None
-    weights, rows, units = found
-    A, inverse = scaled(equation.A, rows, units), 1 / rows
-    return Step(
-        Equation.of(A, weights, equation.products, equation.spectrum),
+    if earlier is not None and earlier.source is old:
+        return earlier
+    d = _units(equation)
+    if d is None:
+        return Scaling(old, None, np.ones(old.size), np.ones(old.size))
+    # A mass matrix is a quadratic form, and stays symmetric if its rows are scaled like Q's.
+    rows = 1 / d if old.E is None else d
+    # Inputs that live on the states' mesh take the states' units, so B stays a multiple of R.
+    are_nodal = old.E is not None and old.B is not None and multiple_of(old.B, old.R) is not None
+    return Scaling(old, old.changed(scaled, rows, d, d if are_nodal else None), rows, d)
+
+
+def scaling_step(equation: Equation, scaling: Scaling | None) -> TransformStep | None:
+    """The step to the scaled equation, if the scaling changes anything."""
+    if scaling is None or scaling.scaled is None:
+        return None
+    rows = scaling.rows
+    A, inverse = scaled(equation.A, rows, scaling.states), 1 / rows
+    return TransformStep(
+        Equation.of(A, scaling.scaled, equation.products, equation.spectrum),
         lambda X: scaled(X, inverse, inverse),
         lambda X: scaled(X, rows, rows),
         "the states rescaled",
     )
 
 
-def _rescaled(
-    old: Coefficients, d: np.ndarray | None
-) -> tuple[Coefficients, np.ndarray, np.ndarray] | None:
-    """The weights for y = Dz, with the factors of the equation's rows and of the states."""
-    if d is None:
-        return None
-    # A mass matrix is a quadratic form, and stays symmetric if its rows are scaled like Q's.
-    rows = 1 / d if old.E is None else d
-    # Inputs that live on the states' mesh take the states' units, so B stays a multiple of R.
-    are_nodal = old.E is not None and old.B is not None and multiple_of(old.B, old.R) is not None
-    return old.changed(scaled, rows, d, d if are_nodal else None), rows, d
-
-
 def _units(equation: Equation) -> np.ndarray | None:
     q, mass = equation.coefficients.q, np.abs(equation.coefficients.masses)
-    if _spread(q) <= SPREAD or not q.any() or not mass.all():
+    if not mass.all():
         return None
     q, f = np.where(q > q.max() / WIDEST**2, q, 0.0), equation.coefficients.f / mass**2
     A = to_sparse(equation.A)
-    if A is None and isinstance(equation.A, np.ndarray) and _spread(q[q > 0]) > SPREAD**2:
+    if A is None and isinstance(equation.A, np.ndarray) and _spread(q[q > 0]) > UNIFORM_SPREAD**2:
         A = sp.csr_array(equation.A)
     if A is None:
         d = q**-0.5 if q.all() and _are_opposed(f, q) else None
     else:
         d = _respecting(Couplings(scaled(abs(A), np.ones(len(q)) / mass), np.sqrt(f * q)), f, q)
-    if d is None or _spread(d) < SPREAD**0.5 / 2:
+    if d is None or _spread(d) < UNIFORM_SPREAD**0.5 / 2:
         return None
     return power_of_two(d / np.sqrt(d.min() * d.max()))
 
@@ -72,7 +73,7 @@ def _units(equation: Equation) -> np.ndarray | None:
 def _respecting(couplings: Couplings, f: np.ndarray, q: np.ndarray) -> np.ndarray | None:
     """Units that even out the weights q, as far as A agrees: state by state, or group by group."""
     seen = q > 0
-    if _spread(q[seen]) <= SPREAD and not couplings.are_oversized:
+    if _spread(q[seen]) <= UNIFORM_SPREAD and not couplings.are_oversized:
         return None
     d = _from_logs(couplings.interpolated(-np.log(np.where(seen, q, 1.0)) / 2, seen))
     if d is not None and (
@@ -97,7 +98,7 @@ def _are_opposed(f: np.ndarray, q: np.ndarray) -> bool:
 
 def _evens(weights: np.ndarray, factors: np.ndarray) -> bool:
     used = weights > 0
-    return bool(used.any()) and _spread((weights * factors)[used]) <= SPREAD < _spread(
+    return bool(used.any()) and _spread((weights * factors)[used]) <= UNIFORM_SPREAD < _spread(
         weights[used]
     )
 

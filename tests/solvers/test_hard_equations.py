@@ -149,7 +149,9 @@ def test_a_slow_mode_that_a_small_residual_hides_is_warned_of():
 
 def test_a_state_through_which_the_input_acts_is_kept():
     equation = Equation(np.array([[-1e12, 0], [1, 1]]), B=[1e12, 0], Q=1e-30)
-    assert SOLVERS["dense"]()._steps(equation) == []
+    # Without the first state nothing could stabilise the second. Its pole is mirrored to −1.
+    K = get_solver("dense").solve(equation).K
+    assert K[0, 1] == pytest.approx(2, rel=1e-6)
 
 
 def test_many_penalised_states_take_no_square_array(peak_bytes):
@@ -162,7 +164,13 @@ def test_many_penalised_states_take_no_square_array(peak_bytes):
 def test_a_sensors_footprint_is_not_taken_for_units():
     weights = np.exp(-(((np.arange(N) - 30) / 4) ** 2))
     equation = Equation(50 * STABLE, 1, diagonal(weights))
-    assert SPECIAL["hss"]._steps(equation) == []
+    with pytest.raises(RiccatiError, match=r"^tink needs"):  # Not "with the states rescaled, …".
+        TinkSolver(max_bandwidth=1).solve(equation.with_A(50 * STABLE + sp.eye_array(N, k=2)))
+    with pytest.warns(SdreWarning, match="weights in Q differ"):
+        X = SPECIAL["hss"].solve(equation).X @ np.eye(N)
+    half = 50 * STABLE.T @ X
+    residual = half + half.T - X @ X + np.diag(weights)
+    assert np.linalg.norm(residual) <= 1e-8 * np.linalg.norm(weights)
 
 
 @pytest.mark.parametrize("name", ["hss", "dissection"])

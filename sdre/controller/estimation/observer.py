@@ -13,7 +13,7 @@ from models.evaluation.reduction import Reduction
 from sdre.controller.gain import THIN, Gain
 from sdre.controller.reference.angles import Angles
 from sdre.records import wrapped
-from solvers.base import Solver
+from solvers.base import Solver, solve_with
 from solvers.checks.modes import describe_mode
 from solvers.equation.coefficients import Coefficients, as_output
 from solvers.equation.equation import Equation
@@ -161,7 +161,7 @@ class Estimator:
     def _solve(self, dual: Equation, guess: Solution | None, _: float) -> Solution:
         try:
             if self._period is None:
-                return self._solver.solve(dual, guess)
+                return solve_with(self._solver, dual, guess)
             return self._solve_sampled(dual, self._period)
         except RiccatiError as error:
             mode = error.eigenvalue

@@ -13,7 +13,7 @@ from sdre.controller.linearisation.dynamics import Dynamics
 from sdre.controller.linearisation.loop import LinearisedLoop, LinearSystem
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
 from sdre.controller.linearisation.target import model_loop
-from sdre.controller.regulator import LARGEST
+from sdre.controller.regulator import MAX_DENSE_LAW_STATES
 from solvers.checks.modes import describe_mode
 from solvers.matrices.errors import SingularError
 from solvers.support.errors import SdreError
@@ -130,7 +130,7 @@ def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) ->
         return "The gain is fixed at the first target, and does not suit this one; drop fixed_gain"
     parts = ["the observer's gain"] * error.grows + ["the feedback gain"] * gain.grows
     remedy = "use a shorter sample_period" if design.sample_period else "call it more often"
-    if state_feedback.size <= LARGEST:
+    if state_feedback.size <= MAX_DENSE_LAW_STATES:
         remedy = f"use discrete=True{'' if design.sample_period else ' with a sample_period'}, or "
         remedy += "a shorter period"
     return (

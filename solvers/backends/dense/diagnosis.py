@@ -10,7 +10,7 @@ from solvers.support.errors import RiccatiError
 def diagnose(
     A: np.ndarray, F: np.ndarray, Q: np.ndarray, last: RiccatiError | None
 ) -> RiccatiError:
-    """The error to raise once every method has failed; `last` is the last check's verdict."""
+    """The error to raise once every method has failed; `last` is the last check's refusal."""
 
     def near(poles: np.ndarray) -> float:
         return NEAR * (np.abs(poles).max() or 1.0)

@@ -1,23 +1,27 @@
-"""Three ways to a first X. Each raises `LinAlgError` where it breaks down."""
+"""Three direct methods for a first X. Each raises `LinAlgError` where it breaks down."""
 
 import numpy as np
 import scipy.linalg
 
-from solvers.checks.statewise import Arrays
+from solvers.checks.componentwise import DenseEquation
+from solvers.equation.arithmetic import joined
 from solvers.matrices.operator import EPS, norm, symmetric_part
 
-ROUNDING = 1e-13
+# Entries that differ by this fraction count as equal, for the closed form.
+ENTRY_ROUNDING = 1e-13
+# Each doubling squares the error, so this many resolve poles as slow as rounding allows.
 MAX_DOUBLINGS = 50
+# The closed form's own cheap refinements converge linearly. Newton–Kleinman takes over after these.
 CLOSED_FORM_REFINEMENTS = 4
 
 
 def has_closed_form(A: np.ndarray, F: np.ndarray) -> bool:
     """Whether A is symmetric and F a positive multiple of I, to the rounding of each entry."""
     f = F[0, 0]
-    if not (f > 0 and np.abs(F - f * np.eye(len(F))).max() <= ROUNDING * f):
+    if not (f > 0 and np.abs(F - f * np.eye(len(F))).max() <= ENTRY_ROUNDING * f):
         return False
     roots = np.sqrt(np.abs(A.diagonal()))
-    return bool((np.abs(A - A.T) <= ROUNDING * (np.abs(A) + np.outer(roots, roots))).all())
+    return bool((np.abs(A - A.T) <= ENTRY_ROUNDING * (np.abs(A) + np.outer(roots, roots))).all())
 
 
 def closed_form(A: np.ndarray, f: float, Q: np.ndarray, goal: float) -> np.ndarray:
@@ -61,9 +65,9 @@ def doubling(
     shift = shift or 0.577 * ((norm(A) ** 2 + abs(np.vdot(F, Q))) / len(A)) ** 0.5 or 1.0
     shifted = A - shift * identity
     inverse = np.linalg.inv(shifted)
-    reach = inverse @ F
-    W = 2 * shift * np.linalg.inv(shifted.T + Q @ reach)
-    E, G, X = identity + W.T, symmetric_part(reach @ W), symmetric_part(W @ Q @ inverse)
+    coupling = inverse @ F
+    W = 2 * shift * np.linalg.inv(shifted.T + Q @ coupling)
+    E, G, X = identity + W.T, symmetric_part(coupling @ W), symmetric_part(W @ Q @ inverse)
     for step in range(1, most + 1):
         M = np.linalg.inv(identity + G @ X)
         ME = M @ E
@@ -79,14 +83,14 @@ def doubling(
 
 
 def hamiltonian(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    return np.block([[A, -F], [-Q, -A.T]])
+    return joined(A, -F, -Q, -A.T)
 
 
 def schur_method(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:
     """Laub's method: X from the stable invariant subspace of the balanced Hamiltonian."""
-    size, given = len(A), Arrays(A, F, Q)
+    size, given = len(A), DenseEquation(A, F, Q)
     d = given.balancing()
-    _, vectors, stable = scipy.linalg.schur(hamiltonian(*given.in_units(d).AFQ), sort="lhp")
+    _, vectors, stable = scipy.linalg.schur(hamiltonian(*given.scaled(d).AFQ), sort="lhp")
     if stable != size:
         raise np.linalg.LinAlgError("the Hamiltonian has eigenvalues on the imaginary axis")
     X = np.linalg.solve(vectors[:size, :size].T, vectors[size:, :size].T)

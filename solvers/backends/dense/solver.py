@@ -7,35 +7,35 @@ from typing import ClassVar
 
 import numpy as np
 
+from solvers.backends.dense.compiled import solve_compiled
+from solvers.backends.dense.descriptor import MassCoordinates, residual_with_mass
 from solvers.backends.dense.diagnosis import diagnose
 from solvers.backends.dense.direct import closed_form, doubling, has_closed_form, schur_method
-from solvers.backends.dense.mass import Frame, residual_with_mass
-from solvers.backends.dense.newton import refine
-from solvers.base import Checked, Estimate, Solver
-from solvers.checks.accuracy import NEGLIGIBLE, allowed_error
+from solvers.backends.dense.refinement import refine, refine_componentwise, residual_goal
+from solvers.base import BackendResult, CostEstimate, Solver
+from solvers.checks.accuracy import NEGLIGIBLE_ERROR, allowed_error
+from solvers.checks.componentwise import DenseEquation
 from solvers.checks.dense import measure_residual, residual_of, verify_array
-from solvers.checks.statewise import Arrays
-from solvers.checks.warm_start import ACCURACY
 from solvers.equation.actuation import SMALL
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import Solution, backend_state
 from solvers.matrices.convert import to_dense
-from solvers.matrices.operator import EPS, norm, symmetric_part
+from solvers.matrices.operator import EPS, MatrixLike, norm, symmetric_part
 from solvers.support.errors import RiccatiError, StructureError
 from solvers.support.memory import require_memory
 from solvers.support.threads import single_threaded
 
 # How many n×n arrays are alive at the peak.
-WORKSPACE = 16
+PEAK_ARRAYS = 16
 # BLAS starts no threads below this range, and gains from them above it.
-ONE_THREAD = range(17, 400)
+ONE_THREAD_SIZES = range(17, 400)
 # Up to this size Newton from any guess is cheap; above it, the guess must be this good.
 WARM_SIZE = 16
 WARM_RESIDUAL = 1e-3
 # Above this size a solve takes so many minutes that it should be asked for by name.
-LARGE = 5000
-# Balancing that moves no two units further apart than this is not worth it.
-MILD = 8
+MAX_AUTO_STATES = 5000
+# Balancing is not worth it if its scales lie within this factor of each other.
+MILD_SCALING = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,82 +55,102 @@ class DenseSolver(Solver):
     least_seconds: ClassVar[tuple[float, float]] = (0.0, 0.0)
     is_general: ClassVar[bool] = True
     takes_E: ClassVar[bool] = True
-    follows: ClassVar[bool] = True
+    transforms_itself: ClassVar[bool] = True
 
-    def _estimate(self, equation: Equation) -> Estimate:
+    def solve(self, equation: Equation, guess: Solution | MatrixLike | None = None) -> Solution:
+        """Return the stabilising solution. `guess` is a nearby solution, or its X."""
+        # A subclass may have a `_solve` of its own, which the compiled path would bypass.
+        solution = solve_compiled(equation, guess, self.tol) if type(self) is DenseSolver else None
+        return solution or super().solve(equation, guess)
+
+    def _estimate(self, equation: Equation) -> CostEstimate:
         size = equation.size
-        if size > LARGE:
+        if size > MAX_AUTO_STATES:
             raise StructureError(f"at n = {size}, solver 'dense' runs only if you name it")
         seconds = 2e-4 + 4e-9 * size**3
-        return Estimate(seconds, f"n = {size} is small" + (" enough" if size > SMALL else ""))
+        return CostEstimate(seconds, f"n = {size} is small" + (" enough" if size > SMALL else ""))
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+    def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         require_memory(
-            WORKSPACE * 8 * equation.size**2,
+            PEAK_ARRAYS * 8 * equation.size**2,
             f"solver 'dense' at n = {equation.size}",
             "use solver 'auto' or a structured one",
         )
-        with single_threaded(equation.size in ONE_THREAD):
-            start = None if guess is None else to_dense(guess.X)
-            mass = equation.coefficients.mass
+        start, mass = None if guess is None else to_dense(guess.X), equation.coefficients.mass
+        with single_threaded(equation.size in ONE_THREAD_SIZES):
             if mass is None:
-                return solve_accurately(Arrays.of(equation), self.tol, start)
-            frame = equation.coefficients.derived("frame", lambda: Frame.of(mass))
-            start = None if start is None else frame.inward(start)
-            found = solve_accurately(frame.arrays(equation), self.tol, start)
-            found.X, found.K = frame.outward(found.X), frame.gain(equation, found.X)
-            found.residual = residual_with_mass(equation, found.X)
-        if found.residual > self.tol or found.error is not None:
+                return _solve_accurately(DenseEquation.of(equation), self.tol, start)
+            coordinates = backend_state(guess, MassCoordinates)
+            if coordinates is None or coordinates.source is not equation.coefficients:
+                coordinates = MassCoordinates(equation.coefficients, mass)
+            start = None if start is None else coordinates.inward(start)
+            result = _solve_accurately(coordinates.equation(equation.A), self.tol, start)
+            result.X, result.K = coordinates.outward(result.X), coordinates.gain(result.X)
+            result.residual, result.state = residual_with_mass(equation, result.X), coordinates
+        if result.residual > self.tol or result.error is not None:
             # The rounding of E's entries alone moves X by this much.
-            found.error = (found.error or 0.0) + EPS * frame.condition
-        return found
+            result.error = (result.error or 0.0) + EPS * coordinates.condition
+        return result
 
 
-def solve_accurately(given: Arrays, tol: float, guess: np.ndarray | None = None) -> Checked:
-    """The solution, right for every state or with its error: in the given or in balanced units."""
-    answers: list[Checked] = []
+def _solve_accurately(given: DenseEquation, tol: float, guess: np.ndarray | None) -> BackendResult:
+    """Solve the equation as given and balanced, until one X is accurate in every entry.
+
+    If neither is, the better X is returned with its error.
+    """
+    results: list[BackendResult] = []
     refusals: dict[bool, RiccatiError] = {}
     with np.errstate(all="ignore"):
-        for balance in (False, True) if given.has_even_weights() else (True, False):
+        for balance in (False, True) if given.has_uniform_Q() else (True, False):
+            equation, start = given, guess
+            if balance:
+                d = _balancing(given)
+                equation, both = given.scaled(d), np.outer(d, d)
+                start = None if guess is None else guess * both
             try:
-                found = (_solve_balanced if balance else _solve_polished)(given, tol, guess)
+                result = solve_dense(*equation.AFQ, tol, start, allowed_error(tol))
+                if result.needs_error_estimate:
+                    _reduce_error(result, equation, tol)
+                if balance:
+                    _scale_back(result, given, equation, both, tol)
             except RiccatiError as error:
                 refusals[balance] = error
                 continue
-            if found.error is None or found.error <= allowed_error(tol):
-                return found
-            answers.append(found)
-    if not answers:
+            if result.error is None or result.error <= allowed_error(tol):
+                return result
+            results.append(result)
+    if not results:
         raise refusals[True]
-    return min(answers, key=lambda found: found.error or 0.0)
+    return min(results, key=lambda result: result.error or 0.0)
 
 
-def _solve_balanced(given: Arrays, tol: float, guess: np.ndarray | None) -> Checked:
-    d = given.balancing()
-    # Nearly equal units are left equal, which keeps the symmetry that the closed form needs.
-    d = np.full_like(d, d.max()) if d.max() <= MILD * d.min() else d
-    both = np.outer(d, d)
-    found = _solve_polished(given.in_units(d), tol, None if guess is None else guess * both)
-    found.X = found.X / both
-    residual = measure_residual(*given.AFQ, found.X)[0]
+def _balancing(equation: DenseEquation) -> np.ndarray:
+    d = equation.balancing()
+    # Nearly equal scales are made equal, which keeps the symmetry that the closed form needs.
+    return np.full_like(d, d.max()) if d.max() <= MILD_SCALING * d.min() else d
+
+
+def _reduce_error(result: BackendResult, equation: DenseEquation, tol: float) -> None:
+    """Refine the result's X until each entry is accurate, and record its error."""
+    X, result.error = refine_componentwise(equation, result.X, min(tol, NEGLIGIBLE_ERROR))
+    if X is not result.X:
+        result.X, result.residual = X, verify_array(*equation.AFQ, X, tol)[0]
+
+
+def _scale_back(
+    result: BackendResult, given: DenseEquation, scaled: DenseEquation, both: np.ndarray, tol: float
+) -> None:
+    """Turn the result for the `scaled` equation, whose X is `both` times larger, into `given`'s."""
+    result.X = result.X / both
+    residual = measure_residual(*given.AFQ, result.X)[0]
     if not residual.relative <= tol:
-        # What was negligible in those units need not be in the user's.
-        X = refine(*given.AFQ, found.X, tol * residual.constant / 2)[0]
-        error = given.in_units(d).error_of(X * both)
-        if error <= max(found.error or 0.0, allowed_error(tol)):
-            found.X, found.error, residual = X, error, measure_residual(*given.AFQ, X)[0]
+        # A residual that was negligible in the scaled equation need not be in the given one.
+        X = refine(*given.AFQ, result.X, tol * residual.constant / 2)[0]
+        error = scaled.error_of(X * both)
+        if error <= max(result.error or 0.0, allowed_error(tol)):
+            result.X, result.error, residual = X, error, measure_residual(*given.AFQ, X)[0]
         residual.require(tol)
-    found.residual = residual.relative
-    return found
-
-
-def _solve_polished(arrays: Arrays, tol: float, guess: np.ndarray | None) -> Checked:
-    found = solve_dense(*arrays.AFQ, tol, guess, allowed_error(tol))
-    if found.doubtful:
-        X, found.error = arrays.polished(found.X, min(tol, NEGLIGIBLE))
-        if X is not found.X:
-            found.X, found.residual = X, verify_array(*arrays.AFQ, X, tol)[0]
-    return found
+    result.residual = residual.relative
 
 
 def solve_dense(
@@ -140,23 +160,26 @@ def solve_dense(
     tol: float,
     guess: np.ndarray | None = None,
     error: float = 1.0,
-) -> Checked:
-    """The stabilising solution, `doubtful` unless proved within `error`; or why there is none."""
-    verdict = None
-    goal = min(tol / 2, ACCURACY) * norm(Q)
+) -> BackendResult:
+    """The first candidate that passes the checks, or a `RiccatiError` that says why none does.
+
+    The result needs an error estimate, unless X is proved to be within the relative `error`.
+    """
+    last_refusal = None
+    goal = residual_goal(tol) * norm(Q)
     with np.errstate(all="ignore"):
         for method, X, steps in candidates(A, F, Q, goal, guess):
             try:
                 X, refinements = refine(A, F, Q, X, goal)
-                residual, bounded = verify_array(A, F, Q, X, tol, error)
+                residual, is_bounded = verify_array(A, F, Q, X, tol, error)
             except RiccatiError as refusal:
-                verdict = refusal
+                last_refusal = refusal
             except np.linalg.LinAlgError:
                 continue
             else:
                 stats = {"method": method, "iterations": steps + refinements}
-                return Checked(X, residual, stats, doubtful=not bounded)
-        raise diagnose(A, F, Q, verdict)
+                return BackendResult(X, residual, stats, needs_error_estimate=not is_bounded)
+        raise diagnose(A, F, Q, last_refusal)
 
 
 def candidates(

@@ -10,9 +10,9 @@ from solvers.backends.dissection.ordering import SEPARATOR_FACTOR, Ordering
 from solvers.backends.dissection.recursion import dissect
 from solvers.backends.divide_and_conquer.driver import solve_checked, still_solves
 from solvers.backends.divide_and_conquer.parts import Context, Part
-from solvers.base import Checked, Estimate, Solver
+from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import Solution, backend_state
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.operator import Apply, Matrix, SymmetricOperator
 from solvers.support.arguments import check_count
@@ -55,7 +55,7 @@ class DissectionSolver(Solver):
         if self.depth is not None:
             check_count("depth", self.depth, 0)
 
-    def _estimate(self, equation: Equation) -> Estimate:
+    def _estimate(self, equation: Equation) -> CostEstimate:
         _coefficients(equation)
         size, pattern = equation.size, equation.structure
         if pattern.row_entries > MESH_ROW or pattern.front > SEPARATOR_FACTOR * size**0.5:
@@ -63,15 +63,15 @@ class DissectionSolver(Solver):
         seconds = 3e-5 * size * max(pattern.front, min(size**0.5, 25))
         # A mesh in space has wider separators than one in the plane, and higher ranks with them.
         seconds *= max(1.0, pattern.front**2 / size)
-        return Estimate(seconds, "A is sparse with small separators, and F and Q are diagonal")
+        return CostEstimate(seconds, "A is sparse with small separators, and F and Q are diagonal")
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+    def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         started = time.perf_counter()
         A, f, q = _coefficients(equation)
-        ordering = None if guess is None else guess.memo
+        ordering = backend_state(guess, Ordering)
         if unchanged := still_solves(self, equation, guess):
             return unchanged
-        if not (isinstance(ordering, Ordering) and ordering.fits(A, self.depth, self.leaf_size)):
+        if ordering is None or not ordering.fits(A, self.depth, self.leaf_size):
             ordering = Ordering(A, self.depth, self.leaf_size)
         order, region = ordering.permutation, ordering.root
         require_memory(
@@ -93,7 +93,7 @@ class DissectionSolver(Solver):
         found = solve_checked(equation, self.tol, self.leaf_size, solve)
         found.stats["phases"]["ordering"] = seconds
         found.stats.update(rank=rank, depth=max(region.depth, 0), separator=region.separator)
-        found.memo = ordering
+        found.state = ordering
         return found
 
 

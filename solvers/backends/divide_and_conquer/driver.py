@@ -7,39 +7,46 @@ from contextlib import suppress
 import numpy as np
 
 from solvers.backends.divide_and_conquer.parts import Context, Part
-from solvers.base import Checked, Solver
+from solvers.base import BackendResult, Solver
 from solvers.checks.decay import Resolvent
-from solvers.checks.residual import Residual, probe_residual, probes
+from solvers.checks.residual import Residual, probe_residual
 from solvers.checks.stability import certify
+from solvers.equation.coefficients import UNIFORM_SPREAD
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.convert import diagonal_of
 from solvers.matrices.errors import RankError
-from solvers.matrices.operator import Matrix, norm
+from solvers.matrices.operator import Matrix, norm, probes
 from solvers.support.errors import RiccatiError
 from solvers.support.threads import available_threads, single_threaded
 
 # The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.
 GOAL, SECOND_GOAL = 1 / 2.5, 1 / 60
-# Weights under this fraction of the largest refine the goal.
-EVEN_WEIGHTS = 1e-3
-# They never ask for a relative residual under this, where rounding makes progress slow.
+# Graded weights refine the goal, but never ask for less than this, where rounding slows progress.
 FINEST = 1e-13
 # Up to this size, the checks run faster on one thread.
 ONE_THREAD_SIZE = 20_000
+# The statistics that belong to one call of `solve`, and not to the X that it found.
+REPORTED_BY_SOLVE = ("error", "row_error", "reason")
 
 
-def still_solves(solver: Solver, equation: Equation, guess: Solution | None) -> Checked | None:
+def still_solves(
+    solver: Solver, equation: Equation, guess: Solution | None
+) -> BackendResult | None:
     """The solver's last answer, if it solves this equation too, as happens near an equilibrium."""
     if guess is None or guess.solver != solver.name:
         return None
     with single_threaded(), suppress(RiccatiError):
         residual = probe_residual(equation, guess.X)
         residual.require(solver.tol * _grading(equation.Q, solver.tol))
-        brisk = certify(equation, guess.X, residual, solver.tol)
-        stats = {key: value for key, value in guess.stats.items() if key != "error"}
-        return Checked(
-            guess.X, residual.relative, stats | {"phases": {}}, guess.memo, doubtful=not brisk
+        has_margin = certify(equation, guess.X, residual, solver.tol)
+        stats = {key: value for key, value in guess.stats.items() if key not in REPORTED_BY_SOLVE}
+        return BackendResult(
+            guess.X,
+            residual.relative,
+            stats | {"phases": {}},
+            guess.state.backend,
+            needs_error_estimate=not has_margin,
         )
     return None
 
@@ -51,7 +58,7 @@ def solve_checked(
     solve: Callable[[Context], Part],
     max_rank: int | None = None,
     compressed: Equation | None = None,
-) -> Checked:
+) -> BackendResult:
     """The verified X, with the seconds that each phase took, summed over threads.
 
     `compressed` is the equation in formats that are quicker to work with. The residual is always
@@ -62,7 +69,7 @@ def solve_checked(
     levels = max(math.ceil(math.log2(equation.size / leaf_size)), 1)
     seconds: dict[str, float] = {}
 
-    def attempt(fraction: float) -> Checked | Residual:
+    def attempt(fraction: float) -> BackendResult | Residual:
         goal, threads = fraction * tol * constant, available_threads()
         context = Context(equation.size, goal, levels, shift, threads, max_rank, seconds)
         with np.errstate(all="ignore"):
@@ -72,13 +79,15 @@ def solve_checked(
             if not residual.meets(tol):
                 return residual
             resolvent = Resolvent(lambda _: root.solve, shift)
-            brisk = certify(compressed, root.X, residual, tol, resolvent)
-        return Checked(root.X, residual.relative, {"phases": seconds}, doubtful=not brisk)
+            has_margin = certify(compressed, root.X, residual, tol, resolvent)
+        return BackendResult(
+            root.X, residual.relative, {"phases": seconds}, needs_error_estimate=not has_margin
+        )
 
     if (grading := _grading(equation.Q, tol)) < 1:
         # Where the finer goal is out of reach, an X that meets tol is still an answer.
         with suppress(RiccatiError, RankError):
-            if isinstance(finer := attempt(GOAL * grading), Checked):
+            if isinstance(finer := attempt(GOAL * grading), BackendResult):
                 return finer
     outcome = attempt(GOAL)
     if isinstance(outcome, Residual):
@@ -97,7 +106,7 @@ def _grading(Q: Matrix, tol: float) -> float:
     if weights is None or not (weights > 0).any():
         return 1.0
     ratio = weights[weights > 0].min() / weights.max()
-    return min(max(float(ratio) / EVEN_WEIGHTS, FINEST / tol), 1.0)
+    return min(max(float(ratio) * UNIFORM_SPREAD, FINEST / tol), 1.0)
 
 
 def _scales(equation: Equation) -> tuple[float, float]:

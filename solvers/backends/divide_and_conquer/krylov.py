@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from solvers.backends.dense.direct import has_closed_form
-from solvers.backends.dense.newton import follow, refine
+from solvers.backends.dense.refinement import refine, solve_near
 from solvers.backends.dense.solver import candidates
 from solvers.backends.divide_and_conquer.subspace import Subspace, principal_directions
 from solvers.matrices.low_rank import Factors, count_kept
@@ -121,7 +121,7 @@ def _solve_projected(
 
     if near is not None and len(A) > SMITH_SIZE and not has_closed_form(A, F):
         with suppress(np.linalg.LinAlgError):
-            Y = follow(A, F, Q, np.pad(near, (0, len(A) - len(near))), goal)
+            Y = solve_near(A, F, Q, np.pad(near, (0, len(A) - len(near))), goal)
             if Y is not None:
                 return Y, residual(Y)
     for _, Y, _ in candidates(A, F, Q, goal):

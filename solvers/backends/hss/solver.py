@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from solvers.backends.divide_and_conquer.parts import PARALLEL_SIZE, Context, Pa
 from solvers.backends.hss.recursion import divide_and_conquer
 from solvers.backends.hss.splitting import coupling_rank, of_low_rank, splittable
 from solvers.backends.sparsity import narrow_band
-from solvers.base import Checked, Estimate, Solver
+from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import Solution, backend_state
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.support.arguments import check_count
@@ -25,6 +25,14 @@ from solvers.support.threads import available_threads, run_both, single_threaded
 
 # Coefficients are compressed to this fraction of tol, but no finer than rounding allows.
 COMPRESSION, FINEST = 1e-3, 1e-14
+
+
+class HSSState(NamedTuple):
+    """F and Q of the coefficients `source`, as they were compressed under these `options`."""
+
+    source: Coefficients
+    options: tuple[float, int, int | None]
+    compressed: Coefficients
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,26 +66,26 @@ class HSSSolver(Solver):
         if self.max_rank is not None:
             check_count("max_rank", self.max_rank)
 
-    def _estimate(self, equation: Equation) -> Estimate:
+    def _estimate(self, equation: Equation) -> CostEstimate:
         limits = self._limits(equation)
         with single_threaded():
             rank = max(coupling_rank(getattr(equation, name), name, *limits) for name in "AFQ")
         reason = "the off-diagonal blocks have low rank"
         if narrow_band(equation) is not None:
             reason = "the equation is banded, so X has low ranks even where its band would be wide"
-        return Estimate(3e-4 * equation.size * (1 + (rank / 16) ** 2), reason)
+        return CostEstimate(3e-4 * equation.size * (1 + (rank / 16) ** 2), reason)
 
     def _limits(self, equation: Equation) -> tuple[float, int]:
         """The accuracy to which the coefficients are compressed, and the highest rank."""
         max_rank = self.max_rank or min(max(equation.size // 4, 64), 256)
         return max(COMPRESSION * self.tol, FINEST), max_rank
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+    def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         if unchanged := still_solves(self, equation, guess):
             return unchanged
         started = time.perf_counter()
-        accuracy, max_rank = self._limits(equation)
-        compressed = self._compressed(equation, accuracy, max_rank)
+        max_rank = self._limits(equation)[1]
+        compressed = self._compressed(equation, backend_state(guess, HSSState))
         A, F, Q = compressed.A, compressed.F, compressed.Q
         conversion = time.perf_counter() - started
 
@@ -91,18 +99,25 @@ class HSSSolver(Solver):
         found.stats["phases"]["conversion"] = conversion
         assert isinstance(found.X, HSSMatrix)
         found.stats["rank"] = found.X.rank
+        found.state = HSSState(equation.coefficients, self._options, compressed.coefficients)
         return found
 
-    def _compressed(self, equation: Equation, accuracy: float, max_rank: int) -> Equation:
+    @property
+    def _options(self) -> tuple[float, int, int | None]:
+        return self.tol, self.leaf_size, self.max_rank
+
+    def _compressed(self, equation: Equation, state: HSSState | None) -> Equation:
+        accuracy, max_rank = self._limits(equation)
+
         def convert(name: str) -> Matrix:
             return splittable(getattr(equation, name), name, accuracy, self.leaf_size, max_rank)
 
-        def weights() -> Coefficients:
+        has_threads = available_threads() > 1
+        with single_threaded():
+            A = convert("A")
+            if state and state.source is equation.coefficients and state.options == self._options:
+                return Equation.of(A, state.compressed)
             f, q = partial(convert, "F"), partial(convert, "Q")
             is_large = equation.size >= PARALLEL_SIZE and isinstance(equation.Q, np.ndarray)
             F, Q = run_both(f, q, Event()) if is_large and has_threads else (f(), q())
-            return Coefficients(equation.size, F=F, Q=Q)
-
-        key, has_threads = (self.name, self.tol, self.leaf_size, max_rank), available_threads() > 1
-        with single_threaded():
-            return Equation.of(convert("A"), equation.coefficients.derived(key, weights))
+            return Equation.of(A, Coefficients(equation.size, F=F, Q=Q))

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from solvers.backends.low_rank.radi import Iterate
 from solvers.equation.coefficients import Coefficients
 from solvers.matrices.factorisations.shifted import factorise
-from solvers.matrices.operator import Matrix, symmetric_part
+from solvers.matrices.operator import symmetric_part
 from solvers.matrices.spectrum import exceeds
 
 POWER_STEPS = 4
@@ -19,13 +19,13 @@ def dissipation_rate(iterate: Iterate, weights: Coefficients) -> float | None:
     at most at the rate ‖Wᵀy‖² − 2ε yᵀNy + ε²‖Gᵀy‖². Some ε makes that negative if
     ‖WᵀN⁻¹W‖ ‖GᵀN⁻¹G‖ < 1.
     """
-    A, E, K = iterate.plant.A, iterate.plant.E, iterate.K
+    A, K = iterate.plant.A, iterate.K
     if not sp.issparse(A) or weights.S is not None or (iterate.signs < 0).any():
         return None
     # The gain leans towards any unstable mode, which saves a factorisation in vain.
     if (np.einsum("ij,ij->j", K, A @ K) > 0).any() or A.diagonal().max() >= 0:
         return None
-    if E is not None and not weights.derived("definite E", lambda: _is_definite(E)):
+    if weights.mass is not None and not weights.mass.is_definite:
         return None
     N = sp.csr_array(-symmetric_part(A))
     if not exceeds(N, 0.0):
@@ -39,8 +39,3 @@ def dissipation_rate(iterate: Iterate, weights: Coefficients) -> float | None:
         mode = solve(iterate.plant.weighted(mode))
         mode /= np.abs(mode).max()
     return float(np.vdot(mode, N @ mode) / np.vdot(mode, iterate.plant.weighted(mode)))
-
-
-def _is_definite(E: Matrix) -> bool:
-    symmetric = (abs(E - E.T) - 1e-13 * abs(E)).max() <= 0
-    return bool(symmetric) and exceeds(E, 0.0)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from solvers.backends.low_rank.thin import MOST_COLUMNS
 from solvers.equation.equation import Equation
+from solvers.equation.mass import Mass
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import Pencil
@@ -34,13 +35,17 @@ class Plant:
         About the fastest rate of each state.
     """
 
+    E: Matrix
+    _mass: Mass | None
     units: np.ndarray
     pencil: Pencil
 
     def __init__(self, equation: Equation, earlier: "Plant | None" = None) -> None:
-        self.A, self.E = entries_of(equation.A), None
-        if equation.E is not None:
-            self.E = equation.coefficients.derived("entries of E", lambda: entries_of(equation.E))
+        self.A, self._mass = entries_of(equation.A), equation.coefficients.mass
+        if earlier is not None and earlier._mass is self._mass:
+            self.E = earlier.E
+        else:
+            self.E = None if equation.E is None else entries_of(equation.E)
         self._mass_transposed: Matrix = None if self.E is None else self.E.T
         self.shifts: list[complex] = []
         self.nbytes = 0

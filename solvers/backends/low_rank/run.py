@@ -12,11 +12,12 @@ from solvers.backends.low_rank.radi import Iterate, as_operator
 from solvers.backends.low_rank.shifts import Shifts
 from solvers.backends.low_rank.stability import name_unreached, stabilise
 from solvers.backends.low_rank.thin import Signed, ThinWeights, sketched
-from solvers.base import Checked
-from solvers.checks.residual import PROBE_MARGIN, Residual, probes
+from solvers.base import BackendResult
+from solvers.checks.residual import PROBE_MARGIN, Residual
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
-from solvers.matrices.operator import EPS, norm
+from solvers.matrices.operator import EPS, norm, probes
+from solvers.matrices.pattern import Pattern
 from solvers.matrices.scaling import row_norms
 from solvers.support.errors import StructureError
 
@@ -48,9 +49,11 @@ class Schedule(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    """The latest solve from scratch, which its neighbours along a trajectory start from."""
+    """The state of `low_rank`: the latest solve from scratch, which its neighbours start from."""
 
-    weights: Coefficients
+    source: Coefficients
+    thin: ThinWeights
+    pattern: Pattern
     plant: Plant
     X: Signed
     slowest: float
@@ -58,7 +61,7 @@ class Anchor(NamedTuple):
 
     def is_near(self, equation: Equation) -> bool:
         """Whether its factorisations, and its proof of stability, hold for this equation too."""
-        if self.weights is not equation.coefficients:
+        if self.source is not equation.coefficients:
             return False
         return self.plant.distance(equation.A) <= NEAR * self.slowest
 
@@ -67,17 +70,22 @@ class Run:
     """One solve."""
 
     def __init__(
-        self, equation: Equation, thin: ThinWeights, tol: float, limit: int, plant: Plant
+        self,
+        equation: Equation,
+        thin: ThinWeights,
+        pattern: Pattern,
+        tol: float,
+        limit: int,
+        plant: Plant,
     ) -> None:
         self.equation, self.thin, self.plant = equation, thin, plant
-        self.tol, self.limit = tol, limit
+        self.pattern, self.tol, self.limit = pattern, tol, limit
         self.steps, self.probe_steps, self.known = 0, 0, len(plant.shifts)
-        pattern = equation.structure
         step = 1e-3 + pattern.solve_seconds * (thin.G.shape[1] + len(thin.constant.signs))
         # The dearer a factorisation is beside a step, the worse a shift may fit and still serve.
         self.reuse = float(np.clip(0.45 * (pattern.factor_seconds / step) ** 0.25, 0.1, 0.7))
 
-    def start(self, earlier: Schedule | None = None) -> Checked:
+    def start(self, earlier: Schedule | None = None) -> BackendResult:
         """Solve from X = 0, with the shifts of an earlier solve for as long as they do well."""
         thin, plant = self.thin, self.plant
         if earlier is None or len(earlier.steps + earlier.probes) > STALE * earlier.fresh:
@@ -100,10 +108,10 @@ class Run:
             kept.pencil, kept.shifts, kept.nbytes = plant.pencil.with_A(plant.pencil.A), [], 0
         schedule = Schedule(shifts.taken, probed, earlier.fresh or len(shifts.taken + probed))
         slowest = min(shift.real for shift in plant.shifts)
-        anchor = Anchor(self.equation.coefficients, kept, X, slowest, schedule)
+        anchor = Anchor(self.equation.coefficients, thin, self.pattern, kept, X, slowest, schedule)
         return self._checked(X, K, residual, anchor)
 
-    def correct(self, anchor: Anchor) -> Checked:
+    def correct(self, anchor: Anchor) -> BackendResult:
         """Correct a nearby solution, with that one's factorisations."""
         return self._checked(*self._polished(anchor.X, warm=True), anchor)
 
@@ -194,7 +202,7 @@ class Run:
         linear = norm(abs(self.plant.A).T @ rows) * norm(rows if E is None else abs(E).T @ rows)
         return 4 * EPS * (2 * linear + norm(K) ** 2 + self.thin.scale)
 
-    def _checked(self, X: Signed, K: np.ndarray, residual: float, anchor: Anchor) -> Checked:
+    def _checked(self, X: Signed, K: np.ndarray, residual: float, anchor: Anchor) -> BackendResult:
         stats = {
             "iterations": self.steps,
             "rank": len(X.signs),
@@ -202,4 +210,4 @@ class Run:
             "stability_steps": self.probe_steps,
         }
         gain = None if self.thin.L is None else self.thin.L @ K.T
-        return Checked(as_operator(X), residual, stats, anchor, gain)
+        return BackendResult(as_operator(X), residual, stats, anchor, gain)

@@ -8,9 +8,9 @@ from typing import ClassVar
 from solvers.backends.low_rank.plant import Plant, entries_of
 from solvers.backends.low_rank.run import Anchor, Run
 from solvers.backends.low_rank.thin import ThinWeights
-from solvers.base import Checked, Estimate, Solver, iterating
+from solvers.base import BackendResult, CostEstimate, Solver, iterating
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import Solution, backend_state
 from solvers.support.arguments import check_count
 from solvers.support.errors import RiccatiError
 
@@ -40,7 +40,7 @@ class LowRankSolver(Solver):
         super().__post_init__()
         check_count("max_iterations", self.max_iterations)
 
-    def _estimate(self, equation: Equation) -> Estimate:
+    def _estimate(self, equation: Equation) -> CostEstimate:
         thin, pattern = ThinWeights.of(equation.coefficients), equation.structure
         entries_of(equation.A)
         inputs, outputs = thin.G.shape[1], thin.constant.W.shape[1]
@@ -50,12 +50,21 @@ class LowRankSolver(Solver):
         reason = f"the plant has few inputs ({inputs}) and few outputs ({outputs})"
         # Along a loop, each solve starts from the shifts or the X of the last.
         steps = 25 if equation.products == 1 else 60
-        return Estimate(8 * pattern.factor_seconds + steps * step, reason)
+        return CostEstimate(8 * pattern.factor_seconds + steps * step, reason)
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
-        thin = ThinWeights.of(equation.coefficients)
-        run = partial(Run, equation, thin, self.tol, self.max_iterations)
-        anchor = guess.memo if guess is not None and isinstance(guess.memo, Anchor) else None
+    def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
+        anchor, coefficients = backend_state(guess, Anchor), equation.coefficients
+        thin = (
+            anchor.thin
+            if anchor and anchor.source is coefficients
+            else ThinWeights.of(coefficients)
+        )
+        pattern = (
+            anchor.pattern
+            if anchor and anchor.pattern.holds_for(equation.A)
+            else equation.structure
+        )
+        run = partial(Run, equation, thin, pattern, self.tol, self.max_iterations)
         with iterating(self.name):
             if anchor is None:
                 return run(Plant(equation)).start()

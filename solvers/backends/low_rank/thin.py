@@ -44,23 +44,14 @@ class ThinWeights:
 
     @classmethod
     def of(cls, weights: Coefficients) -> "ThinWeights":
-        thin = weights.derived("thin", lambda: cls._find(weights))
-        if isinstance(thin, str):
-            raise StructureError(
-                f"low_rank needs {thin}; use solver 'auto' to find one that applies"
-            )
-        return thin
-
-    @classmethod
-    def _find(cls, weights: Coefficients) -> "ThinWeights | str":
-        """The factors, or what they would take."""
+        """The factors, or a `StructureError` that says what they would take."""
         if weights.actuation is None:
             F = _factored(weights.F)
             if F is None or (F.signs < 0).any():
-                return f"a positive semidefinite F of rank at most {MOST_COLUMNS}"
+                raise _refusal(f"a positive semidefinite F of rank at most {MOST_COLUMNS}")
             G, L = F.W, None
         elif weights.actuation.inputs > MOST_COLUMNS:
-            return f"few inputs, at most {MOST_COLUMNS}"
+            raise _refusal(f"few inputs, at most {MOST_COLUMNS}")
         else:
             L = np.linalg.cholesky(weights.actuation.divide(np.eye(weights.actuation.inputs)))
             G = to_dense(weights.B) @ L
@@ -69,10 +60,14 @@ class ThinWeights:
         else:
             Q = _factored(weights.Q)
         if Q is None:
-            return f"few outputs, with a Q of rank at most {MOST_COLUMNS}"
+            raise _refusal(f"few outputs, with a Q of rank at most {MOST_COLUMNS}")
         cross = np.zeros(G.shape) if weights.S is None else to_dense(weights.S) @ L
         W, signs = np.hstack([Q.W, cross]), np.r_[Q.signs, -np.ones(cross.shape[1])]
         return cls(G, L, cross, Signed(W[:, W.any(axis=0)], signs[W.any(axis=0)]), Q.norm())
+
+
+def _refusal(need: str) -> StructureError:
+    return StructureError(f"low_rank needs {need}; use solver 'auto' to find one that applies")
 
 
 def sketched(apply: Apply, units: np.ndarray, error: float, most: int) -> tuple[Signed, bool]:

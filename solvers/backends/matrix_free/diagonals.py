@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.backends.matrix_free.chebyshev import Series, require_bounded
-from solvers.backends.matrix_free.weights import Metric
+from solvers.equation.metric import Metric
 from solvers.matrices.native import compiled
 from solvers.matrices.operator import Matrix
 

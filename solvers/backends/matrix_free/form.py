@@ -5,20 +5,22 @@ product, so the same functions of them serve, and every solve is with a sparse m
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.backends.matrix_free.chebyshev import Series
 from solvers.backends.matrix_free.diagonals import Diagonals
-from solvers.backends.matrix_free.weights import Metric, ScaledWeights, refusal, scaled_weights
-from solvers.checks.residual import probes
+from solvers.backends.matrix_free.weights import ScaledWeights, refusal, scaled_weights
+from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
+from solvers.equation.metric import Metric
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.factorisations.shifted import Pencil
 from solvers.matrices.hss import HSSMatrix
-from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator
+from solvers.matrices.operator import EPS, Apply, Matrix, SymmetricOperator, probes
 from solvers.matrices.scaling import row_norms, row_sizes, scaled
 from solvers.matrices.spectrum import exceeds, gershgorin_bounds, has_entries, lanczos_bounds
 
@@ -29,17 +31,28 @@ LOOSE = 4.0
 ROUNDING = 32 * EPS
 
 
+class MatrixFreeState(NamedTuple):
+    """The scaled weights of the coefficients `source`, and a pencil whose ordering is reused."""
+
+    source: Coefficients
+    weights: ScaledWeights
+    pencil: Pencil
+
+
 class SelfAdjointForm:
     """Ã = √F⁻¹ A √F, with its spectrum inside [low, high]. Then X = √F⁻¹ Y M⁻¹ √F⁻¹."""
 
-    def __init__(self, equation: Equation, tol: float) -> None:
-        A, self.weights, self.diagonals = symmetric_form(equation, tol)
+    def __init__(self, equation: Equation, tol: float, state: MatrixFreeState | None) -> None:
+        state = state if state and state.source is equation.coefficients else None
+        self.weights = state.weights if state else scaled_weights(equation)
+        A, self.diagonals = symmetric_form(equation.A, self.weights, tol)
         self.can_solve = has_entries(A) or isinstance(A, HSSMatrix)
         self.A: Matrix = A if self.can_solve else SymmetricOperator(equation.size, A.__matmul__)
         self.low, self.high = equation.spectrum or _bounds(self.A, self.weights, self.diagonals)
         self.radius = max(-self.low, self.high)
-        # The latest pencil along a trajectory, whose ordering serves the next.
-        self.pencils: list[Pencil] = equation.coefficients.derived("self-adjoint pencil", list)
+        mass = self.weights.metric and self.weights.metric.M
+        pencil = state.pencil.with_A(self.A) if state else Pencil(self.A, mass, budget=0)
+        self.state = MatrixFreeState(equation.coefficients, self.weights, pencil)
 
     def times_mass(self, block: np.ndarray) -> np.ndarray:
         return block if self.weights.metric is None else self.weights.metric.M @ block
@@ -53,10 +66,7 @@ class SelfAdjointForm:
 
     def resolvent(self, shift: float) -> Apply:
         """The solver for shift·M − Ã."""
-        mass = self.weights.metric and self.weights.metric.M
-        pencil = self.pencils[0].with_A(self.A) if self.pencils else Pencil(self.A, mass, budget=0)
-        self.pencils[:] = [pencil]
-        return pencil.factor(shift).solve
+        return self.state.pencil.factor(shift).solve
 
     def polynomial(self, series: Series, unit: float) -> Apply:
         """M⁻¹ p(ÃM⁻¹ / unit), as a function on blocks."""
@@ -86,11 +96,10 @@ class SelfAdjointForm:
 
 
 def symmetric_form(
-    equation: Equation, tol: float
-) -> tuple[Matrix, ScaledWeights, Diagonals | None]:
-    """Ã and the scaled weights, or a `StructureError` that names the assumption that fails."""
-    weights = equation.coefficients.derived("self-adjoint", lambda: scaled_weights(equation))
-    A, metric = equation.A, weights.metric
+    A: Matrix, weights: ScaledWeights, tol: float
+) -> tuple[Matrix, Diagonals | None]:
+    """Ã and its diagonals, or a `StructureError` that names the assumption that fails."""
+    metric = weights.metric
     if isinstance(A, np.ndarray | BandedMatrix):
         sparse = to_sparse(A)
         A = A if sparse is None else sparse
@@ -103,7 +112,7 @@ def symmetric_form(
         diagonals = None
     if diagonals is None:
         _check_symmetry(A, weights, 0.01 * tol / weights.condition)
-    return A, weights, diagonals
+    return A, diagonals
 
 
 def _check_symmetry(A: Matrix, weights: ScaledWeights, error: float) -> None:

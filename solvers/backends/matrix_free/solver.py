@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from solvers.backends.matrix_free.form import SelfAdjointForm, symmetric_form
+from solvers.backends.matrix_free.form import MatrixFreeState, SelfAdjointForm, symmetric_form
 from solvers.backends.matrix_free.scalar import scalar_function
 from solvers.backends.matrix_free.square_root import square_root
-from solvers.base import Checked, Estimate, Solver
+from solvers.backends.matrix_free.weights import scaled_weights
+from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.checks.accuracy import allowed_error
 from solvers.checks.residual import probe_residual
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import Solution, backend_state
 from solvers.matrices.operator import SymmetricOperator
-from solvers.transforms.standard_form import plain, with_mass
+from solvers.transforms.standard_form import standard_form, with_mass
 
 # A product with X is dear where it has to be probed, so take few probes and a wide margin.
 PROBES = 4
@@ -46,15 +47,15 @@ class MatrixFreeSolver(Solver):
         fold_E, fold_S = super()._folds(equation)
         return fold_E or is_diagonal, fold_S
 
-    def _estimate(self, equation: Equation) -> Estimate:
-        symmetric_form(equation, self.tol)
+    def _estimate(self, equation: Equation) -> CostEstimate:
+        symmetric_form(equation.A, scaled_weights(equation), self.tol)
         # A product with X takes some dozens with A, or as many solves.
         product = 5e-5 + 2e-8 * equation.size * min(equation.structure.row_entries, 200)
         reason = "the plant is self-adjoint, with an input on every state"
-        return Estimate(1.3e-3 + product * min(equation.products, 10), reason)
+        return CostEstimate(1.3e-3 + product * min(equation.products, 10), reason)
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
-        form = SelfAdjointForm(equation, self.tol)
+    def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
+        form = SelfAdjointForm(equation, self.tol, backend_state(guess, MatrixFreeState))
         weights = form.weights
         goal = self.tol / (2 * weights.condition)
         if weights.low == weights.high:
@@ -66,10 +67,12 @@ class MatrixFreeSolver(Solver):
         if Y.residual is not None:
             # Only rounding lifts the bound above tol. As a 2-norm it bounds the error too, and
             # where that is too large to pass in silence, `solve` makes an estimate.
-            found = Checked(X, Y.residual / weights.scale, stats)
+            found = BackendResult(X, Y.residual / weights.scale, stats, form.state)
             if self.tol < found.residual and Y.residual <= allowed_error(self.tol) * weights.low:
                 found.error = Y.residual / weights.low
             return found
-        residual = probe_residual(plain(equation), with_mass(X, equation.coefficients.mass), PROBES)
+        residual = probe_residual(
+            standard_form(equation), with_mass(X, equation.coefficients.mass), PROBES
+        )
         residual.require(self.tol)
-        return Checked(X, residual.relative, stats)
+        return BackendResult(X, residual.relative, stats, form.state)

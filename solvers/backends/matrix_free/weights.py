@@ -1,51 +1,19 @@
 """What matrix_free needs of F, Q and E, checked once along a trajectory."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.checks.residual import probes
 from solvers.equation.equation import Equation
 from solvers.equation.mass import Mass
+from solvers.equation.metric import Metric
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import diagonal_of, relative_skew, to_banded, to_sparse
-from solvers.matrices.operator import EPS, Matrix, norm, symmetric_part
-from solvers.matrices.scaling import row_norms, row_sizes, scaled
+from solvers.matrices.convert import diagonal_of, to_sparse
+from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.scaling import scaled
 from solvers.matrices.spectrum import eigenvalue_floor, gershgorin_bounds, is_semidefinite
 from solvers.support.errors import StructureError
-
-# Matrices that were assembled apart, or passed through a solve, agree to this.
-SAME = 1e-12
-
-
-class Metric:
-    """A symmetric, definite mass matrix M, between `low` and `high` times its diagonal."""
-
-    def __init__(self, mass: Mass) -> None:
-        M, self.solve, self.diagonal, self.low = to_sparse(mass.E), mass.solve, mass.pivots, 0.0
-        if M is not None and relative_skew(M) <= SAME and self.diagonal.min() > 0:
-            self.M = sp.csr_array(symmetric_part(M))
-            unit = scaled(self.M, self.diagonal**-0.5, self.diagonal**-0.5)
-            self.low, self.high = eigenvalue_floor(unit), gershgorin_bounds(unit)[1]
-        if not self.low:
-            raise refusal("an E that is diagonal, or else sparse, symmetric and positive definite")
-        self.lumped, banded = row_sizes(self.M), to_banded(self.M, 1)
-        # The main and the upper diagonal of a tridiagonal M; None for any other.
-        self.band: Any = None if banded is None else banded.resized(1).diagonals[1:]
-
-    def enclose(self, low: float, high: float) -> tuple[float, float]:
-        """Bounds on the eigenvalues of M⁻¹W, from those with M's diagonal in its place."""
-        return min(low / self.low, low / self.high), max(high / self.low, high / self.high)
-
-    def multiple_in(self, W: Matrix) -> float | None:
-        """The c > 0 with W = cM in every row, if there is one. W may have products only."""
-        block = probes(len(self.diagonal), 8) * self.diagonal[:, None] ** -0.5
-        ours, theirs = self.M @ block, W @ block
-        c = float(np.vdot(block, theirs) / np.vdot(block, ours))
-        is_same = c > 0 and (row_norms(theirs - c * ours) <= SAME * c * row_norms(ours)).all()
-        return c if is_same else None
 
 
 @dataclass(frozen=True)
@@ -98,11 +66,11 @@ def _with_mass(equation: Equation, mass: Mass) -> ScaledWeights:
     need = "an input on every state, with F = BR⁻¹Bᵀ a multiple of E (as from B = E and R = γE)"
     if equation.B is not None and equation.B.shape[1] < equation.size:
         raise refusal(need)
-    metric = Metric(mass)
-    f = metric.multiple_in(equation.F)
+    if (metric := mass.metric) is None:
+        raise refusal("an E that is diagonal, or else sparse, symmetric and positive definite")
+    f, q = equation.coefficients.multiples_of_E
     if f is None:
         raise refusal(need)
-    q = metric.multiple_in(equation.Q)
     if q is not None:
         Q, low, high = f * q * metric.M, f * q, f * q
     else:

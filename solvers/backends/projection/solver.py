@@ -2,21 +2,21 @@
 
 import threading
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.backends.projection.iteration import Iteration
 from solvers.backends.projection.system import Frame, System
-from solvers.base import Checked, Estimate, Solver, iterating
-from solvers.checks.graded import spans_widely
-from solvers.checks.residual import probes
+from solvers.base import BackendResult, CostEstimate, Solver, iterating
 from solvers.equation.actuation import SMALL
+from solvers.equation.coefficients import spans_widely
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import Solution, backend_state
+from solvers.equation.state import Scaling
 from solvers.matrices.convert import to_sparse
-from solvers.matrices.operator import Operator
+from solvers.matrices.operator import Operator, probes
 from solvers.matrices.scaling import row_norms, scaled
 from solvers.support.errors import InputError, RiccatiError, StructureError
 from solvers.transforms.standard_form import with_mass
@@ -51,27 +51,34 @@ class ProjectionSolver(Solver):
     takes_S: ClassVar[bool] = True
     least_seconds: ClassVar[tuple[float, float]] = (PRODUCT_SECONDS, 0.0)
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
+    def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         _require_entries(equation)
-        near = guess.X if guess is not None and isinstance(guess.X, ProjectedX) else None
-        X = ProjectedX(equation, max(self.tol, FINEST), near)
-        iteration = X.workspace.iteration(X.system)
+        state = ProjectionState.of(equation, backend_state(guess, ProjectionState))
+        X = ProjectedX(equation, max(self.tol, FINEST), state)
+        iteration = state.workspace.iteration(state.system)
         stats = {"rank": len(iteration.basis), "factorisations": iteration.ladder.factorisations}
-        return Checked(X, X.tol, stats)
+        return BackendResult(X, X.tol, stats, state)
 
-    def _row_error(self, equation: Equation, found: Checked, earlier: float | None) -> float | None:
+    def _row_error(
+        self,
+        equation: Equation,
+        result: BackendResult,
+        earlier: float | None,
+        scaling: Scaling | None,
+    ) -> float | None:
         """A product is accurate in norm, so a row loses as many digits as it is small."""
-        assert isinstance(found.X, ProjectedX)
-        units = found.X.workspace.frame.units
+        if not isinstance(result.state, ProjectionState):  # A subclass has made X in its own way.
+            return super()._row_error(equation, result, earlier, scaling)
+        units, tol = result.state.workspace.frame.units, max(self.tol, FINEST)
         if earlier is not None or not spans_widely(equation.coefficients.q * units**2):
             return earlier
         # A twin does the work, so that the basis of X does not fill up with random vectors.
-        twin = with_mass(ProjectedX(equation, found.X.tol), equation.coefficients.mass)
+        twin = with_mass(ProjectedX(equation, tol), equation.coefficients.mass)
         rows = units * row_norms(twin @ (units[:, None] * probes(equation.size, 4)))
         least = rows[(equation.coefficients.q > 0) & (rows > 0)].min(initial=np.inf)
-        return found.X.tol * float(np.sqrt(np.mean(rows**2)) / least)
+        return tol * float(np.sqrt(np.mean(rows**2)) / least)
 
-    def _estimate(self, equation: Equation) -> Estimate:
+    def _estimate(self, equation: Equation) -> CostEstimate:
         _require_entries(equation)
         pattern, products, size = equation.structure, equation.products, equation.size
         if pattern.row_entries > size / 4 or pattern.front > max(size / 3, FULL_FRONT):
@@ -84,7 +91,7 @@ class ProjectionSolver(Solver):
         seconds = FACTORISATIONS * pattern.factor_seconds
         seconds += product * (fresh + LATER * (products - fresh))
         seconds *= RINGING_COST if _ringing(equation) > LONG_RINGING else 1.0
-        return Estimate(seconds, "A is sparse, and X is needed only in products")
+        return CostEstimate(seconds, "A is sparse, and X is needed only in products")
 
 
 def _require_entries(equation: Equation) -> None:
@@ -137,37 +144,52 @@ class Workspace:
             return answer
 
 
+class ProjectionState(NamedTuple):
+    """The workspace of a trajectory, and one equation in that workspace's frame."""
+
+    workspace: Workspace
+    system: System
+
+    @classmethod
+    def of(cls, equation: Equation, earlier: "ProjectionState | None") -> "ProjectionState":
+        """With the workspace of the `earlier` equation if that is near, and else a new one."""
+        if earlier and earlier.workspace.frame.mass is equation.coefficients.mass:
+            system = System(equation, earlier.workspace.frame)
+            if system.is_near(earlier.system):
+                return cls(earlier.workspace, system)
+        frame = Frame(equation)
+        return cls(Workspace(frame), System(equation, frame))
+
+
 class ProjectedX(Operator):
     """The stabilising solution of `equation`. Every product is checked against that equation."""
 
     is_symmetric = True
 
-    def __init__(self, equation: Equation, tol: float, near: "ProjectedX | None" = None) -> None:
+    def __init__(
+        self, equation: Equation, tol: float, state: ProjectionState | None = None
+    ) -> None:
         super().__init__(equation.size)
         self._equation, self.tol = equation, tol
-        if near is not None and near._equation.coefficients.mass is equation.coefficients.mass:
-            self.workspace: Workspace = near.workspace
-            self.system: System = System(equation, near.workspace.frame)
-            if self.system.is_near(near.system):
-                return
-        self.workspace = Workspace(Frame(equation))
-        self.system = System(equation, self.workspace.frame)
+        self._state = state or ProjectionState.of(equation, None)
 
     def loosened(self, tol: float) -> "ProjectedX":
         """The same X with cheaper products, which share this one's basis."""
-        return ProjectedX(self._equation, max(tol, self.tol), self)
+        state = ProjectionState.of(self._equation, self._state)
+        return ProjectedX(self._equation, max(tol, self.tol), state)
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         if not np.isfinite(block).all():
             raise InputError("X can be applied to finite numbers only")
-        frame, image = self.workspace.frame, np.zeros(block.shape)
+        workspace, system = self._state
+        frame, image = workspace.frame, np.zeros(block.shape)
         largest = np.abs(block).max(axis=0)
         live = largest > 0
         if live.any():
             y = block[:, live] / largest[live]
             y = (y if frame.mass is None else frame.mass.solve(y)) / frame.units[:, None]
             sizes = np.linalg.norm(y, axis=0)
-            costates = self.workspace.apply(self.system, y / sizes, self.tol)
+            costates = workspace.apply(system, y / sizes, self.tol)
             image[:, live] = frame.left(costates, transpose=True) * sizes * largest[live]
         return image
 

@@ -1,8 +1,10 @@
 """The equation in band form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
+from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
@@ -21,7 +23,9 @@ class BandedEquation:
     least_weight: float
 
     @classmethod
-    def convert(cls, equation: Equation, max_bandwidth: int) -> "BandedEquation":
+    def convert(
+        cls, equation: Equation, max_bandwidth: int, state: "TinkState | None"
+    ) -> "BandedEquation":
         def banded(name: str, matrix: Matrix) -> BandedMatrix:
             converted = to_banded(matrix, max_bandwidth)
             if converted is None:
@@ -31,12 +35,11 @@ class BandedEquation:
                 )
             return converted
 
-        def weights() -> tuple[BandedMatrix, BandedMatrix, float]:
-            Q = banded("Q", equation.Q)
-            return banded("F", equation.F), Q, eigenvalue_floor(Q)
-
         A = banded("A", equation.A)
-        return cls(A, *equation.coefficients.derived(("banded", max_bandwidth), weights))
+        if state and state.source is equation.coefficients and state.max_bandwidth == max_bandwidth:
+            return replace(state.banded, A=A)
+        Q = banded("Q", equation.Q)
+        return cls(A, banded("F", equation.F), Q, eigenvalue_floor(Q))
 
     @cached_property
     def transposed(self) -> BandedMatrix:
@@ -50,6 +53,14 @@ class BandedEquation:
             bands = (matrix.rows() for matrix in (self.transposed, A, X, FX, Q))
             return BandedMatrix(kernels.band_residual(*bands, min(widest, A.shape[0] - 1)))
         return plus_transpose(X @ (A - 0.5 * FX), Q)
+
+
+class TinkState(NamedTuple):
+    """The latest equation in band form. Its F and Q are those of the coefficients `source`."""
+
+    source: Coefficients
+    max_bandwidth: int
+    banded: BandedEquation
 
 
 def plus_transpose(M: BandedMatrix, S: BandedMatrix | None = None) -> BandedMatrix:

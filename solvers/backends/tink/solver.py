@@ -7,13 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from solvers.backends.sparsity import narrow_band, stiffness
-from solvers.backends.tink.equation import BandedEquation, plus_transpose
+from solvers.backends.tink.equation import BandedEquation, TinkState, plus_transpose
 from solvers.backends.tink.newton import Newton
 from solvers.backends.tink.start import stabilising_start
-from solvers.base import Checked, Estimate, Solver
+from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.checks.stability import certify
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
+from solvers.equation.solution import Solution, backend_state
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
 from solvers.support.arguments import as_flag, check_choice, check_count
@@ -67,7 +67,7 @@ class TinkSolver(Solver):
         check_count("max_bandwidth", self.max_bandwidth)
         check_count("max_iterations", self.max_iterations)
 
-    def _estimate(self, equation: Equation) -> Estimate:
+    def _estimate(self, equation: Equation) -> CostEstimate:
         bandwidth = narrow_band(equation)
         if bandwidth is None:
             raise StructureError("tink needs A, F and Q with a narrow band")
@@ -75,10 +75,12 @@ class TinkSolver(Solver):
         if spread > min(SPREAD, equation.size / 16):
             raise StructureError("tink needs a narrow X, but the equation is too stiff for that")
         reason = f"the equation is banded (bandwidth {bandwidth}) and not stiff"
-        return Estimate(2e-3 + 1e-5 * equation.size * max(spread, 1), reason)
+        return CostEstimate(2e-3 + 1e-5 * equation.size * max(spread, 1), reason)
 
-    def _solve(self, equation: Equation, guess: Solution | None) -> Checked:
-        banded = BandedEquation.convert(equation, self.max_bandwidth)
+    def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
+        banded = BandedEquation.convert(
+            equation, self.max_bandwidth, backend_state(guess, TinkState)
+        )
         newton = Newton(self.line_search, self.truncate, self.max_bandwidth, self.max_iterations)
         keep_freed_memory(WORKSPACE * 8 * equation.size)
         with single_threaded(), np.errstate(all="ignore"):
@@ -97,7 +99,7 @@ class TinkSolver(Solver):
 
     def _solve_from(
         self, start: BandedMatrix, equation: Equation, banded: BandedEquation, newton: Newton
-    ) -> Checked:
+    ) -> BackendResult:
         X = newton.converge(banded, start, self.tol / MARGIN)
         stats = {
             "iterations": newton.iterations,
@@ -108,5 +110,8 @@ class TinkSolver(Solver):
             "widest_band": max(newton.widest, X.bandwidth),
         }
         newton.residual.require(self.tol)
-        is_brisk = certify(equation, X, newton.residual, self.tol)
-        return Checked(X, newton.residual.relative, stats, doubtful=not is_brisk)
+        has_margin = certify(equation, X, newton.residual, self.tol)
+        state = TinkState(equation.coefficients, self.max_bandwidth, banded)
+        return BackendResult(
+            X, newton.residual.relative, stats, state, needs_error_estimate=not has_margin
+        )

@@ -1,13 +1,15 @@
 """The discrete-time algebraic Riccati equation, solved through a continuous one."""
 
 import time
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from solvers.backends.dense import DenseSolver
-from solvers.checks.warm_start import ACCURACY
+from solvers.backends.dense.refinement import best_iterate, residual_goal
+from solvers.checks.accuracy import judge
+from solvers.checks.residual import RESIDUAL_ROUNDING
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
@@ -17,11 +19,9 @@ from solvers.matrices.operator import EPS, MatrixLike, norm, symmetric_part
 from solvers.matrices.spectrum import exceeds
 from solvers.support.arguments import check_tolerance, either_spelling
 from solvers.support.errors import InputError, RiccatiError, StructureError
-from solvers.support.warning import warn
 from solvers.transforms.dense_balancing import (
-    Balanced,
-    as_arrays,
-    balance,
+    BalancedPlant,
+    balanced_arrays,
     require_dense,
     solve,
     without_cross_term,
@@ -30,12 +30,8 @@ from solvers.transforms.standard_form import with_mass
 from solvers.variants.discrete.diagnosis import diagnose, require_stable
 from solvers.variants.discrete.stage import Stage
 
-LARGEST = 3000
-NEWTON_STEPS = 8
-# A residual within this many rounding errors of its terms cannot be improved.
-ROUNDING = 100 * EPS
-# An estimated error in X is warned of above this multiple of tol, and refused above this size.
-WARNED, REFUSED = 100, 1e-2
+# Above this size, a dense solve takes many minutes.
+MAX_DARE_STATES = 3000
 
 
 def solve_dare(
@@ -80,35 +76,45 @@ def solve_dare(
         raise InputError("B is missing; call solve_dare(A, B, Q, R)")
     A = as_matrix(A, "A")
     size = A.shape[0]
-    require_dense(size, LARGEST, "solve_dare", "reduce it, or use solve_care", StructureError)
+    require_dense(
+        size, MAX_DARE_STATES, "solve_dare", "reduce it, or use solve_care", StructureError
+    )
     # R is checked apart, since it need not be definite here.
-    weights = Coefficients(size, B=B, Q=Q, C=C, E=E, S=S)
-    R = as_symmetric(1.0 if R is None else R, "R", weights.B.shape[1])
-    plant = balance(to_dense(A), *as_arrays(weights, R), weights.mass)
+    coefficients = Coefficients(size, B=B, Q=Q, C=C, E=E, S=S)
+    R = as_symmetric(1.0 if R is None else R, "R", coefficients.B.shape[1])
+    W = coefficients.cost_matrix(R)
+    plant = balanced_arrays(to_dense(A), to_dense(coefficients.B), W, coefficients.mass)
     stage = Stage(plant.A - np.eye(size), plant.B, plant.W)
     return solve_stage(plant, stage, tol, guess, started)
 
 
-def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: float) -> Solution:
-    """The checked solution for a stage, in the units of `plant`, that repeats for ever."""
-    size, start = len(plant.A), guess.X if isinstance(guess, Solution) else guess
-    if start is not None:
-        start = plant.weight(with_mass(to_dense(as_matrix(start, "guess", size)), plant.mass))
+def solve_stage(
+    plant: BalancedPlant,
+    stage: Stage,
+    tol: float,
+    guess: Solution | MatrixLike | None,
+    started: float,
+) -> Solution:
+    """The checked solution for a stage that repeats for ever. The stage is scaled like `plant`."""
+    size, start = len(plant.A), None
+    if guess is not None:
+        X = as_matrix(guess.X if isinstance(guess, Solution) else guess, "guess", size)
+        start = plant.weight(with_mass(to_dense(X), plant.mass))
     with np.errstate(all="ignore"):
         fault = None
-        for method, first in (("midpoint", _by_midpoint), ("QZ", _by_qz)):
+        for method, first_P in (("midpoint", _by_midpoint), ("QZ", _by_qz)):
             try:
-                P, K, residual, steps = _refine(
-                    stage, first(stage, tol, start), min(tol / 2, ACCURACY)
-                )
+                P = first_P(stage, tol, start)
+                goal = residual_goal(tol) * min(norm(stage.W[:size, :size]), norm(P))
+                (P, K, residual), steps = best_iterate(_newton_hewer(stage, P), goal)
                 require_stable(stage, K)
-            except ValueError as error:  # Which LinAlgError and InputError are.
+            except ValueError as error:  # LinAlgError and InputError are ValueErrors.
                 fault = fault or diagnose(stage, error)
                 # Where a mode is at fault, another method could only pass by rounding.
-                if fault.eigenvalue is not None or first is _by_qz:
+                if fault.eigenvalue is not None or first_P is _by_qz:
                     raise fault from None
             else:
-                stats: dict[str, Any] = {"method": method, "iterations": steps}
+                stats: dict[str, object] = {"method": method, "iterations": steps}
                 break
         if not exceeds(stage.W[size:, size:] + stage.B.T @ P @ stage.B, 0.0):
             raise RiccatiError(
@@ -116,10 +122,10 @@ def solve_stage(plant: Balanced, stage: Stage, tol: float, guess: Any, started: 
                 "positive weight in R"
             )
         terms = _require_accurate(stage, P, K, residual, tol)
-    units = plant.states[:, None] * plant.states
-    scale = norm(stage.W[:size, :size] / units) or norm(terms / units) or 1.0
+    both = plant.states[:, None] * plant.states
+    scale = norm(stage.W[:size, :size] / both) or norm(terms / both) or 1.0
     stats["seconds"] = time.perf_counter() - started
-    return plant.solution(P, K, norm(residual / units) / scale, stats)
+    return plant.solution(P, K, norm(residual / both) / scale, stats)
 
 
 def _by_midpoint(stage: Stage, tol: float, start: np.ndarray | None) -> np.ndarray:
@@ -128,7 +134,7 @@ def _by_midpoint(stage: Stage, tol: float, start: np.ndarray | None) -> np.ndarr
     return to_dense(DenseSolver(tol=max(tol, 1e-8)).solve(equation, near).X)
 
 
-def _by_qz(stage: Stage, *_: Any) -> np.ndarray:
+def _by_qz(stage: Stage, *_: object) -> np.ndarray:
     """SciPy's method, which is slower, but does not square an ill-conditioned B."""
     size, W = len(stage.B), stage.W
     Q, R, S = W[:size, :size], W[size:, size:], W[:size, size:]
@@ -149,19 +155,15 @@ def _continuous(stage: Stage) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rate[:, :size], rate[:, size:], symmetric_part(basis.T @ stage.W @ basis)
 
 
-def _refine(
-    stage: Stage, P: np.ndarray, accuracy: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Newton–Hewer steps. Returns the best P, its gain and residual, and the steps taken."""
-    goal, found = accuracy * min(norm(stage.W[: len(P), : len(P)]), norm(P)), []
-    for step in range(NEWTON_STEPS + 1):
+def _newton_hewer(
+    stage: Stage, P: np.ndarray
+) -> Iterator[tuple[float, tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+    """P and the iterates after it: the norm of the residual, with P, its gain and its residual."""
+    while True:
         K = stage.gain(P)
         residual = stage.increase(P, K)
-        found.append((P, K, residual, step))
-        if not norm(residual) > goal or (step > 1 and norm(residual) > 0.9 * norm(found[-2][2])):
-            break
+        yield norm(residual), (P, K, residual)
         P = P + _stein(stage, K, residual)
-    return min(found, key=lambda each: norm(each[2]))
 
 
 def _stein(stage: Stage, K: np.ndarray, constant: np.ndarray) -> np.ndarray:
@@ -177,20 +179,16 @@ def _require_accurate(
     """Refuse or warn of an inaccurate P. Returns the sizes of the residual's terms."""
     terms, size = stage.terms(P, K), len(P)
     constant = norm(stage.W[:size, :size])
-    if not norm(residual) <= max(tol * constant, ROUNDING * norm(terms)):
+    if not norm(residual) <= max(tol * constant, RESIDUAL_ROUNDING * norm(terms)):
         raise RiccatiError(
             f"the residual stalls at {norm(residual) / (constant or norm(terms)):.1e}, above tol; "
             "the equation is ill-conditioned, so rescale the states or raise tol"
         )
-    # Where terms cancel, a small residual shows little. See how far their rounding moves P.
+    # Where terms cancel, a small residual proves little. See how far their rounding moves P.
     decay = min(norm(stage.change - stage.B @ K), 1.0)
     if norm(residual) + EPS * norm(terms) > tol * min(constant, decay * norm(P)):
         signs = np.cos(np.add.outer(*[np.arange(size) ** 2.0] * 2))
         moved = max(norm(_stein(stage, K, part)) for part in (residual, EPS * terms * signs))
-        error = moved / (norm(P) or 1.0)
-        text = f"rounding leaves X uncertain by {error:.0e} of its size"
-        if not error <= REFUSED:
-            raise RiccatiError(f"{text}; add inputs, or sample faster")
-        if error > WARNED * tol:
-            warn(f"the discrete equation is ill-conditioned: {text}", "discrete accuracy", error)
+        cause, remedy = "the discrete equation is ill-conditioned", "add inputs, or sample faster"
+        judge(moved / (norm(P) or 1.0), tol, cause, remedy, "discrete accuracy")
     return terms

@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from solvers.checks.dense import AXIS_MARGIN
 from solvers.checks.modes import describe_mode, hidden_mode, not_detectable, not_stabilisable
 from solvers.matrices.operator import EPS
 from solvers.support.errors import RiccatiError
 from solvers.variants.discrete.stage import Stage
 
-# A pole is on the circle within this fraction of its distance from 1, and suspect within this.
-ON_CIRCLE, NEAR_CIRCLE = 4096 * EPS, 1e-6
+# Within this fraction of its distance from 1, a pole counts as near the unit circle.
+NEAR_CIRCLE = 1e-6
 
 
 class _NotStabilising(RiccatiError):
-    """Its eigenvalue is a discrete pole."""
+    """X does not stabilise. Unlike in other errors here, `eigenvalue` is a discrete pole."""
 
 
 def require_stable(stage: Stage, K: np.ndarray) -> None:
@@ -20,8 +21,8 @@ def require_stable(stage: Stage, K: np.ndarray) -> None:
     changes = np.linalg.eigvals(stage.change - stage.B @ K)
     excess = _excess(changes) / np.maximum(abs(changes), EPS**2)
     worst = excess.argmax()
-    # Rounding alone moves a mode that the cost does not see by the root of the precision.
-    if excess[worst] >= -ON_CIRCLE or (excess[worst] >= -NEAR_CIRCLE and _unseen(stage)):
+    # Rounding alone moves an unobservable mode by the square root of the precision.
+    if excess[worst] >= -AXIS_MARGIN or (excess[worst] >= -NEAR_CIRCLE and _undetectable(stage)):
         raise _NotStabilising("X does not stabilise", complex(1 + changes[worst]))
 
 
@@ -29,7 +30,7 @@ def diagnose(stage: Stage, error: Exception) -> RiccatiError:
     """The error to raise in place of this one, which may speak of the continuous equation."""
     if not all(np.isfinite(part).all() for part in stage):
         return RiccatiError("the equation overflows in double precision; rescale the states")
-    if found := _unseen(stage):
+    if found := _undetectable(stage):
         return found
     change = hidden_mode(stage.change.T, stage.B.T, lambda each: _excess(each) >= -NEAR_CIRCLE)
     if change is not None:
@@ -54,7 +55,7 @@ def diagnose(stage: Stage, error: Exception) -> RiccatiError:
     )
 
 
-def _unseen(stage: Stage) -> RiccatiError | None:
+def _undetectable(stage: Stage) -> RiccatiError | None:
     size, W = len(stage.B), stage.W
     cross = np.linalg.lstsq(W[size:, size:], W[size:, :size])[0]
     A, Q = stage.change - stage.B @ cross, W[:size, :size] - W[:size, size:] @ cross

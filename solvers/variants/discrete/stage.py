@@ -7,15 +7,16 @@ import numpy as np
 from solvers.matrices.exponential import flows
 from solvers.matrices.operator import EPS, norm, symmetric_part
 from solvers.support.errors import RiccatiError
-from solvers.transforms.dense_balancing import Balanced, solve
+from solvers.transforms.dense_balancing import BalancedPlant, solve
 
+# An entry that has fallen to this fraction of its peak within the period is rounding error.
 CANCELLED = 1e-13
 
 
 class Stage(NamedTuple):
     """y⁺ = y + Δy + Bu, at the cost [y; u]ᵀW[y; u].
 
-    The change Δ is kept in place of I + Δ, in which a slow mode or a short step would drown.
+    The change Δ is kept in place of I + Δ, which would round away a slow mode or a short step.
     """
 
     change: np.ndarray
@@ -23,10 +24,10 @@ class Stage(NamedTuple):
     W: np.ndarray
 
     def gain(self, P: np.ndarray) -> np.ndarray:
-        """The K of the best input u = −Ky, if y⁺ᵀPy⁺ is paid afterwards."""
-        size, reach = len(P), self.B.T @ P
-        price = self.W[size:, size:] + reach @ self.B
-        return solve(price, reach + reach @ self.change + self.W[size:, :size])
+        """The K of the best input u = −Ky, if y⁺ᵀPy⁺ is the cost to go."""
+        size, BtP = len(P), self.B.T @ P
+        input_weight = self.W[size:, size:] + BtP @ self.B
+        return solve(input_weight, BtP + BtP @ self.change + self.W[size:, :size])
 
     def increase(self, P: np.ndarray, K: np.ndarray) -> np.ndarray:
         """By how much the cost from y, with u = −Ky and then P, exceeds yᵀPy."""
@@ -43,7 +44,7 @@ class Stage(NamedTuple):
         return half + half.T + loop.T @ abs(self.W) @ loop
 
 
-def held_stage(plant: Balanced, period: float, integrals: slice = slice(0)) -> Stage:
+def held_stage(plant: BalancedPlant, period: float, integrals: slice = slice(0)) -> Stage:
     """The plant and its cost over one period of a constant input, exactly.
 
     The states `integrals` are a controller's, which sums its samples by the trapezoidal rule.
@@ -59,6 +60,7 @@ def held_stage(plant: Balanced, period: float, integrals: slice = slice(0)) -> S
                 "sample_period"
             )
     change[integrals] = period * (Z[integrals] + Z[integrals] @ change / 2)
-    # Over a whole turn of an oscillation an input cancels itself, and rounding is no reach.
+    # Over a whole turn of an oscillation the effect of an input cancels. Entries at rounding level
+    # would make the mode look controllable.
     change[abs(change) < CANCELLED * peak] = 0.0
     return Stage(change[:size, :size], change[:size, size:], symmetric_part(W))

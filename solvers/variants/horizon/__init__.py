@@ -4,15 +4,16 @@ import time
 
 import numpy as np
 
+from solvers.checks.accuracy import allowed_error
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.spectrum import is_semidefinite
 from solvers.support.errors import InputError, RiccatiError
 from solvers.support.warning import warn
-from solvers.variants.horizon.problems import Continuous, Held
+from solvers.variants.horizon.problems import ContinuousProblem, HeldProblem
 
-# A residual is warned of above this multiple of tol, and refused above this size.
-WARNED, REFUSED = 100, 1e-3
+# Stricter than `judge`, which takes an error: the gain's error can far exceed this residual.
+REFUSED_RESIDUAL = 1e-3
 
 
 class Horizon:
@@ -32,7 +33,7 @@ class Horizon:
             )
         self._terminal, self._period, self._tol = terminal, period, tol
         self._integrals = integrals
-        self._latest: tuple[Equation, Continuous | Held] | None = None
+        self._latest: tuple[Equation, ContinuousProblem | HeldProblem] | None = None
 
     def solve(self, equation: Equation, remaining: float) -> Solution:
         """The cost from y is yᵀEᵀXEy, and u = −Ky. Beyond the end, EᵀXE is the terminal weight."""
@@ -45,20 +46,24 @@ class Horizon:
             except np.linalg.LinAlgError as failure:
                 if isinstance(failure, RiccatiError):
                     raise
-        if not residual <= REFUSED:
+        if not residual <= REFUSED_RESIDUAL:
             raise RiccatiError(
                 f"the cost over the remaining time {remaining:g} is beyond double precision, as "
-                "when no input reaches an unstable mode; add an input, or shorten the horizon"
+                "when an unstable mode is uncontrollable; add an input, or shorten the horizon"
             )
-        if residual > WARNED * self._tol:
+        if residual > allowed_error(self._tol):
             text = f"the finite horizon is ill-conditioned: its residual is {residual:.0e}"
             warn(text, "horizon accuracy", residual)
-        stats = {"seconds": time.perf_counter() - started}
+        stats: dict[str, object] = {"seconds": time.perf_counter() - started}
         return problem.plant.solution(P, K, residual, stats)
 
-    def _problem(self, equation: Equation) -> Continuous | Held:
+    def _problem(self, equation: Equation) -> ContinuousProblem | HeldProblem:
         if self._latest is None or self._latest[0] is not equation:
             given, period = (equation, self._terminal), self._period
-            problem = Held(*given, period, self._integrals) if period else Continuous(*given)
+            problem = (
+                HeldProblem(*given, period, self._integrals)
+                if period
+                else ContinuousProblem(*given)
+            )
             self._latest = equation, problem
         return self._latest[1]

@@ -8,19 +8,19 @@ from solvers.matrices.operator import norm, symmetric_part
 from solvers.support.errors import RiccatiError
 from solvers.transforms.dense_balancing import solve
 
-# A flow whose Φ is this small has forgotten the terminal weight, so longer ones are the same.
-FORGOTTEN = 1e-12
+# A flow whose Φ is this small no longer depends on the terminal weight, nor do longer ones.
+NEGLIGIBLE_TRANSITION = 1e-12
 # Doubling stops where Φ is this large and growing exponentially, since it would lose digits.
-GROWN, EXPONENTIAL = 1e3, 20.0
+MAX_TRANSITION, MAX_DOUBLING_GROWTH = 1e3, 20.0
 # The longest flow is then repeated, until the cost changes by this fraction or less.
-SETTLED, MAX_REPEATS = 1e-14, 100_000
+CONVERGED_CHANGE, MAX_REPEATS = 1e-14, 100_000
 
 
 class Unbounded(RiccatiError):
     """The cost has no minimum, or no finite one."""
 
 
-class Value(NamedTuple):
+class CostToGo(NamedTuple):
     """The cost to go yᵀPy, and the matrix that takes y along its optimal path to the end."""
 
     P: np.ndarray
@@ -36,19 +36,19 @@ class Flow(NamedTuple):
     identity: np.ndarray
     convex: bool
 
-    def __call__(self, value: Value) -> Value:
-        free = self.identity + self.change
-        loop = solve(self._coupling(self.G @ value.P), free)
-        return Value(self.H + free.T @ value.P @ loop, value.transition @ loop)
+    def __call__(self, value: CostToGo) -> CostToGo:
+        Phi = self.identity + self.change
+        loop = solve(self._coupling(self.G @ value.P), Phi)
+        return CostToGo(self.H + Phi.T @ value.P @ loop, value.transition @ loop)
 
     def doubled(self) -> "Flow":
         """The flow over twice the time."""
         change, G, H, identity, convex = self
-        size, product, free = len(G), G @ H, identity + change
+        size, product, Phi = len(G), G @ H, identity + change
         both = solve(self._coupling(product), np.concatenate([change - product, G], axis=1))
-        loop, reach = both[:, :size], both[:, size:]
-        G = symmetric_part(G + free @ reach @ free.T)
-        H = symmetric_part(H + free.T @ (H + H @ loop))
+        loop, gramian = both[:, :size], both[:, size:]
+        G = symmetric_part(G + Phi @ gramian @ Phi.T)
+        H = symmetric_part(H + Phi.T @ (H + H @ loop))
         return Flow(change + loop + change @ loop, G, H, identity, convex)
 
     def _coupling(self, product: np.ndarray) -> np.ndarray:
@@ -61,65 +61,69 @@ class Flow(NamedTuple):
         return self.identity + product
 
 
-class Ladder:
-    """The values after any number of repeats of a flow, from its powers of two."""
+class DoublingTable:
+    """The cost to go after any number of repeats of a flow, from a table of its powers of two."""
 
     def __init__(self, flow: Flow, terminal: np.ndarray) -> None:
-        self._rungs, self._is_complete = [flow], False
-        self._reach = norm(flow.identity + flow.change)
+        self._powers, self._is_complete = [flow], False
+        self._transition_norm = norm(flow.identity + flow.change)
         # The counts passed on the way to the latest one. A nearby count starts from most of them.
-        self._path = [(0, Value(terminal, flow.identity))]
+        self._path = [(0, CostToGo(terminal, flow.identity))]
 
-    def __call__(self, count: int) -> Value:
+    def __call__(self, count: int) -> CostToGo:
         self._extend(count.bit_length())
-        top, path = len(self._rungs) - 1, self._path
-        if self._reach <= FORGOTTEN:
+        top, path = len(self._powers) - 1, self._path
+        if self._transition_norm <= NEGLIGIBLE_TRANSITION:
             count = min(count, 1 << top)
         while path[-1][0] > count or (count - path[-1][0]) >= self._room(path[-1][0], count):
             path.pop()
         done, value = path[-1]
         if count >> top > done >> top:
-            value = _repeat(self._rungs[top], value, (count >> top) - (done >> top))
+            value = _repeat(self._powers[top], value, (count >> top) - (done >> top))
             path.append((done := count >> top << top, value))
         while done < count:
             level = (count - done).bit_length() - 1
-            value = self._rungs[level](value)
+            value = self._powers[level](value)
             path.append((done := done + (1 << level), value))
         return value
 
     def _room(self, done: int, count: int) -> int:
-        """How far the path may go on from `done`: to its lowest bit, or freely on the top rung."""
+        """How far the path may go on from `done`: to its lowest bit, or freely at the top level."""
         lowest = done & -done
-        return lowest if 0 < lowest < 1 << len(self._rungs) - 1 else count + 1
+        return lowest if 0 < lowest < 1 << len(self._powers) - 1 else count + 1
 
     def _extend(self, levels: int) -> None:
-        while len(self._rungs) < levels and self._reach > FORGOTTEN and not self._is_complete:
+        while (
+            len(self._powers) < levels
+            and self._transition_norm > NEGLIGIBLE_TRANSITION
+            and not self._is_complete
+        ):
             try:
-                flow = self._rungs[-1].doubled()
+                flow = self._powers[-1].doubled()
             except Unbounded:
-                # That was for no terminal weight, and the real one may keep the cost bounded.
+                # Doubling assumes no terminal weight. The real one may keep the cost bounded.
                 self._is_complete = True
                 return
-            reach = norm(flow.identity + flow.change)
-            if reach > max(GROWN, EXPONENTIAL * self._reach):
+            transition_norm = norm(flow.identity + flow.change)
+            if transition_norm > max(MAX_TRANSITION, MAX_DOUBLING_GROWTH * self._transition_norm):
                 self._is_complete = True
                 return
-            self._rungs.append(flow)
-            self._reach = reach
+            self._powers.append(flow)
+            self._transition_norm = transition_norm
 
 
-def _repeat(flow: Flow, value: Value, times: int) -> Value:
+def _repeat(flow: Flow, value: CostToGo, times: int) -> CostToGo:
     for repeat in range(times):
         last, value = value.P, flow(value)
         if repeat:
-            value = Value(symmetric_part(value.P), value.transition)
-            if not (abs(value.P - last) > SETTLED * abs(value.P).diagonal().min()).any():
+            value = CostToGo(symmetric_part(value.P), value.transition)
+            if not (abs(value.P - last) > CONVERGED_CHANGE * abs(value.P).diagonal().min()).any():
                 break
-            if norm(value.transition) <= FORGOTTEN**2 or not norm(value.P) < np.inf:
+            if norm(value.transition) <= NEGLIGIBLE_TRANSITION**2 or not norm(value.P) < np.inf:
                 break
         if repeat == MAX_REPEATS:
             raise RiccatiError(
-                "the horizon is too long for an unstable mode that Q does not see; give that mode "
-                "a weight in Q, or shorten the horizon"
+                "the horizon is too long for an unstable mode that is unobservable; give that "
+                "mode a weight in Q, or shorten the horizon"
             )
     return value

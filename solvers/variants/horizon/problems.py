@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from solvers.equation.arithmetic import joined
 from solvers.equation.equation import Equation
 from solvers.matrices.exponential import REACH, TERMS
 from solvers.matrices.operator import EPS, norm, symmetric_part
-from solvers.matrices.spectrum import is_semidefinite
-from solvers.transforms.dense_balancing import balanced, joined, solve, without_cross_term
+from solvers.transforms.dense_balancing import balanced_plant, solve, without_cross_term
 from solvers.variants.discrete.stage import Stage, held_stage
-from solvers.variants.horizon.flow import Flow, Ladder, Value
+from solvers.variants.horizon.flow import CostToGo, DoublingTable, Flow
 
 Solved = tuple[np.ndarray, np.ndarray, float]
 
@@ -24,24 +24,24 @@ TRANSITION_NOISE = 1e-10
 
 class _Problem:
     def __init__(self, equation: Equation, terminal: np.ndarray) -> None:
-        self.plant = plant = balanced(equation)
+        self.plant = plant = balanced_plant(equation)
         self.terminal, self.identity = plant.weight(terminal), np.eye(equation.size)
-        self.convex = equation.coefficients.derived("convex", lambda: is_semidefinite(plant.W))
+        self.convex = equation.coefficients.is_convex
         self._sizes = abs(plant.B.T)
-        self._least_reach = norm(self._sizes @ abs(self.terminal))
+        self._terminal_gain = norm(self._sizes @ abs(self.terminal))
 
     def instant_gain(self, P: np.ndarray) -> np.ndarray:
         size, W = len(P), self.plant.W
         return solve(W[size:, size:], self.plant.B.T @ P + W[size:, :size])
 
     def rounding_of_gain(self, P: np.ndarray) -> float:
-        """The share of BᵀP that is noise. It is all where a mode out of reach swamps P."""
+        """The relative rounding error of BᵀP. It is large if an uncontrollable mode dominates P."""
         size = norm(P)
-        reach = norm(self.plant.B.T @ P) + self._least_reach
-        return EPS * norm(self._sizes @ abs(P)) / (reach or 1.0) if size < np.inf else np.inf
+        gain = norm(self.plant.B.T @ P) + self._terminal_gain
+        return EPS * norm(self._sizes @ abs(P)) / (gain or 1.0) if size < np.inf else np.inf
 
 
-class Continuous(_Problem):
+class ContinuousProblem(_Problem):
     """P′ = AᵀP + PA − PFP + Q in the remaining time, by doubling an exact short step."""
 
     def __init__(self, equation: Equation, terminal: np.ndarray) -> None:
@@ -49,19 +49,19 @@ class Continuous(_Problem):
         self.A, self.F, self.Q = A, F, Q = without_cross_term(*self.plant[:3])
         self._hamiltonian = joined(-A, F, Q, A.T)
         self._first_rate = self._rate(self.terminal)
-        self._ladder: Ladder | None = None
+        self._table: DoublingTable | None = None
 
     def solve(self, remaining: float) -> Solved:
         if remaining == 0:
             return self.terminal, self.instant_gain(self.terminal), 0.0
-        ladder = self._ladder or self._prepare(remaining)
+        table = self._table or self._prepare(remaining)
         count, rest = divmod(remaining, self._step)
-        value = ladder(int(count))
+        value = table(int(count))
         P, transition = self._flow(rest / self._step)(value) if rest else value
         P = symmetric_part(P)
         return P, self.instant_gain(P), self._residual(P, transition)
 
-    def _prepare(self, remaining: float) -> Ladder:
+    def _prepare(self, remaining: float) -> DoublingTable:
         # The first time asked for is a power of two of steps, and often the only one.
         length = norm(self._hamiltonian) * remaining
         self._step = math.ldexp(remaining, -math.frexp(length / REACH)[1])
@@ -73,8 +73,8 @@ class Continuous(_Problem):
             )
             known *= 2
         self._powers = powers.reshape(TERMS, -1)
-        self._ladder = Ladder(self._flow(1.0), self.terminal)
-        return self._ladder
+        self._table = DoublingTable(self._flow(1.0), self.terminal)
+        return self._table
 
     def _flow(self, fraction: float) -> Flow:
         """The flow over part of a step, from the exponential of the Hamiltonian less I."""
@@ -95,7 +95,7 @@ class Continuous(_Problem):
         return error / (norm(terms + spread.T @ abs(self._first_rate) @ spread) or 1.0)
 
 
-class Held(_Problem):
+class HeldProblem(_Problem):
     """The Riccati recursion over whole periods, by doubling, after one shorter interval."""
 
     def __init__(
@@ -105,7 +105,7 @@ class Held(_Problem):
         self._integrals = slice(equation.size - integrals, equation.size)
         self._period, self._stage = period, held_stage(self.plant, period, self._integrals)
         self._flow = self._flow_of(self._stage)
-        self._rest, self._ladder = 0.0, Ladder(self._flow, self.terminal)
+        self._rest, self._table = 0.0, DoublingTable(self._flow, self.terminal)
 
     def solve(self, remaining: float) -> Solved:
         period = self._period
@@ -119,19 +119,19 @@ class Held(_Problem):
         if abs(rest - self._rest) > SAME_TIME * period:
             is_whole = rest <= SAME_TIME * period
             last = self.terminal if is_whole else self._before(held_stage(self.plant, rest))
-            self._rest, self._ladder = rest, Ladder(self._flow, last)
-        P = self._ladder(count).P
-        return self._checked(self._stage, symmetric_part(self._ladder(count - 1).P), P)
+            self._rest, self._table = rest, DoublingTable(self._flow, last)
+        P = self._table(count).P
+        return self._checked(self._stage, symmetric_part(self._table(count - 1).P), P)
 
     def _flow_of(self, stage: Stage) -> Flow:
         return Flow(*without_cross_term(*stage), self.identity, self.convex)
 
     def _before(self, stage: Stage) -> np.ndarray:
         """The cost to go at the start of a last interval."""
-        return symmetric_part(self._flow_of(stage)(Value(self.terminal, self.identity)).P)
+        return symmetric_part(self._flow_of(stage)(CostToGo(self.terminal, self.identity)).P)
 
     def _checked(self, stage: Stage, later: np.ndarray, P: np.ndarray) -> Solved:
-        """Compare P with one step of the plain recursion, whose rounding counts as error too."""
+        """Compare P with one step of the Riccati recursion, whose rounding counts as error too."""
         K = stage.gain(later)
         error = norm(later + stage.increase(later, K) - P) + EPS * norm(stage.W)
         return symmetric_part(P), K, error / (norm(P) + norm(later) or 1.0)

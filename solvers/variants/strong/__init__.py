@@ -1,48 +1,47 @@
-"""The strong solution, where modes on the imaginary axis are hidden from the cost.
+"""The strong solution, for a plant with unobservable modes on the imaginary axis.
 
-Nothing that such modes do costs anything, so damping them in the equation changes neither X nor
-the gain. It does give the equation a stabilising solution, which any backend can find and check.
+The motion of such modes costs nothing, so damping them in the equation changes neither X nor the
+gain. It does give the equation a stabilising solution, which any backend can find and check.
 """
 
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
 
 from solvers.checks.modes import describe_mode
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
+from solvers.equation.state import HiddenModes
 from solvers.support.errors import RiccatiError
 from solvers.support.warning import warn
-from solvers.variants.strong.modes import HiddenModes
+from solvers.variants.strong.modes import costs_nothing, with_damping
 from solvers.variants.strong.search import is_worth_searching, search
 
-Solve = Callable[[Equation, Any], Solution]
-
-# The modes behind each strong solution, so that the next state starts from them.
-_HIDDEN: "weakref.WeakKeyDictionary[Solution, HiddenModes]" = weakref.WeakKeyDictionary()
+Solve = Callable[[Equation, Solution | None], Solution]
 
 
-def solve_strong(solve: Solve, equation: Equation, guess: Any, *, held: bool = False) -> Solution:
-    """`solve`, or with a warning the solution that leaves hidden modes on the axis alone.
+def solve_strong(
+    solve: Solve, equation: Equation, guess: Solution | None, *, held: bool = False
+) -> Solution:
+    """`solve`, or with a warning the solution that leaves unobservable modes on the axis alone.
 
-    Pass the last solution as the `guess` along a trajectory, so that no failure is repeated. With
-    `held`, S must not see the modes.
+    The solution's state holds those modes. Pass it as the next `guess` along a trajectory, so that
+    no failure is repeated. With `held`, the modes must be unobservable through S too.
     """
-    known = _HIDDEN.get(guess) if _HIDDEN and isinstance(guess, Solution) else None
+    known = None if guess is None else guess.state.hidden_modes
     solution = None
     if known is not None or (guess is None and is_worth_searching(equation)):
-        solution = _first_solved(solve, equation, guess, search(equation, held, known))
+        solution = _solve_damped(solve, equation, guess, search(equation, held, known))
     if solution is None:
         try:
             return solve(equation, guess)
         except RiccatiError as error:
-            solution = _first_solved(solve, equation, guess, search(equation, held, None, error))
+            solution = _solve_damped(solve, equation, guess, search(equation, held, None, error))
             if solution is None:
                 raise
     elif known is not None:
         return solution
-    modes = _HIDDEN[solution]
+    modes = solution.state.hidden_modes
+    assert modes is not None
     names = " and ".join(dict.fromkeys(describe_mode(1j * each) for each in modes.frequencies))
     warn(
         f"the cost {'barely sees' if modes.is_faint else 'does not see'} the mode at eigenvalue "
@@ -53,18 +52,13 @@ def solve_strong(solve: Solve, equation: Equation, guess: Any, *, held: bool = F
     return solution
 
 
-def hidden_modes(solution: Solution) -> HiddenModes | None:
-    """The modes that a solution from `solve_strong` leaves alone, if there are any."""
-    return _HIDDEN.get(solution)
-
-
-def _first_solved(
-    solve: Solve, equation: Equation, guess: Any, candidates: Iterator[HiddenModes]
+def _solve_damped(
+    solve: Solve, equation: Equation, guess: Solution | None, candidates: Iterator[HiddenModes]
 ) -> Solution | None:
+    """The solution with the first set of modes damped that proves to cost nothing."""
     for modes in candidates:
         with suppress(RiccatiError):
-            solution = solve(modes.damped_in(equation), guess)
-            if modes.are_ignored_by(solution.X, equation):
-                _HIDDEN[solution] = modes
-                return solution
+            solution = solve(with_damping(equation, modes), guess)
+            if costs_nothing(modes, solution.X, equation):
+                return solution.with_state(solution.state._replace(hidden_modes=modes))
     return None

@@ -8,15 +8,15 @@ import scipy.linalg
 
 from solvers.backends.dense.direct import hamiltonian
 from solvers.equation.equation import Equation
+from solvers.equation.state import HiddenModes
 from solvers.matrices.convert import to_dense
 from solvers.matrices.factorisations.shifted import Pencil
 from solvers.matrices.operator import EPS, Matrix, norm
 from solvers.matrices.scaling import row_sizes
 from solvers.matrices.spectrum import has_entries
 from solvers.support.errors import RiccatiError
-from solvers.transforms.dense_balancing import state_units
-from solvers.transforms.standard_form import plain
-from solvers.variants.strong.modes import HiddenModes
+from solvers.transforms.dense_balancing import hamiltonian_scaling
+from solvers.transforms.standard_form import standard_form
 
 # Above this size, only the few modes nearest to a frequency are searched, by inverse iteration.
 DENSE_SIZE, BLOCK, ITERATIONS = 400, 12, 4
@@ -145,8 +145,10 @@ class _DenseTest(_Test):
     def __init__(self, equation: Equation, held: bool) -> None:
         # A held input cannot cancel what S sees, so there Q itself must be blind.
         weights = equation.coefficients.replace(S=None) if held and equation.S is not None else None
-        A, F, Q = plain(Equation.of(equation.A, weights) if weights else equation).toarrays()
-        self.units = units = state_units(A, F, Q)
+        A, F, Q = standard_form(
+            Equation.of(equation.A, weights) if weights else equation
+        ).toarrays()
+        self.units = units = hamiltonian_scaling(A, F, Q)
         both = units[:, None] * units
         self.A, self.F, Q = A * units / units[:, None], F / both, Q * both
         fastest = float(abs(np.linalg.eigvals(hamiltonian(self.A, self.F, Q))).max())

@@ -9,7 +9,7 @@ from numpy.linalg import norm
 
 from benchmarks.problems import allen_cahn_test, unstructured_test
 from solvers.backends.dense.direct import schur_method
-from solvers.backends.dense.newton import follow
+from solvers.backends.dense.refinement import solve_near
 from solvers.registry import solve_care
 from solvers.support.errors import RiccatiError
 from solvers.support.warning import SdreWarning
@@ -103,14 +103,14 @@ def test_failures_are_told_apart(A, B, Q, message, eigenvalue, rotated):
     assert complex(found.real, abs(found.imag)) == pytest.approx(eigenvalue, abs=1e-6)
 
 
-def test_following_reaches_the_stabilising_solution_and_no_other():
+def test_a_warm_start_reaches_the_stabilising_solution_and_no_other():
     A, F, Q = unstructured_test(30)
     B, identity = np.linalg.cholesky(F), np.eye(30)
     X = scipy.linalg.solve_continuous_are(A, B, Q, identity)
-    assert norm(follow(A, F, Q, 1.001 * X, 1e-10) - X) <= 1e-9 * norm(X)
+    assert norm(solve_near(A, F, Q, 1.001 * X, 1e-10) - X) <= 1e-9 * norm(X)
     other = -scipy.linalg.solve_continuous_are(-A, B, Q, identity)
     assert norm(A.T @ other + other @ A - other @ F @ other + Q) < 1e-10
-    assert follow(A, F, Q, other, 1e-10) is None
+    assert solve_near(A, F, Q, other, 1e-10) is None
 
 
 def with_mass_and_cross_term(n, seed, condition):

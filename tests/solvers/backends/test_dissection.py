@@ -98,10 +98,10 @@ def test_weights_that_vanish_in_places(assert_solves):
 def test_the_ordering_is_reused_until_the_pattern_grows(assert_solves):
     solver, A = DissectionSolver(leaf_size=20), grid(10, 10)
     first = solver.solve(Equation(A, 1, 1))
-    assert solver.solve(Equation(sp.tril(2 * A), 1, 1), first)._memo is first._memo
+    assert solver.solve(Equation(sp.tril(2 * A), 1, 1), first).state.backend is first.state.backend
     problem = A + sp.eye_array(100, k=97), 1, 1
     later = solver.solve(Equation(*problem), first)
-    assert later._memo is not first._memo
+    assert later.state.backend is not first.state.backend
     assert_solves(problem, later)
 
 

@@ -156,7 +156,7 @@ def test_a_kept_solution_stays_right_while_later_ones_reuse_its_basis():
         solutions.append(solver.solve(equation, solutions[-1]))
         solutions[-1].X @ model.y0
     assert solutions[3].stats["factorisations"] == solutions[2].stats["factorisations"]
-    assert len({id(solution.X.workspace) for solution in solutions[1:]}) == 1
+    assert len({id(solution.state.backend.workspace) for solution in solutions[1:]}) == 1
     for solution, expected in zip(solutions[1:], exact, strict=True):
         assert error(solution.X @ model.y0, expected) <= 1e-8
     assert error(pickle.loads(pickle.dumps(solutions[1])).X @ model.y0, exact[0]) <= 1e-8

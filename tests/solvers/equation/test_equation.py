@@ -13,9 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from benchmarks.problems import tridiagonal
 from solvers.backends.auto import AutoSolver
 from solvers.backends.dense import DenseSolver
-from solvers.base import Solver
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution
 from solvers.registry import solve_care
 from solvers.support.errors import InputError, StructureError
 
@@ -56,34 +54,6 @@ def test_a_full_E_is_taken_or_refused_by_name():
     assert_allclose(solve_care(A, F=1, Q=1, E=E).X @ identity, expected[0], atol=1e-7)
     with pytest.raises(StructureError, match="with E folded into the plant, tink needs"):
         solve_care(A, 1, 1, E=E, solver="tink")
-
-
-def plain_X(equation):
-    A, F, Q = equation.toarrays()
-    return DenseSolver().solve(Equation(A, F, Q)).X
-
-
-class Hook(Solver):
-    def _solve(self, equation, guess):
-        return plain_X(equation)
-
-
-class Mixin:
-    def solve(self, equation, guess=None):
-        return Solution(plain_X(equation), 0.0, "mine", {})
-
-
-class Heir(Mixin, AutoSolver):
-    pass
-
-
-@pytest.mark.parametrize("solver", [Hook(), Heir()])
-def test_a_solver_that_knows_only_A_F_and_Q_is_right_with_E_and_S(solver):
-    rng = np.random.default_rng(0)
-    A, E, B, S = (rng.standard_normal((5, m)) for m in (5, 5, 2, 2))
-    C, R = rng.standard_normal((6, 5)), np.array([[9.0, 1], [1, 8]])
-    solution = solve_care(A, B, C=C, R=R, E=E, S=S / 9, solver=solver)
-    assert_agrees(solution, *scipys(A, B, C.T @ C, R, E, S / 9))
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
@@ -131,10 +101,14 @@ def test_thin_factors_stay_thin(peak_bytes):
     assert peak_bytes(lambda: equation.F @ (equation.Q @ np.ones(n))) < 100 * 8 * n
 
 
-def test_the_structure_is_kept_while_the_pattern_holds():
+def test_one_equation_leaves_no_trace_on_the_next_with_the_same_weights():
     equation = Equation(A, 1, 1)
-    assert equation.structure is equation.with_A(2 * A).structure
+    assert equation.structure.bandwidth == 1
     assert equation.with_A(A @ A).structure.bandwidth == 2
+    solver, identity = AutoSolver(), np.eye(N)
+    solver.solve(equation.with_A(A - sp.diags_array(1e30 * identity[0])))
+    X, _ = scipys(A, identity, identity, identity, identity, 0 * identity)
+    assert_allclose(solver.solve(equation).X @ identity, X, atol=1e-7)
 
 
 def test_pickles_of_today_and_of_the_release():

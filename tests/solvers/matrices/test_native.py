@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 
 import sdre
 from benchmarks.problems import allen_cahn_test, banded_test, tridiagonal
+from solvers.backends.dense.compiled import solve_compiled
 from solvers.backends.matrix_free.chebyshev import Series
 from solvers.backends.matrix_free.diagonals import Diagonals
-from solvers.checks.warm_start import followed
 from solvers.matrices import native as compiled
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.spectrum import gershgorin_bounds
@@ -132,14 +132,16 @@ def test_matrix_free_with_a_mass_matrix_matches_scipy(size):
 
 
 @given(st.integers(1, 12), st.booleans(), st.sampled_from([0, 6]), st.integers(0, 99))
-def test_following_matches_scipy_in_any_units(size, is_definite, decades, seed):
+def test_the_compiled_warm_start_matches_scipy_in_any_units(size, is_definite, decades, seed):
     rng = np.random.default_rng(seed)
     A, B = rng.standard_normal((size, size)) / size, rng.standard_normal((size, size // 2 + 1))
     C = np.eye(size) if is_definite else rng.standard_normal((size // 2 + 1, size))
     R, d = np.eye(B.shape[1]), 10.0 ** rng.uniform(-decades, decades, size)
     near, X = (scipy.linalg.solve_continuous_are(M, B, C.T @ C, R) for M in (1.001 * A, A))
     equation = sdre.Equation(A * d / d[:, None], B=B / d[:, None], C=C * d)
-    solution = followed(equation, sdre.Solution(near * np.outer(d, d), 0.0, "dense", {}), 1e-8)
+    solution = solve_compiled(
+        equation, sdre.Solution(near * np.outer(d, d), 0.0, "dense", {}), 1e-8
+    )
     assert_allclose(solution.X / np.outer(d, d), X, atol=1e-8 * abs(X).max())
     assert_allclose(solution.K / d, B.T @ X, atol=1e-7 * abs(X).max())
 
@@ -155,14 +157,15 @@ def test_following_matches_scipy_in_any_units(size, is_definite, decades, seed):
         (1.0, 1.0, 1.0, [[np.nan]]),
     ],
 )
-def test_following_certifies_nothing_else(A, B, Q, X):
+def test_the_compiled_warm_start_certifies_nothing_else(A, B, Q, X):
     guess = sdre.Solution(np.array(X), 0.0, "dense", {})
-    assert followed(sdre.Equation(A, B=B, Q=Q), guess, 1e-8) is None
+    assert solve_compiled(sdre.Equation(A, B=B, Q=Q), guess, 1e-8) is None
 
 
 def test_a_run_costs_the_same(monkeypatch):
     fast = sdre.simulate(sdre.CartPole(), t_final=1, uncontrolled=False).cost
-    monkeypatch.setattr("solvers.base.followed", lambda *_: None)
+    for module in ("auto", "dense.solver"):
+        monkeypatch.setattr(f"solvers.backends.{module}.solve_compiled", lambda *_: None)
     slow = sdre.simulate(sdre.CartPole(), t_final=1, uncontrolled=False).cost
     assert fast == pytest.approx(slow, rel=1e-7)
 

@@ -1,7 +1,7 @@
-"""The held design where a cross term hides modes on the imaginary axis from the cost.
+"""The held design where a cross term makes modes on the imaginary axis unobservable.
 
 Such a mode costs nothing only while the input follows it, which a held input can do for a constant
-but not for a ramp or a sinusoid. If no input reaches the mode either, it is a lasting disturbance
+but not for a ramp or a sinusoid. If the mode is uncontrollable too, it is a persistent disturbance
 whose ripple costs something in every period. The gain is then the limit of the finite horizons':
 feedback for the rest of the plant, and the feedforward that makes the ripple cheapest.
 """
@@ -13,20 +13,26 @@ import scipy.linalg
 
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
+from solvers.equation.state import HiddenModes
 from solvers.matrices.operator import norm, symmetric_part
-from solvers.transforms.dense_balancing import Balanced, balanced, solve, without_cross_term
+from solvers.transforms.dense_balancing import (
+    BalancedPlant,
+    balanced_plant,
+    solve,
+    without_cross_term,
+)
 from solvers.variants.discrete.dare import solve_stage
 from solvers.variants.discrete.diagnosis import NEAR_CIRCLE
 from solvers.variants.discrete.stage import Stage, held_stage
-from solvers.variants.strong.modes import DAMPING, HiddenModes
+from solvers.variants.strong.modes import DAMPING
 from solvers.variants.strong.search import HIDDEN, unreachable
 
 
-def solve_lasting(
+def solve_with_disturbance(
     equation: Equation, modes: HiddenModes, period: float, tol: float, integrals: int
 ) -> Solution:
     """The held design, given the modes that the continuous design leaves alone."""
-    started, plant = time.perf_counter(), balanced(equation)
+    started, plant = time.perf_counter(), balanced_plant(equation)
     T, inverse, size = _disturbances_last(plant)
     both = scipy.linalg.block_diag(T, np.eye(len(plant.inputs)))
     split = plant._replace(A=inverse @ plant.A @ T, B=inverse @ plant.B, W=both.T @ plant.W @ both)
@@ -44,19 +50,21 @@ def solve_lasting(
     kept = np.r_[:size, len(T) : len(both)]
     inner = Stage(stage.change[:size, :size], stage.B[:size], stage.W[np.ix_(kept, kept)])
     if len(rates) < size:
-        found = solve_stage(rest, inner, tol, None, started)
+        solution = solve_stage(rest, inner, tol, None, started)
     else:  # Every motion is free, so there is no equation left.
         stats = {"method": "none", "iterations": 0, "seconds": time.perf_counter() - started}
-        found = Solution(np.zeros((size, size)), 0.0, "dense", stats)
-    P = _with_feedforward(stage, found.X)
-    # The disturbances' own block has no limit. It is set so that the hidden motion costs nothing.
+        solution = Solution(np.zeros((size, size)), 0.0, "dense", stats)
+    P = _with_feedforward(stage, solution.X)
+    # The disturbances' own block has no limit. It is set to make the unobservable motion free.
     motion = V @ np.linalg.pinv(V[size:], 0.0)
     P[size:, size:] = -symmetric_part(motion.T @ P @ motion)
     K = stage.gain(P) @ inverse
-    return plant.solution(symmetric_part(inverse.T @ P @ inverse), K, found.residual, found.stats)
+    return plant.solution(
+        symmetric_part(inverse.T @ P @ inverse), K, solution.residual, solution.stats
+    )
 
 
-def _disturbances_last(plant: Balanced) -> tuple[np.ndarray, np.ndarray, int]:
+def _disturbances_last(plant: BalancedPlant) -> tuple[np.ndarray, np.ndarray, int]:
     """T and T⁻¹ for y = T[x; d], where nothing drives d but d itself, and the size of x."""
     identity = np.eye(len(plant.A))
     modes = unreachable(*without_cross_term(plant.A, plant.B, plant.W))
@@ -67,15 +75,15 @@ def _disturbances_last(plant: Balanced) -> tuple[np.ndarray, np.ndarray, int]:
     return np.linalg.inv(inverse), inverse, len(others)
 
 
-def _leading(plant: Balanced, size: int) -> Balanced:
-    """The plant of the first states alone, with its present units taken for the user's."""
+def _leading(plant: BalancedPlant, size: int) -> BalancedPlant:
+    """The plant of the first states alone, with no scaling left to undo."""
     kept = np.r_[:size, len(plant.A) : len(plant.W)]
     W, inputs = plant.W[np.ix_(kept, kept)], np.ones(len(plant.inputs))
-    return Balanced(plant.A[:size, :size], plant.B[:size], W, np.ones(size), inputs, None)
+    return BalancedPlant(plant.A[:size, :size], plant.B[:size], W, np.ones(size), inputs, None)
 
 
-def _holdable(plant: Balanced, V: np.ndarray, slow: float) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of the hidden motions in V that need a constant input, and their A.
+def _holdable(plant: BalancedPlant, V: np.ndarray, slow: float) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the motions in V that need a constant input, and their A.
 
     An input counts as constant if its relative rate of change is at most `slow`.
     """

@@ -1,25 +1,23 @@
-"""The error of a dense X, state by state, and the units in which to find it."""
+"""The componentwise error of a dense X, which shows in small entries what a norm would hide."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from solvers.equation.coefficients import UNIFORM_SPREAD
 from solvers.equation.equation import Equation
 from solvers.matrices.convert import to_dense
 from solvers.matrices.lyapunov import solve_lyapunov
 from solvers.matrices.operator import EPS, norm, symmetric_part
-from solvers.transforms.dense_balancing import state_units
+from solvers.transforms.dense_balancing import hamiltonian_scaling
 
-# Weights within this factor of each other hide no state from a norm.
-EVEN = 1e3
-# A state with little or no weight of its own is judged as if it had this share of the largest X.
-FAINT = 1e-8
-POLISHING_STEPS = 4
+# The error of a state with little or no weight is measured against this share of the largest X.
+SMALLEST_SHARE = 1e-8
 
 
 @dataclass(slots=True)
-class Arrays:
-    """A plain equation as dense arrays.
+class DenseEquation:
+    """An equation in standard form, as dense arrays.
 
     With few inputs, `factors` are B and R⁻¹Bᵀ. They keep digits of XFX that F has lost.
     """
@@ -30,7 +28,7 @@ class Arrays:
     factors: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
-    def of(cls, equation: Equation) -> "Arrays":
+    def of(cls, equation: Equation) -> "DenseEquation":
         actuation = equation.coefficients.actuation
         if actuation is None or actuation.inputs >= equation.size:
             return cls(*equation.toarrays())
@@ -41,21 +39,21 @@ class Arrays:
     def AFQ(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.A, self.F, self.Q
 
-    def has_even_weights(self) -> bool:
+    def has_uniform_Q(self) -> bool:
         weights = self.Q.diagonal().tolist()
-        return 0 < max(weights) <= EVEN * min(weights)
+        return 0 < max(weights) <= UNIFORM_SPREAD * min(weights)
 
     def balancing(self) -> np.ndarray:
-        """The units y = Dz that balance the Hamiltonian, whatever the units given."""
-        # LAPACK would complain on the terminal of what has overflowed.
+        """The diagonal scaling y = Dz that balances the Hamiltonian."""
+        # LAPACK would print a complaint about entries that have overflowed.
         finite = all(norm(M) < np.inf for M in self.AFQ)
-        return state_units(*self.AFQ) if finite else np.ones(len(self.A))
+        return hamiltonian_scaling(*self.AFQ) if finite else np.ones(len(self.A))
 
-    def in_units(self, d: np.ndarray) -> "Arrays":
+    def scaled(self, d: np.ndarray) -> "DenseEquation":
         """The equation of z = D⁻¹y, whose solution is DXD."""
         both = np.outer(d, d)
         factors = self.factors and (self.factors[0] / d[:, None], self.factors[1] / d)
-        return Arrays(self.A * (d / d[:, None]), self.F / both, self.Q * both, factors)
+        return DenseEquation(self.A * (d / d[:, None]), self.F / both, self.Q * both, factors)
 
     def error_of(self, X: np.ndarray) -> float:
         """The size of a Newton correction, for the residual and for a rounding of A, F and Q.
@@ -63,24 +61,13 @@ class Arrays:
         The residual alone can be zero by luck.
         """
         B, gain = (self.F, X) if self.factors is None else (self.factors[0], self.factors[1] @ X)
-        moved = X @ (_rounding(self.A) + _rounding(B) @ gain)
-        return self._size(self._correction(X, symmetric_part(moved + _rounding(self.Q))), X)
+        perturbation = X @ (_rounding(self.A) + _rounding(B) @ gain)
+        return self._size(
+            self.newton_correction(X, symmetric_part(perturbation + _rounding(self.Q))), X
+        )
 
-    def polished(self, X: np.ndarray, goal: float) -> tuple[np.ndarray, float]:
-        """X after as many Newton steps as bring every state within `goal`, and its error."""
-        error = self.error_of(X)
-        for _ in range(POLISHING_STEPS):
-            if error <= goal:
-                break
-            better = X + self._correction(X, 0.0)
-            before, after = error, self.error_of(better)
-            if after < before:
-                X, error = better, after
-            if not after < before / 2:
-                break
-        return X, error
-
-    def _correction(self, X: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+    def newton_correction(self, X: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """The Newton–Kleinman correction to X, with `noise` added to the residual."""
         A, F, Q = self.AFQ
         if self.factors is None:
             feedback = F @ X
@@ -91,14 +78,16 @@ class Arrays:
         return solve_lyapunov(A - feedback, symmetric_part(2 * X @ A - quadratic) + Q + noise)
 
     def _size(self, change: np.ndarray, X: np.ndarray) -> float:
-        """The largest |change_ij| / √(X_ii X_jj), which no choice of units alters."""
+        """The largest |change_ij| / √(X_ii X_jj), which no diagonal scaling alters."""
         if not X.any():
             return float(change.any())
         weights, sizes = self.Q.diagonal(), np.abs(X.diagonal())
         # With an indefinite Q, the diagonal of X is no measure of its rows.
         if weights.min() < 0 or (1.01 * np.outer(weights, weights) < self.Q**2).any():
             return norm(change) / norm(X)
-        roots = np.sqrt(sizes + (1e-300 if self.has_even_weights() else FAINT * np.abs(X).max()))
+        roots = np.sqrt(
+            sizes + (1e-300 if self.has_uniform_Q() else SMALLEST_SHARE * np.abs(X).max())
+        )
         return float(np.abs(change / roots / roots[:, None]).max())
 
 

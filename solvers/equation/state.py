@@ -1,0 +1,69 @@
+"""What one solve hands to the next along a trajectory. It saves work, and is never required."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.equation.coefficients import Coefficients
+
+
+class Scaling(NamedTuple):
+    """The diagonal scaling y = Dz that was chosen for the coefficients `source`.
+
+    `states` is the diagonal of D, and `rows` holds the factors of the plant's equations. `scaled`
+    is None if no scaling was found to help.
+    """
+
+    source: Coefficients
+    scaled: Coefficients | None
+    rows: np.ndarray
+    states: np.ndarray
+
+
+class Elimination(NamedTuple):
+    """The `states` that a penalty holds, if any, and the coefficients `reduced` to the others.
+
+    The plant's rates were compared under `scaling`.
+    """
+
+    source: Coefficients
+    reduced: Coefficients
+    states: np.ndarray
+    scaling: Scaling | None
+
+
+class ErrorEstimate(NamedTuple):
+    """The relative error of an X with this residual and this `image` of a probe vector.
+
+    `uses` counts the later solves that have relied on it.
+    """
+
+    source: Coefficients
+    tol: float
+    error: float
+    residual: float
+    image: np.ndarray
+    uses: int = 0
+
+
+class HiddenModes(NamedTuple):
+    """Unobservable modes on the imaginary axis, which the strong solution leaves alone.
+
+    Attributes
+    ----------
+    V, pivots
+        The columns of V span the modes, and its rows `pivots` are those of the identity.
+    frequencies
+        The imaginary parts of their eigenvalues.
+    units, rate
+        The diagonal scaling that balances the equation, and how fast its feedback acts.
+    is_faint
+        Whether they are weakly observable, as a quaternion's norm is just before rest.
+    """
+
+    V: np.ndarray
+    pivots: np.ndarray
+    frequencies: tuple[float, ...]
+    units: np.ndarray
+    rate: float
+    is_faint: bool
