@@ -1,6 +1,6 @@
 """What a solver returns, and the state that it carries to the next solve."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -97,7 +97,10 @@ class Solution:
         return self.state.backend
 
     def with_state(self, state: SolverState) -> "Solution":
-        return replace(self, state=state)
+        """A copy with another state. `dataclasses.replace` would slow a quick control down."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), state=state)
+        return other
 
     def __getstate__(self) -> dict[str, object]:
         # The state holds factorisations, which cannot be pickled. The next solve makes new ones.

@@ -103,6 +103,8 @@ def require_double(value: object, name: str, needs: str, remedy: str = "") -> No
 
 
 def check_tolerance(name: str, value: object) -> None:
+    if type(value) is float and 0 < value < 1:
+        return  # `auto` passes here at every state, and the test for `Real` is slow.
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must be a number between 0 and 1, such as 1e-8, not {value!r}")
 
