@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sdre.files.matrices.cells import Row, is_name, is_numeral, quoted, trimmed
 from sdre.files.matrices.numbering import TIME_NAME, counts, without_numbering
-from sdre.files.matrices.roles import Role
+from sdre.files.matrices.roles import VECTORS, Role
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
 
@@ -33,7 +33,8 @@ def find_table(path: Path | str, rows: list[Row], role: Role) -> LabelledCells:
     if start == len(rows):
         raise InputError(f"{path}: holds no numbers. Write one row of the matrix on each line.")
     start += _is_default_header(rows[start:], role)
-    header, rows = _header(rows[:start], len(rows[start].cells)), rows[start:]
+    above, rows = rows[:start], rows[start:]
+    header = _header(above, len(rows[0].cells))
     if role.name == "table":
         header = _with_time_heading(path, header, rows, role)
     header, rows = _without_remarks(*_without_named_columns(header, rows))
@@ -52,6 +53,8 @@ def find_table(path: Path | str, rows: list[Row], role: Role) -> LabelledCells:
         _require_full(path, row, rows[0])
     is_headed = len(headings) == len(rows[0].cells)
     rows = without_numbering(path, rows, headings, role)
+    if above and has_labels and any(map(is_name, above[-1].cells[:margin])):
+        _check_last_heading(path, above, rows, margin, role)
     return LabelledCells(
         rows, headings[-len(rows[0].cells) :] if is_headed else [], labels[-len(rows) :]
     )
@@ -197,6 +200,27 @@ def _check_header(path: Path | str, header: Row, first: Row, has_labels: bool) -
             f"{path}, line {first.line}: has {width} entries under the {len(names)} headings of "
             f"line {header.line}. Write 0 in empty cells, or delete the headings."
         )
+
+
+def _check_last_heading(
+    path: Path | str, above: list[Row], rows: list[Row], margin: int, role: Role
+) -> None:
+    """The line just above labelled rows may be one of them, with text or nothing for its values."""
+    last, height, width = above[-1], len(rows), len(rows[0].cells)
+    is_settled = role.allows(height, width) and not role.allows(height + 1, width)
+    if is_settled or any(cell.startswith(("(", "[")) for cell in last.cells):  # Units, as in [K].
+        return
+    doubt = (
+        f"{path}, line {last.line}: {quoted(' | '.join(last.cells))} may be a heading, or a "
+        "labelled row whose values are blank or text. Write its numbers, or delete the line."
+    )
+    is_single = height * width == 1  # One number would stand for every entry.
+    if any(len(row.cells) >= margin + width for row in above[:-1]):  # There is another heading.
+        if is_single or not role.allows(height, width):
+            raise InputError(doubt)
+        warn(f"{doubt} It is read as a heading.")
+    elif is_single and role.name in (*VECTORS, "low", "high", "limits"):
+        warn(f"{doubt} It is read as a heading, which leaves one number for every entry.")
 
 
 def _require_full(path: Path | str, row: Row, first: Row) -> None:

@@ -147,6 +147,32 @@ def test_faulty_entries_are_not_taken_for_remarks(read, text):
         read(text)
 
 
+@pytest.mark.parametrize("value", ["", "unknown", "-", "<b>20</b>"])
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("corner", ["state", ""])
+def test_a_first_row_without_a_number_is_no_heading(read, value, separator, corner):
+    text = f"{corner},value\nroom,{value}\nwall,15.5".replace(",", separator)
+    for table, states in ((text, None), (text, 2), (f"{text}\nroof{separator}9.5", 3)):
+        with pytest.raises(InputError, match=r"line 2: 'room.* values are blank or text"):
+            read(table, "y0", states=states)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [("room,\nwall,15", [[15]]), ("state,value\nroom,\nwall,15\nroof,9", [[15], [9]])],
+)
+def test_a_heading_that_may_be_a_row_is_warned_of(read, text, expected):
+    with pytest.warns(SdreWarning, match="'room' may be a heading"):
+        assert read(text, "y0") == expected
+
+
+@pytest.mark.parametrize(
+    ("line", "states"), [("name,K", 2), ("Inside", 2), ("name,[K]", None), (",K", None)]
+)
+def test_a_second_heading_over_labelled_rows(read, line, states):
+    assert read(f"state,value\n{line}\nroom,20\nwall,15", "y0", states=states) == [[20], [15]]
+
+
 def test_sheets_are_variables(folder):
     book, path = openpyxl.Workbook(), folder / "m.xlsx"
     book.active.append(["Read me"])
