@@ -37,7 +37,7 @@ _NOT_A_NAME = re.compile(
 # A letter of a Korean, Chinese or Japanese code page is two bytes, which may read as two signs.
 _HIGH_BYTES = re.sub(r"[\s–—]", "", bytes(range(128, 256)).decode("cp1252", "replace"))
 _TWO_BYTE_LETTER = re.compile(rf"[(\[]?[{_HIGH_BYTES}][{_HIGH_BYTES}@-~]")
-_NAME = re.compile(r"(?:[(\[{<$°%\\]|#(?=[a-z]))*[^\W\d]|[(\[][-%1][)\]]$")
+_NAME = re.compile(r"(?:</|<!-- *|[(\[{<$°%\\]|#(?=[a-z]))*[^\W\d]|[(\[][-%1][)\]]$")
 
 
 class Row(NamedTuple):

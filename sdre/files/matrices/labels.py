@@ -10,7 +10,8 @@ from sdre.files.matrices.roles import VECTORS, Role
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
 
-_UNIT = re.compile(r"[-–—%‰°]*|[(\[]?(?:1 ?/ ?|10\^\S+ )\(?[^\W\d].*")
+# A unit, or the rule under the headings of a Markdown table.
+_UNIT = re.compile(r"[-–—%‰°]*|:?-+:?|[(\[]?(?:1 ?/ ?|10\^\S+ )\(?[^\W\d].*")
 _PANDAS_INDEX = re.compile(r"index|level_\d+|Unnamed: \d+[.\d]*")
 _REMARKS = re.compile(r"(?:remark|note|comment|description)s?", re.IGNORECASE)
 _COMMENT_SIGN = re.compile(r"^[#%]+ +")

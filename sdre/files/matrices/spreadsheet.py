@@ -1,6 +1,7 @@
 """Delimited text, as programs, spreadsheets and people write it."""
 
 import csv
+import html
 import re
 from itertools import accumulate
 from pathlib import Path
@@ -32,6 +33,10 @@ _LEADING_ZERO = re.compile(r"0[0-9]+(?:\.[0-9]+|[eE][-+]?[0-9]+)?")
 _REMARK = re.compile(r"(?<=[\d.\"])( *[,;|\t]| )[\s,;|]*\"?(?:[^\W\d]|[#%]\s).*")
 # R quotes its row numbers, and never the entries.
 _QUOTED_LABEL = re.compile(r'"\d+"[^"]*\d[^"]*(?:"[^\W\d][^"]*")?')
+_FENCE = re.compile(r"\s*(?:```|~~~)")
+_TAG_WITH_ATTRIBUTES = re.compile(r"""<(\w+)(?: +[\w-]+=(?:"[^"\n]*"|'[^'\n]*'|[^\s<>]+))+ */?>""")
+# Before a number, the semicolon is more likely to be a separator.
+_ENTITY = re.compile(r"&#?\w+;(?![-+]?\d)")
 _DECLARE = "Add the first line 'sep=,' if commas separate columns, or 'sep=;' if they do not."
 
 Line = tuple[int, str]
@@ -40,12 +45,15 @@ Line = tuple[int, str]
 def read_csv(path: Path, role: Role) -> np.ndarray:
     """Read a table of numbers, without its titles, headings, row labels and remarks."""
     text = _INVISIBLE.sub("", read_matrix_text(path))
+    # The spaces, commas and semicolons of HTML in a label do not separate cells.
+    text = _ENTITY.sub(lambda code: html.unescape(code[0]), _TAG_WITH_ATTRIBUTES.sub(r"<\1>", text))
+    text = text.replace(";</", "</")
     # A quoted heading or remark may run over several lines, and still counts as several.
     pieces = _QUOTED_TEXT.sub(lambda cell: cell[0].replace("\n", "\v"), text).split("\n")
     starts = accumulate((1 + piece.count("\v") for piece in pieces), initial=1)
     lines = [(number, line) for number, line in zip(starts, pieces, strict=False) if line.strip()]
     comments = [Row(at, [line.strip("#% \t")]) for at, line in lines if _COMMENT.match(line)]
-    lines = [line for line in lines if not _COMMENT.match(line[1])]
+    lines = _without_fences(path, [line for line in lines if not _COMMENT.match(line[1])])
     declared = _DECLARATION.fullmatch(lines[0][1].lstrip()) if lines else None
     if declared:
         lines = lines[1:]
@@ -62,6 +70,18 @@ def read_csv(path: Path, role: Role) -> np.ndarray:
         _refuse_split_numbers(path, table.rows)
     matrix = to_numbers(path, table.rows, "," if separator == ";" else ".")
     return in_model_order(path, matrix, table, rows + comments, role)
+
+
+def _without_fences(path: Path, lines: list[Line]) -> list[Line]:
+    """Drop the two lines that enclose a Markdown code block, if that block ends the file."""
+    fences = [line for line in lines if _FENCE.match(line[1])]
+    if fences and fences[1:] != lines[-1:]:
+        number, text = fences[:2][-1]
+        raise InputError(
+            f"{path}, line {number}: {quoted(text)} is a Markdown fence, and the file does not end "
+            "with one closed block. Keep one table in the file, and delete the fences."
+        )
+    return [line for line in lines if line not in fences]
 
 
 def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
