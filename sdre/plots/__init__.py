@@ -1,5 +1,6 @@
 """Pictures of runs and studies. This package imports matplotlib, so it is imported late."""
 
+from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -8,13 +9,12 @@ from sdre.plots.animation import write_animation
 from sdre.plots.drawing import WIDTH, save_figure, title_of
 from sdre.plots.fonts import add_fallback_fonts
 from sdre.plots.histories import draw_cost, draw_solver
-from sdre.plots.states import draw_control, draw_state, height_of
+from sdre.plots.states import Strip, draw_strips, strips_of
 from sdre.records import Record
 from solvers.support.warning import WarningLog
 
 _ROW_HEIGHT = 3.2
 _TITLE_HEIGHT = 0.4
-_PANELS = {"state": draw_state, "control": draw_control, "cost": draw_cost, "solver": draw_solver}
 
 
 def plot_result(result: Record) -> Figure:
@@ -22,12 +22,11 @@ def plot_result(result: Record) -> Figure:
     from matplotlib import pyplot
 
     with WarningLog():  # A missing font is said once.
-        heights = [_height(name, result) for name in _PANELS]
-        figure = pyplot.figure(figsize=(WIDTH, 0.9 * sum(heights)), layout="constrained")
+        strips = [strip for panel in _panels(result).values() for strip in panel]
+        size = (WIDTH, 0.9 * sum(height for height, _ in strips))
+        figure = pyplot.figure(figsize=size, layout="constrained")
         figure.suptitle(title_of(result))
-        cells = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-        for row, draw in enumerate(_PANELS.values()):
-            draw(figure.add_subfigure(cells[row]), result)
+        draw_strips(figure, strips)
     add_fallback_fonts(figure)
     return figure
 
@@ -35,16 +34,21 @@ def plot_result(result: Record) -> Figure:
 def write_pictures(result: Record, folder: Path, *, plots: bool, animate: bool) -> None:
     """Write a PNG file for each panel, and the GIF. No window or backend is involved."""
     with WarningLog():
-        for name, draw in _PANELS.items() if plots else ():
-            size = (WIDTH, _TITLE_HEIGHT + _height(name, result))
+        for name, strips in _panels(result).items() if plots else ():
+            size = (WIDTH, _TITLE_HEIGHT + sum(height for height, _ in strips))
             figure = Figure(figsize=size, layout="constrained")
             figure.suptitle(title_of(result))
-            draw(figure, result)
+            draw_strips(figure, strips)
             save_figure(figure, folder / f"{name}.png")
         if animate:
             write_animation(result, folder / "animation.gif")
 
 
-def _height(name: str, result: Record) -> float:
-    part = {"state": "y", "control": "u"}.get(name)
-    return height_of(result, part) if part else _ROW_HEIGHT
+def _panels(result: Record) -> dict[str, list[Strip]]:
+    """The strips of each panel, by the name of its file."""
+    return {
+        "state": strips_of(result, "y"),
+        "control": strips_of(result, "u"),
+        "cost": [(_ROW_HEIGHT, partial(draw_cost, result=result))],
+        "solver": [(_ROW_HEIGHT, partial(draw_solver, result=result))],
+    }

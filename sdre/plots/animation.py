@@ -41,12 +41,12 @@ def write_animation(result: Record, path: Path) -> None:
     widths = [0.3 + len(block.series) for block in blocks[: len(blocks) // fields]]
     size = (min(max(7, 3.4 * sum(widths)), 1.4 * WIDTH), 1.2 + 2.9 * fields)
     figure = Figure(figsize=size, layout="constrained")
-    stage = {"grid": _surfaces, "mesh": _surfaces, "agents": _phase_plane}.get(kind, _profiles)
+    set_up = {"grid": _surfaces, "mesh": _surfaces, "agents": _phase_plane}.get(kind, _profiles)
     tracks = []
     strips = figure.subfigures(fields, len(widths), squeeze=False, width_ratios=widths).flat
     for strip, block in zip(strips, blocks, strict=True):
         row = strip.subplots(1, len(block.series), squeeze=False, sharex=True, sharey=True)[0]
-        tracks += stage(row, block, times, result)
+        tracks += set_up(row, block, times, result)
         for axes, title in zip(row, block.series, strict=True):
             axes.set_title(title.replace(" (", "\n("))
     figure.suptitle(title_of(result))
@@ -67,6 +67,7 @@ def write_animation(result: Record, path: Path) -> None:
 def _films(
     block: Block, times: np.ndarray, frame: Callable[[np.ndarray], np.ndarray]
 ) -> list[np.ndarray]:
+    """The frames of each run, one for each of the times."""
     return [np.array([frame(block.at(title, t)[1]) for t in times]) for title in block.series]
 
 
@@ -75,8 +76,8 @@ def _surfaces(row: Sequence[Axes], block: Block, times: np.ndarray, result: Reco
     films = _films(block, times, surface.frame)
     scale, extend = colour_scale(films)
     shown = [surface.show(axes, films[0][0], scale) for axes in row]
-    row[0].figure.colorbar(shown[0][0], ax=row, label=block.label, extend=extend, pad=0.02)
-    return [(paint, film) for (_, paint), film in zip(shown, films, strict=True)]
+    row[0].figure.colorbar(shown[0], ax=row, label=block.label, extend=extend, pad=0.02)
+    return [(picture.set_array, film) for picture, film in zip(shown, films, strict=True)]
 
 
 def _phase_plane(

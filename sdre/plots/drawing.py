@@ -96,9 +96,9 @@ def literal(value: object, instead: str = "") -> str:
 def value_range(groups: Sequence[np.ndarray]) -> tuple[float, float]:
     """A range that holds the first group of values, and the others unless they dwarf it."""
     finite = [values[np.isfinite(values)] for values in groups]
-    reach = WIDEST_SCALE * float(np.abs(finite[0]).max(initial=0.0)) or np.inf
-    low = max(min(float(values.min(initial=np.inf)) for values in finite), -reach)
-    high = min(max(float(values.max(initial=-np.inf)) for values in finite), reach)
+    limit = WIDEST_SCALE * float(np.abs(finite[0]).max(initial=0.0)) or np.inf
+    low = max(min(float(values.min(initial=np.inf)) for values in finite), -limit)
+    high = min(max(float(values.max(initial=-np.inf)) for values in finite), limit)
     # Zero belongs in it, unless the values stay far from zero, as temperatures in kelvin do.
     if not 0 < high - low < min(abs(low), abs(high)):
         low, high = min(low, 0.0), max(high, 0.0)

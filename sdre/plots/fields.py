@@ -1,7 +1,6 @@
 """Fields on a line, a grid or a triangle mesh, one after the other if there are several."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ class Block(NamedTuple):
 
     label: str
     series: Series
-    minus: np.ndarray | None = None  # Taken off late, since a large run has no room for a copy.
+    minus: np.ndarray | None = None  # Subtracted when drawn, to save a copy of a large run.
 
     def at(self, title: str, time: float) -> tuple[float, np.ndarray]:
         """One run's sample nearest to a time, and its values."""
@@ -65,17 +64,14 @@ class Surface:
     def __init__(self, layout: dict[str, Any]) -> None:
         self.layout, self.is_mesh = layout, layout["kind"] == "mesh"
         if self.is_mesh:
-            width, height = np.ptp([self.mesh.x, self.mesh.y], axis=1)
+            x, y = np.transpose(layout["points"])
+            self.mesh = Triangulation(x, y, layout["triangles"])
+            width, height = np.ptp(x), np.ptp(y)
         else:
             width, height = np.abs(np.diff(layout["extent"])[::2])
         ratio = float(height / width) if width else math.inf
         self.is_to_scale = 1 / _MOST_SLENDER <= ratio <= _MOST_SLENDER
         self.height = min(max(ratio, 0.4), 1.4)  # Of a panel, over its width.
-
-    @cached_property
-    def mesh(self) -> Triangulation:
-        x, y = np.transpose(self.layout["points"])
-        return Triangulation(x, y, self.layout["triangles"])
 
     def frame(self, values: np.ndarray) -> np.ndarray:
         """A thinned image, or a value at every point of the mesh: 0 at those that are no states."""
@@ -85,11 +81,9 @@ class Surface:
         frame[self.layout.get("nodes", slice(None))] = values
         return frame
 
-    def show(
-        self, axes: Axes, frame: np.ndarray, scale: dict[str, Any]
-    ) -> tuple[ScalarMappable, Callable[[np.ndarray], object]]:
-        """Draw a frame. Return the picture, and the function that puts another frame in it."""
-        picture: Any
+    def show(self, axes: Axes, frame: np.ndarray, scale: dict[str, Any]) -> ScalarMappable:
+        """Draw a frame, and return the picture."""
+        picture: ScalarMappable
         if self.is_mesh:
             picture = axes.tripcolor(self.mesh, frame, shading="gouraud", rasterized=True, **scale)
             axes.add_collection(LineCollection(self._outline, colors="0.3", linewidths=0.7))
@@ -98,7 +92,7 @@ class Surface:
             picture = axes.imshow(frame, origin="lower", extent=self.layout["extent"], **scale)
         axes.locator_params(nbins=4)
         axes.set_aspect("equal" if self.is_to_scale else "auto")
-        return picture, picture.set_array
+        return picture
 
     @cached_property
     def _outline(self) -> list[np.ndarray]:
@@ -108,20 +102,8 @@ class Surface:
         return list(np.stack([self.mesh.x[ends], self.mesh.y[ends]], axis=-1))
 
 
-def block_heights(layout: dict[str, Any], blocks: list[Block]) -> list[float]:
-    """The height of each block, in inches."""
-    if layout["kind"] == "line":
-        return [3.3 if len(blocks) == 1 else 2.5] * len(blocks)
-    row = 0.35 + 1.9 * Surface(layout).height
-    return [0.3 + row * len(block.series) for block in blocks]
-
-
-def draw_block(figure: FigureBase, layout: dict[str, Any], block: Block) -> None:
-    """Over space and time on a line, and otherwise as snapshots."""
-    (_space_time if layout["kind"] == "line" else _snapshots)(figure, layout, block)
-
-
-def _space_time(figure: FigureBase, layout: dict[str, Any], block: Block) -> None:
+def draw_space_time(extent: list[float], block: Block, figure: FigureBase) -> None:
+    """A field on a line, as one image over space and time for each run."""
     row = figure.subplots(1, len(block.series), squeeze=False, sharey=True)[0]
     size = len(next(iter(block.series.values()))[1])
     images = [
@@ -129,7 +111,7 @@ def _space_time(figure: FigureBase, layout: dict[str, Any], block: Block) -> Non
         for _, values in block.series.values()
     ]
     scale, extend = colour_scale(images)
-    x = np.linspace(layout["extent"][0], layout["extent"][1], len(images[0]))
+    x = np.linspace(extent[0], extent[1], len(images[0]))
     for axes, (title, (t, _)), image in zip(row, block.series.items(), images, strict=True):
         mesh = axes.pcolormesh(t[thin(len(t), MAX_TIMES)], x, image, rasterized=True, **scale)
         axes.set(title=title.replace(" (", "\n("), xlabel="t")
@@ -137,8 +119,9 @@ def _space_time(figure: FigureBase, layout: dict[str, Any], block: Block) -> Non
     figure.colorbar(mesh, ax=row, label=block.label, extend=extend, pad=0.02)
 
 
-def _snapshots(figure: FigureBase, layout: dict[str, Any], block: Block) -> None:
-    surface, shape = Surface(layout), (len(block.series), len(_SNAPSHOTS))
+def draw_snapshots(surface: Surface, block: Block, figure: FigureBase) -> None:
+    """A field on a grid or a mesh, as a row of snapshots for each run."""
+    shape = len(block.series), len(_SNAPSHOTS)
     panels = figure.subplots(*shape, squeeze=False, sharex=True, sharey=True)
     last = next(iter(block.series.values()))[0][-1]
     shots = [[block.at(title, share * last) for share in _SNAPSHOTS] for title in block.series]
@@ -146,7 +129,7 @@ def _snapshots(figure: FigureBase, layout: dict[str, Any], block: Block) -> None
     scale, extend = colour_scale(frames)
     for row, title, row_shots, row_frames in zip(panels, block.series, shots, frames, strict=True):
         for axes, (time, _), frame in zip(row, row_shots, row_frames, strict=True):
-            picture, _ = surface.show(axes, frame, scale)
+            picture = surface.show(axes, frame, scale)
             axes.set_title(f"t = {time:.3g}", fontsize="medium")
         row[0].set_ylabel(title.replace(" (", "\n(").replace(" the ", " the\n"))
     aspect = 14 * len(panels)

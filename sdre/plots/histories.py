@@ -1,7 +1,6 @@
-"""Figures along a run: the norm and the cost, and the solver's work."""
+"""Quantities along a run: the norm, the cost and the solver's work."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
@@ -80,12 +79,8 @@ def draw_solver(figure: FigureBase, result: Record) -> None:
             axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         else:
             log_scale(axes)
-            _whole_decades(axes)
-
-
-def _whole_decades(axes: Axes) -> None:
-    """Or a nearly constant figure fills the axis, with ticks that all read the same."""
-    if axes.get_yscale() == "log":
-        low, high = np.log10(axes.get_ylim())
-        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        if axes.get_yscale() == "log":
+            # Whole decades, or a nearly constant value would get ticks that all read the same.
+            low, high = np.log10(axes.get_ylim())
+            axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+            axes.yaxis.set_minor_formatter(NullFormatter())

@@ -1,7 +1,7 @@
 """The poles of a linearised loop."""
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from sdre.plots.drawing import WIDTH
@@ -13,16 +13,7 @@ BOUNDARY = {"color": "0.4", "linewidth": 1.0, "linestyle": "--", "label": "Stabi
 
 def plot_poles(poles: np.ndarray, period: float | None, verdict: str) -> Figure:
     """In the s-plane, or with a sample period in the z-plane."""
-    from matplotlib import pyplot
-
     figure, axes = pyplot.subplots(figsize=(0.6 * WIDTH, 0.5 * WIDTH), layout="constrained")
-    draw_poles(axes, poles, period)
-    axes.set_title(f"The loop is {verdict}")
-    figure.legend(loc="outside lower center", ncols=2)
-    return figure
-
-
-def draw_poles(axes: Axes, poles: np.ndarray, period: float | None) -> None:
     sizes = np.abs(poles[poles != 0])
     if period is None:
         axes.axvline(0.0, **BOUNDARY)  # type: ignore[arg-type]
@@ -35,5 +26,7 @@ def draw_poles(axes: Axes, poles: np.ndarray, period: float | None) -> None:
         axes.set_aspect("equal", adjustable="datalim")
     axes.plot(poles.real, poles.imag, "x", color="C0", markersize=8, label="Poles")
     plane = "s" if period is None else "z"
-    axes.set(xlabel=f"Re {plane}", ylabel=f"Im {plane}")
+    axes.set(title=f"The loop is {verdict}", xlabel=f"Re {plane}", ylabel=f"Im {plane}")
     axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure

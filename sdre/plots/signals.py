@@ -57,23 +57,23 @@ def draw_signals(
     traces, names = _traces(result, part), names_of(result, part)
     rows, columns = _grid(len(groups))
     first = None
-    key: dict[str, dict[str, Any]] = {}
+    legend: dict[str, dict[str, Any]] = {}
     for index, (title, members) in enumerate(groups):
         axes = figure.add_subplot(rows, columns, index + 1, sharex=first)
         first = first or axes
-        key |= _draw_group(axes, traces, {row: names[row] for row in members}, title)
+        legend |= _draw_group(axes, traces, {row: names[row] for row in members}, title)
         if part == "u" and result.limits is not None:
-            key |= _draw_limits(axes, result.limits[:, members[0]])
+            legend |= _draw_limits(axes, result.limits[:, members[0]])
         if index + columns < len(groups):
             axes.tick_params(labelbottom=False)
         else:
             axes.set_xlabel("t")
-    if len(key) > 1:
+    if len(legend) > 1:
         if any(len(members) > 1 for _, members in groups):  # There, colours tell the states apart.
-            key = {label: style | {"color": "0.15"} for label, style in key.items()}
-        handles = [Line2D([], [], **style) for style in key.values()]
-        columns = len(key) if sum(map(len, key)) < 75 else 3
-        figure.legend(handles, key, loc="outside lower center", ncols=columns, frameon=False)
+            legend = {label: style | {"color": "0.15"} for label, style in legend.items()}
+        handles = [Line2D([], [], **style) for style in legend.values()]
+        columns = len(legend) if sum(map(len, legend)) < 75 else 3
+        figure.legend(handles, legend, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def _grid(count: int) -> tuple[int, int]:
@@ -83,12 +83,7 @@ def _grid(count: int) -> tuple[int, int]:
 
 def _traces(result: Record, part: str) -> list[Trace]:
     traces = [
-        Trace(
-            heading(name, run),
-            *with_peaks(run, part),
-            RUN_STYLES[name],
-            sets_scale=run is result,
-        )
+        Trace(heading(name, run), *with_peaks(run, part), RUN_STYLES[name], run is result)
         for name, run in runs_of(result).items()
     ]
     if part == "y" and (target := target_of(result)) is not None:
@@ -112,7 +107,7 @@ def _draw_group(
     axes: Axes, traces: list[Trace], names: dict[int, str], title: str | None
 ) -> dict[str, dict[str, Any]]:
     """Draw some rows of every trace, and return the styles of those that had any."""
-    key, own = {}, []
+    legend, own = {}, []
     lines: dict[bool, list[np.ndarray]] = {True: [], False: []}
     for trace in traces:
         for number, row in enumerate(names):
@@ -122,7 +117,7 @@ def _draw_group(
                 style = style | {"drawstyle": "steps-post" if _is_held(values) else "default"}
                 own += axes.plot(t, values, marker="o" if len(t) == 1 else "", **style)
                 lines[trace.sets_scale].append(values[np.isfinite(values)])
-                key[trace.label] = trace.style
+                legend[trace.label] = trace.style
     _set_scale(axes, np.concatenate(lines[True]), lines[False])
     axes.set_title(literal(title) if title else next(iter(names.values())), fontsize="medium")
     axes.grid(alpha=0.3)
@@ -133,7 +128,7 @@ def _draw_group(
         axes.set_ylim(low, high + 0.2 * (high - low) * math.ceil(len(names) / 4))  # For the legend.
         compact: dict[str, Any] = {"fontsize": "small", "handlelength": 1, "columnspacing": 1}
         axes.legend(own[: len(names)], names.values(), loc="upper right", ncols=4, **compact)
-    return key
+    return legend
 
 
 def _is_held(values: np.ndarray) -> bool:

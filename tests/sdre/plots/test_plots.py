@@ -9,7 +9,7 @@ from PIL import Image
 import sdre
 from sdre.plots import write_pictures
 from sdre.plots.histories import draw_cost, draw_solver
-from sdre.plots.states import draw_state
+from sdre.plots.states import draw_strips, strips_of
 from sdre.records import Trajectory
 
 # Old matplotlib calls names that pyparsing has since deprecated.
@@ -37,6 +37,10 @@ def made(layout, size=6, times=3, growth=2.0):
     history = {"t": t, "seconds": t + 1, "residual": 0 * t, "rank": 4 * t}
     fields = {"model": "Plant", "solver": "hss", "history": history, "uncontrolled": free}
     return sdre.Result(t=t, y=y, u=-y, running_cost=t, layout=layout, **fields)
+
+
+def draw_state(figure, result):
+    draw_strips(figure, strips_of(result, "y"))
 
 
 def drawn(draw, result):

@@ -10,7 +10,7 @@ import sdre
 from sdre.plots import fonts, write_pictures
 from sdre.plots.drawing import WIDTH, save_figure, title_of
 from sdre.plots.histories import draw_cost
-from sdre.plots.states import draw_control, draw_state
+from sdre.plots.states import draw_strips, strips_of
 
 # Old matplotlib calls names that pyparsing has since deprecated.
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated - use")
@@ -28,6 +28,14 @@ def made(y, kind="states", u=None, t=T, layout=(), model="Plant", **fields):
 
 def ramps(count):
     return np.outer(np.arange(1.0, count + 1), 2 - T)
+
+
+def draw_state(figure, result):
+    draw_strips(figure, strips_of(result, "y"))
+
+
+def draw_control(figure, result):
+    draw_strips(figure, strips_of(result, "u"))
 
 
 def drawn(draw, result):
