@@ -7,9 +7,9 @@ from solvers.backends.auto import BACKENDS, AutoSolver
 from solvers.equation.equation import Equation
 
 # Below this size every band and every rank is small, and says nothing of larger sizes.
-TELLING_SIZE = 100
+MIN_SIZE_TO_JUDGE = 100
 # Up to this size the general backend wins even where a larger plant would have another.
-SMALL = 250
+DENSE_WINS_UP_TO = 250
 TEXT_WIDTH = 96
 
 
@@ -36,10 +36,10 @@ def advise(equation: Equation) -> Advice:
     estimates = dict(AutoSolver().survey(equation, declined))
     chosen = next(iter(estimates), "none")
     scaling = next((name for name in estimates if not BACKENDS[name].is_general), None)
-    if equation.size < TELLING_SIZE and chosen != scaling:
+    if equation.size < MIN_SIZE_TO_JUDGE and chosen != scaling:
         verdict = (
             f"Too small to tell. At this size use {chosen}; to see how the plant scales, analyse "
-            f"it with {TELLING_SIZE} states or more."
+            f"it with {MIN_SIZE_TO_JUDGE} states or more."
         )
         return Advice(chosen, verdict, {})
     findings = {name: f"yes: {estimate.reason}" for name, estimate in estimates.items()}
@@ -54,4 +54,4 @@ def advise(equation: Equation) -> Advice:
     verdict = f"Yes, with {scaling}: {estimates[scaling].reason}."
     if chosen != scaling:
         verdict += f" At this size {chosen} is quicker still, and auto takes that."
-    return Advice(scaling if equation.size <= SMALL else chosen, verdict, findings)
+    return Advice(scaling if equation.size <= DENSE_WINS_UP_TO else chosen, verdict, findings)

@@ -30,7 +30,8 @@ def interval_bound(c: DenseCoefficients) -> np.ndarray:
     """For a symmetric stable A, and F a multiple of I."""
     _require(c.F.is_positive and c.F_is_scalar, "F is not a positive multiple of I")
     _require(c.A.is_symmetric, "A is not symmetric")
-    _require_stable(c, c.A, "A")
+    _require_dissipative(c.A, "A")
+    _require_semidefinite(c)
     region = EnclosingSet(-c.A.high, np.sqrt(c.A.low**2 + c.F.high * c.Q.high))
     return staircase(region, c.size // 2, 1.0, _published_step(c))
 
@@ -38,7 +39,8 @@ def interval_bound(c: DenseCoefficients) -> np.ndarray:
 def disc_bound(c: DenseCoefficients) -> np.ndarray:
     """For any A whose numerical range is in the left half-plane, and F a multiple of I."""
     _require(c.F.is_positive and c.F_is_scalar, "F is not a positive multiple of I")
-    _require_stable(c, c.A, "A")
+    _require_dissipative(c.A, "A")
+    _require_semidefinite(c)
     _require(not c.A.is_symmetric, "not needed, since A is symmetric and the interval is sharper")
     return _from_scaled_plant(c)
 
@@ -47,7 +49,8 @@ def weighted_bound(c: DenseCoefficients) -> np.ndarray:
     """For any F = LLᵀ ≻ 0, with the numerical range of L⁻¹AL in the left half-plane."""
     _require(c.F.is_positive, "F is not positive definite")
     _require(not c.F_is_scalar, "not needed, since F is a multiple of I")
-    _require_stable(c, c.scaled_A, "L⁻¹AL (F = LLᵀ)")
+    _require_dissipative(c.scaled_A, "L⁻¹AL (F = LLᵀ)")
+    _require_semidefinite(c)
     return _from_scaled_plant(c)
 
 
@@ -90,12 +93,12 @@ def norm_bound(c: DenseCoefficients) -> float:
     where vᵀAv and vᵀQv are largest and vᵀFv is least.
     """
     _require_semidefinite(c)
-    growth, authority, weight = c.A.high + c.A.rounding, max(c.F.low, 0.0), max(c.Q.high, 0.0)
-    root = float(np.sqrt(growth**2 + authority * weight))
+    a, f, q = c.A.high + c.A.rounding, max(c.F.low, 0.0), max(c.Q.high, 0.0)
+    root = float(np.sqrt(a**2 + f * q))
     if c.A.is_dissipative:
-        return _ROUND_UP * weight / (root - growth)
+        return _ROUND_UP * q / (root - a)
     _require(c.F.is_positive, f"F is singular, and {_outside(c.A, 'A')}")
-    return _ROUND_UP * (growth + root) / authority
+    return _ROUND_UP * (a + root) / f
 
 
 def entry_bound(c: DenseCoefficients) -> np.ndarray:
@@ -105,7 +108,7 @@ def entry_bound(c: DenseCoefficients) -> np.ndarray:
     bandwidth of Ã² + Q̃, and any entry beyond that is at most the polynomial's error.
     """
     _require(c.F.is_positive and c.F.bandwidth == 0, "F is not diagonal and positive")
-    _require(c.is_self_adjoint, "AF is not symmetric")
+    _require(c.scaled_A.is_symmetric, "AF is not symmetric")
     width = max(2 * c.A.bandwidth, c.Q.bandwidth, 1)
     _require(width < c.size - 1, "A or Q is not banded")
     _require_dissipative(c.closed_loop, "the closed loop")
@@ -137,6 +140,7 @@ def _from_scaled_plant(c: DenseCoefficients) -> np.ndarray:
 
 
 def _published_step(c: DenseCoefficients) -> int:
+    """The rank that each Zolotarev degree adds in the paper's bounds."""
     _require_known_ranks(c)
     return 4 * c.A.ranks.order + 6 * c.F.ranks.order + 2 * c.Q.ranks.order
 
@@ -159,11 +163,6 @@ def _require_known_ranks(c: DenseCoefficients) -> None:
 def _require_semidefinite(c: DenseCoefficients) -> None:
     _require(c.F.is_semidefinite, "F is not positive semidefinite")
     _require(c.Q.is_semidefinite, "Q is not positive semidefinite")
-
-
-def _require_stable(c: DenseCoefficients, plant: SquareMatrix, name: str) -> None:
-    _require_dissipative(plant, name)
-    _require_semidefinite(c)
 
 
 def _require_dissipative(matrix: SquareMatrix, name: str) -> None:

@@ -27,47 +27,29 @@ class Ranks(NamedTuple):
 
 
 class SquareMatrix:
-    """A dense real matrix, whose properties are computed when first needed."""
+    """A dense real matrix, with the properties that the bounds assume."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = array
         self.rounding = NEGLIGIBLE_SHARE * float(np.linalg.norm(array, 1))
         self.is_symmetric = bool(np.linalg.norm(array - array.T, 1) <= self.rounding)
         self.bandwidth: int = max(scipy.linalg.bandwidth(array))
-
-    @cached_property
-    def real_range(self) -> np.ndarray:
-        """The eigenvalues of the symmetric part, ascending: the numerical range's real extent."""
+        # The eigenvalues of the symmetric part, ascending, span the numerical range's real part.
         if self.bandwidth == 0:
-            return np.sort(self.array.diagonal())
-        return np.linalg.eigvalsh((self.array + self.array.T) / 2)
-
-    @property
-    def low(self) -> float:
-        return float(self.real_range[0])
-
-    @property
-    def high(self) -> float:
-        return float(self.real_range[-1])
-
-    @property
-    def is_positive(self) -> bool:
-        return self.low > self.rounding
-
-    @property
-    def is_semidefinite(self) -> bool:
-        return self.low >= -self.rounding
-
-    @property
-    def is_dissipative(self) -> bool:
-        return self.high < -self.rounding
+            self.real_range = np.sort(array.diagonal())
+        else:
+            self.real_range = np.linalg.eigvalsh((array + array.T) / 2)
+        self.low, self.high = float(self.real_range[0]), float(self.real_range[-1])
+        self.is_positive = self.low > self.rounding
+        self.is_semidefinite = self.low >= -self.rounding
+        self.is_dissipative = self.high < -self.rounding
 
     @cached_property
     def region(self) -> EnclosingSet:
         """A set that holds the numerical range of a dissipative matrix."""
-        return (
-            EnclosingSet(-self.high, -self.low) if self.is_symmetric else enclosing_disc(self.array)
-        )
+        if self.is_symmetric:
+            return EnclosingSet(-self.high, -self.low)
+        return enclosing_disc(self.array)
 
     @cached_property
     def ranks(self) -> Ranks:
@@ -96,17 +78,11 @@ class DenseCoefficients:
         """L⁻¹AL."""
         if self.F_is_scalar:
             return self.A
-        return SquareMatrix(
-            scipy.linalg.solve_triangular(self._L, self.A.array @ self._L, lower=True)
-        )
+        AL = self.A.array @ self._L
+        return SquareMatrix(scipy.linalg.solve_triangular(self._L, AL, lower=True))
 
     @cached_property
     def closed_loop(self) -> SquareMatrix:
         """L⁻¹(A − FX)L."""
         Y = self._L.T @ self._X @ self._L
         return SquareMatrix(self.scaled_A.array - (Y + Y.T) / 2)
-
-    @property
-    def is_self_adjoint(self) -> bool:
-        """Whether F ≻ 0 and L⁻¹AL is symmetric, so that X has a closed form."""
-        return self.F.is_positive and self.scaled_A.is_symmetric

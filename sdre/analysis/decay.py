@@ -48,12 +48,8 @@ def offdiagonal_singular_values(M: np.ndarray, floor: float) -> SingularValues:
             largest[:rank] = np.maximum(largest[:rank], values[:rank])
         else:
             return SingularValues(largest[largest > floor], True)
-    return SingularValues(_at_sampled_cuts(M, floor, largest), False)
-
-
-def _at_sampled_cuts(M: np.ndarray, floor: float, so_far: np.ndarray) -> np.ndarray:
-    largest = np.pad(so_far, (0, len(M)))
+    largest = np.pad(largest, (0, len(M)))
     for cut in np.linspace(0, len(M), SAMPLED_CUTS + 2, dtype=int)[1:-1]:
         values = np.linalg.svd(M[cut:, :cut], compute_uv=False)
         largest[: len(values)] = np.maximum(largest[: len(values)], values)
-    return largest[largest > floor]
+    return SingularValues(largest[largest > floor], False)

@@ -1,8 +1,7 @@
 """Solve an equation densely, and set what is measured of X beside what the theory bounds."""
 
-from collections.abc import Callable
 from numbers import Real
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +16,6 @@ from solvers.matrices.convert import to_dense
 from solvers.support.errors import InputError
 from solvers.support.memory import require_memory
 from solvers.transforms.standard_form import standard_form
-
-Bound = TypeVar("Bound")
 
 MAX_SIZE = 3000
 MIN_TOL = 1e-11
@@ -35,7 +32,7 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
     """Measure the structure of the X that solves AᵀX + XA − XFX + Q = 0, and bound it.
 
     The analysis is dense, in O(n³) time and O(n²) memory, and takes up to 3000 states. With E or
-    S, it is that of the equivalent plain equation, whose solution is EᵀXE.
+    S, it is that of the equation in standard form, whose solution is EᵀXE.
 
     Parameters
     ----------
@@ -65,22 +62,15 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
     bandwidth = int(np.flatnonzero(entries > tol * largest).max(initial=0))
     rank = int(np.count_nonzero(singular_values > tol))
 
-    not_applicable: dict[str, str] = {}
-
-    def attempt(name: str, bound: Callable[[DenseCoefficients], Bound]) -> Bound | None:
+    curves: dict[str, Any] = {}
+    not_applicable = {}
+    others = {"entries": bounds.entry_bound, "norm": bounds.norm_bound}
+    for name, bound in (bounds.SINGULAR_VALUE_BOUNDS | others).items():
         try:
-            return bound(coefficients)
+            curves[name] = bound(coefficients)
         except bounds.NotApplicable as failure:
             not_applicable[name] = str(failure)
-            return None
-
-    curves = {
-        name: curve
-        for name, bound in bounds.SINGULAR_VALUE_BOUNDS.items()
-        if (curve := attempt(name, bound)) is not None
-    }
-    entry_bound = attempt("entries", bounds.entry_bound)
-    norm_bound = attempt("norm", bounds.norm_bound)
+    entry_bound, norm_bound = curves.pop("entries", None), curves.pop("norm", None)
     matrices = {"A": coefficients.A, "F": coefficients.F, "Q": coefficients.Q}
     return Structure(
         size=size,
