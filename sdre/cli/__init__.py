@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 
-from sdre.cli.parser import build_parser
+from sdre.cli.parser import parse_arguments
 from sdre.cli.report import BAD_INPUT, FAILED, INTERRUPTED, SIGNALLED, Report, Terminal
 from sdre.files.signals import stopping_gently
 from sdre.files.streams import TolerantStream
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = terminal.warn
         try:
             with redirect_stdout(io.StringIO()) as printed:
-                options = build_parser().parse(arguments)
+                options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
         except SystemExit as stop:  # Help, the version, or a mistake.
             return terminal.show(Report(printed.getvalue().rstrip(), status=int(stop.code or 0)))
         try:
@@ -58,9 +58,7 @@ def _standard_streams() -> Iterator[None]:
     # The number of a closed stream would go to the next file opened, and its text into that file.
     while (nowhere := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(nowhere, True)
-    streams = [
-        stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)
-    ]
+    streams = [item for item in (sys.stdout, sys.stderr) if isinstance(item, io.TextIOWrapper)]
     for stream in streams:
         stream.reconfigure(errors="backslashreplace")  # Messages hold mathematical signs.
     try:

@@ -71,14 +71,6 @@ def _check(options: Namespace) -> Report:
     return report
 
 
-def _list(options: Namespace) -> Report:
-    return Report(listing(options.topic))
-
-
-def _new(options: Namespace) -> Report:
-    return Report(write_starter(options.name))
-
-
 def _plot(options: Namespace) -> Report:
     from sdre.plots import write_pictures
 
@@ -123,46 +115,39 @@ def _compare(options: Namespace) -> Report:
     out = options.out or default_folder(f"{read_scenario(options.scenario).name}-compare")
     solvers = None if options.solvers is None else _values(options.solvers, "--solvers")
     sizes = None if options.sizes is None else _values(options.sizes, "--sizes")
-    study = _study(compare, options, out, solvers=solvers, sizes=sizes, overwrite=options.overwrite)
-    # A backend that does not apply is a finding, not a failure.
-    finished = any(row["complete"] for row in study.rows)
-    return _study_report(study, options, out, "" if finished else "no case finished; see the notes")
+    return _study(compare, options, out, solvers=solvers, sizes=sizes, overwrite=options.overwrite)
 
 
 def _sweep(options: Namespace) -> Report:
     grid = _assignments(options.grid, "--grid", _values)
     # The same command must come to the same folder, to resume there.
-    varied = [key.partition(".")[2] or key for key in grid] + ["seeds"] * (
-        options.seeds is not None
-    )
+    varied = [key.partition(".")[2] or key for key in grid]
+    varied += [] if options.seeds is None else ["seeds"]
     name = "-".join([read_scenario(options.scenario).name, "sweep", *varied])
     out = options.out or DEFAULT_PARENT / safe_name(name)
     how = {"workers": options.workers, "scheduler": options.scheduler}
-    study = _study(sweep, options, out, grid=grid, seeds=options.seeds, **how)
-    failed = sum(not row["complete"] for row in study.rows)
-    problem = f"{failed} of {len(study.rows)} cases failed; the same command tries them again"
-    return _study_report(study, options, out, problem if failed else "")
+    return _study(sweep, options, out, grid=grid, seeds=options.seeds, **how)
 
 
-def _study(function: Callable[..., Study], options: Namespace, out: Path, **more: object) -> Study:
-    common = {"overrides": _overrides(options), "plots": options.plots, "progress": True}
+def _study(function: Callable[..., Study], options: Namespace, out: Path, **more: object) -> Report:
+    more |= {"overrides": _assignments(options.set, "--set", _value), "plots": options.plots}
     try:
-        return function(options.scenario, out=out, **common, **more)
+        study = function(options.scenario, out=out, progress=True, **more)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"interrupted; any finished cases are in {out}") from None
-
-
-def _study_report(study: Study, options: Namespace, out: Path, problem: str) -> Report:
+    failed = sum(not row["complete"] for row in study.rows)
+    problem = ""
+    if function is sweep and failed:
+        problem = f"{failed} of {len(study.rows)} cases failed; the same command tries them again"
+    elif failed == len(study.rows):  # In a comparison, some backends may well not apply.
+        problem = "no case finished; see the notes"
     data = as_json(study, options.command) | {"folder": str(out)}
     return Report(f"{study}\n\nSaved in {out}", data, FAILED if problem else DONE, problem)
 
 
 def _resolved(options: Namespace) -> Scenario:
-    return resolve(override(read_scenario(options.scenario), _overrides(options), "--set"))
-
-
-def _overrides(options: Namespace) -> dict[str, object]:
-    return _assignments(options.set, "--set", _value)
+    scenario = read_scenario(options.scenario)
+    return resolve(override(scenario, _assignments(options.set, "--set", _value), "--set"))
 
 
 def _assignments(
@@ -190,11 +175,11 @@ def _values(text: str, place: str) -> list[object]:
     return yaml_text.parse(f"[{text}]", place).value
 
 
-COMMANDS = {
+COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     "run": _run,
     "check": _check,
-    "list": _list,
-    "new": _new,
+    "list": lambda options: Report(listing(options.topic)),
+    "new": lambda options: Report(write_starter(options.name)),
     "plot": _plot,
     "structure": _structure,
     "compare": _compare,

@@ -2,7 +2,6 @@
 
 import inspect
 import textwrap
-from pathlib import Path
 
 from sdre.files.hints import quote, suggest
 from sdre.scenario.nested import nested_options, simulation_options
@@ -17,39 +16,35 @@ _KEY_WIDTH = 28
 
 def listing(topic: str | None) -> str:
     """Everything, one group, or the entries of one name. A scenario by name is shown whole."""
-    scenarios = shipped_scenarios()
-    groups = {
-        f"{section}s": {name: _entry(name, factory) for name, factory in BUILT_IN[section].items()}
-        for section in NAMED_SECTIONS
-    }
+    scenarios = {name: path.read_text("utf-8") for name, path in shipped_scenarios().items()}
+    groups: dict[str, dict[str, str]] = {f"{section}s": {} for section in NAMED_SECTIONS}
+    for section in NAMED_SECTIONS:
+        for name, factory in BUILT_IN[section].items():
+            summary = " ".join((inspect.getdoc(factory) or "").partition("\n\n")[0].split())
+            keys = _options(options_of(factory))
+            groups[f"{section}s"][name] = f"{_wrapped(f'  {name}', summary)}\n{keys}"
     groups["simulation"] = {"simulation": _options(simulation_options())} | {
         name: f"  {name}, as keys\n{_options(inner)}" for name, inner in nested_options().items()
     }
-    groups["scenarios"] = {name: _scenario(name, path) for name, path in scenarios.items()}
+    groups["scenarios"] = {
+        name: _wrapped(f"  {name}", text.partition("\n")[0].removeprefix("# "))
+        for name, text in scenarios.items()
+    }
     if topic is None or topic in groups:
         return "\n\n".join(
             "\n".join([title.upper(), *entries.values()])
             for title, entries in groups.items()
             if topic in (None, title)
         )
-    found = [
-        groups[title][topic]
-        for title in ("models", "solvers", "simulation")
-        if topic in groups[title]
-    ]
+    found = [group[topic] for key, group in groups.items() if topic in group and key != "scenarios"]
     if topic in scenarios:
         # As comments, so that the output can be saved as a scenario of one's own.
         notes = [textwrap.indent(entry, "#") for entry in found]
-        found = [scenarios[topic].read_text(encoding="utf-8").rstrip(), *notes]
+        found = [scenarios[topic].rstrip(), *notes]
     if not found:
         names = dict.fromkeys([*groups, *(name for group in groups.values() for name in group)])
         raise InputError(f"nothing is called {quote(topic)}; {suggest(topic, names)}")
     return "\n\n".join(found)
-
-
-def _entry(name: str, factory: type) -> str:
-    summary = " ".join((inspect.getdoc(factory) or "").partition("\n\n")[0].split())
-    return f"{_wrapped(f'  {name}', summary)}\n{_options(options_of(factory))}"
 
 
 def _options(options: dict[str, Option]) -> str:
@@ -58,16 +53,10 @@ def _options(options: dict[str, Option]) -> str:
         if option.default is REQUIRED:
             name += " (required)"
         elif option.default is not None:
-            name += (
-                f": {option.default if isinstance(option.default, str) else quote(option.default)}"
-            )
+            is_text = isinstance(option.default, str)
+            name += f": {option.default if is_text else quote(option.default)}"
         lines.append(_wrapped(f"    {name}", option.description))
     return "\n".join(lines)
-
-
-def _scenario(name: str, path: Path) -> str:
-    comment = path.read_text(encoding="utf-8").partition("\n")[0]
-    return _wrapped(f"  {name}", comment.removeprefix("# "))
 
 
 def _wrapped(key: str, text: str) -> str:

@@ -1,7 +1,6 @@
 """The commands and their flags. Nothing heavy is imported here, so that `--help` is instant."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -72,46 +71,14 @@ COMMAND_LINES = {
 
 
 class _Parser(argparse.ArgumentParser):
-    """Errors are one line, with the nearest right word."""
-
-    def parse(self, args: Sequence[str] | None) -> argparse.Namespace:
-        args = sys.argv[1:] if args is None else args
-        if args and not args[0].startswith("-") and args[0] not in COMMAND_LINES:
-            self.error(f"unknown command {args[0]!r}; {suggest(args[0], COMMAND_LINES)}")
-        options, unknown = self.parse_known_args(args)
-        if options.command is None and not unknown:
-            self.print_help()
-            self.exit(BAD_INPUT)
-        if unknown:
-            word = unknown[0].partition("=")[0]
-            if options.command and word.startswith("-"):
-                flags = [flag for flag in COMMAND_LINES[options.command][1].split() if "--" in flag]
-                self.error(f"{options.command} has no flag {word}; {suggest(word, flags)}")
-            advice = "; give each KEY=VALUE its own --set or --grid" if "=" in unknown[0] else ""
-            self.error(f"unexpected argument {unknown[0]!r}{advice}")
-        if getattr(options, "out", None) == "":
-            self.error("--out is empty; name a folder")
-        if getattr(options, "overwrite", False) and options.out is None:
-            self.error("--overwrite needs --out; without it, a new folder is made each time")
-        return options
+    """Reports an error in one line, without the usage text."""
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"sdre: error: {as_text(message)}\n")
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *ignored: object, **also: object) -> None:
-        from importlib import metadata
-
-        try:
-            print("sdre", metadata.version("sdre-control"))
-        except metadata.PackageNotFoundError:
-            print("sdre, from a checkout that is not installed")
-        parser.exit()
-
-
-def build_parser() -> _Parser:
-    """The parser of the whole command line."""
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    """The command and its flags. A mistake exits with one line that has the nearest right word."""
     parser = _Parser(
         prog="sdre",
         description="Closed-loop control by State-Dependent Riccati Equations. "
@@ -119,10 +86,38 @@ def build_parser() -> _Parser:
         epilog="Exit status: 0 done, 1 numerical failure, 2 bad input, 128 + N signal N.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    version = _version() if "--version" in words else ""  # Looking it up takes time.
+    parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (purpose, arguments) in COMMAND_LINES.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         for argument in arguments.split():
             command.add_argument(argument, **_ARGUMENTS[argument])
-    return parser
+
+    if words and not words[0].startswith("-") and words[0] not in COMMAND_LINES:
+        parser.error(f"unknown command {words[0]!r}; {suggest(words[0], COMMAND_LINES)}")
+    options, unknown = parser.parse_known_args(words)
+    if options.command is None and not unknown:
+        parser.print_help()
+        parser.exit(BAD_INPUT)
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        if options.command and word.startswith("-"):
+            flags = [flag for flag in COMMAND_LINES[options.command][1].split() if "--" in flag]
+            parser.error(f"{options.command} has no flag {word}; {suggest(word, flags)}")
+        advice = "; give each KEY=VALUE its own --set or --grid" if "=" in unknown[0] else ""
+        parser.error(f"unexpected argument {unknown[0]!r}{advice}")
+    if getattr(options, "out", None) == "":
+        parser.error("--out is empty; name a folder")
+    if getattr(options, "overwrite", False) and options.out is None:
+        parser.error("--overwrite needs --out; without it, a new folder is made each time")
+    return options
+
+
+def _version() -> str:
+    from importlib import metadata
+
+    try:
+        return f"sdre {metadata.version('sdre-control')}"
+    except metadata.PackageNotFoundError:
+        return "sdre, from a checkout that is not installed"

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 _STOPS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
-# A closing terminal signals twice, and so does an impatient user. The first must get its work done.
+# A closing terminal signals twice, and so does an impatient user. Saving must not be cut short.
 _GRACE_SECONDS = 5.0
 
 
@@ -19,13 +19,13 @@ def stopping_gently() -> Iterator[list[int]]:
     One that is ignored, as under nohup, or that has the caller's own handler, is left as it is.
     """
     received: list[int] = []
-    deaf_until = 0.0
+    ignore_until = 0.0
 
     def stop(number: int, frame: object) -> None:
-        nonlocal deaf_until
-        if time.monotonic() < deaf_until:
+        nonlocal ignore_until
+        if time.monotonic() < ignore_until:
             return
-        deaf_until = time.monotonic() + _GRACE_SECONDS
+        ignore_until = time.monotonic() + _GRACE_SECONDS
         received.append(number)
         if number == signal.SIGINT:
             raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""Standard error is a courtesy: one that is closed or full must not stop the work."""
+"""A standard error stream that is closed or full must not stop the work."""
 
 from contextlib import suppress
 from typing import Any, TextIO

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import takewhile
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import yaml
 
@@ -33,8 +33,7 @@ _WORDS = {
 _MERGE_KEY = "<<"
 
 
-@dataclass(frozen=True)
-class Document:
+class Document(NamedTuple):
     """The value of a YAML text, and the line of each key, by its dotted name."""
 
     value: Any
@@ -85,9 +84,8 @@ class _Reader:
     text: str
     source: str
     lines: dict[str, int] = field(default_factory=dict)
-    anchors: dict[str, tuple[object, int, int]] = field(default_factory=dict)
+    anchors: dict[str, object] = field(default_factory=dict)
     count: int = 0
-    deepest: int = 0
 
     def document(self) -> Document:
         # Text copied from a web page has no-break spaces, which YAML does not count as blanks.
@@ -109,14 +107,12 @@ class _Reader:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise self._error(event, f"*{event.anchor} has no finished &{event.anchor} above")
-            anchored, size, height = self.anchors[event.anchor]
-            self._charge(event, size, depth + height)
-            return anchored
+            self._count(event, depth, self.anchors[event.anchor])
+            return self.anchors[event.anchor]
         assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
         if event.tag is not None:
             raise self._error(event, f"remove the tag {event.tag}: only plain values are read")
-        count, deepest, self.deepest = self.count, self.deepest, depth
-        self._charge(event, 1, depth)
+        self._count(event, depth)
         value: object
         if isinstance(event, yaml.ScalarEvent):
             value = event.value if event.style else scalar(event.value)
@@ -126,8 +122,7 @@ class _Reader:
             items = takewhile(lambda item: not isinstance(item, yaml.SequenceEndEvent), self.events)
             value = [self._value(item, name, depth + 1) for item in items]
         if event.anchor is not None:
-            self.anchors[event.anchor] = (value, self.count - count, self.deepest - depth)
-        self.deepest = max(deepest, self.deepest)
+            self.anchors[event.anchor] = value
         return value
 
     def _mapping(self, parent: str, depth: int) -> dict[str, object]:
@@ -146,9 +141,9 @@ class _Reader:
                 raise self._error(event, f"{_MERGE_KEY} takes one mapping to merge")
         return {**own.pop(_MERGE_KEY, {}), **own}
 
-    def _charge(self, event: yaml.Event, values: int, depth: int) -> None:
-        self.count += values
-        self.deepest = max(self.deepest, depth)
+    def _count(self, event: yaml.Event, depth: int, aliased: object = None) -> None:
+        """Count one value against the limits, with all that is inside it if it is an alias."""
+        self.count += 1
         if depth > MAX_DEPTH:
             raise self._error(event, f"nested deeper than the limit of {MAX_DEPTH} levels")
         if self.count > MAX_VALUES:
@@ -157,6 +152,9 @@ class _Reader:
                 f"more than {MAX_VALUES:,} values, with aliases expanded; "
                 "keep large matrices in files of their own",
             )
+        if isinstance(aliased, list | dict):
+            for item in aliased.values() if isinstance(aliased, dict) else aliased:
+                self._count(event, depth + 1, item)
 
     def _error(self, event: yaml.Event, message: str) -> InputError:
         return InputError(f"{self.source}, line {_line(event)}: {message}")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sdre.records import Record, Trajectory
-from sdre.result.folder import read_run, run_destination, save_result
+from sdre.result.folder import draw_run, read_run, run_destination, save_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,9 @@ class Result(Record):
         plots
             Write the plots too, as PNG files.
         """
-        return save_result(self, run_destination(folder, overwrite), plots=plots)
+        saved = save_result(self, run_destination(folder, overwrite))
+        draw_run(self, saved, plots=plots, animate=False)
+        return saved
 
 
 def load(folder: str | PathLike[str]) -> Result:

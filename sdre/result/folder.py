@@ -61,9 +61,7 @@ def remove_run(folder: Path) -> None:
     own_destination(folder).publish(lambda new: carry_over(folder, new, _copies_in(folder)))
 
 
-def save_result(
-    result: Record, destination: Destination, *, plots: bool, bundle: Bundle | None = None
-) -> Path:
+def save_result(result: Record, destination: Destination, bundle: Bundle | None = None) -> Path:
     """Save a run and return its folder. An unfinished run never replaces a finished one."""
     old = destination.path
     if destination.overwrite and not result.complete and holds_finished_run(old):
@@ -86,7 +84,7 @@ def save_result(
         write_json(folder / SUMMARY_FILE, result.summary())
 
     try:
-        folder = destination.publish(write)
+        return destination.publish(write)
     except InputError as error:
         # The folder passed its check, so the disk has filled or gone while the run was made.
         spare = Path(tempfile.gettempdir(), f"sdre-run-{uuid.uuid4().hex[:8]}")
@@ -94,8 +92,6 @@ def save_result(
             spare = Destination(spare, _NAMES).publish(lambda new: write(new, replaces=False))
             error.args = (f"{error}. The run is in {spare}",)
         raise
-    draw_run(result, folder, plots=plots, animate=False)
-    return folder
 
 
 def draw_run(result: Record, folder: Path, *, plots: bool, animate: bool) -> None:

@@ -15,11 +15,11 @@ from models.linear import LinearModel
 from models.model import Model
 from sdre.files.matrices import TABLES
 from sdre.files.tables import is_number
-from sdre.scenario.nested import dynamics_options, simulation_options, split_table
+from sdre.scenario.nested import dynamics_arguments, simulation_options, split_table
 from sdre.scenario.references import MatrixReference, Reference, warn_of_unused_mass
 from sdre.scenario.resolving import BASES, BUILT_IN, at_key
 from sdre.scenario.source import PLANT, Scenario
-from sdre.scenario.user_code import blaming
+from sdre.scenario.user_code import reporting_user_errors
 from solvers.support.errors import InputError
 
 # Where a list can only mean the diagonal.
@@ -105,11 +105,14 @@ def _construct(scenario: Scenario, section: str, values: dict[str, Any]) -> obje
     factory = BUILT_IN[section][name] if isinstance(name, str) else name
     if isinstance(factory, base):
         return factory
-    if section == PLANT and dynamics_options(factory, values) is not None:
+    if section == PLANT and dynamics_arguments(factory, values):
         return functools.partial(factory, **values) if values else factory
     if inspect.getattr_static(factory, "__init__", None) is vars(LinearModel)["__init__"]:
         values = _with_diagonals(values)
-    with located(scenario, section), blaming(f"making the {section.rpartition('.')[2]}"):
+    with (
+        located(scenario, section),
+        reporting_user_errors(f"making the {section.rpartition('.')[2]}"),
+    ):
         made = factory(**values)
         if not (isinstance(made, base) or (section == PLANT and callable(made))):
             raise InputError(f"name must give an sdre.{base.__name__}, not {type(made).__name__}")
@@ -123,17 +126,14 @@ def _construct(scenario: Scenario, section: str, values: dict[str, Any]) -> obje
 
 
 def _with_diagonals(values: dict[str, Any]) -> dict[str, Any]:
-    return values | {
-        name: scipy.sparse.diags_array(np.array(value, dtype=float), format="csr")
-        for name, value in values.items()
-        if name in _DIAGONALS and _is_vector(value) and len(value) > 1
-    }
-
-
-def _is_vector(value: object) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.ndim == 1
-    return isinstance(value, list) and all(map(is_number, value))
+    """The values, with each vector that stands for a diagonal matrix made into that matrix."""
+    values = dict(values)
+    for name in values.keys() & _DIAGONALS:
+        value = values[name]
+        is_list = isinstance(value, list) and all(map(is_number, value))
+        if (is_list or (isinstance(value, np.ndarray) and value.ndim == 1)) and len(value) > 1:
+            values[name] = scipy.sparse.diags_array(np.array(value, dtype=float), format="csr")
+    return values
 
 
 def _names(plant: object) -> Names:
@@ -159,7 +159,7 @@ def _load(
         value = settings[name]
         with at_key(scenario, f"{section}.{name}"):
             if isinstance(value, MatrixReference):
-                size, inputs = states or _side(values, "A"), _side(values, "R")
+                size, inputs = states or _side(values.get("A")), _side(values.get("R"))
                 values[name] = value.load(name, size, inputs, **(names or {}))
             elif isinstance(value, Reference):
                 values[name] = value.load(name)
@@ -169,9 +169,8 @@ def _load(
     return {name: values[name] for name in settings}
 
 
-def _side(values: dict[str, Any], name: str) -> int | None:
-    """The size of a square matrix, if it is among the loaded values."""
-    matrix = values.get(name)
+def _side(matrix: object) -> int | None:
+    """The size of a square matrix, or None for a number or for nothing."""
     shape = (len(matrix),) if isinstance(matrix, list) else getattr(matrix, "shape", ())
     return shape[0] if shape else None
 

@@ -43,7 +43,7 @@ class RunFolders:
         folder = None
         try:
             with uninterrupted():
-                folder = save_result(result, target, plots=False, bundle=inputs)
+                folder = save_result(result, target, inputs)
                 with suppress(OSError, InputError):  # The run is safe either way.
                     self._tidy(folder, result.complete, target.overwrite)
         except KeyboardInterrupt as stop:
@@ -87,23 +87,20 @@ def resumed_folders(
     folders = [path, *_beside(path, r"-\d+" if out is None else rf"{PARTIAL}(-\d+)?")]
     found = [file for folder in folders for file in _checkpoints(folder, fingerprint)]
     if not found:
-        raise InputError(f"cannot resume: {_why_not(folders)}")
+        cause = f"there is no checkpoint in {path}; start without --resume"
+        if other := next(filter(_checkpoints, folders), None):
+            cause = (
+                "the scenario, its plant or files, or sdre itself has changed since the checkpoint "
+                f"in {other} was written; undo the change, or start again without --resume"
+            )
+        elif holds_finished_run(path):
+            cause = f"the run in {path} is finished, so it has no checkpoint"
+        raise InputError(f"cannot resume: {cause}")
     checkpoint = max(found, key=lambda file: file.stat().st_mtime)
     if out is None:
         path = default_folder(name) if holds_finished_run(checkpoint.parent) else checkpoint.parent
     destination = run_destination(path, overwrite or not holds_finished_run(path))
     return RunFolders(destination, checkpoint, resumed=True)
-
-
-def _why_not(folders: list[Path]) -> str:
-    if folder := next(filter(_checkpoints, folders), None):
-        return (
-            f"the scenario, its plant or files, or sdre itself has changed since the checkpoint in "
-            f"{folder} was written; undo the change, or start again without --resume"
-        )
-    if holds_finished_run(folders[0]):
-        return f"the run in {folders[0]} is finished, so it has no checkpoint"
-    return f"there is no checkpoint in {folders[0]}; start without --resume"
 
 
 def _beside(path: Path, ending: str) -> list[Path]:

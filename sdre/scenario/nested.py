@@ -56,26 +56,24 @@ def nested_options() -> dict[str, dict[str, Option]]:
     }
 
 
-def dynamics_options(
-    function: Callable[..., object], given: Collection[str]
-) -> dict[str, Option] | None:
-    """The parameters of a function (t, y, u, …) → y′, or None for one that makes a plant."""
+def dynamics_arguments(function: Callable[..., object], given: Collection[str]) -> list[str]:
+    """The names of t, y and u in a function (t, y, u, …) → y′; none if it makes a plant instead."""
     if isinstance(function, type):
-        return None
+        return []
     positional = [
         p.name
         for p in inspect.signature(function).parameters.values()
         if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
     ][:3]
     # What makes a plant has a key for each argument that it requires.
-    if not positional or set(positional) & set(given):
-        return None
-    if len(positional) < 3:
+    if set(positional) & set(given):
+        return []
+    if 0 < len(positional) < 3:
         raise InputError(
             f"the function requires {', '.join(positional)}. One that gives y′ takes (t, y, u), "
             "and one that makes a plant needs a key for each argument"
         )
-    return {key: option for key, option in options_of(function).items() if key not in positional}
+    return positional
 
 
 def split_table(set_point: dict[str, Any]) -> dict[str, Any]:

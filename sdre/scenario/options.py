@@ -7,7 +7,7 @@ import re
 import sys
 import types
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -15,7 +15,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from models.nonlinear import NonlinearModel
-from sdre.files.hints import quote, suggest
+from sdre.files.hints import did_you_mean, quote
 from sdre.files.matrices import SUFFIXES
 from sdre.files.tables import is_number
 from sdre.files.yaml_text import mapped, scalar
@@ -47,7 +47,7 @@ _KINDS: dict[object, str] = {
 }
 _MATRIX_ANNOTATION = re.compile(r"ArrayLike|ndarray|NDArray")
 # A plant may well open such a file itself, and then wants its name.
-_OF_ANY_USE = (".txt", ".dat", ".tsv", ".xlsx", ".h5", ".hdf5", ".gz")
+_GENERAL_SUFFIXES = (".txt", ".dat", ".tsv", ".xlsx", ".h5", ".hdf5", ".gz")
 _MATRIX_NAME = re.compile(r"[A-Z]\d*|y0")
 # These arguments of NonlinearModel take more than a matrix does, such as file.py:name for an array.
 _ANY_VALUE = ("B", "Q", "R", "E", "S", "sparsity")
@@ -75,9 +75,10 @@ class Option:
         if any(value == choice and type(value) is type(choice) for choice in self.choices):
             return value
         if not self.kinds and not self.choices:
-            if isinstance(value, str):
-                return self._matrix_file(value, folders) or _function(value, folders) or value
-            return value
+            if not isinstance(value, str):
+                return value
+            matrix = self._matrix_file(value, folders)
+            return matrix or (".py:" in value and code_reference(value, folders)) or value
         converted: object
         if is_number(value):
             converted = self._number(value)
@@ -88,7 +89,7 @@ class Option:
         else:
             converted = value if _KINDS.get(type(value)) in self.kinds else None
         if converted is None and not (value is None and "nothing" in self.kinds):
-            raise InputError(f"expected {self._wanted()}, got {quote(value)}{self._advice(value)}")
+            raise self._refusal(value)
         return converted
 
     def _number(self, value: float) -> float | None:
@@ -113,34 +114,36 @@ class Option:
 
     def _matrix_file(self, text: str, folders: Sequence[Path]) -> FileReference | None:
         takes_names = not self.kinds or "file" in self.kinds
-        is_name = text.lower().endswith(_OF_ANY_USE) and not _MATRIX_NAME.fullmatch(self.name)
+        is_name = text.lower().endswith(_GENERAL_SUFFIXES) and not _MATRIX_NAME.fullmatch(self.name)
         return None if takes_names and is_name else matrix_reference(text, folders)
 
-    def _wanted(self) -> str:
+    def _refusal(self, value: object) -> InputError:
         kinds = self.kinds - {"number", "integer"} if "matrix" in self.kinds else self.kinds
         wanted = [text for kind, text in _WANTED.items() if kind in kinds]
-        return " or ".join([*wanted, *map(quote, self.choices)])
-
-    def _advice(self, value: object) -> str:
+        message = (
+            f"expected {' or '.join([*wanted, *map(quote, self.choices)])}, got {quote(value)}"
+        )
+        advice = ""
         if isinstance(value, float) and math.isinf(value):
-            return "; it must be finite"
-        if not isinstance(value, str):
-            return ""
-        if self.choices:
-            hint = suggest(value, map(str, self.choices))
-            return f"; {hint}" if hint.endswith("?") else ""
-        if re.fullmatch(r"[-+]?[\d., ']+([eE][-+]?\d+)?", value):
-            return "; write a number without separators, and with a decimal point"
-        return ""
+            advice = "it must be finite"
+        elif isinstance(value, str) and self.choices:
+            advice = did_you_mean(value, [str(choice) for choice in self.choices])
+        elif isinstance(value, str) and re.fullmatch(r"[-+]?[\d., ']+([eE][-+]?\d+)?", value):
+            advice = "write a number without separators, and with a decimal point"
+        return InputError(f"{message}; {advice}" if advice else message)
 
 
-def options_of(function: Callable[..., object]) -> dict[str, Option]:
+def options_of(function: Callable[..., object], given: Iterable[str] = ()) -> dict[str, Option]:
     """The keyword arguments of a function or of a class's constructor.
 
-    Where a constructor passes `**options` on, those of its base class count too.
+    Where a constructor passes `**options` on, those of its base class count too. If no base class
+    spells them out, any key that was `given` is an option.
     """
     options: dict[str, Option] = {}
-    for owner in _constructors(function):
+    owners = [function]
+    if isinstance(function, type):
+        owners += [base for base in function.__mro__[1:-1] if "__init__" in vars(base)]
+    for owner in owners:
         descriptions = _descriptions(owner)
         parameters = inspect.signature(owner).parameters.values()
         for parameter in parameters:
@@ -148,24 +151,9 @@ def options_of(function: Callable[..., object]) -> dict[str, Option]:
                 kinds, choices = _accepted(parameter, owner)
                 name, text = parameter.name, descriptions.get(parameter.name, "")
                 options.setdefault(name, Option(name, kinds, choices, parameter.default, text))
-        if not _takes_more(owner):
-            break
-    return options
-
-
-def takes_any_key(function: Callable[..., object]) -> bool:
-    """Whether it ends in `**options` that no base class spells out."""
-    return all(map(_takes_more, _constructors(function)))
-
-
-def _constructors(function: Callable[..., object]) -> list[Callable[..., object]]:
-    if not isinstance(function, type):
-        return [function]
-    return [function, *(base for base in function.__mro__[1:-1] if "__init__" in vars(base))]
-
-
-def _takes_more(function: Callable[..., object]) -> bool:
-    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+            return options
+    return {key: Option(key) for key in given} | options
 
 
 def _accepted(
@@ -186,7 +174,7 @@ def _accepted(
             return frozenset(["matrix"] if _MATRIX_ANNOTATION.search(annotation) else []), ()
     members, of_arrays = _members(annotation), _members(ArrayLike)
     kinds: set[str] = set()
-    if all(member in members for member in of_arrays):  # A union has dissolved it.
+    if all(member in members for member in of_arrays):  # ArrayLike is itself a union.
         members, kinds = [member for member in members if member not in of_arrays], {"matrix"}
     choices: list[object] = []
     for member in members:
@@ -218,10 +206,6 @@ def _descriptions(owner: Callable[..., object]) -> dict[str, str]:
             for names, body in re.findall(r"(?m)^(\w[\w, ]*).*\n((?: +.*\n?)+)", section[1]):
                 found |= {name.strip(): " ".join(body.split()) for name in names.split(",")}
     return found
-
-
-def _function(text: str, folders: Sequence[Path]) -> object:
-    return code_reference(text, folders) if ".py:" in text else None
 
 
 def _unquoted(value: object) -> object:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sdre.files.hints import quote, suggest
-from sdre.files.installation import PACKAGES
+from sdre.files.hints import did_you_mean, quote, suggest
+from sdre.files.installation import OWN_PACKAGES
 from sdre.files.matrices import SUFFIXES, find_mass_matrix, read_matrix
-from sdre.scenario.user_code import blaming, import_file, source_files
+from sdre.scenario.user_code import import_file, reporting_user_errors, source_files
 from solvers.matrices.convert import to_dense
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
@@ -80,7 +80,7 @@ class ModuleReference:
 
     def load(self, key: str) -> object:
         """The object named."""
-        with blaming(f"importing {self.module}"):
+        with reporting_user_errors(f"importing {self.module}"):
             module = importlib.import_module(self.module)
         return _member(module, self.member, self.module)
 
@@ -106,8 +106,8 @@ def find_file(name: str, folders: Sequence[Path]) -> Path:
         beside = sorted(path.name for path in wanted.parent.glob("*") if path.is_file())
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot look for the file {quote(name)}: {error}") from error
-    hint = suggest(wanted.name, beside)
-    raise InputError(f"there is no file {wanted}" + (f"; {hint}" if hint.endswith("?") else ""))
+    hint = did_you_mean(wanted.name, beside)
+    raise InputError(f"there is no file {wanted}" + (f"; {hint}" if hint else ""))
 
 
 def matrix_reference(text: str, folders: Sequence[Path]) -> MatrixReference | None:
@@ -136,19 +136,14 @@ def code_reference(text: str, folders: Sequence[Path]) -> Reference | None:
         raise InputError(f"say what to take from the file, as in {text}:Name")
     if not (match := _CODE_MODULE.fullmatch(text)):
         return None
+    package = match[1].partition(".")[0]
+    own = Path(sys.modules[package].__path__[0]).resolve() if package in OWN_PACKAGES else None
     for folder in folders:
         stem = folder.joinpath(*match[1].split("."))
         for path in (stem / "__init__.py", stem.with_suffix(".py")):
-            if path.is_file() and not _is_ours(path, match[1]):
+            if path.is_file() and not (own and path.resolve().is_relative_to(own)):
                 return CodeReference(path.resolve(), match[2])
     return ModuleReference(match[1], match[2])
-
-
-def _is_ours(path: Path, module: str) -> bool:
-    package = module.partition(".")[0]
-    if package not in ("sdre", *PACKAGES):
-        return False
-    return path.resolve().is_relative_to(Path(sys.modules[package].__path__[0]).resolve())
 
 
 def _member(module: object, name: str, where: str) -> object:

@@ -7,9 +7,9 @@ from typing import Any
 
 from models.model import Model
 from models.registry import MODELS
-from sdre.files.hints import quote, suggest
-from sdre.scenario.nested import dynamics_options, nested_options, simulation_options
-from sdre.scenario.options import REQUIRED, Option, options_of, takes_any_key
+from sdre.files.hints import did_you_mean, quote, suggest
+from sdre.scenario.nested import dynamics_arguments, nested_options, simulation_options
+from sdre.scenario.options import REQUIRED, Option, options_of
 from sdre.scenario.references import code_reference
 from sdre.scenario.source import NAMED_SECTIONS, PLANT, Scenario, plain_mapping
 from solvers.base import Solver
@@ -26,14 +26,19 @@ def override(
     scenario: Scenario,
     changes: Mapping[str, object] | None,
     place: str,
-    rivals: Iterable[object] = (),
+    compared: Iterable[object] = (),
 ) -> Scenario:
-    """Set dotted keys. A new backend sheds the options that only the old one, or a rival, has."""
+    """Set dotted keys. A new backend drops the options of the old one and of those `compared`."""
     if not isinstance(changes, Mapping | None):
         raise InputError(f"{place} must map keys to values, as in {{'model.n': 100}}")
     values = {long_form(key, value): value for key, value in plain_mapping(changes or {}).items()}
     if "solver.name" in values:
-        scenario = _change_backend(scenario, values["solver.name"], place, rivals)
+        others = [scenario, *(scenario.with_value("solver.name", name, place) for name in compared)]
+        scenario = scenario.with_value("solver.name", values["solver.name"], place)
+        dropped = {key for other in others for key in section_keys(other, "solver")}
+        dropped -= section_keys(scenario, "solver")
+        kept = {key: item for key, item in scenario.section("solver").items() if key not in dropped}
+        scenario = replace(scenario, settings=scenario.settings | {"solver": kept})
     # A whole mapping first, so that it does not undo a change to one of its keys.
     for key in sorted(values, key=lambda key: key.count(".")):
         scenario = scenario.with_value(key, values[key], place)
@@ -49,9 +54,8 @@ def resolve(scenario: Scenario) -> Scenario:
     """Check every key and value, fill in the defaults, and turn file names into references."""
     for key in scenario.settings:
         if key not in SECTIONS:
-            raise scenario.error(
-                key, f"unknown section {quote(key)}; {_section_hint(scenario, key)}"
-            )
+            hint = _section_hint(scenario, key)
+            raise scenario.error(key, f"unknown section {quote(key)}; {hint}")
     settings: dict[str, Any] = {name: _resolve_named(scenario, name) for name in NAMED_SECTIONS}
     given = scenario.section("simulation")
     settings["simulation"] = _resolve_section(scenario, "simulation", given, simulation_options())
@@ -69,7 +73,7 @@ def find_factory(scenario: Scenario, section: str) -> tuple[object, Any]:
         return "auto", known["auto"]
     name = given.get("name")
     if not isinstance(name, str):
-        for typo in (word for word in given if word != "name" and "?" in suggest(word, ["name"])):
+        for typo in (word for word in given if word != "name" and did_you_mean(word, ["name"])):
             message = f"unknown key '{section}.{typo}'; did you mean 'name'?"
             raise scenario.error(f"{section}.{typo}", message)
         wanted = f"one of {', '.join(known)}, or file.py:Class"
@@ -114,18 +118,13 @@ def _resolve_named(scenario: Scenario, section: str) -> dict[str, Any]:
     inherits = section == PLANT and "name" not in given
     name, factory = find_factory(scenario, "model" if inherits else section)
     given.pop("name", None)
-    options: dict[str, Option] = {}
-    if not isinstance(factory, BASES[section]):
-        options = options_of(factory)
-        if section == PLANT and not inherits:
-            with at_key(scenario, f"{section}.name"):
-                parameters = dynamics_options(factory, given)
-            options = options if parameters is None else parameters
-        if takes_any_key(factory):
-            options = {key: Option(key) for key in given} | options
-    if inherits:
-        return _resolve_section(scenario, section, given, options, with_defaults=False)
-    return {"name": name} | _resolve_section(scenario, section, given, options)
+    options = {} if isinstance(factory, BASES[section]) else options_of(factory, given)
+    if section == PLANT and not inherits and not isinstance(factory, Model):
+        with at_key(scenario, f"{section}.name"):
+            for argument in dynamics_arguments(factory, given):
+                options.pop(argument, None)
+    values = _resolve_section(scenario, section, given, options, with_defaults=not inherits)
+    return values if inherits else {"name": name} | values
 
 
 def _resolve_section(
@@ -139,11 +138,17 @@ def _resolve_section(
         if name not in options:
             key, hint = f"{section}.{name}", _key_hint(scenario, section, name, options)
             raise scenario.error(key, f"unknown key {quote(key)}; {hint}")
-    values = {}
+    values: dict[str, Any] = {}
     for name, option in options.items():
         key = f"{section}.{name}"
-        if name in given:
-            values[name] = _resolve_value(scenario, key, option, given[name])
+        value, inner = given.get(name), nested_options().get(key.removeprefix("simulation."))
+        if key == PLANT and value is not None:
+            values[name] = _resolve_named(scenario, key)
+        elif inner and isinstance(value, dict):
+            values[name] = _resolve_section(scenario, key, value, inner)
+        elif name in given:
+            with at_key(scenario, key):
+                values[name] = option.convert(value, scenario.origin(key).folders)
         elif not with_defaults:
             continue
         elif option.default is REQUIRED:
@@ -156,26 +161,6 @@ def _resolve_section(
     return values
 
 
-def _resolve_value(scenario: Scenario, key: str, option: Option, value: object) -> object:
-    if key == PLANT and value is not None:
-        return _resolve_named(scenario, key)
-    if isinstance(value, dict) and (inner := nested_options().get(key.removeprefix("simulation."))):
-        return _resolve_section(scenario, key, value, inner)
-    with at_key(scenario, key):
-        return option.convert(value, scenario.origin(key).folders)
-
-
-def _change_backend(
-    scenario: Scenario, name: object, place: str, rivals: Iterable[object]
-) -> Scenario:
-    changed = scenario.with_value("solver.name", name, place)
-    others = [scenario.with_value("solver.name", rival, place) for rival in rivals]
-    shed = {key for old in (scenario, *others) for key in section_keys(old, "solver")}
-    shed -= section_keys(changed, "solver")
-    kept = {key: value for key, value in changed.section("solver").items() if key not in shed}
-    return replace(changed, settings=changed.settings | {"solver": kept})
-
-
 def _section_hint(scenario: Scenario, key: str) -> str:
     if key == "control":
         return "the options of the control go under 'simulation'"
@@ -183,8 +168,8 @@ def _section_hint(scenario: Scenario, key: str) -> str:
     for section, known in (keys | {"simulation": set(simulation_options())}).items():
         if key in known:
             return f"it goes under '{section}', as {section}.{key}"
-    hint = suggest(key, SECTIONS)
-    return hint if hint.endswith("?") else f"{hint}, and indent other keys below one of them"
+    listed = f"choose from {', '.join(SECTIONS)}, and indent other keys below one of them"
+    return did_you_mean(key, SECTIONS) or listed
 
 
 def _key_hint(scenario: Scenario, section: str, name: str, options: dict[str, Option]) -> str:
@@ -192,7 +177,7 @@ def _key_hint(scenario: Scenario, section: str, name: str, options: dict[str, Op
         return f"'{name}' is a section of its own, and is not indented"
     if section != "simulation" and name in simulation_options():
         return "it goes under 'simulation'" + ", indented less" * ("." in section)
-    if section == "simulation" and "?" not in suggest(name, options):
+    if section == "simulation" and not did_you_mean(name, options):
         for outer in (outer for outer, inner in nested_options().items() if name in inner):
             return f"it goes one level down, as in simulation.{outer}.{name}"
     if section == "solver":

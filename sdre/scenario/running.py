@@ -22,7 +22,7 @@ from solvers.support.arguments import as_flag, as_positive
 from solvers.support.errors import InputError
 from solvers.support.warning import WarningLog
 
-CHECKPOINT = 60.0  # Seconds.
+CHECKPOINT_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,8 @@ def execute_and_save(
     progress: bool,
 ) -> Outcome:
     """Check the folder, by default one under runs/; simulate a resolved scenario; and save it."""
-    seconds = as_positive(
-        CHECKPOINT if checkpoint is None else checkpoint, "checkpoint", or_zero=True
-    )
+    checkpoint = CHECKPOINT_SECONDS if checkpoint is None else checkpoint
+    seconds = as_positive(checkpoint, "checkpoint", or_zero=True)
     # Now, since the user may edit the files during a long run.
     digest, inputs = fingerprint(scenario), bundle(scenario)
     find = resumed_folders if as_flag(resume, "resume") else fresh_folders

@@ -16,6 +16,8 @@ from solvers.support.errors import InputError
 ScenarioLike = PathLike | Mapping[str, object]
 NAMED_SECTIONS = ("model", "solver")
 PLANT = "simulation.plant"
+_INSTALLED = ROOT / "sdre" / "_scenarios"
+_SHIPPED = _INSTALLED if _INSTALLED.is_dir() else ROOT / "scenarios"
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,6 @@ class Scenario:
             raise self.error(name, f"{name}: expected indented keys below it, got {quote(value)}")
         return dict(value or {})
 
-    def placed(self, place: str) -> "Scenario":
-        """A copy whose messages give one place, for a file that the user has never seen."""
-        return replace(self, origins={"": replace(self.origins[""], place=place)})
-
     def with_value(self, key: str, value: object, place: str) -> "Scenario":
         """A copy with one dotted key set. Files that it names are sought from here first."""
         origin = Provenance(place, (Path.cwd(), *self.origins[""].folders))
@@ -80,13 +78,12 @@ class Scenario:
 def read_scenario(source: ScenarioLike) -> Scenario:
     """Read a file, a shipped scenario by its name, or a mapping of the same sections."""
     if isinstance(source, Mapping):
-        return Scenario(
-            "scenario", plain_mapping(source), {"": Provenance("scenario", (Path.cwd(),))}
-        )
+        origin = Provenance("scenario", (Path.cwd(),))
+        return Scenario("scenario", plain_mapping(source), {"": origin})
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"scenario must be a name, a path or a mapping, not {quote(source)}")
     path = _find(os.fspath(source))
-    label = path.name if path.parent == _shipped_folder() else str(path)
+    label = path.name if path.parent == _SHIPPED else str(path)
     document = yaml_text.parse(read_text(path, yaml_text.MAX_BYTES), label)
     if not isinstance(document.value, dict):
         raise InputError(
@@ -100,7 +97,7 @@ def read_scenario(source: ScenarioLike) -> Scenario:
 
 def shipped_scenarios() -> dict[str, Path]:
     """The scenarios that come with the package, by name."""
-    return {path.stem: path for path in sorted(_shipped_folder().glob("*.yaml"))}
+    return {path.stem: path for path in sorted(_SHIPPED.glob("*.yaml"))}
 
 
 def plain_mapping(values: Mapping[str, object]) -> dict[str, object]:
@@ -123,11 +120,6 @@ def plain(value: object) -> object:
         f"a scenario holds numbers, text and lists, not {quote(value)}; name a Python object as "
         "file.py:name, or pass it to sdre.simulate"
     )
-
-
-def _shipped_folder() -> Path:
-    installed = ROOT / "sdre" / "_scenarios"
-    return installed if installed.is_dir() else ROOT / "scenarios"
 
 
 def _find(name: str) -> Path:

@@ -13,11 +13,10 @@ from types import ModuleType
 from typing import Any
 
 from models.evaluation.calls import is_users
-from sdre.files.installation import PACKAGES
+from sdre.files.installation import OWN_PACKAGES, PACKAGES
 from solvers.support.errors import InputError
 from solvers.support.warning import Entry, WarningLog, warn
 
-_OURS = ("sdre", *PACKAGES)
 _loaded: dict[Path, tuple[str, ModuleType, list[Entry]]] = {}
 _neighbours: set[str] = set()
 
@@ -41,7 +40,7 @@ def import_file(path: Path) -> ModuleType:
     # Cached bytecode is dated to the second, and would hide a quick edit.
     writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        with blaming(f"importing {path.name}"), WarningLog() as log:
+        with reporting_user_errors(f"importing {path.name}"), WarningLog() as log:
             module = _execute(path)
     finally:
         sys.dont_write_bytecode = writing
@@ -71,7 +70,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 @contextmanager
-def blaming(action: str) -> Iterator[None]:
+def reporting_user_errors(action: str) -> Iterator[None]:
     """Turn an exception in a user's code into one line that points at their own line."""
     try:
         yield
@@ -135,7 +134,7 @@ def search_folders(path: Path) -> list[Path]:
         if not (folder.name.isidentifier() and (folder / "__init__.py").is_file()):
             break
         package = folder
-    if package is None or package.name in _OURS or not path.stem.isidentifier():
+    if package is None or package.name in OWN_PACKAGES or not path.stem.isidentifier():
         return [path.parent]
     return [path.parent, package.parent]
 

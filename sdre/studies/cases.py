@@ -19,7 +19,15 @@ from sdre.scenario.resolving import long_form, override, resolve
 from sdre.scenario.running import execute
 from sdre.scenario.source import Scenario, plain
 from sdre.simulation.recording.progress import progress
-from sdre.studies.study import CASES, FIGURES, NOT_RUN, STUDY_FILE, Study, as_json, write_study
+from sdre.studies.study import (
+    CASES,
+    NOT_RUN,
+    RESULT_COLUMNS,
+    STUDY_FILE,
+    Study,
+    as_json,
+    write_study,
+)
 from solvers.support.errors import InputError, SdreError
 from solvers.support.warning import SdreWarning, warn
 
@@ -36,8 +44,8 @@ class Case:
     fingerprint: str
 
 
-Ending = Result | str  # A run, complete or not, or why there is none.
-Runner = Callable[[list[Case]], Generator[tuple[Case, Ending], None, None]]
+CaseResult = Result | str  # A run, complete or not, or why there is none.
+Runner = Callable[[list[Case]], Generator[tuple[Case, CaseResult], None, None]]
 
 
 def make_cases(
@@ -49,7 +57,10 @@ def make_cases(
     """Every combination of the grid's values, the last key varying fastest. All are checked."""
     axes = {}
     for key, given in grid.items():
-        values = _axis(key, given)
+        if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+            raise InputError(f"the values of {key} must be a list, not {quote(given)}")
+        if not (values := [plain(value) for value in itertools.islice(given, MAX_CASES + 1)]):
+            raise InputError(f"{key} has no values; give at least one")
         axes[long_form(key, values[0])] = values
     if (count := math.prod(map(len, axes.values()))) > MAX_CASES:
         raise InputError(f"{count:,} cases are more than the limit of {MAX_CASES:,}; split them up")
@@ -65,7 +76,7 @@ def make_cases(
     return cases
 
 
-def attempt(scenario: Scenario, shown: bool = False) -> Ending:
+def attempt(scenario: Scenario, shown: bool = False) -> CaseResult:
     """Run one case. Whatever goes wrong with it must not stop the others."""
     try:
         # The result keeps its warnings, and the study issues each once for all its cases.
@@ -84,9 +95,14 @@ def run_study(
     cases: list[Case], runner: Runner, kind: str, folder: Path | None, plots: bool, shown: bool
 ) -> Study:
     """Run the cases, and save each as soon as it ends. A sweep skips those that are finished."""
-    saved = {} if folder is None else _saved_folders(folder)
-    # Times from another day do not compare, so a comparison reuses no case.
-    records = _finished(cases, saved) if kind == "sweep" else {}
+    # Saved cases are found by fingerprint alone, so that a grid may be widened or reordered.
+    homes = (folder / CASES).glob("[!.]*-*") if folder else ()
+    saved = {home.name.rpartition("-")[2]: home for home in homes}
+    records = {}
+    if kind == "sweep":  # Times from another day do not compare, so a comparison reuses no case.
+        for digest in saved.keys() & {case.fingerprint for case in cases}:
+            if summary := read_whole_run(saved[digest]):
+                records[digest] = _record(summary, saved[digest])
     # Two points of a grid may come to the same scenario, which is then run once.
     pending = {case.fingerprint: case for case in cases if case.fingerprint not in records}
 
@@ -94,25 +110,27 @@ def run_study(
         rows = [c.values | records.get(c.fingerprint, _record({"cause": NOT_RUN})) for c in cases]
         return Study(list(cases[0].values), rows)
 
-    def keep(case: Case, ending: Ending) -> dict[str, Any]:
-        if isinstance(ending, str):
-            return _record({"cause": ending})
+    def keep(case: Case, result: CaseResult) -> dict[str, Any]:
+        if isinstance(result, str):
+            return _record({"cause": result})
         if folder is None:
-            return _record(ending.summary())
+            return _record(result.summary())
         if not (folder / STUDY_FILE).exists():
             write_json(folder / STUDY_FILE, as_json(study(), kind))  # Marks it as a study's.
-        home = saved.get(case.fingerprint) or folder / CASES / _folder_name(case)
-        return _record(ending.summary(), save_result(ending, own_destination(home), plots=False))
+        label = "_".join(f"{k.partition('.')[2] or k}={v}" for k, v in case.values.items())
+        new = folder / CASES / f"{safe_name(label)}-{case.fingerprint}"
+        home = saved.get(case.fingerprint, new)
+        return _record(result.summary(), save_result(result, own_destination(home)))
 
     with stopping_gently() if folder else nullcontext():
         try:
             with (
                 progress(kind, len(records) + len(pending), shown, _POSITION) as report,
-                closing(runner(list(pending.values()))) as endings,
+                closing(runner(list(pending.values()))) as results,
             ):
-                for case, ending in endings if pending else ():
+                for case, result in results if pending else ():
                     with uninterrupted():
-                        records[case.fingerprint] = keep(case, ending)
+                        records[case.fingerprint] = keep(case, result)
                     report(len(records))
         except (KeyboardInterrupt, InputError):
             if folder is not None and (records or (folder / STUDY_FILE).exists()):
@@ -126,39 +144,9 @@ def run_study(
     return study()
 
 
-def _axis(key: str, given: object) -> list[object]:
-    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
-        raise InputError(f"the values of {key} must be a list, not {quote(given)}")
-    values = [plain(value) for value in itertools.islice(given, MAX_CASES + 1)]
-    if not values:
-        raise InputError(f"{key} has no values; give at least one")
-    return values
-
-
-def _folder_name(case: Case) -> str:
-    label = "_".join(
-        f"{key.partition('.')[2] or key}={value}" for key, value in case.values.items()
-    )
-    return f"{safe_name(label)}-{case.fingerprint}"
-
-
-def _saved_folders(folder: Path) -> dict[str, Path]:
-    # By fingerprint alone, so that a grid may be widened or reordered.
-    return {path.name.rpartition("-")[2]: path for path in (folder / CASES).glob("[!.]*-*")}
-
-
-def _finished(cases: list[Case], saved: dict[str, Path]) -> dict[str, dict[str, Any]]:
-    homes = {case.fingerprint: saved.get(case.fingerprint) for case in cases}
-    return {
-        digest: _record(summary, home)
-        for digest, home in homes.items()
-        if home and (summary := read_whole_run(home))
-    }
-
-
 def _record(summary: dict[str, Any], home: Path | None = None) -> dict[str, Any]:
     """A row's entries. The cost of part of a run must not stand in a column of total costs."""
-    record: dict[str, Any] = dict.fromkeys(figure.key for figure in FIGURES)
+    record: dict[str, Any] = dict.fromkeys(column.key for column in RESULT_COLUMNS)
     record["folder"] = home and f"{CASES}/{home.name}"
     record["warnings"] = warned = summary.get("warnings", [])
     notes = [f"warning: {text}" for text in warned]

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,9 @@ from sdre.files.installation import code_digest
 from sdre.result.bundle import INPUTS, Bundle
 from sdre.scenario.export import as_data, portable
 from sdre.scenario.resolving import resolve
-from sdre.scenario.source import read_scenario
+from sdre.scenario.source import Provenance, read_scenario
 from sdre.scenario.user_code import read_bytes
-from sdre.studies.cases import Case, Ending, attempt
+from sdre.studies.cases import Case, CaseResult, attempt
 from sdre.studies.processes import Worker
 from sdre.studies.study import NOT_RUN
 from solvers.support.errors import InputError
@@ -27,7 +28,9 @@ _OTHER_VERSION = "another version of sdre"
 _WATCH_SECONDS = 0.25
 
 
-def run_on_cluster(cases: list[Case], address: str) -> Generator[tuple[Case, Ending], None, None]:
+def run_on_cluster(
+    cases: list[Case], address: str
+) -> Generator[tuple[Case, CaseResult], None, None]:
     """Yield each case as it ends. Dask gives the case of a worker that died to another."""
     try:
         from distributed import Client, as_completed
@@ -55,28 +58,28 @@ def run_on_cluster(cases: list[Case], address: str) -> Generator[tuple[Case, End
         for future in as_completed(submitted, loop=client.loop):
             case = submitted.pop(future)
             try:
-                worker, ending = future.result()
+                worker, result = future.result()
             except Exception as error:
-                ending = f"the cluster lost this case: {type(error).__name__}: {error}"
+                result = f"the cluster lost this case: {type(error).__name__}: {error}"
             future.release()
-            if ending == _OTHER_VERSION:
+            if result == _OTHER_VERSION:
                 raise InputError(
                     f"the Dask worker {worker} has {_OTHER_VERSION} than this machine, or none; "
                     "install the same code there, and start that worker again"
                 )
-            if not isinstance(ending, str):
-                ending.scenario = as_data(case.scenario)  # With this machine's paths.
-            yield case, ending
+            if not isinstance(result, str):
+                result.scenario = as_data(case.scenario)  # With this machine's paths.
+            yield case, result
 
 
-def _checked_task() -> Callable[..., tuple[str, Ending]]:
-    """The task, which gives its worker's name and the case's ending.
+def _checked_task() -> Callable[..., tuple[str, CaseResult]]:
+    """The task, which gives its worker's name and the case's result.
 
     A nested function travels as code, not by name, so the check is ours whatever the worker has.
     """
     digest, refusal = code_digest(), _OTHER_VERSION
 
-    def sdre_case(packed: bytes, *contents: bytes) -> tuple[str, Ending]:
+    def sdre_case(packed: bytes, *contents: bytes) -> tuple[str, CaseResult]:
         from distributed import get_worker
 
         worker = get_worker()
@@ -105,7 +108,7 @@ def _checked_task() -> Callable[..., tuple[str, Ending]]:
 
 def _run_isolated(
     settings: dict[str, Any], files: dict[str, bytes], digest: str, is_cancelled: Callable[[], bool]
-) -> Ending:
+) -> CaseResult:
     """In a process of its own, a case has one BLAS thread, and can be stopped or crash alone."""
     with (
         tempfile.TemporaryDirectory(prefix="sdre-") as folder,
@@ -117,21 +120,23 @@ def _run_isolated(
         while not wait([call], _WATCH_SECONDS).done:
             if is_cancelled():
                 return NOT_RUN
-        ending = call.result()
+        result = call.result()
     # Messages should name the user's files, not copies that no longer exist.
     copies = os.path.join(os.path.realpath(folder), INPUTS, "")
-    if isinstance(ending, str):
-        return ending.replace(copies, "")
-    ending.cause = ending.cause and ending.cause.replace(copies, "")
-    ending.warnings = [text.replace(copies, "") for text in ending.warnings]
-    return ending
+    if isinstance(result, str):
+        return result.replace(copies, "")
+    result.cause = result.cause and result.cause.replace(copies, "")
+    result.warnings = [text.replace(copies, "") for text in result.warnings]
+    return result
 
 
-def _attempt_file(path: Path, digest: str) -> Ending:
+def _attempt_file(path: Path, digest: str) -> CaseResult:
     if code_digest() != digest:  # It was replaced after the Dask worker had loaded it.
         return _OTHER_VERSION
     try:
-        scenario = resolve(read_scenario(path).placed("on the cluster"))
+        # The user has never seen this file, so messages do not give its lines.
+        origin = Provenance("on the cluster", (path.parent.resolve(),))
+        scenario = resolve(replace(read_scenario(path), origins={"": origin}))
     except InputError as error:
         return str(error)
     return attempt(scenario)

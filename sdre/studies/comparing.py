@@ -4,8 +4,8 @@ from collections.abc import Generator, Iterable, Mapping
 
 from sdre.files.output import PathLike
 from sdre.scenario.resolving import find_factory, override, section_keys
-from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
-from sdre.studies.cases import Case, Ending, attempt, make_cases, run_study
+from sdre.scenario.source import ScenarioLike, read_scenario
+from sdre.studies.cases import Case, CaseResult, attempt, make_cases, run_study
 from sdre.studies.study import Study, study_folder
 from solvers.registry import SOLVERS
 from solvers.support.errors import InputError
@@ -52,23 +52,19 @@ def compare(
     source = read_scenario(scenario)
     grid: dict[str, object] = {}
     if sizes is not None:
-        grid[_size_key(override(source, overrides, "overrides"))] = sizes
+        changed = override(source, overrides, "overrides")
+        find_factory(changed, "model")  # A wrong name is the first thing to report.
+        if not (keys := [key for key in _SIZE_KEYS if key in section_keys(changed, "model")]):
+            raise InputError(
+                f"sizes needs a plant with one of the keys {', '.join(_SIZE_KEYS)}; "
+                "to vary another key, use sweep"
+            )
+        grid[f"model.{keys[0]}"] = sizes
     grid["solver.name"] = list(SOLVERS) if solvers is None else solvers
     cases = make_cases(source, grid, overrides, "compare")
     folder = study_folder(out, "compare", overwrite)
 
-    def run_here(pending: list[Case]) -> Generator[tuple[Case, Ending], None, None]:
+    def run_here(pending: list[Case]) -> Generator[tuple[Case, CaseResult], None, None]:
         return ((case, attempt(case.scenario, progress)) for case in pending)
 
     return run_study(cases, run_here, "compare", folder, plots, progress)
-
-
-def _size_key(scenario: Scenario) -> str:
-    find_factory(scenario, "model")  # A wrong name is the first thing to report.
-    for name in _SIZE_KEYS:
-        if name in section_keys(scenario, "model"):
-            return f"model.{name}"
-    raise InputError(
-        f"sizes needs a plant with one of the keys {', '.join(_SIZE_KEYS)}; "
-        "to vary another key, use sweep"
-    )

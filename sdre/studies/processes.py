@@ -11,6 +11,7 @@ import queue
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
@@ -18,7 +19,7 @@ from contextlib import suppress
 from sdre.files.installation import ROOT
 from sdre.files.streams import TolerantStream
 from sdre.scenario.export import fingerprint
-from sdre.studies.cases import Case, Ending, attempt
+from sdre.studies.cases import Case, CaseResult, attempt
 from sdre.studies.study import NOT_RUN
 from solvers.support.errors import InputError
 
@@ -56,7 +57,7 @@ class Worker:
         self._lock = threading.Lock()
         self._closed = False
 
-    def call(self, function: Callable[..., Ending], *arguments: object) -> Ending:
+    def call(self, function: Callable[..., CaseResult], *arguments: object) -> CaseResult:
         """Return `function(*arguments)`, or how the process died."""
         with self._lock:
             if self._closed:
@@ -89,19 +90,19 @@ class Worker:
                 self._process = None
 
 
-def run_in_processes(cases: list[Case], count: int) -> Generator[tuple[Case, Ending], None, None]:
+def run_in_processes(
+    cases: list[Case], count: int
+) -> Generator[tuple[Case, CaseResult], None, None]:
     """Yield each case as it ends."""
     workers = [Worker() for _ in range(min(count, len(cases)))]
-    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-    for worker in workers:
-        idle.put(worker)
+    idle = deque(workers)  # Never empty when asked, since there is one thread for each worker.
 
-    def run_one(case: Case) -> tuple[Case, Ending]:
-        worker = idle.get()
+    def run_one(case: Case) -> tuple[Case, CaseResult]:
+        worker = idle.pop()
         try:
             return case, worker.call(_attempt_unchanged, case)
         finally:
-            idle.put(worker)
+            idle.append(worker)
 
     with ThreadPoolExecutor(len(workers)) as pool:
         try:
@@ -116,7 +117,9 @@ def run_in_processes(cases: list[Case], count: int) -> Generator[tuple[Case, End
 def serve(incoming: int, outgoing: int) -> None:
     """The worker's side: answer calls until the parent goes away."""
     sys.stdout = sys.stderr = TolerantStream(sys.stderr)
-    calls: queue.SimpleQueue[tuple[Callable[..., Ending], tuple[object, ...]]] = queue.SimpleQueue()
+    calls: queue.SimpleQueue[tuple[Callable[..., CaseResult], tuple[object, ...]]] = (
+        queue.SimpleQueue()
+    )
 
     def listen() -> None:
         # In a thread, so that a worker whose parent was killed stops at once, even in mid-case.
@@ -136,7 +139,7 @@ def serve(incoming: int, outgoing: int) -> None:
             replies.flush()
 
 
-def _attempt_unchanged(case: Case) -> Ending:
+def _attempt_unchanged(case: Case) -> CaseResult:
     try:
         if fingerprint(case.scenario) != case.fingerprint:
             return (

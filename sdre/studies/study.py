@@ -28,7 +28,7 @@ _TABLES = tuple(f"{name}.{ending}" for name in ("table", "ensemble") for ending 
 _PARTIAL = {name: name.replace(".", "-partial.") for name in (STUDY_FILE, *_TABLES)}
 _NAMES = (STUDY_FILE, CASES, "study.png", *_TABLES, *_PARTIAL.values())
 _COST_STYLE = "#.8g"
-FIGURES = (
+RESULT_COLUMNS = (
     Column("solver", "Backend"),
     Column("seconds_per_control", "Seconds per control", ".2e"),
     Column("cost", "Cost", _COST_STYLE),
@@ -58,7 +58,7 @@ class Study:
     rows
         One dict for each case: the value of each key, the summary of its run, a `note` on
         any fault or warning, and the `folder` of its run within the study's. A case that did
-        not finish has `complete` false, and None in place of its figures.
+        not finish has `complete` false, and None in place of its results.
     """
 
     keys: Sequence[str]
@@ -145,13 +145,13 @@ def _is_finished(rows: Sequence[dict[str, Any]]) -> bool:
 
 
 def _tables(study: Study) -> dict[str, Table]:
-    # A figure is shown unless every case lacks it, or a key's column already says the same.
-    figures = [
-        figure
-        for figure in FIGURES
-        if any(row[figure.key] not in (None, row.get(f"{figure.key}.name")) for row in study.rows)
+    # A result is shown unless every case lacks it, or a key's column already says the same.
+    shown = [
+        column
+        for column in RESULT_COLUMNS
+        if any(row[column.key] not in (None, row.get(f"{column.key}.name")) for row in study.rows)
     ]
-    tables = {"table": Table([*(Column(key, key) for key in study.keys), *figures], study.rows)}
+    tables = {"table": Table([*(Column(key, key) for key in study.keys), *shown], study.rows)}
     if SEED_KEY in study.keys:
         tables["ensemble"] = _ensemble(study)
     return tables

@@ -5,7 +5,7 @@ from functools import partial
 
 from sdre.files.output import PathLike
 from sdre.scenario.source import ScenarioLike, read_scenario
-from sdre.studies.cases import Runner, make_cases, run_study
+from sdre.studies.cases import make_cases, run_study
 from sdre.studies.cluster import run_on_cluster
 from sdre.studies.processes import run_in_processes
 from sdre.studies.study import SEED_KEY, Study, study_folder
@@ -63,19 +63,16 @@ def sweep(
         axes[SEED_KEY] = range(seeds)
     if not axes:
         raise InputError("nothing varies; give a grid (--grid KEY=A,B) or seeds (--seeds N)")
-    runner = _runner(workers, scheduler)
-    cases = make_cases(read_scenario(scenario), axes, overrides, "grid")
-    folder = study_folder(out, "sweep", overwrite=False)
-    return run_study(cases, runner, "sweep", folder, plots, progress)
-
-
-def _runner(workers: int | None, scheduler: str | None) -> Runner:
     if scheduler is None:
         count = available_cores() if workers is None else workers
         check_count("workers", count)
-        return partial(run_in_processes, count=count)
-    if workers is not None:
+        runner = partial(run_in_processes, count=count)
+    elif workers is not None:
         raise InputError("workers counts local processes; leave it out when there is a scheduler")
-    if not isinstance(scheduler, str) or not scheduler.strip():
+    elif not isinstance(scheduler, str) or not scheduler.strip():
         raise InputError(f"scheduler must be an address, tcp://HOST:PORT, not {scheduler!r}")
-    return partial(run_on_cluster, address=scheduler)
+    else:
+        runner = partial(run_on_cluster, address=scheduler)
+    cases = make_cases(read_scenario(scenario), axes, overrides, "grid")
+    folder = study_folder(out, "sweep", overwrite=False)
+    return run_study(cases, runner, "sweep", folder, plots, progress)

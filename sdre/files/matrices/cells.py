@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdre.files.hints import quote
 from solvers.support.errors import InputError
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
@@ -56,16 +57,10 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def quoted(text: str) -> str:
-    """Quote a user's text for a message, shortened if it is long."""
-    return repr(text if len(text) <= 40 else text[:37] + "...")
-
-
 def is_name(cell: str) -> bool:
     """Tell a heading or a label from a number, even a missing or mistyped one."""
-    return bool(_NAME.match(cell) or _TWO_BYTE_LETTER.match(cell)) and not _NOT_A_NAME.fullmatch(
-        cell
-    )
+    starts_with_letter = _NAME.match(cell) or _TWO_BYTE_LETTER.match(cell)
+    return bool(starts_with_letter) and not _NOT_A_NAME.fullmatch(cell)
 
 
 def is_numeral(cell: str) -> bool:
@@ -97,7 +92,7 @@ def to_numbers(path: Path | str, rows: list[Row], usual_mark: str) -> np.ndarray
     for cell, value in values.items():
         if math.isinf(value):
             raise InputError(
-                f"{path}, line {first_lines[cell]}: {quoted(cell)} is too large for double "
+                f"{path}, line {first_lines[cell]}: {quote(cell)} is too large for double "
                 "precision. Rescale the matrix."
             )
     return np.array([[values[cell] for cell in row.cells] for row in rows])
@@ -117,7 +112,7 @@ def _decimal_mark(path: Path | str, first_lines: dict[str, int], usual_mark: str
         marks, plain = _marks_of(cell), cell.translate(TO_PLAIN)
         if not marks:
             raise InputError(
-                f"{path}, line {line}: {quoted(cell)} is not a real number. Write it like -1.5 or "
+                f"{path}, line {line}: {quote(cell)} is not a real number. Write it like -1.5 or "
                 "2e-3, with no unit or formula, or delete the line if it is not part of the matrix."
             )
         if len(marks) == 1:
@@ -128,15 +123,15 @@ def _decimal_mark(path: Path | str, first_lines: dict[str, int], usual_mark: str
     if len(examples) == 2:
         first, second = examples.values()
         raise InputError(
-            f"{path}, line {first_lines[second]}: {quoted(second)} has another decimal mark than "
-            f"{quoted(first)} on line {first_lines[first]}. Use one of them throughout."
+            f"{path}, line {first_lines[second]}: {quote(second)} has another decimal mark than "
+            f"{quote(first)} on line {first_lines[first]}. Use one of them throughout."
         )
     mark = next(iter(examples), usual_mark)
     for own_mark, cell in doubtful.items():
         if own_mark != mark and not has_thousands:
             whole = cell.replace(own_mark, "")
             raise InputError(
-                f"{path}, line {first_lines[cell]}: {quoted(cell)} may be {whole} or "
+                f"{path}, line {first_lines[cell]}: {quote(cell)} may be {whole} or "
                 f"{cell.replace(',', '.')}. Write {whole}, or add a decimal place "
                 f"({cell.replace(own_mark, mark)}0)."
             )

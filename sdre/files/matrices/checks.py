@@ -59,9 +59,8 @@ def reporting_damage(path: Path, remedy: str) -> Iterator[None]:
     # On damaged bytes these readers raise nearly every built-in error, and those of zip and zlib.
     except Exception as error:
         # The first line alone: NumPy goes on to advise unpickling the file.
-        cause = (
-            " ".join(str(error).strip().partition("\n")[0].split())[:120] or type(error).__name__
-        )
+        first_line = str(error).strip().partition("\n")[0]
+        cause = " ".join(first_line.split())[:120] or type(error).__name__
         raise InputError(
             f"{path}: damaged, or not a {path.suffix} file ({cause}). {remedy}"
         ) from error

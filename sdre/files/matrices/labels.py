@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from sdre.files.matrices.cells import Row, is_name, is_numeral, quoted, trimmed
+from sdre.files.hints import quote
+from sdre.files.matrices.cells import Row, is_name, is_numeral, trimmed
 from sdre.files.matrices.numbering import TIME_NAME, counts, without_numbering
 from sdre.files.matrices.roles import VECTORS, Role
 from solvers.support.errors import InputError
@@ -105,7 +106,7 @@ def _with_time_heading(path: Path | str, header: Row, rows: list[Row], role: Rol
     elif not (is_time := not counts(_column(rows, 0))):
         warn(
             f"{path}: the first column is taken for a data frame's numbering, and "
-            f"{quoted(others[0])} for the time. Head the time's column with t."
+            f"{quote(others[0])} for the time. Head the time's column with t."
         )
     return Row(header.line, ["t", *others]) if is_time else header
 
@@ -171,7 +172,7 @@ def _labels_rows(path: Path | str, header: Row, rows: list[Row], index: int) -> 
         return False
     if is_numeral(column[0]) and not counts(column):
         raise InputError(
-            f"{path}, line {first.line}: {quoted(column[0])} is in a column with no heading. "
+            f"{path}, line {first.line}: {quote(column[0])} is in a column with no heading. "
             "Delete that column if it labels the rows, or give it a heading."
         )
     return counts(column)
@@ -181,7 +182,7 @@ def _refuse_totals(path: Path | str, labels: list[tuple[int, str]]) -> None:
     for line, label in labels:
         if label.lower().rstrip("s:") in _TOTALS:
             raise InputError(
-                f"{path}, line {line}: {quoted(label)} is no part of a matrix. "
+                f"{path}, line {line}: {quote(label)} is no part of a matrix. "
                 "Delete that row or column."
             )
 
@@ -193,7 +194,7 @@ def _check_header(path: Path | str, header: Row, first: Row, has_labels: bool) -
     numbers = [word for name in names for word in re.split(r"[\s=:]+", name) if is_numeral(word)]
     if len(names) == len(numbers) == width > 0 and not (has_labels or counts(numbers)):
         raise InputError(
-            f"{path}, line {header.line}: {quoted(names[0])} may be a heading or an entry. "
+            f"{path}, line {header.line}: {quote(names[0])} may be a heading or an entry. "
             "Leave the number alone in its cell, or delete the line."
         )
     if len(names) > width > 1 and "" not in first.cells[1:]:
@@ -212,7 +213,7 @@ def _check_last_heading(
     if is_settled or any(cell.startswith(("(", "[")) for cell in last.cells):  # Units, as in [K].
         return
     doubt = (
-        f"{path}, line {last.line}: {quoted(' | '.join(last.cells))} may be a heading, or a "
+        f"{path}, line {last.line}: {quote(' | '.join(last.cells))} may be a heading, or a "
         "labelled row whose values are blank or text. Write its numbers, or delete the line."
     )
     is_single = height * width == 1  # One number would stand for every entry.
@@ -228,7 +229,7 @@ def _require_full(path: Path | str, row: Row, first: Row) -> None:
     place = f"{path}, line {row.line}"
     if _is_text(row) or not row.cells:
         raise InputError(
-            f"{place}: {quoted(' '.join(row.cells))} stands where numbers should. "
+            f"{place}: {quote(' '.join(row.cells))} stands where numbers should. "
             "Keep one matrix in a file, with text only above it."
         )
     if "" in row.cells:
@@ -237,7 +238,7 @@ def _require_full(path: Path | str, row: Row, first: Row) -> None:
         )
     if len(row.cells) != len(first.cells):
         raise InputError(
-            f"{place}: {quoted(' | '.join(row.cells))} has {len(row.cells)} entries, but line "
+            f"{place}: {quote(' | '.join(row.cells))} has {len(row.cells)} entries, but line "
             f"{first.line} has {len(first.cells)}. Give every row the same number, with 0 in empty "
             "cells and no commas inside comma-separated numbers."
         )

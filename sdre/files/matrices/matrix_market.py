@@ -14,7 +14,8 @@ from typing import NoReturn
 import numpy as np
 import scipy.sparse
 
-from sdre.files.matrices.cells import PLAIN_NUMBER, TO_PLAIN, quoted
+from sdre.files.hints import quote
+from sdre.files.matrices.cells import PLAIN_NUMBER, TO_PLAIN
 from sdre.files.matrices.checks import read_matrix_text, require_numbers, require_room
 from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
@@ -47,7 +48,7 @@ def read_mtx(path: Path) -> Matrix:
     def refuse(fault: str, is_faulty: Callable[[bytes], bool]) -> NoReturn:
         lines = enumerate(zip(entries.split(b"\n"), body.split("\n")[1:], strict=False), first + 1)
         number, line = next((n, line) for n, (raw, line) in lines if raw.strip() and is_faulty(raw))
-        raise InputError(f"{path}, line {number}: {quoted(line.strip())} {fault}")
+        raise InputError(f"{path}, line {number}: {quote(line.strip())} {fault}")
 
     if not _line_of(2 + is_sparse, 0).fullmatch(size):
         raise InputError(f"{path}, line {first}: give the size, as {2 + is_sparse} whole numbers.")
@@ -68,10 +69,8 @@ def read_mtx(path: Path) -> Matrix:
         )
     sign = -1 if symmetry == "skew-symmetric" else 1
     stored = rows * columns if symmetry == "general" else rows * (rows + sign) // 2
-    promised, found = (
-        (*declared, stored)[0],
-        sum(n for line, n in spellings.items() if line.strip()),
-    )
+    promised = declared[0] if is_sparse else stored
+    found = sum(count for line, count in spellings.items() if line.strip())
     if found != promised:
         raise InputError(
             f"{path}: line {first} promises {promised} entries, one a line, but {found} follow. "
@@ -97,11 +96,11 @@ def read_mtx(path: Path) -> Matrix:
     return matrix + sign * (lower + upper).T
 
 
+def _index(line: bytes, axis: int) -> int:
+    return int(line.split()[axis])
+
+
 def _line_of(indices: int, values: int) -> re.Pattern[bytes]:
     """So many whole numbers, then so many real ones."""
     numbers = r"[ \t]+".join(["[0-9]{1,15}"] * indices + [PLAIN_NUMBER] * values)
     return re.compile(rf"[ \t]*{numbers}[ \t]*".encode())
-
-
-def _index(line: bytes, axis: int) -> int:
-    return int(line.split()[axis])

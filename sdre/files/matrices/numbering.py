@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from sdre.files.matrices.cells import Row, quoted
+from sdre.files.hints import quote
+from sdre.files.matrices.cells import Row
 from sdre.files.matrices.roles import Role
 from solvers.support.warning import warn
 
@@ -20,6 +21,11 @@ def counts(cells: list[str]) -> bool:
     return any(all(cell == str(n) for n, cell in enumerate(cells, first)) for first in (0, 1))
 
 
+def are_alike(labels: list[str]) -> bool:
+    """Whether labels differ in their digits alone, as u1 and u2 do."""
+    return len({re.sub(r"\d+", "", label) for label in labels}) == 1
+
+
 def without_numbering(
     path: Path | str, rows: list[Row], headings: list[str], role: Role
 ) -> list[Row]:
@@ -31,7 +37,7 @@ def without_numbering(
     if role.name == "table" and TIME_NAME.fullmatch(heading or ""):
         return rows
     is_numbered = width > 1 and counts(labels["column"]) and labels["column"] != ["1"]
-    if is_numbered and not (heading and (_TIME.match(heading) or _are_alike(*headings[:2]))):
+    if is_numbered and not (heading and (_TIME.match(heading) or are_alike(headings[:2]))):
         readings["column"] = [Row(row.line, row.cells[1:]) for row in rows]
     if height > 1 and counts(labels["row"]) and labels["row"][0] == "0" and heading is None:
         readings["row"] = rows[1:]
@@ -46,7 +52,7 @@ def without_numbering(
             return rest
         # A data frame of floats writes 1.0, never 1.
         are_floats = not any(cell.lstrip("-").isdigit() for row in rest for cell in row.cells)
-        found = f"{path}: the first {part}, {quoted(', '.join(numbers[:20]))},"
+        found = f"{path}: the first {part}, {quote(', '.join(numbers[:20]))},"
         if not is_allowed or (is_named and are_floats and len(numbers) > 2):
             if is_allowed or (len(numbers) == 1 and not (are_floats and role.states)):
                 warn(
@@ -60,8 +66,3 @@ def without_numbering(
                 f"Delete it if it is (index=False, header=False), or else write {numbers[0]}.0."
             )
     return rows
-
-
-def _are_alike(first: str, second: str) -> bool:
-    """Whether two headings are of one family, as u1 and u2 are."""
-    return re.sub(r"\d+", "", first) == re.sub(r"\d+", "", second)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdre.files.matrices.cells import Row, is_name, quoted
+from sdre.files.hints import quote
+from sdre.files.matrices.cells import Row, is_name
 from sdre.files.matrices.labels import LabelledCells
-from sdre.files.matrices.numbering import TIME_NAME, counts
+from sdre.files.matrices.numbering import TIME_NAME, are_alike, counts
 from sdre.files.matrices.roles import VECTORS, Role
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
@@ -105,9 +106,8 @@ def _axes(table: LabelledCells, lines: list[Row]) -> tuple[_Axis, _Axis]:
 
 
 def _has_all(axis: _Axis, names: Sequence[str]) -> bool:
-    return len(names) > 1 and set(_places(_best_labels(axis, names), names)) >= set(
-        range(len(names))
-    )
+    places = set(_places(_best_labels(axis, names), names)) - {None}
+    return len(places) == len(names) > 1
 
 
 def _best_labels(axis: _Axis, names: Sequence[str]) -> list[str]:
@@ -132,7 +132,7 @@ def _order(
     if len(places) == len(names) and set(places) == set(range(len(names))):
         return time + [rest[places.index(place)] for place in range(len(names))]
 
-    told = (
+    finding = (
         f"{path}: its {axis.part}s are labelled {_listed(labels)}, but the model's {key} are "
         f"{_listed(names)}"
     )
@@ -141,11 +141,13 @@ def _order(
     is_short = len(places) < len(names) and any(place is not None for place in places)
     lacks_time = has_time and found[0] is not None and not TIME_NAME.fullmatch(labels[0])
     if is_misplaced or is_short or lacks_time or any(time):
-        raise InputError(f"{told}. {remedy}, or delete the labels to use the order of the file.")
+        raise InputError(f"{finding}. {remedy}, or delete the labels to use the order of the file.")
     # A plant may have more states than its model, and x1, x2 state their order themselves.
     is_whole = places[: len(names)] == list(range(len(names)))
-    if len(places) > 1 and not is_whole and not _are_numbered([labels[at] for at in rest]):
-        warn(f"{told}, so they are taken in the order of the file. {remedy} to leave no doubt.")
+    others = [labels[at] for at in rest]
+    are_numbered = are_alike(others) and counts([re.sub(r"\D", "", label) for label in others])
+    if len(places) > 1 and not is_whole and not are_numbered:
+        warn(f"{finding}, so they are taken in the order of the file. {remedy} to leave no doubt.")
     return None
 
 
@@ -153,9 +155,9 @@ def _time_column(labels: list[str], places: list[int | None]) -> int:
     """The first column, unless that is a state and another is the time."""
     if places[0] is None:
         return 0
-    timely = [at for at, label in enumerate(labels) if TIME_NAME.fullmatch(label)]
+    times = [at for at, label in enumerate(labels) if TIME_NAME.fullmatch(label)]
     # A state may be called T.
-    spare = [at for at in timely if places[at] is None or places.count(places[at]) > 1]
+    spare = [at for at in times if places[at] is None or places.count(places[at]) > 1]
     return min(spare, key=lambda at: labels[at].startswith("T"), default=0)
 
 
@@ -186,10 +188,5 @@ def _as_read(name: str) -> set[str]:
     return spellings
 
 
-def _are_numbered(labels: list[str]) -> bool:
-    stems = {re.sub(r"\d+", "", label) for label in labels}
-    return len(stems) == 1 and counts([re.sub(r"\D", "", label) for label in labels])
-
-
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(quoted, names[:12])) + ", …" * (len(names) > 12)
+    return ", ".join(map(quote, names[:12])) + ", …" * (len(names) > 12)

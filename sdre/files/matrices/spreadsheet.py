@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sdre.files.matrices.cells import Row, is_name, is_numeral, quoted, to_numbers, trimmed
+from sdre.files.hints import quote
+from sdre.files.matrices.cells import Row, is_name, is_numeral, to_numbers, trimmed
 from sdre.files.matrices.checks import read_matrix_text
 from sdre.files.matrices.labels import find_table
 from sdre.files.matrices.numbering import counts
@@ -78,7 +79,7 @@ def _without_fences(path: Path, lines: list[Line]) -> list[Line]:
     if fences and fences[1:] != lines[-1:]:
         number, text = fences[:2][-1]
         raise InputError(
-            f"{path}, line {number}: {quoted(text)} is a Markdown fence, and the file does not end "
+            f"{path}, line {number}: {quote(text)} is a Markdown fence, and the file does not end "
             "with one closed block. Keep one table in the file, and delete the fences."
         )
     return [line for line in lines if line not in fences]
@@ -163,7 +164,7 @@ def _has_decimal_commas(
         return len(lines) > 1
     number, line = next(line for line in lines if "," in line[1])
     raise InputError(
-        f"{path}, line {number}: {quoted(line)} may be two numbers, or one with a decimal comma. "
+        f"{path}, line {number}: {quote(line)} may be two numbers, or one with a decimal comma. "
         + _DECLARE
     )
 
@@ -172,7 +173,7 @@ def _refuse_spaced_thousands(path: Path, lines: list[Line]) -> None:
     if all(_SPACED_THOUSANDS.fullmatch(line) for _, line in lines):
         number, line = next(line for line in lines if " " in line[1])
         raise InputError(
-            f"{path}, line {number}: {quoted(line)} may be one number or several. Add the first "
+            f"{path}, line {number}: {quote(line)} may be one number or several. Add the first "
             "line 'sep=;' if spaces set off thousands, or put commas between the columns."
         )
 
@@ -183,7 +184,7 @@ def _refuse_split_numbers(path: Path, rows: list[Row]) -> None:
         for before, cell in zip(row.cells, row.cells[1:], strict=False):
             if "00" <= cell < "0:" and _LEADING_ZERO.fullmatch(cell):
                 raise InputError(
-                    f"{path}, line {row.line}: {quoted(f'{before},{cell}')} looks like one number "
+                    f"{path}, line {row.line}: {quote(f'{before},{cell}')} looks like one number "
                     f"split at its comma. {_DECLARE}"
                 )
 

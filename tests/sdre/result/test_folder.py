@@ -109,7 +109,7 @@ def test_a_folder_taken_during_the_run_is_left_to_its_owner(result):
     destination = run_destination("out", overwrite=False)
     result.save("out", plots=False)
     before = contents("out")
-    assert save_result(result, destination, plots=False) == Path("out-2")
+    assert save_result(result, destination) == Path("out-2")
     assert contents("out") == before
 
 
