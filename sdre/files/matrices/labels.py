@@ -209,20 +209,20 @@ def _check_last_heading(
 ) -> None:
     """The line just above labelled rows may be one of them, with text or nothing for its values."""
     last, height, width = above[-1], len(rows), len(rows[0].cells)
-    is_settled = role.allows(height, width) and not role.allows(height + 1, width)
-    if is_settled or any(cell.startswith(("(", "[")) for cell in last.cells):  # Units, as in [K].
+    fits_as_heading, fits_as_row = role.allows(height, width), role.allows(height + 1, width)
+    has_units = any(cell.startswith(("(", "[")) for cell in last.cells)
+    if has_units or (fits_as_heading and not fits_as_row):
         return
     doubt = (
         f"{path}, line {last.line}: {quote(' | '.join(last.cells))} may be a heading, or a "
         "labelled row whose values are blank or text. Write its numbers, or delete the line."
     )
-    is_single = height * width == 1  # One number would stand for every entry.
-    if any(len(row.cells) >= margin + width for row in above[:-1]):  # There is another heading.
-        if is_single or not role.allows(height, width):
-            raise InputError(doubt)
+    fills_all = height * width == 1 and role.name in (*VECTORS, "low", "high", "limits")
+    has_other_heading = any(len(row.cells) >= margin + width for row in above[:-1])
+    if has_other_heading and (fills_all or (fits_as_row and not fits_as_heading)):
+        raise InputError(doubt)
+    if has_other_heading or fills_all:
         warn(f"{doubt} It is read as a heading.")
-    elif is_single and role.name in (*VECTORS, "low", "high", "limits"):
-        warn(f"{doubt} It is read as a heading, which leaves one number for every entry.")
 
 
 def _require_full(path: Path | str, row: Row, first: Row) -> None:

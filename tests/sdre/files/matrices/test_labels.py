@@ -159,7 +159,11 @@ def test_a_first_row_without_a_number_is_no_heading(read, value, separator, corn
 
 @pytest.mark.parametrize(
     ("text", "expected"),
-    [("room,\nwall,15", [[15]]), ("state,value\nroom,\nwall,15\nroof,9", [[15], [9]])],
+    [
+        ("room,\nwall,15", [[15]]),
+        ("y,a,b\nroom\nx,3,2\nv,4,5", [[3, 2], [4, 5]]),
+        ("state,value\nroom,\nwall,15\nroof,9", [[15], [9]]),
+    ],
 )
 def test_a_heading_that_may_be_a_row_is_warned_of(read, text, expected):
     with pytest.warns(SdreWarning, match="'room' may be a heading"):
