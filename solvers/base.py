@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -73,16 +73,9 @@ class Solver:
     def solve(self, equation: Equation, guess: Solution | MatrixLike | None = None) -> Solution:
         """Return the stabilising solution. `guess` is a nearby solution, or its X."""
         started = time.perf_counter()
-        guess = check_arguments(equation, guess)
-        transform = self.transform_for(equation, guess.state if guess else COLD_START)
-        guess = transform.forward(guess)
-        try:
-            answer = self._solve(transform.equation, guess)
-        except StructureError as error:
-            raise transform.explain(error) from None
-        solution = self._checked_solution(transform.equation, answer, guess)
+        solution = self._with_transforms(self._checked_solution, equation, guess)
         solution.stats["seconds"] = time.perf_counter() - started
-        return transform.back(solution)
+        return solution
 
     def transform_for(self, equation: Equation, state: SolverState) -> Transform:
         """The steps to an equivalent equation that this backend takes."""
@@ -136,10 +129,22 @@ class Solver:
         has_E, has_S = equation.E is not None, equation.S is not None
         return has_E and not self._declares("takes_E"), has_S and not self._declares("takes_S")
 
-    def _checked_solution(
-        self, equation: Equation, answer: MatrixLike | BackendResult, guess: Solution | None
+    def _with_transforms(
+        self,
+        solve: Callable[[Equation, Solution | None], Solution],
+        equation: Equation,
+        guess: Solution | MatrixLike | None,
     ) -> Solution:
-        """Verify what `_solve` gave, estimate its error, and gather the next solve's state."""
+        guess = check_arguments(equation, guess)
+        transform = self.transform_for(equation, guess.state if guess else COLD_START)
+        try:
+            return transform.back(solve(transform.equation, transform.forward(guess)))
+        except StructureError as error:
+            raise transform.explain(error) from None
+
+    def _checked_solution(self, equation: Equation, guess: Solution | None) -> Solution:
+        """Verify what `_solve` gives, estimate its error, and gather the next solve's state."""
+        answer = self._solve(equation, guess)
         earlier, scaling, row_error = guess.state if guess else COLD_START, None, None
         if isinstance(answer, BackendResult):
             result = answer
@@ -198,12 +203,7 @@ def solve_with(solver: Solver, equation: Equation, guess: Solution | MatrixLike 
     """
     if type(solver).solve is Solver.solve or solver._declares("transforms_itself"):
         return solver.solve(equation, guess)
-    guess = check_arguments(equation, guess)
-    transform = solver.transform_for(equation, guess.state if guess else COLD_START)
-    try:
-        return transform.back(solver.solve(transform.equation, transform.forward(guess)))
-    except StructureError as error:
-        raise transform.explain(error) from None
+    return solver._with_transforms(solver.solve, equation, guess)
 
 
 def check_arguments(equation: Equation, guess: Solution | MatrixLike | None) -> Solution | None:

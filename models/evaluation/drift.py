@@ -27,9 +27,7 @@ class Drift:
     def __init__(self, model: ModelBase, size: int) -> None:
         self._model, self._size = model, size
         self.method = FunctionMember(model, "f")
-        self.given_jacobian = MatrixMember(
-            model, "jacobian", lambda J: as_matrix(J, "jacobian", size)
-        )
+        self._given = MatrixMember(model, "jacobian", lambda J: as_matrix(J, "jacobian", size))
         self.has_jacobian = model._member("jacobian") is not None
         self._is_vectorized = bool(model._member("vectorized"))
         self._needs_columns = self._is_vectorized
@@ -54,7 +52,7 @@ class Drift:
         """The model's own, or else by differences: an array or a sparse array."""
         if not self.has_jacobian:
             return self._differences.jacobian(self.field(t), y)
-        return to_entries(self.given_jacobian(y, t))
+        return to_entries(self._given(y, t))
 
     def mean_jacobian(self, start: np.ndarray, y: np.ndarray, t: float) -> Matrix:
         field = self.field(t)
@@ -89,14 +87,12 @@ class Drift:
             try:
                 columns = np.asarray(value, float)
             except ValueError:
-                columns = np.array(
-                    [np.broadcast_to(row, count) for row in cast(Iterable, value)], float
-                )
+                rows = cast(Iterable, value)
+                columns = np.array([np.broadcast_to(row, count) for row in rows], float)
         except (TypeError, ValueError):
             raise InputError(f"f must hold {self._size} rows of {count} numbers") from None
-        if columns.shape != (self._size, count) and not (
-            1 in (self._size, count) and columns.size == self._size * count
-        ):
+        is_vector = 1 in (self._size, count) and columns.size == self._size * count
+        if columns.shape != (self._size, count) and not is_vector:
             raise InputError(
                 f"with vectorized=True, f must have the shape {(self._size, count)} of its "
                 f"argument, not {columns.shape}"
@@ -121,7 +117,6 @@ class Drift:
                 "each alone; with vectorized=True every column is a state, so give axis=0 to "
                 "any sum or norm"
             )
-        self._needs_columns = not (
-            np.abs(VectorField(alone.checked, f).at(points) - expected) <= allowed
-        ).all()
+        from_vectors = VectorField(alone.checked, f).at(points)
+        self._needs_columns = not (np.abs(from_vectors - expected) <= allowed).all()
         self._is_batch_checked = True

@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable
 from functools import partial
+from types import MethodType
 from typing import Any, Generic
 
 import numpy as np
@@ -59,7 +60,8 @@ def default(method: Callable[..., object]) -> Any:  # noqa: ANN401
 
 def is_function(member: object) -> bool:
     """Tell a function of y from a constant matrix, which may be a callable operator."""
-    return callable(member) and not hasattr(member, "shape")
+    # A method is tested first, since it is slow to say that it lacks an attribute.
+    return type(member) is MethodType or (callable(member) and not hasattr(member, "shape"))
 
 
 def defines(model: ModelBase, name: str) -> bool:

@@ -1,8 +1,7 @@
 """What the controller and the integrator know of a model."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,10 +49,8 @@ class Plant(Members):
         super().__init__(model, len(y))
         self.first = self.at(y.copy())
         self.least_squares = CachedCall(least_squares)
-        self.regulator = CachedCall(
-            lambda A, coefficients: regulator(A, coefficients, self.products)
-        )
         self.products = MANY_PRODUCTS if self.is_linear else 1
+        self.regulator = CachedCall(partial(regulator, products=self.products))
         self._least_rates: np.ndarray | None = None
         self._largest = np.abs(y)
         drift, _ = self.first.drift, self.first.coefficients
@@ -183,7 +180,7 @@ class Plant(Members):
         return CentralDifferences(self.pattern)
 
     @cached_property
-    def mean_jacobian(self) -> Callable[[VectorField, np.ndarray, np.ndarray], Matrix]:
+    def mean_jacobian(self) -> MeanJacobian:
         """For what a target adds to A. It keeps its steps from one target to the next."""
         return MeanJacobian(CentralDifferences(self.pattern))
 

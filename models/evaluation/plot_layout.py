@@ -73,9 +73,8 @@ def _mesh(given: dict[str, Any], size: int) -> dict[str, Any]:
         nodes = given["nodes"]
         if np.asarray(nodes).dtype == bool and np.size(nodes) == len(points):
             nodes = np.flatnonzero(nodes)
-        mesh["nodes"] = _indices(
-            as_vector(nodes, "plot_layout's nodes", size), "nodes", len(points)
-        )
+        nodes = as_vector(nodes, "plot_layout's nodes", size)
+        mesh["nodes"] = _indices(nodes, "nodes", len(points))
         if len(np.unique(mesh["nodes"])) < size:
             raise InputError("plot_layout's nodes must not name a point twice")
     elif len(points) != size:

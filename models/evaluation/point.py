@@ -43,8 +43,7 @@ class Members:
 
     @property
     def E(self) -> Matrix | None:
-        mass = self.mass
-        return None if mass is None else mass.E
+        return self.mass and self.mass.E
 
     def coefficients_of(
         self, B: Matrix, R: Matrix, Q: Matrix, C: Matrix, S: Matrix
@@ -54,12 +53,11 @@ class Members:
         is_same_cost = Q is old[2] and C is old[3] and S is old[4] and mass is old[5]
         if coefficients is None or R is not old[1]:
             coefficients = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=mass, S=S)
-        else:
-            coefficients = coefficients if B is old[0] else coefficients.with_B(B)
-            if not is_same_cost:
-                coefficients = Coefficients(
-                    self.size, B=coefficients.actuation, Q=Q, C=C, E=mass, S=S
-                )
+        elif not is_same_cost:
+            actuation = (coefficients if B is old[0] else coefficients.with_B(B)).actuation
+            coefficients = Coefficients(self.size, B=actuation, Q=Q, C=C, E=mass, S=S)
+        elif B is not old[0]:
+            coefficients = coefficients.with_B(B)
         self._coefficients, self._given = coefficients, (B, R, Q, C, S, mass)
         return coefficients
 

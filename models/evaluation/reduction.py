@@ -32,9 +32,8 @@ class Reduction(NamedTuple):
 
 def regulator(A: Matrix, coefficients: Coefficients, products: float) -> Reduction:
     """The full equation, and the feedback u = −K y."""
-    return Reduction(
-        Equation.of(A, coefficients, products), lambda X, y: -coefficients.apply_gain(X, y)
-    )
+    equation = Equation.of(A, coefficients, products)
+    return Reduction(equation, lambda X, y: -coefficients.apply_gain(X, y))
 
 
 def reduced(reduce: FunctionMember, y: np.ndarray, t: float, inputs: int) -> Reduction | None:

@@ -15,7 +15,7 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.first_state import guessed_state
 from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
-from sdre.controller.linearisation.stability import check_stability, is_stable_by_design
+from sdre.controller.linearisation.stability import check_stability
 from sdre.controller.live_options import LiveOption
 from sdre.controller.reference.angles import AnglesLike
 from sdre.controller.reference.reference import SetPointLike
@@ -109,8 +109,8 @@ class Controller:
         if t_final is not None and terminal_weight is None:
             raise InputError("t_final ends a finite horizon, so give terminal_weight too")
         self._design = Design.from_arguments(locals())
-        self._parts: tuple[Feedback, Sampler] | None = None
         # These names are mangled, since a subclass is likely to use them too.
+        self.__sampler: Sampler | None = None
         self.__last: Sample | None = None
         self.__log, self.__clock, self.__is_checked = WarningLog(), Clock(), False
 
@@ -120,7 +120,8 @@ class Controller:
         With an observer or integral action, the last input is taken to have been held until t.
         """
         with self.__log:
-            feedback, sampler = self._parts or self._bind(self._first_state(y))
+            sampler = self.__sampler or self._bind(self._first_state(y))
+            feedback = sampler.feedback
             y = as_vector(y, "y", feedback.measurements)
             is_timed = bool(feedback.order or feedback.is_time_varying)
             period, last = self._design.sample_period, self.__last
@@ -140,24 +141,23 @@ class Controller:
                 self.__last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
                 u, period = self.__last.u.copy(), period or self.__clock.regular(t - last.t)
             if period and not self.__is_checked:
-                self._check_loop(t, period)
+                self._check_loop(feedback, t, period)
             return u
 
     @property
     def solution(self) -> Solution | None:
         """The solution behind the last input, or None before the first."""
-        return self._parts[0].regulator.gain.solution if self._parts else None
+        return self.__sampler.feedback.regulator.gain.solution if self.__sampler else None
 
     @property
     def held_gains(self) -> int:
         """How many inputs came from the last good gain, under `hold_gain`."""
-        return self._parts[0].held_gains if self._parts else 0
+        return self.__sampler.feedback.held_gains if self.__sampler else 0
 
     def state_estimate(self) -> np.ndarray | None:
         """Return the observer's estimate at the last call, or None if there is none."""
-        if self.__last is None or self._parts is None or not self._parts[0].estimates:
-            return None
-        return self.__last.controller_state[: self._parts[0].estimates].copy()
+        count = self.__sampler.feedback.estimates if self.__sampler else 0
+        return self.__last.controller_state[:count].copy() if self.__last and count else None
 
     def to_iosystem(
         self,
@@ -184,10 +184,8 @@ class Controller:
         model = self._design.model
         size = model.state_size or (None if model.y0 is None else np.size(model.y0))
         with self.__log:
-            if self._parts is None:
-                count = size if inputs is None else len(signal_names(inputs, "y"))
-                self._bind(guessed_state(self._design, count))
-            feedback = self._bound()[0]
+            count = size if inputs is None else len(signal_names(inputs, "y"))
+            feedback = (self.__sampler or self._bind(guessed_state(self._design, count))).feedback
             count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
             if is_custom and feedback.order:
                 raise InputError(
@@ -195,11 +193,10 @@ class Controller:
                     "integral action; put what it adds in a system of its own"
                 )
             if self._design.sample_period and not self.__is_checked:
-                self._check_loop(0.0, self._design.sample_period)
+                self._check_loop(feedback, 0.0, self._design.sample_period)
             names = signal_names(count if inputs is None else inputs, "y")
-            return as_iosystem(
-                self._bound, self.__log, names, outputs, name, self if is_custom else None
-            )
+            custom = self if is_custom else None
+            return as_iosystem(self._bound, self.__log, names, outputs, name, custom)
 
     def __setattr__(self, name: str, value: object) -> None:
         # A subclass may keep attributes of its own.
@@ -210,9 +207,9 @@ class Controller:
 
     def __getstate__(self) -> dict[str, object]:
         """Factorisations cannot be pickled, so the last equation is solved again on loading."""
-        state = vars(self) | {"_parts": None}
-        if self._parts is not None:
-            feedback = self._parts[0]
+        state = vars(self) | {"_Controller__sampler": None}
+        if self.__sampler is not None:
+            feedback = self.__sampler.feedback
             solved = None if self.solution is None else feedback.last_solved
             first, fixed_at = feedback.plant.first.y, feedback.regulator.fixed_at
             state["_progress"] = first, fixed_at, solved, feedback.held_gains
@@ -226,51 +223,51 @@ class Controller:
         if isinstance(clock := state["_Controller__clock"], tuple):  # As the releases stored it.
             state |= {"_Controller__clock": Clock(*clock), "_Controller__is_checked": False}
         progress = state.pop("_progress", None)
-        vars(self).update(state)
+        vars(self).update(state, _Controller__sampler=None)
         if progress is not None:
             first, fixed_at, solved, held_gains = progress
             with muted():  # These warnings were given before the controller was pickled.
-                feedback, _ = self._bind(first)
+                feedback = self._bind(first).feedback
                 if fixed_at is not None:
                     feedback.resume(fixed_at, first, 0)
                 if solved is not None:
                     feedback.resume(solved[0], solved[1], held_gains)
 
-    def _check_loop(self, t: float, period: float) -> None:
-        self.__is_checked, feedback = True, self._bound()[0]
-        if not is_stable_by_design(feedback, period):
-            check_stability(feedback, t, period)
+    def _check_loop(self, feedback: Feedback, t: float, period: float) -> None:
+        self.__is_checked = True
+        if not feedback.is_stable_by_design(period):
+            check_stability(feedback, period, None, t)
 
-    def _bound(self) -> tuple[Feedback, Sampler]:
-        assert self._parts is not None
-        return self._parts
+    def _bound(self) -> Sampler:
+        assert self.__sampler is not None
+        return self.__sampler
 
     def _first_state(self, y: ArrayLike) -> np.ndarray:
         if self._design.observer is None:
             return as_vector(y, "y", self._design.model.state_size)
         return guessed_state(self._design, len(as_vector(y, "y", None)))
 
-    def _bind(self, y: np.ndarray) -> tuple[Feedback, Sampler]:
+    def _bind(self, y: np.ndarray) -> Sampler:
         feedback = Feedback(self._design, Plant(self._design.model, y))
         if feedback.estimator and feedback.estimator.noise.any():
             warn("the observer's noise is added only by simulate; this controller adds none")
         if not feedback.plant.is_linear:
             preload()
-        self._parts = feedback, Sampler(feedback)
-        return self._parts
+        self.__sampler = Sampler(feedback)
+        return self.__sampler
 
     def _redesign(self, name: str, value: object) -> None:
         """Change an option. The state and the gain carry over; on an error, nothing changes."""
         design = Design.from_arguments(vars(self._design) | {name: value})
-        if self._parts is not None:
+        if self.__sampler is not None:
             has_new_target = design.set_point is not self._design.set_point
             if has_new_target or design.limits is not self._design.limits:
                 self.__log.forget("set_point")
             with self.__log:
-                old = self._parts[0]
+                old = self.__sampler.feedback
                 feedback = Feedback(design, old.plant)
             feedback.take_over(old)
-            self._parts = feedback, Sampler(feedback)
+            self.__sampler = Sampler(feedback)
             # A linear loop has the same poles at every target.
             self.__is_checked &= feedback.plant.is_linear or not has_new_target
         self._design = design

@@ -74,6 +74,11 @@ class Design:
         return self.t_final or 1000 * (self.sample_period or 1e-3)
 
     @property
+    def held_period(self) -> float | None:
+        """The period that the gains are designed for; None in a continuous design."""
+        return self.sample_period if self.discrete else None
+
+    @property
     def has_own_law(self) -> bool:
         """Whether the gain comes from another equation than the continuous algebraic one."""
         return self.discrete or self.terminal_weight is not None

@@ -41,9 +41,8 @@ class Feedback:
         self.design, self.plant = design, plant
         self.limits = self.integral = self.estimator = None
         self.angles = None if design.angles is None else Angles(design.angles, plant)
-        self.reference = Reference(
-            design.set_point, plant, self.angles, design.time_span, design.t_final
-        )
+        span, end = design.time_span, design.t_final
+        self.reference = Reference(design.set_point, plant, self.angles, span, end)
         rest = self.reference.rest
         if design.limits is not None:
             self.limits = as_limits(design.limits, plant.inputs, rest.u if rest else None)
@@ -60,13 +59,17 @@ class Feedback:
         self.estimates = plant.size if self.estimator else 0
         self.integrals = self.integral.size if self.integral else 0
         self.order = self.estimates + self.integrals
-        self.is_time_varying = (
-            plant.is_time_varying or not rest or design.terminal_weight is not None
-        )
+        has_horizon = design.terminal_weight is not None
+        self.is_time_varying = plant.is_time_varying or not rest or has_horizon
 
     @property
     def held_gains(self) -> int:
         return self.regulator.gain.held + (self.estimator.gain.held if self.estimator else 0)
+
+    def is_stable_by_design(self, period: float | None) -> bool:
+        """Whether the loop around the model is the one that its Riccati equations stabilise."""
+        has_left = self.design.fixed_gain and self.is_time_varying and not self.plant.is_linear
+        return (period is None or self.design.discrete) and not has_left
 
     def take_over(self, other: "Feedback") -> None:
         """Go on from the solutions of a feedback whose options were a little different."""
@@ -116,12 +119,9 @@ class Feedback:
         target = self.reference.at(t)
         return target, self.plant.at(self.angles.nearest(y, target.y) if self.angles else y, t)
 
-    def state_estimate(self, measurement: np.ndarray, controller_state: np.ndarray) -> np.ndarray:
-        """The observer's estimate. Without an observer, the measurement is the state."""
-        return controller_state[: self.estimates] if self.estimator else measurement
-
     def act(self, t: float, measurement: np.ndarray, controller_state: np.ndarray) -> Action:
-        target, point = self.locate(t, self.state_estimate(measurement, controller_state))
+        estimate = controller_state[: self.estimates] if self.estimator else measurement
+        target, point = self.locate(t, estimate)
         problem = self.regulator.problem(target, point)
         held = self.regulator.gain.held
         self.regulator.update(problem, t)
@@ -144,9 +144,8 @@ class Feedback:
         parts, point, estimator = [], action.point, self.estimator
         if estimator:
             estimator.update(action.problem, point.t)
-            push = estimator.correction(
-                estimator.innovation(measurement, controller_state[: self.estimates])
-            )
+            innovation = estimator.innovation(measurement, controller_state[: self.estimates])
+            push = estimator.correction(innovation)
             push = push if self.plant.E is None else self.plant.E @ push
             parts.append(point.rhs(action.u) + push)
         if self.integral:
@@ -171,21 +170,15 @@ class Feedback:
         u, wanted, point, target, _ = action
         if not self.integral:
             return np.zeros(0)
-        error, z = (
-            self.output_error(target, point, measurement, controller_state),
-            controller_state[self.estimates :],
-        )
-        return self.integral.rate(
-            error, z, u - target.u, wanted - u, point.coefficients.R, self.regulator.respond
-        )
+        error = self.output_error(target, point, measurement, controller_state)
+        z, R = controller_state[self.estimates :], point.coefficients.R
+        return self.integral.rate(error, z, u - target.u, wanted - u, R, self.regulator.respond)
 
     def _new_estimator(self) -> Estimator:
         design = self.design
         assert design.observer is not None
-        period = design.sample_period if design.discrete else None
-        return Estimator(
-            design.observer, self.plant, self.angles, design.solver, design.hold_gain, period
-        )
+        solver, hold = design.solver, design.hold_gain
+        return Estimator(design.observer, self.plant, self.angles, solver, hold, design.held_period)
 
     def _warn_if_beyond_limits(self, t: float, target: Target) -> None:
         assert self.limits is not None

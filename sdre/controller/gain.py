@@ -95,9 +95,8 @@ class Gain:
     def _check_growth(self, equation: Equation, solution: Solution) -> None:
         image = _rough(solution.X) @ probes(equation.size, 2)  # Enough to find a complex pair.
         first = _rough((self._first or solution).X)
-        self._first_norm = (
-            self._first_norm or norm(first @ probes(first.shape[0], 2)) or norm(image)
-        )
+        self._first_norm = self._first_norm or norm(first @ probes(first.shape[0], 2))
+        self._first_norm = self._first_norm or norm(image)
         if norm(image) <= DIVERGENCE * self._first_norm:
             return
         # What grows in X is the left eigenspace of the mode that is losing controllability.

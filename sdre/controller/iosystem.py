@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from models.faults import PlantError
-from sdre.controller.feedback import Feedback
 from sdre.controller.sampling import Sampler, instant
 from solvers.support.errors import InputError, RiccatiError
 from solvers.support.warning import WarningLog
@@ -21,7 +20,7 @@ STARTED = 1e-300
 
 
 def as_iosystem(
-    current: Callable[[], tuple[Feedback, Sampler]],
+    current: Callable[[], Sampler],
     log: WarningLog,
     inputs: list[str],
     outputs: Sequence[str] | None,
@@ -30,25 +29,21 @@ def as_iosystem(
 ) -> "NonlinearIOSystem":
     """Its states are the controller state less the initial one, so that they start from zero.
 
-    `current` gives the controller's parts, which are replaced when one of its options is.
+    `current` gives the controller's sampler, which is replaced when one of its options is.
     `custom` is a subclass's own way from a state to an input.
     """
-    control, feedback = python_control("to_iosystem"), current()[0]
-    plant, period, start = (
-        feedback.plant,
-        feedback.design.sample_period,
-        feedback.initial_state(0.0),
-    )
+    control, feedback = python_control("to_iosystem"), current().feedback
+    plant, period = feedback.plant, feedback.design.sample_period
+    start = feedback.initial_state(0.0)
     outputs = signal_names(plant.inputs if outputs is None else outputs, "u")
-    for label, names, count in (
-        ("inputs", inputs, feedback.measurements),
-        ("outputs", outputs, plant.inputs),
-    ):
-        if len(names) != count:
-            raise InputError(f"{label} must have {count} names, not {len(names)}")
+    if len(inputs) != feedback.measurements:
+        raise InputError(f"inputs must have {feedback.measurements} names, not {len(inputs)}")
+    if len(outputs) != plant.inputs:
+        raise InputError(f"outputs must have {plant.inputs} names, not {len(outputs)}")
 
     def respond(t: float, x: np.ndarray, y: np.ndarray, advance: bool) -> np.ndarray:
-        (feedback, sampler), controller_state, y = current(), start + x, np.array(y, dtype=float)
+        sampler, controller_state, y = current(), start + x, np.array(y, dtype=float)
+        feedback = sampler.feedback
         if custom is not None:
             return custom(y, t) if feedback.is_time_varying else custom(y)
         if period is not None:

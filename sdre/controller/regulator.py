@@ -31,19 +31,18 @@ class Regulator:
 
     def __init__(self, design: Design, plant: Plant, integral: IntegralAction | None) -> None:
         self._design, self._plant, self._integral = design, plant, integral
+        integrals = integral.size if integral else 0
         if design.has_own_law:
             name = "discrete" if design.discrete else "terminal_weight"
-            size = plant.size + (integral.size if integral else 0)
+            size = plant.size + integrals
             require_dense(size, MAX_DENSE_LAW_STATES, name, "leave it out", InputError)
         self.terminal: Matrix = None
         if design.terminal_weight is not None:
             self.terminal = as_symmetric(design.terminal_weight, "terminal_weight", plant.size)
-        law = self._law(integral.size if integral else 0)
-        self.gain = Gain(law, design.hold_gain, timed=self.terminal is not None)
+        self.gain = Gain(self._law(integrals), design.hold_gain, timed=self.terminal is not None)
         # A model's reduced equation holds only for the continuous law, with nothing added.
-        self._may_reduce = bool(plant.reduce) and not (
-            design.has_own_law or integral or design.observer
-        )
+        has_additions = design.has_own_law or integral or design.observer
+        self._may_reduce = plant.reduce is not None and not has_additions
         self._fixed: Reduction | None = None
         # The time of the target at which the gain was fixed.
         self.fixed_at: float | None = None
@@ -60,11 +59,9 @@ class Regulator:
         return self._fixed
 
     def update(self, problem: Reduction, t: float) -> None:
-        if self._integral is None:
-            self.gain.update(problem, t)
-            return
         try:
-            self.gain.update(self._integral.extended(problem.equation), t)
+            extended = self._integral.extended(problem.equation) if self._integral else problem
+            self.gain.update(extended, t)
         except RiccatiError as error:
             self._diagnose_integral(problem.equation, error)
             raise
@@ -93,7 +90,7 @@ class Regulator:
 
     def _diagnose_integral(self, equation: Equation, error: RiccatiError) -> None:
         """Raise an error that names the integral, if the plant alone can be solved."""
-        if error.eigenvalue is None or self.terminal is not None:
+        if self._integral is None or error.eigenvalue is None or self.terminal is not None:
             return
         try:
             with muted():
@@ -114,15 +111,12 @@ class Regulator:
 
     def _law(self, integrals: int) -> Law:
         """How to solve an equation whose last states are so many integrals."""
-        design, solver = self._design, self._design.solver
-        period = design.sample_period if design.discrete else None
+        design, period, tol = self._design, self._design.held_period, self._design.solver.tol
         if self.terminal is not None:
             terminal = np.pad(to_dense(self.terminal), (0, integrals))
-            horizon = Horizon(terminal, period, solver.tol, integrals)
+            horizon = Horizon(terminal, period, tol, integrals)
             return lambda equation, _, t: horizon.solve(equation, design.time_span - t)
         if period is not None:
-            return lambda equation, guess, _: solve_held(
-                equation, period, solver.tol, guess, integrals
-            )
-        solve = partial(solve_with, solver)
+            return lambda equation, guess, _: solve_held(equation, period, tol, guess, integrals)
+        solve = partial(solve_with, design.solver)
         return lambda equation, guess, _: solve_strong(solve, equation, guess)

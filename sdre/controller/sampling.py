@@ -74,28 +74,24 @@ class Sampler:
     """
 
     def __init__(self, feedback: Feedback) -> None:
-        self._feedback, self._predictor = feedback, Predictor(feedback.plant)
+        self.feedback, self._predictor = feedback, Predictor(feedback.plant)
 
     def take(
         self, t: float, measurement: np.ndarray, controller_state: np.ndarray, elapsed: float
     ) -> Sample:
         """Act on a measurement that was made `elapsed` after the one before."""
-        feedback, controller_state = self._feedback, controller_state.copy()
+        feedback, controller_state = self.feedback, controller_state.copy()
         estimate, z = controller_state[: feedback.estimates], slice(feedback.estimates, None)
-        period = feedback.design.sample_period if feedback.design.discrete else None
-        period = period or elapsed or feedback.design.sample_period
+        period = feedback.design.held_period or elapsed or feedback.design.sample_period
         if feedback.estimator and period:
             estimator = feedback.estimator
             estimator.update(feedback.regulator.problem(*feedback.locate(t, estimate.copy())), t)
             estimate += estimator.jump(estimator.innovation(measurement, estimate), period)
         used = controller_state.copy()
         if feedback.integral:
-            target, point = feedback.locate(
-                t, feedback.state_estimate(measurement, controller_state)
-            )
-            used[z] += (
-                elapsed / 2 * feedback.output_error(target, point, measurement, controller_state)
-            )
+            target, point = feedback.locate(t, estimate if feedback.estimator else measurement)
+            error = feedback.output_error(target, point, measurement, controller_state)
+            used[z] += elapsed / 2 * error
         action = feedback.act(t, measurement, used)
         integrand = feedback.integrand(action, measurement, used)
         controller_state[z] += elapsed / 2 * integrand
@@ -103,12 +99,12 @@ class Sampler:
 
     def carry(self, sample: Sample, t: float) -> np.ndarray:
         """The controller state at a later time, for `take`."""
-        estimates, controller_state = self._feedback.estimates, sample.controller_state.copy()
-        if estimates and t > sample.t:
-            target, point = self._feedback.locate(sample.t, controller_state[:estimates].copy())
+        estimates, controller_state = self.feedback.estimates, sample.controller_state.copy()
+        span = t - sample.t
+        if estimates and span > 0:
+            estimate = sample.controller_state[:estimates]
+            target, point = self.feedback.locate(sample.t, estimate)
             self._predictor.follow(np.abs(point.y - target.y))
-            controller_state[:estimates] = self._predictor(
-                sample.t, controller_state[:estimates], sample.u, t - sample.t
-            )
-        controller_state[estimates:] += (t - sample.t) / 2 * sample.integrand
+            controller_state[:estimates] = self._predictor(sample.t, estimate, sample.u, span)
+        controller_state[estimates:] += span / 2 * sample.integrand
         return controller_state

@@ -36,9 +36,8 @@ def check(model: Model, y0: ArrayLike | None = None, **options: object) -> Simul
     problem, solution = feedback.regulator.gain.problem, feedback.regulator.gain.solution
     assert problem is not None and solution is not None
     if experiment.is_stable_by_design and loop.size > ALL_POLES:
-        verdict = StabilityVerdict(
-            False, "stable by design; it is too large for its poles to be checked"
-        )
+        text = "stable by design; it is too large for its poles to be checked"
+        verdict = StabilityVerdict(False, text)
     else:
         verdict = experiment.check_stability()
     return SimulationCheck(len(experiment.y0), loop.inputs, problem.equation, solution, verdict)

@@ -10,12 +10,7 @@ from models.evaluation.calls import call_checked
 from models.evaluation.plot_layout import layout_of
 from models.faults import PlantError
 from sdre.controller.feedback import Feedback
-from sdre.controller.linearisation.stability import (
-    PlantLinearisation,
-    StabilityVerdict,
-    check_stability,
-    is_stable_by_design,
-)
+from sdre.controller.linearisation.stability import StabilityVerdict, check_stability
 from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.loop.linearised_plant import linearised_plant
@@ -32,18 +27,14 @@ class Experiment:
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        try:
-            with np.errstate(all="ignore"):
-                plant, true_plant, self.y0 = bind(options.model, options.plant, options.y0)
-        except PlantError as error:
-            raise PlantError(f"at t = 0: {error}") from error.__cause__
         with np.errstate(all="ignore"):
+            try:
+                plant, true_plant, self.y0 = bind(options.model, options.plant, options.y0)
+            except PlantError as error:
+                raise PlantError(f"at t = 0: {error}") from error.__cause__
             self.feedback = feedback = Feedback(options, plant)
-        self.linearise_plant: PlantLinearisation | None = None
-        if options.plant is not None:
-            self.linearise_plant = partial(
-                linearised_plant, true_plant, self.y0, options.sample_period
-            )
+        linearise = partial(linearised_plant, true_plant, self.y0, options.sample_period)
+        self.linearise_plant = None if options.plant is None else linearise
         disturbance = _as_disturbance(options.disturbance, true_plant.size)
         self.loops = {"controlled": ClosedLoop(true_plant, feedback, disturbance, True)}
         if options.baseline:
@@ -55,10 +46,8 @@ class Experiment:
         if feedback.estimator and feedback.estimator.noise.any() and not options.sample_period:
             raise InputError("observer's noise is added to each sample, so give sample_period too")
 
-        rows = (
-            sum(true_plant.size + loop.inputs + 2 for loop in self.loops.values())
-            + feedback.estimates
-        )
+        rows = sum(true_plant.size + loop.inputs + 2 for loop in self.loops.values())
+        rows += feedback.estimates
         what = f"samples = {options.samples} of {true_plant.size} states"
         require_memory(8 * rows * options.samples, what, "keep fewer samples")
         for loop in self.loops.values():
@@ -72,25 +61,20 @@ class Experiment:
     @property
     def is_stable_by_design(self) -> bool:
         period = self.options.sample_period
-        return self.linearise_plant is None and is_stable_by_design(self.feedback, period)
+        return self.linearise_plant is None and self.feedback.is_stable_by_design(period)
 
     def check_stability(self) -> StabilityVerdict:
         """Warn if the loop is unstable at its target: at the start, or else at the end."""
         feedback, options = self.feedback, self.options
-        verdict = check_stability(feedback, 0.0, options.sample_period, self.linearise_plant)
-        loop = self.loops["controlled"]
-        has_moved = feedback.is_time_varying and not (
-            feedback.plant.is_linear and loop.true_plant.is_linear
-        )
+        true_plant = self.loops["controlled"].true_plant
+        check = partial(check_stability, feedback, options.sample_period, self.linearise_plant)
+        verdict = check(0.0)
+        is_linear = feedback.plant.is_linear and true_plant.is_linear
+        has_changed = true_plant.is_time_varying or (feedback.is_time_varying and not is_linear)
         # At the end of a finite horizon, the gain no longer aims at stability.
-        may_differ = (
-            has_moved or loop.true_plant.is_time_varying
-        ) and options.terminal_weight is None
-        if verdict.is_unstable or not may_differ:
+        if verdict.is_unstable or not has_changed or options.terminal_weight is not None:
             return verdict
-        return check_stability(
-            feedback, options.t_final, options.sample_period, self.linearise_plant
-        )
+        return check(options.t_final)
 
     def _warn_if_zero_is_beyond_limits(self) -> None:
         limits = self.feedback.limits

@@ -15,7 +15,7 @@ from sdre.simulation.integrators.exact import ExactIntegrator, is_affine
 from sdre.simulation.integrators.ivp import BDFIntegrator, GeneralIntegrator
 from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import INSTANT, AcceptedStep, Stretch
+from sdre.simulation.integrators.stretch import INSTANT, Interpolant, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import Samples
@@ -25,8 +25,6 @@ from solvers.support.errors import RiccatiError, StructureError
 # A trial step may leave the region where the plant is defined or stabilisable although the
 # trajectory does not. So a failure is approached again, this often, in steps this much shorter.
 RETRIES, SHORTER = 5, 4
-
-Saved = dict[str, np.ndarray]
 
 
 class Integration:
@@ -79,41 +77,34 @@ class Integration:
         (t, state, u), samples = self._reached, self.samples
         if samples.kept == 0 or (samples.kept < len(samples.times) and t > samples.rows[-1, 0]):
             # The estimate is not predicted to this time, since that may be what failed.
-            loop, count, held = self.loop, len(samples.estimate), self.loop.sample
-            controller_state = (
-                state[self._states : -1] if loop.is_continuous else held and held.controller_state
-            )
-            estimate = (
-                np.full(count, np.nan) if controller_state is None else controller_state[:count]
-            )
+            loop, count = self.loop, len(samples.estimate)
+            known = loop.sample.controller_state if loop.sample else np.full(count, np.nan)
+            estimate = (state[self._states :] if loop.is_continuous else known)[:count]
             samples.add(t, self.y, u, estimate, state[-1])
         return samples.trajectory(cause)
 
-    def save(self) -> Saved:
+    def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to go on from here."""
         (t, state, u), history = self._reached, self.loop.history
         saved = {"t": np.array(t), "state": state, "u": u, "rows": self.samples.rows}
         saved["peaks"] = self.samples.peaks
         saved["history"] = np.array(history.rows)
-        saved["counts"] = np.array(
-            [history.controls, history.seconds, self.loop.feedback.held_gains]
-        )
+        held = self.loop.feedback.held_gains
+        saved["counts"] = np.array([history.controls, history.seconds, held])
         if self._options.hold_gain:
             saved["last solved"] = np.append(*self.loop.feedback.last_solved)
         if self.loop.sample is not None:
             saved |= {f"sample {k}": np.asarray(v) for k, v in self.loop.sample._asdict().items()}
         return saved
 
-    def restore(self, saved: Saved) -> None:
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
         self._reached = float(saved["t"]), saved["state"], saved["u"]
         self.samples.restore(saved["rows"], saved["peaks"])
         history, (controls, seconds, held) = self.loop.history, saved["counts"]
         history.rows[:] = type(history.rows)("d", saved["history"].tobytes())
         history.controls, history.seconds = int(controls), float(seconds)
-        if self.loop.inputs:
-            feedback = self.loop.feedback
-            if "last solved" in saved:
-                feedback.resume(saved["last solved"][0], saved["last solved"][1:], int(held))
+        if self.loop.inputs and "last solved" in saved:
+            self.loop.feedback.resume(saved["last solved"][0], saved["last solved"][1:], int(held))
         if "sample t" in saved:
             t, *arrays = (saved[f"sample {name}"] for name in Sample._fields)
             self.loop.sample = Sample(float(t), *arrays)
@@ -178,36 +169,32 @@ class Integration:
         if not self._integrator.integrate(stretch, self._after_step, retry):
             raise self._monitor.breakdown("the integrator's step shrank to nothing")
 
-    def _after_step(self, step: AcceptedStep) -> np.ndarray | None:
+    def _after_step(
+        self, t: float, state: np.ndarray, interpolant: Interpolant, path: np.ndarray | None
+    ) -> np.ndarray | None:
         """Check and record a step. Returns a new `atol` if the states' sizes have changed."""
-        sizes = np.abs(step.state[: self._states])
-        largest = sizes.item(sizes.argmax())  # This is quicker than max.
-        self._monitor.check_size(largest, step.state.item(-1))
-        self._record(step)
-        self._monitor.check_progress(step.t, step.state, self._scales.sizes)
-        has_grown = self._scales.follow(step.t, step.state)
+        loop, samples, y = self.loop, self.samples, state[: self._states]
+        sizes = np.abs(y)
+        self._monitor.check_size(sizes.item(sizes.argmax()), state.item(-1))  # Quicker than max.
+        # Most methods evaluate last at the end of the step, to the tolerance, which saves a solve.
+        is_at_end = path is None and abs(loop.t - t) <= INSTANT * t
+        u = (loop.latest if is_at_end and loop.latest else loop.evaluate(t, state)).u
+        # A sample at the end of the step waits for the next input.
+        before = math.inf if t == self._options.t_final else t * (1 - INSTANT)
+        while (due := samples.next_time) < before:
+            self._keep_sample(due, interpolant(due))
+        if samples.is_small:
+            samples.offer([t, *y.tolist(), *u.tolist()] if path is None else path)
+        self._reached = t, state, u
+        self._report(t)
+        self._monitor.check_progress(t, state, self._scales.sizes)
+        has_grown = self._scales.follow(t, state)
         return self._tolerances() if has_grown and self._options.atol is None else None
 
-    def _record(self, step: AcceptedStep) -> None:
-        """Keep the samples that a step passed. One at its end waits for the next input."""
-        loop, samples, t_final = self.loop, self.samples, self._options.t_final
-        # Most methods evaluate last at the end of the step, to the tolerance, which saves a solve.
-        is_at_end = step.path is None and abs(loop.t - step.t) <= INSTANT * step.t
-        at = loop.latest if is_at_end else loop.evaluate(step.t, step.state)
-        assert at is not None
-        before = math.inf if step.t == t_final else step.t * (1 - INSTANT)
-        while (t := samples.next_time) < before:
-            state = step.at(t)
-            cost = state[-1] + (loop.terminal_cost(t, state) if t == t_final else 0.0)
-            samples.add(
-                t, state[: self._states], loop.evaluate(t, state).u, loop.estimate(t, state), cost
-            )
-        if samples.is_small and step.path is not None:
-            samples.offer(step.path())
-        elif samples.is_small:
-            samples.offer(np.concatenate([[step.t], step.state[: self._states], at.u]))
-        self._reached = step.t, step.state, at.u
-        self._report(step.t)
+    def _keep_sample(self, t: float, state: np.ndarray) -> None:
+        loop, y = self.loop, state[: self._states]
+        cost = state[-1] + (loop.terminal_cost(t, state) if t == self._options.t_final else 0.0)
+        self.samples.add(t, y, loop.evaluate(t, state).u, loop.estimate(t, state), cost)
 
     def _tolerances(self) -> np.ndarray:
         options, sizes = self._options, self._scales.deviations
@@ -223,7 +210,6 @@ class Integration:
         error = at.point.y - at.target.y
         lifetime = norm(error / sizes[:modelled]) / speed if speed else math.inf
         guess = 0.1 * abs(rate[-1]) * min(lifetime, t_final)
-        least = (
-            1e-6 * abs(at.point.cost(sizes[:modelled], None)) * min(1 / (speed or 1e-300), t_final)
-        )
+        shortest = min(1 / (speed or 1e-300), t_final)
+        least = 1e-6 * abs(at.point.cost(sizes[:modelled], None)) * shortest
         return max(guess, least, state[-1]) or t_final * np.square(sizes).min()

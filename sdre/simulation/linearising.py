@@ -9,18 +9,18 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from models.arguments import ModelLike, state_count
+from models.model import Model
 from sdre.controller.feedback import Feedback
 from sdre.controller.first_state import guessed_state
 from sdre.controller.gain import THIN
 from sdre.controller.iosystem import python_control, signal_names
-from sdre.controller.linearisation.loop import LinearisedLoop, LinearMap
+from sdre.controller.linearisation.loop import LinearisedLoop
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
-from sdre.controller.linearisation.stability import describe_poles, slowest_rate
+from sdre.controller.linearisation.stability import describe_poles
 from sdre.controller.linearisation.target import model_loop
 from sdre.simulation.experiment import Experiment
-from sdre.simulation.loop.true_plant import true_state_count
 from sdre.simulation.options import Options
-from solvers.matrices.operator import Matrix
+from solvers.matrices.operator import Apply, Matrix
 from solvers.support.arguments import as_number, check_choice
 from solvers.support.errors import InputError
 from solvers.support.warning import WarningLog, warn
@@ -81,7 +81,7 @@ def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "Linear
         if loop.size <= DENSE_LOOP:
             poles = all_poles(loop)
         else:
-            poles = dominant_poles(loop, slowest_rate(feedback), SOUGHT)
+            poles = dominant_poles(loop, 1 / checked.time_span, SOUGHT)
         if not len(poles.values):
             warn(f"the search for the poles of the loop's {loop.size} states did not converge")
         elif poles.error:
@@ -171,7 +171,7 @@ class LinearLoop:
         return f"{kind}: {describe_poles(poles, self.sample_period)}"
 
 
-def _as_matrix(apply: LinearMap, shape: tuple[int, int]) -> Matrix:
+def _as_matrix(apply: Apply, shape: tuple[int, int]) -> Matrix:
     """An array if that is small or thin, and else an operator."""
     if shape[1] <= THIN or max(shape) <= DENSE_LOOP:
         return apply(np.eye(shape[1]))
@@ -182,13 +182,11 @@ def _first_state(options: Options) -> ArrayLike | None:
     """y0 if there is one, and else a state at which the model is defined."""
     if options.y0 is not None or options.model.y0 is not None:
         return options.y0
-    entries = (
-        np.asarray(options.set_point, object).size
-        if isinstance(options.set_point, list | tuple)
-        else None
-    )
+    is_listed = isinstance(options.set_point, list | tuple)
+    entries = np.asarray(options.set_point, object).size if is_listed else None
     size = state_count(options.model) or entries
     if size is None and options.observer is None:
         raise InputError("y0 is needed, since the model does not say how many states it has")
-    y = guessed_state(options, size)
-    return np.pad(y, (0, max((true_state_count(options.plant) or 0) - len(y), 0)))
+    y, true = guessed_state(options, size), options.plant
+    true_size = state_count(true) if isinstance(true, Model) else getattr(true, "nstates", None)
+    return np.pad(y, (0, max((true_size or 0) - len(y), 0)))

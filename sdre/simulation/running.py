@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from models.faults import QUOTED_STATES
-from sdre.records import Trajectory
 from sdre.result import Result
 from sdre.simulation.errors import Interrupted, SimulationError, UnsolvedStateError
 from sdre.simulation.events.breakdown import IntegrationError
@@ -28,8 +27,7 @@ def run_experiment(options: Options, checkpoints: Checkpoints | None = None) -> 
     """Do what `simulate` does. With `checkpoints`, the run can be stopped and resumed."""
     # A trial step may overflow harmlessly, and every value that is kept is checked.
     with WarningLog() as log, np.errstate(all="ignore"):
-        runner = ExperimentRunner(Experiment(options), checkpoints, log)
-        result, failure = runner.run_all()
+        result, failure = ExperimentRunner(Experiment(options), checkpoints, log).run_all()
     if failure is None:
         return result
     stop: SimulationError | Interrupted
@@ -90,13 +88,8 @@ class ExperimentRunner:
         if name == "controlled" and not experiment.is_stable_by_design:
             is_unstable = experiment.check_stability().is_unstable
         self._plan = self._plan or plan(loop, y0, options)
-        saved = {
-            key.partition("/")[2]: self._saved.pop(key)
-            for key in list(self._saved)
-            if key.startswith(f"{name}/")
-        }
-        if saved:
-            run.restore(saved)
+        if keys := [key for key in self._saved if key.startswith(f"{name}/")]:
+            run.restore({key.partition("/")[2]: self._saved.pop(key) for key in keys})
         if run.t == options.t_final:
             return
         with progress(name, options.t_final, options.progress) as show:
@@ -106,7 +99,7 @@ class ExperimentRunner:
                 if self._checkpoints and self._checkpoints.is_due:
                     self._checkpoints.write(self._snapshot())
 
-            run.run(self._plan, report)
+            run.run(self._plan, report if self._checkpoints else show)
         if name == "controlled" and not is_unstable:  # Wider limits would not mend that.
             self._check_limits(run)
 
@@ -134,9 +127,7 @@ class ExperimentRunner:
         return arrays | self._saved | {"notes": np.array(json.dumps(notes))}
 
     def _result(self, cause: str | None) -> Result:
-        runs: dict[str, Trajectory] = {
-            name: run.trajectory(self._causes.get(name)) for name, run in self._runs.items()
-        }
+        runs = {name: run.trajectory(self._causes.get(name)) for name, run in self._runs.items()}
         main, feedback = self._runs["controlled"], self._experiment.feedback
         solution, reference = feedback.regulator.gain.solution, feedback.reference
         history = main.loop.history

@@ -62,9 +62,8 @@ class DenseEquation:
         """
         B, gain = (self.F, X) if self.factors is None else (self.factors[0], self.factors[1] @ X)
         perturbation = X @ (_rounding(self.A) + _rounding(B) @ gain)
-        return self._size(
-            self.newton_correction(X, symmetric_part(perturbation + _rounding(self.Q))), X
-        )
+        noise = symmetric_part(perturbation + _rounding(self.Q))
+        return self._size(self.newton_correction(X, noise), X)
 
     def newton_correction(self, X: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
         """The Newton–Kleinman correction to X, with `noise` added to the residual."""
@@ -85,9 +84,8 @@ class DenseEquation:
         # With an indefinite Q, the diagonal of X is no measure of its rows.
         if weights.min() < 0 or (1.01 * np.outer(weights, weights) < self.Q**2).any():
             return norm(change) / norm(X)
-        roots = np.sqrt(
-            sizes + (1e-300 if self.has_uniform_Q() else SMALLEST_SHARE * np.abs(X).max())
-        )
+        least = 1e-300 if self.has_uniform_Q() else SMALLEST_SHARE * np.abs(X).max()
+        roots = np.sqrt(sizes + least)
         return float(np.abs(change / roots / roots[:, None]).max())
 
 

@@ -18,11 +18,7 @@ ROW_PROBES = 8
 
 
 def estimate_row_error(
-    equation: Equation,
-    result: BackendResult,
-    tol: float,
-    solve: SolveAgain,
-    earlier: float | None,
+    equation: Equation, result: BackendResult, tol: float, solve: SolveAgain, earlier: float | None
 ) -> float:
     """The largest relative error of a row of X whose state has a weight.
 

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,10 +23,8 @@ def total_memory() -> int:
     """Bytes of physical memory, or the container's limit if that is less."""
     total = _physical_memory() or UNKNOWN_MEMORY
     for path in CONTAINER_LIMITS:
-        try:
+        with suppress(OSError, ValueError):
             total = min(total, int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
     return total
 
 

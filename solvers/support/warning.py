@@ -74,12 +74,10 @@ def warn(text: str, topic: str | None = None, severity: float = 0.0) -> None:
     """
     if _MUTED.get():
         return
-    entry, should_issue = (
-        Entry(text, topic or text, float(severity)),
-        is_new(topic or text, severity),
-    )
+    topic = topic or text
+    should_issue = is_new(topic, severity)
     for log in _ACTIVE.get():
-        log.add(entry)
+        log.add(Entry(text, topic, float(severity)))
     if should_issue:
         warnings.warn(text, SdreWarning, stacklevel=_depth_of_our_frames())
 

@@ -74,14 +74,8 @@ def balanced_arrays(
     B = B * inputs
     states = hamiltonian_scaling(A, B @ B.T, Q)
     both = np.concatenate([states, inputs])
-    return BalancedPlant(
-        A * states / states[:, None],
-        B / states[:, None],
-        W * (both[:, None] * both),
-        states,
-        inputs,
-        mass,
-    )
+    A, B = A * states / states[:, None], B / states[:, None]
+    return BalancedPlant(A, B, W * (both[:, None] * both), states, inputs, mass)
 
 
 def hamiltonian_scaling(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> np.ndarray:

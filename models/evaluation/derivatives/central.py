@@ -88,9 +88,8 @@ class CentralDifferences:
         if is_guess := is_new and self.pattern.nonzeros is not None and bool(y.any()):
             steps = np.full(len(y), EPS ** (1 / 3) * np.abs(y).max())
             self._adopt(y, steps, steps, np.zeros(len(self.pattern.rows), bool))
-        if is_guess or (
-            not is_new and (np.abs(y - self._measured_at) / self.finest).max() < FARTHEST
-        ):
+        is_near = not is_new and (np.abs(y - self._measured_at) / self.finest).max() < FARTHEST
+        if is_guess or is_near:
             estimate, check = self._estimate(field, points, weights, further)
             if self._passes(check) and (not is_guess or self._has_one_unit(estimate.sizes)):
                 return estimate
@@ -189,10 +188,8 @@ class CentralDifferences:
             np.maximum.at(fine, columns, level)
             np.minimum.at(fine, columns[is_bent], level[is_bent])
             own, shared = trial.quotients[level, rows], trial.quotients[fine[columns], rows]
-            is_sure = (
-                trial.hidden[level, rows] + trial.own[level, rows]
-                < 1e-3 * np.abs(own) * search.steps[level]
-            )
+            noise = trial.hidden[level, rows] + trial.own[level, rows]
+            is_sure = noise < 1e-3 * np.abs(own) * search.steps[level]
             # A pure power gets the shortest step, which says nothing of the state's scale.
             spoilt = (np.abs(own - shared) > SPOILT * np.abs(own)) & is_sure | (fine[columns] == 0)
             is_wide[entries] = spoilt = spoilt & (level > fine[columns])
@@ -213,9 +210,8 @@ class CentralDifferences:
             which[is_wide] = len(moves) + place
             has_wide = np.bincount(pattern.columns[is_wide], minlength=len(y)) > 0
             moves = np.vstack([moves, pattern.groups[again] * has_wide * _exact(wide, y)])
-        self._steps = DifferenceSteps(
-            moves, which * len(y) + pattern.rows, moves[which, pattern.columns]
-        )
+        source = which * len(y) + pattern.rows
+        self._steps = DifferenceSteps(moves, source, moves[which, pattern.columns])
 
 
 def _exact(steps: np.ndarray, y: np.ndarray) -> np.ndarray:

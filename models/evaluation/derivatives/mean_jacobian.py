@@ -138,6 +138,6 @@ def _not_reproduced(miss: np.ndarray, allowed: np.ndarray) -> PlantError:
     row = int(np.argmax(miss > allowed))
     return PlantError(
         f"the derived A(y) does not reproduce f: row {row} of A(y) y is off by {miss[row]:.2g}. "
-        "StepCheck that f is continuous, that `sparsity` covers every entry of its Jacobian, "
+        "Check that f is continuous, that `sparsity` covers every entry of its Jacobian, "
         "and that `jacobian`, if given, is exact"
     )

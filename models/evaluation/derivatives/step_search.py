@@ -75,14 +75,9 @@ class StepSearch:
             least_even = least + STEADY * np.abs(curvature[:-1]) * h[1:] ** 2
             bends = _thrice(_grows(odd, least, GROWTH))
             bulges = _thrice(_grows(even, least_even, GROWTH))
-            limit = np.minimum.reduce(
-                [
-                    _first(bends),
-                    _first(bulges),
-                    _first(_kinks(change, odd, least, is_coarse[:-3] | bends)) - BELOW_KINK,
-                    _first(~np.isfinite(slope)) - BELOW_EDGE,
-                ]
-            )
+            kinks = _kinks(change, odd, least, is_coarse[:-3] | bends)
+            limit = np.minimum(_first(bends | bulges), _first(kinks) - BELOW_KINK)
+            limit = np.minimum(limit, _first(~np.isfinite(slope)) - BELOW_EDGE)
             own = np.nan_to_num(EPS * (np.abs(above) + np.abs(below)), posinf=0.0)
             hidden = np.zeros_like(own)
             hidden[1:] = np.fmax.accumulate(np.where(odd > least + 30 * own[1:], odd, 0.0)) / RATIO

@@ -72,7 +72,12 @@ def equilibrium(
         for search in searches if leeway.any() else ():
             y = search.solve(leeway)
             if y is not None and (np.abs(y - wanted) <= leeway)[~is_free].all():
-                return _moved(search, y, name)
+                if not search.is_unnoticed(y):
+                    warn(
+                        f"{name} cannot be held exactly, and was taken as rounded: the equilibrium "
+                        f"beside it {_quoted(y, np.where(is_free, y, search.start))}"
+                    )
+                return y, search.input_at(y)
     search = searches[0]
     y = search.solve(search.scale * ~is_free)
     if y is not None and search.is_unnoticed(y):
@@ -146,9 +151,7 @@ class EquilibriumSearch:
             return None
         field = self.plant.rate(u, 0.0)
         if isinstance(point.B, np.ndarray) or sp.issparse(point.B):
-            residual = np.where(
-                np.abs(residual) > share * (abs(point.B) @ np.abs(u)), residual, 0.0
-            )
+            residual[np.abs(residual) <= share * (abs(point.B) @ np.abs(u))] = 0.0
         # The scale of a state at 0 is a guess, which must not excuse a rate.
         sizes = np.maximum(np.abs(y), self.scale * (1 if self.start.any() else 1e-4))
         return self.plant.unexplained(field, y, residual, share * sizes)
@@ -164,15 +167,6 @@ def _rounding(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         digits[np.abs(shifted - np.round(shifted)) < 1e-9] = count
     unit = leading * 10.0 ** (1 - np.where(digits == 1, 3, digits))
     return digits, np.clip(unit, LEAST_ROUNDING * size, MOST_ROUNDING * size)
-
-
-def _moved(search: EquilibriumSearch, y: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    if not search.is_unnoticed(y):
-        warn(
-            f"{name} cannot be held exactly, and was taken as rounded: the equilibrium beside "
-            f"it {_quoted(y, np.where(search.is_free, y, search.start))}"
-        )
-    return y, search.input_at(y)
 
 
 def _quoted(y: np.ndarray, wanted: np.ndarray) -> str:

@@ -35,9 +35,8 @@ def newton_step(
     rows = 1 / np.where(terms > 0, terms, terms.max() or 1.0)
     input_sizes = rows @ abs(B)
     given = leeway / ((leeway / sizes).max() or 1.0)
-    units = np.concatenate(
-        [np.where(is_free, sizes, given), 1 / np.where(input_sizes, input_sizes, 1.0)]
-    )
+    input_units = 1 / np.where(input_sizes, input_sizes, 1.0)
+    units = np.concatenate([np.where(is_free, sizes, given), input_units])
     weights = np.concatenate([np.where(is_free, FREE_WEIGHT, 1.0), np.full(len(u), INPUT_WEIGHT)])
     M = np.hstack([J, B]) if isinstance(J, np.ndarray) else sp.hstack([J, B])
     step = units * _shortest(M * rows[:, None] * units, -rows * rate, weights)

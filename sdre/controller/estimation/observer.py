@@ -114,10 +114,9 @@ class Estimator:
 
     def innovation(self, measurement: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         innovation = measurement - self.C @ estimate
-        if len(self._angle_rows):
-            innovation[self._angle_rows] = self._angle_gains * wrapped(
-                innovation[self._angle_rows] / self._angle_gains
-            )
+        rows, gains = self._angle_rows, self._angle_gains
+        if len(rows):
+            innovation[rows] = gains * wrapped(innovation[rows] / gains)
         return innovation
 
     def correction(self, innovation: np.ndarray) -> np.ndarray:
@@ -137,9 +136,8 @@ class Estimator:
             return self.C @ self._cross_covariance(block) + self._coefficients.R @ block / period
 
         if self.sensors <= THIN or innovation.ndim == 2:
-            return self._cross_covariance(
-                np.linalg.solve(covariance(np.eye(self.sensors)), innovation)
-            )
+            solved = np.linalg.solve(covariance(np.eye(self.sensors)), innovation)
+            return self._cross_covariance(solved)
         solved, failed = cg(SymmetricOperator(self.sensors, covariance), innovation, rtol=1e-7)
         if failed:
             raise RiccatiError("the observer's sensors are too alike for their V; raise V")
@@ -147,11 +145,9 @@ class Estimator:
 
     def _cross_covariance(self, block: np.ndarray) -> np.ndarray:
         """P Cᵀ times a vector or a block."""
-        return self.gain.use(self._cross_covariance_of, block)
+        return self.gain.use(self._apply, block)
 
-    def _cross_covariance_of(
-        self, _: Reduction, solution: Solution, block: np.ndarray
-    ) -> np.ndarray:
+    def _apply(self, _: Reduction, solution: Solution, block: np.ndarray) -> np.ndarray:
         if self._thin is None or self._thin[0] is not solution:
             if self.sensors > THIN or (block.ndim == 1 and not self.gain.is_constant):
                 return solution.X @ (self.C.T @ block)
@@ -181,9 +177,8 @@ class Estimator:
             A, W = solve(A.T).T, solve(solve(W).T)
         *_, (change, noise) = flows(A, W, period)
         transition, V = np.eye(len(A)) + change, to_dense(dual.R) / period
-        return solve_dare(
-            transition, to_dense(dual.B), symmetric_part(noise), V, tol=self._solver.tol
-        )
+        B, tol = to_dense(dual.B), self._solver.tol
+        return solve_dare(transition, B, symmetric_part(noise), V, tol=tol)
 
 
 def _angle_sensors(C: Matrix, angles: Angles | None) -> tuple[np.ndarray, np.ndarray]:

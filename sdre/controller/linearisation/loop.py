@@ -1,31 +1,11 @@
 """The equations of a linearised loop, which mirror those of `Feedback` and `Sampler`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from sdre.controller.linearisation.dynamics import Dynamics
-from solvers.matrices.operator import Matrix
-
-LinearMap = Callable[[np.ndarray], np.ndarray]
-
-
-class LinearSystem(Protocol):
-    """x′ = Zx; or, with a period h, x⁺ = x + hZx. Only `rate` takes a block of vectors."""
-
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def period(self) -> float | None: ...
-
-    def rate(self, x: np.ndarray) -> np.ndarray:
-        """Zx."""
-
-    def resolvent(self, shift: float, x: np.ndarray) -> np.ndarray:
-        """(σ − Z)⁻¹x for the open loop in continuous time, as a preconditioner."""
+from solvers.matrices.operator import Apply, Matrix
 
 
 @dataclass(frozen=True)
@@ -37,7 +17,7 @@ class LinearObserver:
 
     model: Dynamics
     C: Matrix
-    gain: LinearMap
+    gain: Apply
 
     @property
     def size(self) -> int:
@@ -80,7 +60,7 @@ class LinearisedLoop:
     """
 
     plant: Dynamics
-    feedback: LinearMap
+    feedback: Apply
     outputs: np.ndarray
     observer: LinearObserver | None = None
     sensed_outputs: np.ndarray | None = None
@@ -117,3 +97,8 @@ class LinearisedLoop:
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
         return np.split(x, [self.plant.size, self.size - len(self.outputs)])
+
+
+# x′ = Zx; or, with a period h, x⁺ = x + hZx. `rate` is Zx, for a vector or a block. `resolvent` is
+# (σ − Z)⁻¹x for the open loop in continuous time, and serves as a preconditioner.
+LinearSystem = LinearisedLoop | LinearObserver

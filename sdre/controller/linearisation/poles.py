@@ -110,7 +110,7 @@ def dominant_poles(system: LinearSystem, slowest: float, count: int = 0) -> Pole
         converged = CONVERGED * np.maximum(np.abs(values), slowest)
         needed = converged if count else np.maximum(converged, placed)
         for k, value in enumerate(values):
-            error, directions = _correction(system, space, value, coordinates[:, k], slowest)
+            error, directions = space.correction(value, coordinates[:, k], slowest)
             errors.append(error)
             if error > needed[k]:
                 break
@@ -129,24 +129,6 @@ def dominant_poles(system: LinearSystem, slowest: float, count: int = 0) -> Pole
     pairs = [each for v in values[:found] for each in ((v, v.conjugate()) if v.imag else (v,))]
     margin, error = 10 * converged[0], errors[0] * (errors[0] > converged[0])
     return Poles(np.array(pairs), bool(rates[0] < -margin), bool(rates[0] > margin), error)
-
-
-def _correction(
-    system: LinearSystem,
-    space: "_Subspace",
-    value: complex,
-    coordinates: np.ndarray,
-    slowest: float,
-) -> tuple[float, list[np.ndarray]]:
-    """The size of a Ritz pair's residual, and the directions that would reduce it."""
-    residual = space.residual(value, coordinates)
-    # One factorisation serves each decade.
-    shift = slowest * 10.0 ** round(np.log10(max(abs(value) / slowest, 1.0)))
-    parts = [residual.real, residual.imag] if value.imag else [residual.real]
-    directions = [system.resolvent(shift, part) for part in parts]
-    if system.period is None:  # Stiff modes swamp the residual itself.
-        return shift * norm(np.ravel(directions)), directions
-    return norm(np.ravel(parts)), directions + parts
 
 
 class _Subspace:
@@ -177,10 +159,20 @@ class _Subspace:
         order = order[values[order].imag >= 0]
         return values[order], vectors[:, order]
 
-    def residual(self, value: complex, coordinates: np.ndarray) -> np.ndarray:
-        def combined(rows: np.ndarray) -> np.ndarray:
-            # Part by part, since a complex product would copy the whole basis.
-            rows = rows[: self.count]
-            return coordinates.real @ rows + 1j * (coordinates.imag @ rows)
-
-        return combined(self._images) - value * combined(self._basis)
+    def correction(
+        self, value: complex, coordinates: np.ndarray, slowest: float
+    ) -> tuple[float, list[np.ndarray]]:
+        """The size of a Ritz pair's residual, and the directions that would reduce it."""
+        # Part by part, since a complex product would copy the whole basis.
+        vector, image = (
+            coordinates.real @ rows + 1j * (coordinates.imag @ rows)
+            for rows in (self._basis[: self.count], self._images[: self.count])
+        )
+        residual = image - value * vector
+        # One factorisation serves each decade.
+        shift = slowest * 10.0 ** round(np.log10(max(abs(value) / slowest, 1.0)))
+        parts = [residual.real, residual.imag] if value.imag else [residual.real]
+        directions = [self._system.resolvent(shift, part) for part in parts]
+        if self._system.period is None:  # Stiff modes swamp the residual itself.
+            return shift * norm(np.ravel(directions)), directions
+        return norm(np.ravel(parts)), directions + parts

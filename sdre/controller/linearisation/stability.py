@@ -24,9 +24,6 @@ ALL_POLES = 300
 # The topic of the warning that a loop is unstable.
 UNSTABLE = "set_point's stability"
 
-# From the target and the time to the true plant's linearisation there.
-PlantLinearisation = Callable[[Target, float], Dynamics]
-
 
 class StabilityVerdict(NamedTuple):
     """Whether the loop is unstable at its target, and what the check found, in words."""
@@ -35,18 +32,15 @@ class StabilityVerdict(NamedTuple):
     text: str
 
 
-def is_stable_by_design(feedback: Feedback, period: float | None) -> bool:
-    """Whether the loop around the model is the one that its Riccati equations stabilise."""
-    design = feedback.design
-    has_left = design.fixed_gain and feedback.is_time_varying and not feedback.plant.is_linear
-    return (period is None or design.discrete) and not has_left
-
-
 def check_stability(
-    feedback: Feedback, t: float, period: float | None, true_plant: PlantLinearisation | None = None
+    feedback: Feedback,
+    period: float | None,
+    true_plant: Callable[[Target, float], Dynamics] | None,
+    t: float,
 ) -> StabilityVerdict:
     """Warn if the loop, frozen at time t, is unstable, or is too large to tell.
 
+    `true_plant` linearises a plant that is not the model, at a target and a time.
     Call it after the first control. The gains that follow the run are left as they are.
     """
     # A gain that is the same at every state is at hand. Any other is solved for apart, and what
@@ -74,9 +68,8 @@ def check_stability(
         return StabilityVerdict(True, f"unstable: {measure}")
     if poles.grows:
         return StabilityVerdict(False, f"left unstable by the finite horizon: {measure}")
-    return StabilityVerdict(
-        False, f"{'stable' if poles.decays else 'marginally stable'}: {measure}"
-    )
+    kind = "stable" if poles.decays else "marginally stable"
+    return StabilityVerdict(False, f"{kind}: {measure}")
 
 
 def describe_poles(poles: Poles, period: float | None) -> str:
@@ -87,15 +80,10 @@ def describe_poles(poles: Poles, period: float | None) -> str:
     return f"its pole radius is {radius:.{digits}g}"
 
 
-def slowest_rate(feedback: Feedback) -> float:
-    """The rate of a mode that barely moves in a run."""
-    return 1 / feedback.design.time_span
-
-
 def _poles(system: LinearSystem, feedback: Feedback) -> Poles:
     if system.size <= ALL_POLES:
         return all_poles(system)
-    return dominant_poles(system, slowest_rate(feedback))
+    return dominant_poles(system, 1 / feedback.design.time_span)
 
 
 def _not_checked(reason: str) -> StabilityVerdict:

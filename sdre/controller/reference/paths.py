@@ -12,8 +12,6 @@ from solvers.matrices.operator import EPS
 from solvers.support.arguments import as_array, as_vector, check_choice
 from solvers.support.errors import InputError
 
-TimeFunction = Callable[[float], np.ndarray]
-
 # A path is differenced over this share of the time span. A longer step would blur fast motion.
 STEP = 1e-6
 # The step changes by this ratio, at most so often, while it does not resolve the path.
@@ -28,8 +26,8 @@ class FunctionPath:
     A plant's differences cannot serve here: they assume a smooth function, and a set-point steps.
     """
 
-    def __init__(self, value: TimeFunction, span: float, end: float | None) -> None:
-        self.value, self._span, self._end = value, span, end
+    def __init__(self, at: Callable[[float], np.ndarray], span: float, end: float | None) -> None:
+        self.value, self._span, self._end = at, span, end
 
     def __call__(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The value and its rate. Each entry keeps the longest step that resolves it."""
@@ -133,9 +131,8 @@ class TabulatedPath:
             kept = np.flatnonzero(spans)
             slopes = np.diff(values, axis=0)[kept] / spans[kept, None] * (kind == "linear")
             self.corners = np.unique(times)
-            self._curve = (
-                PPoly(np.array([slopes, values[kept]]), self.corners) if len(kept) else None
-            )
+            pieces = np.array([slopes, values[kept]])
+            self._curve = PPoly(pieces, self.corners) if len(kept) else None
 
     def __call__(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The value and its rate."""

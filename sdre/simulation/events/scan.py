@@ -51,7 +51,13 @@ def scan(signal: Signal, t_final: float, max_step: float) -> SignalFeatures:
     first = signal(0.0)
     times = np.linspace(0.0, t_final, 1 + (CELLS if len(first) <= LONG else FEW_CELLS))
     found = SignalFeatures(first.copy(), first.copy(), times[1])
-    channels, rows = _grouping(len(first)), []
+    # Random weights, so that a signal which sums to zero over a group is still found.
+    weights = np.random.default_rng(0).standard_normal(len(first))
+    starts, rows = np.arange(CHANNELS) * len(first) // CHANNELS, []
+
+    def channels(value: np.ndarray) -> np.ndarray:
+        return value if len(value) <= CHANNELS else np.add.reduceat(weights * value, starts)
+
     with suppress(SdreError):
         for t in times.tolist():
             value = signal(t)
@@ -106,15 +112,6 @@ def locate_jump(
         else:
             before, left = middle, value
     return after
-
-
-def _grouping(size: int) -> Callable[[np.ndarray], np.ndarray]:
-    if size <= CHANNELS:
-        return lambda value: value
-    # Random weights, so that a signal which sums to zero over a group is still found.
-    weights = np.random.default_rng(0).standard_normal(size)
-    starts = np.arange(CHANNELS) * size // CHANNELS
-    return lambda value: np.add.reduceat(weights * value, starts)
 
 
 def _bursts(

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.integrate import DenseOutput, OdeSolver
+from scipy.integrate import OdeSolver
 
-from sdre.simulation.integrators.corrector import Corrector, CorrectorIteration
+from sdre.simulation.integrators.corrector import Corrector
 from sdre.simulation.integrators.linear_systems import NewtonSystem
 from solvers.matrices.operator import EPS, norm
 
@@ -39,7 +39,8 @@ class BDF(OdeSolver):
 
     `system` multiplies by M and solves with σM − J. It keeps its Jacobian from one call of
     `solve_ivp` to the next. `rtol` applies to the distance from `origin`, and `atol` may be
-    assigned between steps. Time is counted from t0, which permits tiny steps.
+    assigned between steps. Time is counted from t0, which permits tiny steps. `interpolate` stands
+    in for dense output.
     """
 
     y: np.ndarray
@@ -61,12 +62,13 @@ class BDF(OdeSolver):
         vectorized: bool = False,
     ) -> None:
         super().__init__(fun, t0, y0, t_bound, vectorized)
-        self.rtol, self.atol, self.max_step = rtol, atol, max_step
+        # NumPy multiplies by an array more quickly than by a float.
+        self._rtol, self.atol, self.max_step = np.array(rtol), atol, max_step
         self._origin = origin if origin.any() else None
         self._start, self._elapsed, state = t0, 0.0, self.y
         rate = system.over_mass(fun(t0, state))
         self._corrector = Corrector(fun, system)
-        if not system.is_linearised:
+        if system.solver is None:
             self._corrector.linearise(t0, state)
 
         self._shares = np.full(len(state), ((1 - COST_SHARE) / (len(state) - 1)) ** 0.5)
@@ -90,21 +92,21 @@ class BDF(OdeSolver):
             # A step must not leave a sliver that is too short to be taken.
             is_last = remaining - self._step <= 20 * EPS * (self.t_bound - self._start)
             t = self.t_bound if is_last else self._start + (self._elapsed + self._step)
-            predicted = self._predictor.dot(self._history)
-            weights, shift = self._weights(predicted[0]), ALPHA[order] / self._step
-            iteration = CorrectorIteration(t, predicted[0], predicted[1], shift, weights)
-            if not corrector.solve(iteration):
+            prediction = self._predictor.dot(self._history)
+            state, slope = prediction[0], prediction[1]
+            weights = self._weights(state)
+            if not corrector.solve(t, state, slope, ALPHA[order] / self._step, weights):
                 if corrector.is_fresh:
                     self._resize(0.25)
                 else:
-                    corrector.linearise(t, predicted[0])
+                    corrector.linearise(t, state)
                 continue
-            error = ERROR_CONSTANT[order] * iteration.total
+            error = ERROR_CONSTANT[order] * corrector.total
+            corrector.step_tested(error <= 1)
             if error <= 1:
-                self.t, self.y = t, iteration.state
-                self._accept(iteration.correction, error, weights)
+                self.t, self.y = t, corrector.state
+                self._accept(corrector.correction, error, weights)
                 return True, None
-            corrector.step_rejected()
             self._resize(max(LEAST_FACTOR, SAFETY * error ** (-1 / (order + 1))))
         return False, self.TOO_SMALL_STEP
 
@@ -113,13 +115,9 @@ class BDF(OdeSolver):
         back = (t - self._start - self._elapsed) / self._step
         return np.dot(_newton_basis(back, self._order), self._history)
 
-    def _dense_output_impl(self) -> DenseOutput:
-        return BDFDenseOutput(self.t_old, self.t, self._step, self._history.copy())
-
     def _accept(self, correction: np.ndarray, error: float, weights: np.ndarray) -> None:
         order, differences = self._order, self._differences
         self._elapsed += self._step
-        self._corrector.step_accepted()
         self._equal_steps += 1
         np.subtract(correction, differences[order + 1], out=differences[order + 2])
         differences[order + 1] = correction
@@ -132,11 +130,12 @@ class BDF(OdeSolver):
         self._planned = order, 1.0
         if self._equal_steps <= order:
             return
-        errors = {order: error}
+        factor, best = SAFETY * (error + 1e-30) ** (-1 / (order + 1)), order
         for other in (order - 1, order + 1):
             if 1 <= other <= MAX_ORDER:
-                errors[other] = ERROR_CONSTANT[other] * norm(differences[other + 1] * weights)
-        factor, best = max((SAFETY * (e + 1e-30) ** (-1 / (k + 1)), k) for k, e in errors.items())
+                error = ERROR_CONSTANT[other] * norm(differences[other + 1] * weights)
+                if (growth := SAFETY * (error + 1e-30) ** (-1 / (other + 1))) > factor:
+                    factor, best = growth, other
         if not 0.9 < factor < WORTHWHILE:
             self._planned = best, min(factor, MOST_FACTOR)
 
@@ -146,7 +145,8 @@ class BDF(OdeSolver):
         self._history = self._differences[: order + 1]
         if factor != 1:
             # The map from differences to values on their own grid is its own inverse.
-            self._history[:] = _to_values(order, 1.0) @ _to_values(order, factor) @ self._history
+            regrid = _to_values(order, 1.0).dot(_to_values(order, factor))
+            self._history[:] = regrid.dot(self._history)
         self._step *= factor
         self._corrector.step_changed(factor)
         self._predictor = np.array([[1.0, gamma / self._step] for gamma in GAMMA[: order + 1]]).T
@@ -155,23 +155,9 @@ class BDF(OdeSolver):
     def _weights(self, state: np.ndarray) -> np.ndarray:
         """An error is within the tolerance if, times these, it has a norm of at most one."""
         weights = np.abs(state if self._origin is None else state - self._origin)
-        weights *= self.rtol
+        weights *= self._rtol
         weights += self.atol
         return np.divide(self._shares, weights, out=weights)
-
-
-class BDFDenseOutput(DenseOutput):
-    """The polynomial of one step."""
-
-    def __init__(self, t_old: float, t: float, step: float, differences: np.ndarray) -> None:
-        super().__init__(t_old, t)
-        self._step, self._differences = step, differences
-
-    def _call_impl(self, t: np.ndarray) -> np.ndarray:
-        if t.ndim:
-            return np.column_stack([self(each) for each in t])
-        back = (float(t) - self.t) / self._step
-        return np.dot(_newton_basis(back, len(self._differences) - 1), self._differences)
 
 
 def _newton_basis(s: float, order: int) -> list[float]:

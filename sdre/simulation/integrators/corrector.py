@@ -31,45 +31,14 @@ SLOW = 0.03
 STALLED = 0.9
 
 
-class CorrectorIteration:
-    """The iteration for one step. Norms are taken after multiplying by the `weights`.
+class Corrector:
+    """It keeps the Jacobian, its factors and the rate of contraction from step to step.
 
     Attributes
     ----------
-    state, correction
-        The latest iterate, and its distance from the prediction.
-    change, size, residual
-        The change that led to it, the norm of that change, and the residual before it.
-    total
-        The norm of the correction.
+    state, correction, total
+        The latest iterate, its difference from the prediction, and the weighted norm of that.
     """
-
-    __slots__ = (
-        "change",
-        "correction",
-        "residual",
-        "shift",
-        "size",
-        "slope",
-        "state",
-        "t",
-        "total",
-        "weights",
-    )
-    correction: np.ndarray
-    change: np.ndarray
-    residual: np.ndarray
-
-    def __init__(
-        self, t: float, predicted: np.ndarray, slope: np.ndarray, shift: float, weights: np.ndarray
-    ) -> None:
-        self.t, self.state, self.slope = t, predicted, slope
-        self.shift, self.weights = shift, weights
-        self.size = self.total = 0.0
-
-
-class Corrector:
-    """It keeps the Jacobian, its factors and the rate of contraction from step to step."""
 
     def __init__(
         self, fun: Callable[[float, np.ndarray], np.ndarray], system: NewtonSystem
@@ -91,92 +60,92 @@ class Corrector:
         self._solve = None
         self._contraction *= max(factor, 1.0)
 
-    def step_rejected(self) -> None:
-        self._trusted = 0
+    def step_tested(self, is_accepted: bool) -> None:
+        self.is_fresh &= not is_accepted
+        self._trusted = self._trusted - 1 if is_accepted and self._trusted else 0
 
-    def step_accepted(self) -> None:
-        self.is_fresh, self._trusted = False, max(self._trusted - 1, 0)
-
-    def solve(self, iteration: CorrectorIteration) -> bool:
+    def solve(
+        self, t: float, predicted: np.ndarray, slope: np.ndarray, shift: float, weights: np.ndarray
+    ) -> bool:
         """Iterate until about `LEFT_OVER` is left undone. Returns whether that succeeded."""
+        self._t, self.state, self._slope, self._shift = t, predicted, slope, shift
+        self._weights, self._size = weights, 0.0
         try:
-            has_converged, is_bounded = self._converge(iteration)
+            has_converged, is_bounded = self._converge()
             if is_bounded or not has_converged:
                 return has_converged
             if self._unchecked:
                 self._unchecked -= 1
                 return True
-            is_confirmed = self._confirm(iteration)
+            is_confirmed = self._confirm()
         except SingularError:
             return False
         self._interval = min(self._interval + 1, TRUSTED_STEPS) if is_confirmed else 0
         self._unchecked = self._interval
         return is_confirmed
 
-    def _converge(self, it: CorrectorIteration) -> tuple[bool, bool]:
+    def _converge(self) -> tuple[bool, bool]:
         """Whether the changes become small, and whether the residual then bounds the error."""
         for count in range(ITERATIONS):
-            previous = it.size
-            self._advance(it, count == 0)
-            size = it.size
+            previous = self._size
+            self._advance(count == 0)
+            size = self._size
             if not math.isfinite(size):
                 break
             if count:
-                self._contraction = max(
-                    size / (previous or 1.0), 0.2 * min(self._contraction, SLOW)
-                )
+                least = 0.2 * min(self._contraction, SLOW)
+                self._contraction = max(size / (previous or 1.0), least)
                 self._trusted = TRUSTED_STEPS
             contraction = self._contraction if self._trusted else 0.5
             # Steps that are short for the Jacobian's sake are many, so each must leave less undone.
-            contracts = size * contraction <= LEFT_OVER * min(it.total, 1.0) * (1 - contraction)
+            contracts = size * contraction <= LEFT_OVER * min(self.total, 1.0) * (1 - contraction)
             if contracts or size <= NOISE:
-                weighted = self._system.times_mass(it.change)
-                undamped = size if weighted is it.change else norm(weighted * it.weights)
-                if norm(it.residual * it.weights) <= DAMPED * it.shift * undamped:
+                weighted = self._system.times_mass(self._change)
+                undamped = size if weighted is self._change else norm(weighted * self._weights)
+                if norm(self._residual * self._weights) <= DAMPED * self._shift * undamped:
                     return True, True
                 if (contracts and count) or (size <= NOISE and self.is_fresh):
-                    return True, self._error_bound(it) <= 1
+                    return True, self._error_bound() <= 1
             if count and not contraction < STALLED:
                 break
         return False, False
 
-    def _confirm(self, it: CorrectorIteration) -> bool:
+    def _confirm(self) -> bool:
         """Iterate until the residual bounds the error, or is shown to be noise in a stiff mode."""
         for _ in range(FURTHER_ITERATIONS):
-            previous = it.size
-            self._advance(it, False)
-            if self._error_bound(it) <= 1:
+            previous = self._size
+            self._advance(False)
+            if self._error_bound() <= 1:
                 return True
-            if not 0 < it.size < STALLED * previous:
+            if not 0 < self._size < STALLED * previous:
                 break
-        if not 0 < it.size <= LEFT_OVER:
+        if not 0 < self._size <= LEFT_OVER:
             return False
         # A move as long as the tolerance stands clear of the noise. Under a right Jacobian it
         # changes the next iterate by as much, and under one that is too stiff by far less.
-        move = it.change / it.size
-        moved = self._fun(it.t, it.state + move)
-        moved -= self._system.times_mass(it.slope + it.shift * (it.correction + move))
-        sensitivity = norm(self._solver(it)(it.residual - moved) * it.weights)
-        return it.size <= LEFT_OVER * sensitivity
+        move = self._change / self._size
+        moved = self._fun(self._t, self.state + move)
+        moved -= self._system.times_mass(self._slope + self._shift * (self.correction + move))
+        sensitivity = norm(self._solver()(self._residual - moved) * self._weights)
+        return self._size <= LEFT_OVER * sensitivity
 
-    def _advance(self, it: CorrectorIteration, is_first: bool) -> None:
-        slope = it.slope if is_first else it.slope + it.shift * it.correction
-        it.residual = self._fun(it.t, it.state)
-        it.residual -= self._system.times_mass(slope)
-        it.change = (self._solve or self._solver(it))(it.residual)
-        it.state, it.size = it.state + it.change, norm(it.change * it.weights)
-        if is_first:
-            it.correction, it.total = it.change, it.size
-        else:
-            it.correction = it.correction + it.change
-            it.total = norm(it.correction * it.weights)
+    def _advance(self, is_first: bool) -> None:
+        """One iteration. It keeps the residual, the change, and the size of that change."""
+        slope = self._slope if is_first else self._slope + self._shift * self.correction
+        self._residual = self._fun(self._t, self.state)
+        self._residual -= self._system.times_mass(slope)
+        self._change = change = (self._solve or self._solver())(self._residual)
+        self.state, self._size = self.state + change, norm(change * self._weights)
+        self.correction: np.ndarray = change if is_first else self.correction + change
+        self.total = self._size if is_first else norm(self.correction * self._weights)
 
-    def _error_bound(self, it: CorrectorIteration) -> float:
-        return norm(self._system.over_mass(it.residual.copy()) * it.weights) / it.shift
+    def _error_bound(self) -> float:
+        return norm(self._system.over_mass(self._residual.copy()) * self._weights) / self._shift
 
-    def _solver(self, it: CorrectorIteration) -> Apply:
+    def _solver(self) -> Apply:
         if self._solve is None:
             if self._contraction > SLOW and self._trusted and not self.is_fresh:
-                self.linearise(it.t, it.state)
-            self._solve = self._system.solver(it.shift)
+                self.linearise(self._t, self.state)
+            assert self._system.solver is not None
+            self._solve = self._system.solver(self._shift)
         return self._solve

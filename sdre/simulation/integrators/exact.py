@@ -10,7 +10,7 @@ import numpy as np
 
 from sdre.simulation.integrators.jacobian import input_slope, loop_jacobian
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import INSTANT, AcceptedStep, StepCallback, Stretch
+from sdre.simulation.integrators.stretch import INSTANT, StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import MOST_SIGNALS
@@ -38,42 +38,38 @@ def is_affine(loop: ClosedLoop, options: Options) -> bool:
 
 
 class ExactIntegrator:
-    """The closed-form solution. Each of the sample `times` ends a step."""
+    """The closed-form solution for ξ = (x − x*, 1), in which nothing cancels.
+
+    Each of the sample `times` ends a step.
+    """
 
     def __init__(self, loop: ClosedLoop, scales: Scales, times: np.ndarray) -> None:
         self._loop, self._scales, self._times = loop, scales, times
 
     def integrate(self, stretch: Stretch, callback: StepCallback, retry: bool) -> bool:
         """Step to the end of the stretch. Returns False if the state grows too fast to follow."""
-        flow = ExactFlow(self._loop, stretch, self._times, self._scales.sizes)
-        while flow.t < stretch.end:
-            if not flow.step():
+        self._t, self._state, self._end = stretch[:3]
+        self._linearise(self._t)
+        while self._t < self._end:
+            if not self._step():
                 return False
-            callback(AcceptedStep(flow.t, flow.state, flow.at, flow.path))
+            callback(self._t, self._state, self._nearer_end, self._path())
         return True
 
-
-class ExactFlow:
-    """The flow over one stretch. It works on ξ = (x − x*, 1), so that nothing cancels."""
-
-    def __init__(
-        self, loop: ClosedLoop, stretch: Stretch, times: np.ndarray, sizes: np.ndarray
-    ) -> None:
-        self.t, self.state, self.end = stretch[:3]
-        t, size, modelled, self._times = self.t, loop.size, loop.feedback.plant.size, times
+    def _linearise(self, t: float) -> None:
+        """Find Z of ξ′ = Zξ, W of the cost ξᵀWξ, and the map from ξ to the input."""
+        loop, sizes = self._loop, self._scales.sizes
+        size, modelled = loop.size, loop.feedback.plant.size
         rest = self._rest = loop.rest(t)
 
         self._Z = np.zeros((size + 1, size + 1))
         self._Z[:size, :size] = loop.over_mass(loop_jacobian(loop, t, rest, sizes, dense=True).main)
         self._Z[:size, size] = loop.rate(t, rest)[:size]
         at = loop.evaluate(t, rest)
-        # The input is `_inputs` times ξ.
         self._inputs = np.zeros((loop.inputs, size + 1))
         if at.action is not None:
-            gain = input_slope(loop, at)
-            self._inputs[:, loop.estimate_start : loop.estimate_start + modelled] = gain[
-                :, :modelled
-            ]
+            gain, first = input_slope(loop, at), loop.estimate_start
+            self._inputs[:, first : first + modelled] = gain[:, :modelled]
             self._inputs[:, loop.integral_start : size] = gain[:, modelled:]
         effort, coefficients = self._inputs.copy(), at.point.coefficients
         self._inputs[:, size] = at.u
@@ -87,41 +83,40 @@ class ExactFlow:
             self._W[:modelled] += cross
             self._W[:, :modelled] += cross.T
 
-        self._shown = loop.true_plant.size
         self._speed, self._longest = 0.0, math.inf
-        if self._shown + loop.inputs <= MOST_SIGNALS:
+        if loop.true_plant.size + loop.inputs <= MOST_SIGNALS:
             self._speed = np.abs(np.linalg.eigvals(self._Z)).max()
         # A span, and the flows over it and over its halvings.
         self._doublings: tuple[float, deque[tuple[np.ndarray, np.ndarray]]] = 0.0, deque()
 
-    def step(self) -> bool:
-        self._before = self.t, self.state
-        following = self._times[np.searchsorted(self._times, self.t * (1 + INSTANT), "right") :][:1]
-        t = float(following[0]) if (following < self.end * (1 - INSTANT)).any() else self.end
-        if t - self.t > 1.5 * self._longest:
-            t = self.t + self._longest
-        while not np.abs(self._flows(t - self.t)[-1][0].diagonal()).max() <= MOST_GROWTH:
-            self._longest = (t - self.t) / 2
-            if (t := self.t + self._longest) == self.t:
+    def _step(self) -> bool:
+        self._before = self._t, self._state
+        later = self._times[np.searchsorted(self._times, self._t * (1 + INSTANT), "right") :]
+        t = float(later[0]) if len(later) and later[0] < self._end * (1 - INSTANT) else self._end
+        if t - self._t > 1.5 * self._longest:
+            t = self._t + self._longest
+        while not np.abs(self._flows(t - self._t)[-1][0].diagonal()).max() <= MOST_GROWTH:
+            self._longest = (t - self._t) / 2
+            if (t := self._t + self._longest) == self._t:
                 return False
         change, integral = self._doublings[1][-1]
-        start = self._lifted(self.state)
+        start = self._lifted(self._state)
         state = self._rest + (start + change @ start)
-        state[-1] = self.state[-1] + start @ integral @ start
-        self.t, self.state = t, state
+        state[-1] = self._state[-1] + start @ integral @ start
+        self._t, self._state = t, state
         return True
 
-    def at(self, t: float) -> np.ndarray:
-        return self._before[1] if t - self._before[0] < self.t - t else self.state
+    def _nearer_end(self, t: float) -> np.ndarray:
+        return self._before[1] if t - self._before[0] < self._t - t else self._state
 
-    def path(self) -> np.ndarray:
+    def _path(self) -> np.ndarray:
         """Rows of (t, y, u) through the last step, close enough together to show its peaks."""
-        t, state = self._before
+        (t, state), shown = self._before, self._loop.true_plant.size
         points = self._lifted(state)[:, None]
         for change, _ in list(self._doublings[1])[:-1]:
             points = np.hstack([points, points + change @ points])
-        times = np.linspace(t, self.t, points.shape[1], endpoint=False)
-        states = points[: self._shown] + self._rest[: self._shown, None]
+        times = np.linspace(t, self._t, points.shape[1], endpoint=False)
+        states = points[:shown] + self._rest[:shown, None]
         return np.vstack([times, states, self._inputs @ points]).T
 
     def _lifted(self, state: np.ndarray) -> np.ndarray:
@@ -131,9 +126,8 @@ class ExactFlow:
 
     def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
         """The flows over the span and, before it, over its half, its quarter and so on."""
-        if abs(span - self._doublings[0]) > min(1e-14 * self.end, 1e-6 * span):
-            halvings = min(
-                max(math.frexp(POINTS_PER_RADIAN * self._speed * span)[1], 0), MOST_HALVINGS
-            )
+        if abs(span - self._doublings[0]) > min(1e-14 * self._end, 1e-6 * span):
+            points = POINTS_PER_RADIAN * self._speed * span
+            halvings = min(max(math.frexp(points)[1], 0), MOST_HALVINGS)
             self._doublings = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
         return self._doublings[1]

@@ -11,14 +11,9 @@ from scipy.integrate import OdeSolver
 from sdre.simulation.integrators.bdf import BDF
 from sdre.simulation.integrators.jacobian import loop_jacobian
 from sdre.simulation.integrators.linear_systems import NewtonSystem
-from sdre.simulation.integrators.methods import (
-    METHODS,
-    Method,
-    needs_dense_jacobian,
-    takes_jacobian,
-)
+from sdre.simulation.integrators.methods import METHODS, Method, needs_dense, takes_jacobian
 from sdre.simulation.integrators.scales import Scales
-from sdre.simulation.integrators.stretch import AcceptedStep, StepCallback, Stretch
+from sdre.simulation.integrators.stretch import StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from solvers.matrices.operator import Matrix
 
@@ -42,7 +37,7 @@ class BDFIntegrator:
         """Step to the end of the stretch. Returns False if the step size shrank to nothing."""
 
         def after_step(solver: BDF) -> bool:
-            atol = callback(AcceptedStep(solver.t, solver.y, solver.interpolate))
+            atol = callback(solver.t, solver.y, solver.interpolate, None)
             if atol is not None:
                 solver.atol = self._share * atol
             return True
@@ -87,9 +82,8 @@ class GeneralIntegrator:
 
         def after_step(solver: OdeSolver) -> bool:
             self._longest_step = max(self._longest_step, solver.step_size)
-            interpolant = cache(solver.dense_output)
-            step = AcceptedStep(solver.t, state_of(solver.y), lambda t: state_of(interpolant()(t)))
-            return callback(step) is None
+            interpolant, state = cache(solver.dense_output), state_of(solver.y)
+            return callback(solver.t, state, lambda t: state_of(interpolant()(t)), None) is None
 
         options: dict[str, object] = {"jac": jacobian} if self._takes_jacobian else {}
         longest = min(stretch.max_step, stretch.end - stretch.t)
@@ -109,7 +103,7 @@ class GeneralIntegrator:
     def _jacobian(self, t: float, state: np.ndarray) -> Matrix:
         """The cost's rows are left empty: nothing depends on it, and they would fill the LU."""
         loop, costs = self._loop, self._copies + 1
-        dense = needs_dense_jacobian(loop, self._method)
+        dense = needs_dense(loop, self._method)
         J = loop_jacobian(loop, t, state, self._scales.sizes, dense).main
         if isinstance(J, np.ndarray):
             return np.pad(loop.over_mass(J), (0, costs))

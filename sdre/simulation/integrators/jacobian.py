@@ -4,8 +4,8 @@ It only steers their corrector, so it needs the stiff part and not exactness. Th
 since differencing the loop itself would cost a Riccati solve for each state.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,9 @@ def loop_jacobian(
     dense = dense or true_plant.size <= DENSE_STATES or isinstance(J, np.ndarray)
     terms = [Term(0, 0, J)]
     if not (isinstance(J, np.ndarray) or true_plant.is_linear):
-        terms += _missing_terms(lambda y: true_plant.rhs(at.t, y, at.u), at.y, J, B, sizes)
+        # A probe may land where the plant is undefined, which says nothing of the trajectory.
+        with suppress(PlantError):
+            terms.append(Term(0, 0, _lumped(_missing_term(loop, at, J, sizes), J, B)))
     if at.action is None:
         return _assembled(terms, loop.size, dense)
 
@@ -73,20 +75,15 @@ def loop_jacobian(
     if dense or feedback.regulator.is_thin:
         gain = input_slope(loop, at)
         for row, _, inputs in driven:
-            terms += [
-                Term(row, estimate_start, inputs, gain[:, :size]),
-                Term(row, integrals, inputs, gain[:, size:]),
-            ]
+            terms.append(Term(row, estimate_start, inputs, gain[:, :size]))
+            terms.append(Term(row, integrals, inputs, gain[:, size:]))
     else:
         for row, own, inputs in driven:
             if inputs.shape[0] == size:
-                terms.append(
-                    Term(
-                        row, estimate_start, _lumped(_feedback_term(loop, at, inputs), own, inputs)
-                    )
-                )
+                block = _lumped(_feedback_term(loop, at, inputs), own, inputs)
             else:
-                terms.append(Term(row, estimate_start, _through_further_states(loop, at, inputs)))
+                block = _through_further_states(loop, at, inputs)
+            terms.append(Term(row, estimate_start, block))
     return _assembled(terms, loop.size, dense)
 
 
@@ -137,24 +134,16 @@ def _observer_terms(loop: ClosedLoop, at: Evaluation, J: Matrix, dense: bool) ->
     return [Term(first, 0, L, C), Term(first, first, L, -C)]
 
 
-def _missing_terms(
-    rhs: Callable[[np.ndarray], np.ndarray],
-    y: np.ndarray,
-    J: Matrix,
-    B: Matrix,
-    sizes: np.ndarray,
-) -> list[Term]:
-    """A correction on smooth modes, for a J that is only A(y) or only the stiff part."""
+def _missing_term(loop: ClosedLoop, at: Evaluation, J: Matrix, sizes: np.ndarray) -> Apply:
+    """What J lacks on a smooth mode, if it is only A(y) or only the stiff part."""
+    rhs = partial(loop.true_plant.rhs, at.t, u=at.u)
+    here = rhs(at.y, known=at.point)
 
     def missing(probe: np.ndarray) -> np.ndarray:
-        step = PROBE * np.median(sizes[: len(y)][probe != 0])
-        return directional_derivative(rhs, y, probe, step, here) - J @ probe
+        step = PROBE * np.median(sizes[: len(at.y)][probe != 0])
+        return directional_derivative(rhs, at.y, probe, step, here) - J @ probe
 
-    # A probe may land where the plant is undefined, which says nothing of the trajectory.
-    with suppress(PlantError):
-        here = rhs(y)
-        return [Term(0, 0, _lumped(missing, J, B))]
-    return []
+    return missing
 
 
 def _lumped(apply: Apply, J: Matrix, B: Matrix) -> sp.csr_array:
@@ -165,7 +154,8 @@ def _lumped(apply: Apply, J: Matrix, B: Matrix) -> sp.csr_array:
     """
     actuated = B @ np.random.default_rng(0).uniform(1, 2, B.shape[1]) != 0
     if actuated.all() or not actuated.any():
-        return sp.diags_array(apply(np.ones(len(actuated))), format="csr")
+        starts = np.arange(len(actuated) + 1, dtype=np.int32)  # `diags_array` is far slower.
+        return sp.csr_array((apply(np.ones(len(actuated))), starts[:-1].copy(), starts), J.shape)
     lumped, pattern = sp.csr_array(J.shape), abs(sp.csr_array(J))
     for probe in (actuated * 1.0, ~actuated * 1.0):
         image = apply(probe)
@@ -186,7 +176,8 @@ def _assembled(terms: list[Term], size: int, dense: bool) -> Jacobian:
             block = to_dense(left) if right is None else left @ right
             main[row : row + height, column : column + width] += block
         elif right is None:
-            block = placed(left, (size, size), row, column)
+            is_whole = isinstance(left, sp.csr_array) and left.shape == (size, size)
+            block = left if is_whole else placed(left, (size, size), row, column)
             main = block if main is None else main + block
         elif width:
             U.append(np.pad(to_dense(left), ((row, size - row - height), (0, 0))))

@@ -34,22 +34,10 @@ class NewtonSystem:
         self._loop, self._scales = loop, scales
         self.times_mass, self.over_mass = loop.times_mass, loop.over_mass
         self._pencil: Pencil | None = None
-        self._linearised: Linearised | None = None
-
-    @property
-    def is_linearised(self) -> bool:
-        return self._linearised is not None
+        self.solver: Linearised | None = None
 
     def linearise(self, t: float, state: np.ndarray) -> None:
-        """Compute J at this state."""
-        self._linearised = self._linearised_at(t, state)
-
-    def solver(self, shift: float) -> Apply:
-        """The product with (σM − J)⁻¹, for σ = `shift`."""
-        assert self._linearised is not None
-        return self._linearised(shift)
-
-    def _linearised_at(self, t: float, state: np.ndarray) -> Linearised:
+        """Compute J at this state, and with it the `solver`."""
         J, U, V = loop_jacobian(self._loop, t, state, self._scales.sizes)
         # Each shift is used once, so no factor is kept; the band or the ordering is.
         pencil = self._pencil.with_A(J) if self._pencil else Pencil(J, self._mass(J), budget=0)
@@ -59,17 +47,18 @@ class NewtonSystem:
             return pencil.factor(shift).updated(-U, V).solve
 
         def inverted(shift: float) -> Apply:
-            inverse = np.eye(len(U) + 1) / shift
-            inverse[:-1, :-1] = pencil.factor(shift).solve(np.eye(len(U)))
+            inverse = identity / shift
+            inverse[:-1, :-1] = pencil.factor(shift).solve(identity[:-1, :-1])
             return inverse.dot
 
         if len(U) <= INVERTED_SIZE:
-            return inverted
+            identity, self.solver = np.eye(len(U) + 1), inverted
+            return
         solver_for: Linearised = factored
         is_large_mesh = len(U) >= ITERATED_SIZE and (bandwidth_of(J) or 0) > ITERATED_BAND
         if is_large_mesh and sp.issparse(J) and pencil.E is None and not U.size:
             solver_for = _iterated(J, self._scales.sizes, factored)
-        return lambda shift: partial(_with_cost, solver_for(shift), shift)
+        self.solver = lambda shift: partial(_with_cost, solver_for(shift), shift)
 
     def _mass(self, J: Matrix) -> Matrix:
         size, masses = self._loop.size, self._loop.masses

@@ -64,7 +64,8 @@ def takes_jacobian(method: Method) -> bool:
     return any("jac" in inspect.signature(base).parameters for base in solvers)
 
 
-def needs_dense_jacobian(loop: ClosedLoop, method: Method) -> bool:
+def needs_dense(loop: ClosedLoop, method: Method) -> bool:
+    """Whether the method must be given its Jacobian as an array."""
     return issubclass(method, METHODS["LSODA"]) or (_is_full(loop) and loop.size <= DENSE_FOR_SCIPY)
 
 

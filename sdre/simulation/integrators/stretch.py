@@ -21,18 +21,9 @@ class Stretch(NamedTuple):
     origin: np.ndarray
 
 
-class AcceptedStep(NamedTuple):
-    """An accepted step, which ends at time `t` in `state`.
-
-    `at` gives the state at a sample time within the step. A step too long to show the peaks of
-    the signals by its ends has a `path`, which gives rows of (t, y, u) through it.
-    """
-
-    t: float
-    state: np.ndarray
-    at: Callable[[float], np.ndarray]
-    path: Callable[[], np.ndarray] | None = None
-
-
-# Called after each step. It returns a new absolute tolerance, or None to keep the old one.
-StepCallback = Callable[[AcceptedStep], np.ndarray | None]
+# The state at a sample time within a step.
+Interpolant = Callable[[float], np.ndarray]
+# Called after each step with its last time and state, its interpolant and, if the step is too long
+# to show the peaks of the signals by its ends, rows of (t, y, u) through it. It returns a new
+# absolute tolerance, or None to keep the old one.
+StepCallback = Callable[[float, np.ndarray, Interpolant, np.ndarray | None], np.ndarray | None]

@@ -70,19 +70,20 @@ class ClosedLoop:
     def rest(self, t: float) -> np.ndarray:
         """The state in which the plant and its estimate are at the set-point, and all else is 0."""
         state, target = np.zeros(self.size + 1), self.feedback.reference.at(t).y
-        state[: len(target)] = state[self.estimate_start : self.estimate_start + len(target)] = (
-            target
-        )
+        for start in (0, self.estimate_start):
+            state[start : start + len(target)] = target
         return state
 
     def evaluate(self, t: float, state: np.ndarray) -> Evaluation:
         """The plant and its input at a state. Asking again for the same one is free."""
         self.t = t = min(t, self.until)
         latest, x = self.latest, state[: self.size]
-        is_known = (
-            latest and (t == latest.t or not self._is_timed) and x.item(0) == latest.x.item(0)
-        )
-        if latest is None or not (is_known and np.array_equal(x, latest.x)):
+        if (
+            latest is None
+            or x.item(0) != latest.x.item(0)  # This settles most cases, and quickly.
+            or (self._is_timed and t != latest.t)
+            or not np.array_equal(x, latest.x)
+        ):
             latest = self.latest = self._evaluate(t, x.copy())
         return latest
 
@@ -91,13 +92,9 @@ class ClosedLoop:
         assert self.period is not None
         t, last, feedback = instant(number, self.period), self.sample, self.feedback
         self.t, self.y, started = t, state[: self.size].copy(), time.perf_counter()
-        controller_state = (
-            feedback.initial_state(t) if last is None else self._sampler.carry(last, t)
-        )
+        carried = feedback.initial_state(t) if last is None else self._sampler.carry(last, t)
         elapsed = 0.0 if last is None else self.period
-        self.sample = self._sampler.take(
-            t, self._measure(self.y, number), controller_state, elapsed
-        )
+        self.sample = self._sampler.take(t, self._measure(self.y, number), carried, elapsed)
         self.history.note(t, feedback.regulator.gain.solution, time.perf_counter() - started)
         self.latest = None
         return self.sample.u
@@ -119,10 +116,8 @@ class ClosedLoop:
             push = self.disturbance(self.t)
             rhs[: true_plant.size] += push if true_plant.E is None else true_plant.E @ push
         if at.action is not None and self.size > true_plant.size:
-            started, controller_state = time.perf_counter(), at.x[true_plant.size :]
-            rhs[true_plant.size : -1] = self.feedback.state_rhs(
-                at.action, self._measure(at.y), controller_state
-            )
+            started, own = time.perf_counter(), slice(true_plant.size, self.size)
+            rhs[own] = self.feedback.state_rhs(at.action, self._measure(at.y), at.x[own])
             self.history.seconds += time.perf_counter() - started
         effort = at.u - at.target.u if self.inputs else None
         rhs[-1] = at.point.cost(at.point.y - at.target.y, effort)

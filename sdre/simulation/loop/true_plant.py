@@ -42,8 +42,9 @@ class ModelPlant:
 
     def rhs(self, t: float, y: np.ndarray, u: np.ndarray, known: Point | None = None) -> np.ndarray:
         """E y′. An empty u is no input. `known` may be this plant at this state."""
-        fits = known is not None and known.plant is self.plant and known.y is y
-        return (known if known and fits else self.plant.at(y, t)).rhs(u)
+        if known is None or known.y is not y or known.plant is not self.plant:
+            known = self.plant.at(y, t)
+        return known.rhs(u)
 
     def jacobians(
         self, t: float, y: np.ndarray, u: np.ndarray, sizes: np.ndarray
@@ -68,10 +69,8 @@ class FunctionPlant:
 
     def scale_for(self, peaks: np.ndarray) -> np.ndarray:
         """How large each state gets. For one beyond the model's, too small a guess is safe."""
-        modelled, extra = (
-            self._design.scale_for(peaks[: self._design.size]),
-            peaks[self._design.size :],
-        )
+        size = self._design.size
+        modelled, extra = self._design.scale_for(peaks[:size]), peaks[size:]
         return np.concatenate([modelled, np.where(extra > 0, extra, 1e-3 * modelled.min())])
 
     def rhs(self, t: float, y: np.ndarray, u: np.ndarray, known: Point | None = None) -> np.ndarray:
@@ -89,11 +88,10 @@ class FunctionPlant:
     ) -> tuple[Matrix, Matrix]:
         """Approximate derivatives of the right-hand side by y and by u."""
         design, steps = self._design, ROUGH_STEP * (abs(y) + sizes)
-        rhs = partial(self.rhs, t, u=u)
         if self.size <= DENSE_STATES:
-            J = self._dense_jacobian(rhs, y, steps)
+            J = self._dense_jacobian(partial(self.rhs, t, u=u), y, steps)
         else:
-            J = self._sparse_jacobian(rhs, design.at(y[: design.size], t), y, u, steps)
+            J = self._sparse_jacobian(t, y, u, steps)
         u = u if u.size else np.zeros(design.inputs)
         step = ROUGH_STEP * (abs(u).max() or 1.0)
         if self.size <= DENSE_STATES or design.inputs <= THIN:
@@ -112,37 +110,26 @@ class FunctionPlant:
 
     def _dense_jacobian(self, function: Apply, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """A column is zero where the function fails on both sides of the point."""
-        field, pattern = (
-            VectorField(function, height=self.size),
-            JacobianPattern(len(point), height=self.size),
-        )
+        field = VectorField(function, height=self.size)
+        pattern = JacobianPattern(len(point), height=self.size)
         return np.nan_to_num(one_sided_jacobian(field, point, steps, pattern), posinf=0, neginf=0)
 
-    def _sparse_jacobian(
-        self,
-        rhs: Apply,
-        point: Point,
-        y: np.ndarray,
-        u: np.ndarray,
-        steps: np.ndarray,
-    ) -> Matrix:
+    def _sparse_jacobian(self, t: float, y: np.ndarray, u: np.ndarray, steps: np.ndarray) -> Matrix:
         """The function's derivatives on the model's pattern, and those by the further states."""
-        modelled = self._design.size
+        rhs, modelled = partial(self.rhs, t, u=u), self._design.size
         own, extra = y[:modelled], y[modelled:]
         J = None
         if self._pattern is not None:
             field = VectorField(lambda part: rhs(np.concatenate([part, extra]))[:modelled])
             J = one_sided_jacobian(field, own, steps[:modelled], self._pattern)
         if J is None or not np.isfinite(J.sum()):
-            J = self._design.jacobian_at(point, u)
+            J = self._design.jacobian_at(self._design.at(own, t), u)
         J = placed(J, (self.size, self.size))
         if len(extra) <= THIN:
             columns = self._dense_jacobian(
                 lambda part: rhs(np.concatenate([own, part])), extra, steps[modelled:]
             )
-            return J + sp.hstack(
-                [sp.csr_array((self.size, modelled)), sp.csr_array(columns)], "csr"
-            )
+            return J + placed(columns, J.shape, 0, modelled) if len(extra) else J
         # Many are moved all at once, which gives the rate at which each relaxes.
         is_extra = np.arange(self.size) >= modelled
         with suppress(PlantError):
@@ -189,7 +176,11 @@ def bind(
             f"not {type(true).__name__}"
         )
     elif _is_iosystem(true):
-        _check_iosystem(true)
+        if true.dt or not (true.nstates and hasattr(true, "dynamics")):
+            raise InputError(
+                "plant must be a continuous-time system with the model's states, from "
+                "control.nlsys or control.ss; for sampled control, use sample_period"
+            )
         given = initial_state(model, None) if y0 is None else y0
         y = as_vector(given, "y0", true.nstates, fill=True)
         plant = _design_plant(model, y)
@@ -212,19 +203,6 @@ def _design_plant(model: Model, y: np.ndarray) -> Plant:
     return Plant(model, y[:size])
 
 
-def true_state_count(true: PlantLike | None) -> int | None:
-    """The number of states of a `plant`, if it says so."""
-    return state_count(true) if isinstance(true, Model) else getattr(true, "nstates", None)
-
-
 def _is_iosystem(value: object) -> TypeGuard[IOSystemLike]:
     """Recognise a python-control system without importing that optional package."""
     return all(hasattr(value, name) for name in ("ninputs", "nstates", "dt"))
-
-
-def _check_iosystem(system: IOSystemLike) -> None:
-    if system.dt or not (system.nstates and hasattr(system, "dynamics")):
-        raise InputError(
-            "plant must be a continuous-time system with the model's states, from control.nlsys or "
-            "control.ss; for sampled control, use sample_period"
-        )

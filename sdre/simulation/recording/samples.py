@@ -1,6 +1,7 @@
 """What is kept of a run: its evenly spaced samples, and the peaks between them."""
 
 import math
+from array import array
 
 import numpy as np
 
@@ -20,13 +21,7 @@ class Samples:
         self._states, self._signals = slice(1, 1 + states), 1 + states + inputs
         self._rows = np.empty((len(times), self._signals + estimates + 1))
         self.is_small = states + inputs <= MOST_SIGNALS
-        # The blocks of rows (t, y, u) that may be peaks, and how many rows they have.
-        self._between, self._count = [np.empty((0, self._signals))], 0
-
-    @property
-    def next_time(self) -> float:
-        """The time of the first sample that is not yet kept, or infinity."""
-        return self.times.item(self.kept) if self.kept < len(self.times) else math.inf
+        self._keep_candidates(np.empty(0))
 
     def add(
         self, t: float, y: np.ndarray, u: np.ndarray, estimate: np.ndarray, cost: float
@@ -34,17 +29,25 @@ class Samples:
         np.concatenate([[t], y, u, estimate, [cost]], out=self._rows[self.kept])
         self.kept += 1
 
-    def offer(self, rows: np.ndarray) -> None:
+    @property
+    def next_time(self) -> float:
+        """The time of the first sample that is not yet kept, or infinity."""
+        return self.times.item(self.kept) if self.kept < len(self.times) else math.inf
+
+    def offer(self, rows: np.ndarray | list[float]) -> None:
         """Take note of a row (t, y, u) between the samples, or of several, in order of time."""
-        self._between.append(rows)
-        self._count += rows.size
-        if self._count > MOST_PENDING:
-            self._between, self._count = [self.peaks], 0
+        self._between += array("d", rows if isinstance(rows, list) else rows.tobytes())
+        if len(self._between) > self._most:
+            self._keep_candidates(self.peaks)
+
+    def _keep_candidates(self, rows: np.ndarray) -> None:
+        self._between, self._most = array("d", rows.tobytes()), rows.size + MOST_PENDING
 
     @property
     def peaks(self) -> np.ndarray:
         """The rows offered at which a signal goes beyond all else between the samples around it."""
-        rows, samples = np.vstack(self._between), self.rows[:, : self._signals]
+        rows = np.array(self._between).reshape(-1, self._signals)
+        samples = self.rows[:, : self._signals]
         if not (len(rows) and len(samples)):
             return rows
         interval = np.searchsorted(samples[:, 0], rows[:, 0], "right") - 1
@@ -53,9 +56,7 @@ class Samples:
         is_peak = np.zeros(len(rows), bool)
         for sign in (1, -1):
             values = sign * rows[:, 1:]
-            highest = np.repeat(
-                np.maximum.reduceat(values, starts), np.diff([*starts, len(rows)]), 0
-            )
+            highest = np.maximum.reduceat(values, starts).repeat(np.diff([*starts, len(rows)]), 0)
             beats = (values == highest) & (values > np.maximum(sign * ends[0], sign * ends[1]))
             # Of a plateau, such as an input at its limit, one point will do.
             beats[1:] &= ~(beats[:-1] & (interval[1:] == interval[:-1])[:, None])
@@ -72,7 +73,7 @@ class Samples:
 
     def restore(self, rows: np.ndarray, peaks: np.ndarray) -> None:
         self._rows[: len(rows)], self.kept = rows, len(rows)
-        self._between = [peaks]
+        self._keep_candidates(peaks)
 
     def trajectory(self, cause: str | None) -> Trajectory:
         rows = self.rows

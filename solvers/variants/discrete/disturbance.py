@@ -59,9 +59,8 @@ def solve_with_disturbance(
     motion = V @ np.linalg.pinv(V[size:], 0.0)
     P[size:, size:] = -symmetric_part(motion.T @ P @ motion)
     K = stage.gain(P) @ inverse
-    return plant.solution(
-        symmetric_part(inverse.T @ P @ inverse), K, solution.residual, solution.stats
-    )
+    P = symmetric_part(inverse.T @ P @ inverse)
+    return plant.solution(P, K, solution.residual, solution.stats)
 
 
 def _disturbances_last(plant: BalancedPlant) -> tuple[np.ndarray, np.ndarray, int]:
