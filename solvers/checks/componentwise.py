@@ -61,8 +61,8 @@ class DenseEquation:
         The residual alone can be zero by luck.
         """
         B, gain = (self.F, X) if self.factors is None else (self.factors[0], self.factors[1] @ X)
-        perturbation = X @ (_rounding(self.A) + _rounding(B) @ gain)
-        noise = symmetric_part(perturbation + _rounding(self.Q))
+        perturbation = X @ (last_digits(self.A) + last_digits(B) @ gain)
+        noise = symmetric_part(perturbation + last_digits(self.Q))
         return self._size(self.newton_correction(X, noise), X)
 
     def newton_correction(self, X: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
@@ -89,7 +89,7 @@ class DenseEquation:
         return float(np.abs(change / roots / roots[:, None]).max())
 
 
-def _rounding(M: np.ndarray) -> np.ndarray:
+def last_digits(M: np.ndarray) -> np.ndarray:
     """A change in the last digit of each entry: of one sign on the diagonal, else of mixed ones."""
     signs = np.cos(np.arange(M.size, dtype=float) ** 2).reshape(M.shape)
     np.fill_diagonal(signs, 1.0)

@@ -66,7 +66,9 @@ class DoublingTable:
 
     def __init__(self, flow: Flow, terminal: np.ndarray) -> None:
         self._powers, self._is_complete = [flow], False
-        self._transition_norm = norm(flow.identity + flow.change)
+        # The largest Φ met. Only uncontrollable or unobservable modes make it large.
+        self.growth = norm(flow.identity + flow.change)
+        self._transition_norm = self.growth
         # The counts passed on the way to the latest one. A nearby count starts from most of them.
         self._path = [(0, CostToGo(terminal, flow.identity))]
 
@@ -105,6 +107,7 @@ class DoublingTable:
                 self._is_complete = True
                 return
             transition_norm = norm(flow.identity + flow.change)
+            self.growth = max(self.growth, transition_norm)
             if transition_norm > max(MAX_TRANSITION, MAX_DOUBLING_GROWTH * self._transition_norm):
                 self._is_complete = True
                 return

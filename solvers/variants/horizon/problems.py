@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from solvers.equation.arithmetic import joined
-from solvers.equation.equation import Equation
 from solvers.matrices.exponential import REACH, TERMS
 from solvers.matrices.operator import EPS, norm, symmetric_part
-from solvers.transforms.dense_balancing import balanced_plant, solve, without_cross_term
+from solvers.transforms.dense_balancing import BalancedPlant, solve, without_cross_term
 from solvers.variants.discrete.stage import Stage, held_stage
-from solvers.variants.horizon.flow import CostToGo, DoublingTable, Flow
+from solvers.variants.horizon.flow import MAX_TRANSITION, CostToGo, DoublingTable, Flow
 
 Solved = tuple[np.ndarray, np.ndarray, float]
 
@@ -20,36 +19,41 @@ INVERSE_FACTORIALS = 1 / np.cumprod(ORDERS)
 SAME_TIME = 1e-9
 # How well the entries of a transition matrix are known, at best.
 TRANSITION_NOISE = 1e-10
+# Where the terms of BᵀP cancel by more than this factor, rounding may show in the gain.
+CANCELLATION = 1e3
 
 
 class _Problem:
-    def __init__(self, equation: Equation, terminal: np.ndarray) -> None:
-        self.plant = plant = balanced_plant(equation)
-        self.terminal, self.identity = plant.weight(terminal), np.eye(equation.size)
-        self.convex = equation.coefficients.is_convex
-        self._sizes = abs(plant.B.T)
-        self._terminal_gain = norm(self._sizes @ abs(self.terminal))
+    """`terminal` is scaled like the plant. The cost is `convex` if it is never negative."""
+
+    def __init__(self, plant: BalancedPlant, terminal: np.ndarray, convex: bool) -> None:
+        self.plant, self.terminal, self.convex = plant, terminal, convex
+        self.identity, self._sizes = np.eye(len(terminal)), abs(plant.B.T)
+        self._table: DoublingTable | None = None
+        # The gain may vanish at the end, so its error is also compared with a small, typical one.
+        typical = norm(plant.A) / (norm(plant.B) or 1.0) + norm(plant.W) ** 0.5
+        self.least_gain = min(norm(self._sizes @ abs(terminal)), typical / 100)
 
     def instant_gain(self, P: np.ndarray) -> np.ndarray:
         size, W = len(P), self.plant.W
         return solve(W[size:, size:], self.plant.B.T @ P + W[size:, :size])
 
-    def rounding_of_gain(self, P: np.ndarray) -> float:
-        """The relative rounding error of BᵀP. It is large if an uncontrollable mode dominates P."""
-        size = norm(P)
-        gain = norm(self.plant.B.T @ P) + self._terminal_gain
-        return EPS * norm(self._sizes @ abs(P)) / (gain or 1.0) if size < np.inf else np.inf
+    def is_sensitive(self, P: np.ndarray) -> bool:
+        """Whether rounding may have changed the solution by far more than its residual shows."""
+        if self._table and self._table.growth > MAX_TRANSITION:
+            return True
+        gain = norm(self.plant.B.T @ P) + self.least_gain
+        return not norm(self._sizes @ abs(P)) <= CANCELLATION * gain
 
 
 class ContinuousProblem(_Problem):
     """P′ = AᵀP + PA − PFP + Q in the remaining time, by doubling an exact short step."""
 
-    def __init__(self, equation: Equation, terminal: np.ndarray) -> None:
-        super().__init__(equation, terminal)
+    def __init__(self, plant: BalancedPlant, terminal: np.ndarray, convex: bool) -> None:
+        super().__init__(plant, terminal, convex)
         self.A, self.F, self.Q = A, F, Q = without_cross_term(*self.plant[:3])
         self._hamiltonian = joined(-A, F, Q, A.T)
         self._first_rate = self._rate(self.terminal)
-        self._table: DoublingTable | None = None
 
     def solve(self, remaining: float) -> Solved:
         if remaining == 0:
@@ -96,14 +100,19 @@ class ContinuousProblem(_Problem):
 
 
 class HeldProblem(_Problem):
-    """The Riccati recursion over whole periods, by doubling, after one shorter interval."""
+    """The Riccati recursion over whole periods, by doubling, after one shorter interval.
+
+    The last `sums` states are integrals that follow the trapezoidal rule.
+    """
+
+    _table: DoublingTable
 
     def __init__(
-        self, equation: Equation, terminal: np.ndarray, period: float, integrals: int
+        self, plant: BalancedPlant, terminal: np.ndarray, convex: bool, period: float, sums: int
     ) -> None:
-        super().__init__(equation, terminal)
-        self._integrals = slice(equation.size - integrals, equation.size)
-        self._period, self._stage = period, held_stage(self.plant, period, self._integrals)
+        super().__init__(plant, terminal, convex)
+        rows = slice(len(terminal) - sums, len(terminal))
+        self._period, self._stage = period, held_stage(plant, period, rows)
         self._flow = self._flow_of(self._stage)
         self._rest, self._table = 0.0, DoublingTable(self._flow, self.terminal)
 

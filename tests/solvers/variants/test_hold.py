@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -112,7 +115,7 @@ def test_a_held_horizon_follows_the_recursion(last):
 def test_a_long_horizon_with_unstable_modes_that_only_the_end_sees(remaining, terminal):
     rates = np.array([3.0, 0.5, 0.0])
     T = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
-    if remaining > 100:
+    if remaining > 80:
         rates[2] = -1.0
     fading = np.exp(np.minimum(-2 * rates * remaining, 600))
     reach = np.where(rates == 0, remaining, (1 - fading) / np.where(rates == 0, 1, 2 * rates))
@@ -131,3 +134,46 @@ def test_a_horizon_refuses_a_cost_without_a_minimum():
         solve_horizon(gaining, -1.0, 1.0)
     with pytest.raises(sdre.RiccatiError, match="beyond double precision"):
         solve_horizon(sdre.Equation(1.0, B=0.0, Q=1.0), 1.0, 1e4)
+
+
+def scalar_gain(remaining, period):
+    """For y′ = −y + u, with Q = R = 1 and no terminal weight."""
+    if period is None:
+        return 1 / (1 + 2**0.5 / np.tanh(2**0.5 * remaining))
+    a, half = np.exp(-period), (1 - np.exp(-2 * period)) / 2
+    stage = np.reshape([a, 1 - a, half, 2 * (period - 1 + a) + half, 1 - a - half], (5, 1, 1))
+    P = np.zeros((1, 1))
+    for _ in range(round(remaining / period)):
+        P, K = step(P, *stage)
+    return K.item()
+
+
+# The first mode's rate, input, weight and terminal weight. It adds nothing to the gain.
+HIDDEN_MODES = {
+    "uncontrollable": lambda remaining: (1, 0, 1, 0),
+    "unobservable": lambda remaining: (1, 1, 0, 0),
+    "uncontrollable, with a heavy terminal weight": lambda remaining: (0, 0, 1, 7.0**remaining),
+}
+
+
+@pytest.mark.parametrize("period", [None, 0.5])
+@pytest.mark.parametrize("kind", HIDDEN_MODES)
+@pytest.mark.parametrize("angle", [0.0, 0.3, 0.7, 2.0])
+def test_a_hidden_mode_leaves_the_gain_right_or_truly_warned_of(angle, kind, period):
+    T = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    # Beyond these times, the rounding of Q makes an unobservable mode observable.
+    for remaining in [2, 6, 8, 10, 12, 14, 17, 20] + [30, 60] * (kind != "unobservable"):
+        rate, effect, weight, terminal = HIDDEN_MODES[kind](remaining)
+        A, Q, end = (T * d @ T.T for d in ([rate, -1], [weight, 1], [terminal, 0]))
+        equation = sdre.Equation(A, B=T @ [effect, 1], Q=(Q + Q.T) / 2)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                K = solve_horizon(equation, (end + end.T) / 2, remaining, period).K
+            except sdre.RiccatiError:
+                assert angle and remaining > 8
+                continue
+        stated = [float(re.search(r"up to (\S+)", str(each.message))[1]) for each in caught]
+        error = np.linalg.norm(K / scalar_gain(remaining, period) - T[:, 1])
+        assert error <= 3 * max(stated, default=1e-6)
+        assert not stated or (angle and remaining > 6)
