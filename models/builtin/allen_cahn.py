@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from models.builtin.grids import count_states
+from models.evaluation.members import copied
 from models.model import Model
 from solvers.support.arguments import as_positive
 from solvers.support.errors import InputError
@@ -43,12 +44,8 @@ class AllenCahn(Model):
 
     def A(self, y: np.ndarray) -> sp.csr_array:
         """σΔ + I − diag(y²)."""
-        diffusion = self._diffusion
-        values = diffusion.data.copy()
-        values[self._diagonal] += 1 - np.square(y)
-        indices = diffusion.indices.copy(), diffusion.indptr.copy()
-        A = sp.csr_array((values, *indices), shape=diffusion.shape)
-        A.has_canonical_format = True  # This saves SciPy a pass over it.
+        A = copied(self._diffusion)
+        A.data[self._diagonal] += 1 - np.square(y)
         return A
 
     def f(self, y: np.ndarray) -> np.ndarray:

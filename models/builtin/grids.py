@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
+from models.evaluation.members import copied
 from solvers.support.arguments import check_count
 from solvers.support.memory import require_memory
 
@@ -61,6 +62,6 @@ class ShiftedDiagonal:
         self._matrix.data[self._diagonal] = matrix.diagonal()
 
     def __call__(self, values: np.ndarray) -> sp.csr_array:
-        matrix = self._matrix.copy()
+        matrix = copied(self._matrix)
         matrix.data[self._diagonal[: len(values)]] += values
         return matrix

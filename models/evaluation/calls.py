@@ -32,19 +32,15 @@ def call_checked(
     except Exception as error:
         if isinstance(error, PlantError | MemoryError):
             raise
-        where = _raising_line(error)
-        raise PlantError(
-            f"{name} raised {type(error).__name__}{_at_zero(argument)}: {error}{where}"
-        ) from error
+        cause = f"{name} raised {type(error).__name__}{_at_zero(argument)}: {error}"
+        raise PlantError(cause + _raising_line(error)) from error
     try:
         if value is None:
             raise InputError("it is None; is a return statement missing?")
         return convert(value)
     except InputError as error:
-        where = _returning_line(function, argument)
-        raise PlantError(
-            f"{name} returned a bad value{_at_zero(argument)}: {error}{where}"
-        ) from None
+        cause = f"{name} returned a bad value{_at_zero(argument)}: {error}"
+        raise PlantError(cause + _returning_line(function, argument)) from None
 
 
 def is_users(filename: str) -> bool:

@@ -27,8 +27,6 @@ MemberLike = MatrixLike | Callable[..., MatrixLike]
 PLAIN_MEMBERS = frozenset(["A", "B", "Q", "R", "jacobian"])
 # This stands in the place of a constant while a member is a function.
 VARYING = object()
-# After this many sparse results in new memory, a method is trusted not to reuse a buffer.
-FRESH_RESULTS = 3
 # Up to this many entries, arrays are quickest to compare as bytes.
 FEW_ENTRIES = 4096
 STORED = {sp.csr_array: ("data", "indices", "indptr"), BandedMatrix: ("diagonals",)}
@@ -114,8 +112,6 @@ class MatrixMember:
         self._constant: object = None
         self._matrix: Matrix | None = None
         self._method = FunctionMember(model, name)
-        self._buffers: list[np.ndarray] = []
-        self._is_fresh: bool | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -138,7 +134,7 @@ class MatrixMember:
             raise PlantError(
                 f"{self._method.label} does not fit y of length {len(y)}: {error}"
             ) from None
-        self._constant, self._is_fresh = source, None
+        self._constant = source
         return self._kept(matrix)
 
     def product(self, vector: np.ndarray, t: float) -> VectorField:
@@ -155,27 +151,11 @@ class MatrixMember:
 
     def _kept(self, matrix: Matrix) -> Matrix:
         """The last object if its value is the same, and else one that the model cannot change."""
-        old = self._matrix
         if type(matrix) is BandedMatrix and matrix.shape[0] <= SMALL:
             matrix = to_dense(matrix)
-        if type(matrix) is sp.csr_array:
-            refilled = isinstance(old, sp.csr_array) and np.may_share_memory(matrix.data, old.data)
-            if refilled:
-                self._is_fresh = False
-            elif self._is_fresh is None and self._constant is VARYING:
-                self._detect_reuse(np.asarray(matrix.data))
-            if refilled or not _equal(matrix, old):
-                self._matrix = matrix if self._is_fresh else matrix.copy()
-        elif not _equal(matrix, old):
-            self._matrix = matrix.copy() if hasattr(matrix, "copy") else copy.copy(matrix)
+        if not _equal(matrix, self._matrix):
+            self._matrix = copied(matrix)
         return self._matrix
-
-    def _detect_reuse(self, values: np.ndarray) -> None:
-        """Learn whether the method hands back one buffer, refilled at every call."""
-        reused = any(np.may_share_memory(values, each) for each in self._buffers)
-        self._buffers.append(values)
-        if reused or len(self._buffers) == FRESH_RESULTS:
-            self._is_fresh, self._buffers = not reused, []
 
 
 class CachedCall(Generic[Value]):
@@ -195,6 +175,16 @@ class CachedCall(Generic[Value]):
             # Holding the arguments keeps their identities from being used again.
             self._arguments, self._identities = arguments, identities
         return self._result
+
+
+def copied(matrix: Matrix) -> Matrix:
+    """A copy with entries of its own. SciPy's would check a sparse matrix all over again."""
+    if type(matrix) is not sp.csr_array:
+        return matrix.copy() if hasattr(matrix, "copy") else copy.copy(matrix)
+    other = copy.copy(matrix)
+    for part in STORED[sp.csr_array]:
+        setattr(other, part, getattr(matrix, part).copy())
+    return other
 
 
 def _place_of_time(function: Callable[..., object], label: str) -> str | None:

@@ -12,7 +12,6 @@ from sdre.controller.actuation.limits import LimitsLike
 from sdre.controller.design import Design
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.feedback import Feedback
-from sdre.controller.first_state import guessed_state
 from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
 from sdre.controller.linearisation.stability import check_stability
@@ -185,7 +184,7 @@ class Controller:
         size = model.state_size or (None if model.y0 is None else np.size(model.y0))
         with self.__log:
             count = size if inputs is None else len(signal_names(inputs, "y"))
-            feedback = (self.__sampler or self._bind(guessed_state(self._design, count))).feedback
+            feedback = (self.__sampler or self._bind(self._design.guessed_state(count))).feedback
             count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
             if is_custom and feedback.order:
                 raise InputError(
@@ -245,7 +244,7 @@ class Controller:
     def _first_state(self, y: ArrayLike) -> np.ndarray:
         if self._design.observer is None:
             return as_vector(y, "y", self._design.model.state_size)
-        return guessed_state(self._design, len(as_vector(y, "y", None)))
+        return self._design.guessed_state(len(as_vector(y, "y", None)))
 
     def _bind(self, y: np.ndarray) -> Sampler:
         feedback = Feedback(self._design, Plant(self._design.model, y))

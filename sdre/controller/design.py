@@ -1,20 +1,24 @@
 """A controller's options, checked as far as they can be without a state."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
 from models.arguments import as_model
+from models.evaluation.plant import Plant
 from models.model import Model
 from sdre.controller.actuation.limits import LimitsLike
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.integral import Integral
 from sdre.controller.reference.angles import AnglesLike
-from sdre.controller.reference.reference import SetPointLike
+from sdre.controller.reference.reference import SetPointLike, filled
 from solvers.base import Solver
 from solvers.matrices.operator import MatrixLike
 from solvers.registry import get_solver
-from solvers.support.arguments import as_flag, as_positive, check_choice
+from solvers.support.arguments import as_flag, as_positive, as_vector, check_choice
 from solvers.support.errors import InputError
 
 Part = TypeVar("Part", Integral, Observer)
@@ -61,7 +65,7 @@ class Design:
             raise InputError("discrete designs for a held input, so give sample_period too")
         if self.terminal_weight is not None and self.t_final is None:
             raise InputError("terminal_weight weighs the state at the end, so give t_final too")
-        if self.has_own_law and self.solver.name not in ("auto", "dense"):
+        if self.has_dense_law and self.solver.name not in ("auto", "dense"):
             raise InputError(
                 f"solver {self.solver.name!r} cannot be used with "
                 f"{'discrete' if self.discrete else 'terminal_weight'}, which has a dense method "
@@ -79,9 +83,24 @@ class Design:
         return self.sample_period if self.discrete else None
 
     @property
-    def has_own_law(self) -> bool:
+    def has_dense_law(self) -> bool:
         """Whether the gain comes from another equation than the continuous algebraic one."""
         return self.discrete or self.terminal_weight is not None
+
+    def guessed_state(self, measurements: int | None) -> np.ndarray:
+        """A state at which the plant is defined, for when none has been measured."""
+        model, observer = self.model, self.observer
+        shape = np.shape(observer.C) if observer else ()
+        size = model.state_size or (shape[-1] if shape else measurements)
+        if size is None:
+            raise InputError("inputs is needed, since the model does not say how many states")
+        rests = [filled(self.set_point, value) for value in (0.0, 1.0)]
+        for given in (observer and observer.y0, model.y0, *rests, 0.0):
+            with suppress(InputError), np.errstate(all="ignore"):
+                y = as_vector(given, "y", size, fill=True)
+                Plant(model, y)
+                return y
+        return np.ones(size)
 
 
 def _as_part(value: object, kind: type[Part], name: str) -> Part | None:

@@ -32,7 +32,7 @@ class Regulator:
     def __init__(self, design: Design, plant: Plant, integral: IntegralAction | None) -> None:
         self._design, self._plant, self._integral = design, plant, integral
         integrals = integral.size if integral else 0
-        if design.has_own_law:
+        if design.has_dense_law:
             name = "discrete" if design.discrete else "terminal_weight"
             size = plant.size + integrals
             require_dense(size, MAX_DENSE_LAW_STATES, name, "leave it out", InputError)
@@ -41,7 +41,7 @@ class Regulator:
             self.terminal = as_symmetric(design.terminal_weight, "terminal_weight", plant.size)
         self.gain = Gain(self._law(integrals), design.hold_gain, timed=self.terminal is not None)
         # A model's reduced equation holds only for the continuous law, with nothing added.
-        has_additions = design.has_own_law or integral or design.observer
+        has_additions = design.has_dense_law or integral or design.observer
         self._may_reduce = plant.reduce is not None and not has_additions
         self._fixed: Reduction | None = None
         # The time of the target at which the gain was fixed.
@@ -71,20 +71,20 @@ class Regulator:
         return self.gain.use(self._respond, deviation)
 
     def _respond(self, problem: Reduction, solution: Solution, deviation: np.ndarray) -> np.ndarray:
-        if self._design.has_own_law or (self.gain.is_constant and self.is_thin):
+        if self._design.has_dense_law or (self.gain.is_constant and self.is_thin):
             return -(solution.K @ deviation)
         return problem.feedback(solution.X, deviation)
 
     @property
     def is_thin(self) -> bool:
         """Whether the whole gain is an array that can be had at the price of a few products."""
-        return self._design.has_own_law or (self._plant.inputs <= THIN and not self._may_reduce)
+        return self._design.has_dense_law or (self._plant.inputs <= THIN and not self._may_reduce)
 
     def thin_gain(self) -> np.ndarray:
         """K for a Jacobian: exact if it is at hand or constant, and otherwise approximate."""
         problem, solution = self.gain.problem, self.gain.solution
         assert problem is not None and solution is not None
-        if self._design.has_own_law or self.gain.is_constant:
+        if self._design.has_dense_law or self.gain.is_constant:
             return solution.K
         return problem.equation.coefficients.gain(self.gain.rough_X())
 

@@ -42,7 +42,12 @@ class Experiment:
             self.loops["baseline"] = ClosedLoop(true_plant, fixed, disturbance, True)
         if options.uncontrolled:
             self.loops["uncontrolled"] = ClosedLoop(true_plant, feedback, disturbance, False)
-            self._warn_if_zero_is_beyond_limits()
+            limits = feedback.limits
+            if limits and (index := limits.outside(np.zeros(plant.inputs))) is not None:
+                warn(
+                    f"the uncontrolled run uses u = 0, which is outside the limits "
+                    f"{limits.describe(index)} of u[{index}]; to skip it, set uncontrolled to false"
+                )
         if feedback.estimator and feedback.estimator.noise.any() and not options.sample_period:
             raise InputError("observer's noise is added to each sample, so give sample_period too")
 
@@ -75,15 +80,6 @@ class Experiment:
         if verdict.is_unstable or not has_changed or options.terminal_weight is not None:
             return verdict
         return check(options.t_final)
-
-    def _warn_if_zero_is_beyond_limits(self) -> None:
-        limits = self.feedback.limits
-        index = limits.outside(np.zeros(len(limits.low))) if limits else None
-        if limits and index is not None:
-            warn(
-                f"the uncontrolled run uses u = 0, which is outside the limits "
-                f"{limits.describe(index)} of u[{index}]; to skip it, set uncontrolled to false"
-            )
 
 
 def _as_disturbance(

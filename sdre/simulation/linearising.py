@@ -11,13 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 from models.arguments import ModelLike, state_count
 from models.model import Model
 from sdre.controller.feedback import Feedback
-from sdre.controller.first_state import guessed_state
 from sdre.controller.gain import THIN
 from sdre.controller.iosystem import python_control, signal_names
-from sdre.controller.linearisation.loop import LinearisedLoop
+from sdre.controller.linearisation.loop import LinearisedLoop, model_loop
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
 from sdre.controller.linearisation.stability import describe_poles
-from sdre.controller.linearisation.target import model_loop
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.options import Options
 from solvers.matrices.operator import Apply, Matrix
@@ -164,11 +162,9 @@ class LinearLoop:
         return f"<LinearLoop of {self._loop.size} states, {self._verdict()}>"
 
     def _verdict(self) -> str:
-        poles = self._poles
         if self.is_stable is None:
             return "with no pole found"
-        kind = "stable" if poles.decays else "unstable" if poles.grows else "marginally stable"
-        return f"{kind}: {describe_poles(poles, self.sample_period)}"
+        return f"{self._poles.kind}: {describe_poles(self._poles, self.sample_period)}"
 
 
 def _as_matrix(apply: Apply, shape: tuple[int, int]) -> Matrix:
@@ -187,6 +183,6 @@ def _first_state(options: Options) -> ArrayLike | None:
     size = state_count(options.model) or entries
     if size is None and options.observer is None:
         raise InputError("y0 is needed, since the model does not say how many states it has")
-    y, true = guessed_state(options, size), options.plant
+    y, true = options.guessed_state(size), options.plant
     true_size = state_count(true) if isinstance(true, Model) else getattr(true, "nstates", None)
     return np.pad(y, (0, max((true_size or 0) - len(y), 0)))

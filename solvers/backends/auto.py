@@ -67,9 +67,8 @@ class AutoSolver(Solver):
         failed: dict[str, str] = {}
         diagnosis: RiccatiError | None = None
         for name, (seconds, reason) in self._choices(equation, guess, declined):
-            if name in failed or (
-                diagnosis and (seconds > CONFIRMING_SECONDS or not BACKENDS[name].is_general)
-            ):
+            may_confirm = BACKENDS[name].is_general and seconds <= CONFIRMING_SECONDS
+            if name in failed or (diagnosis and not may_confirm):
                 continue
             try:
                 solution = BACKENDS[name](tol=self.tol).solve(equation, guess)
@@ -98,11 +97,8 @@ class AutoSolver(Solver):
 
         `declined` receives the reasons of those that were asked and do not suit.
         """
-        queue = [
-            (fixed + each * equation.size, name, "")
-            for name, backend in BACKENDS.items()
-            for fixed, each in [backend.least_seconds]
-        ]
+        least = {name: backend.least_seconds for name, backend in BACKENDS.items()}
+        queue = [(fixed + each * equation.size, name, "") for name, (fixed, each) in least.items()]
         heapq.heapify(queue)
         # The backends share the search for penalties and for a diagonal scaling.
         state = COLD_START

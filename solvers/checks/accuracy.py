@@ -106,19 +106,14 @@ def estimate_error(
         return result.error, earlier
     if residual <= NEGLIGIBLE_ERROR and not result.needs_error_estimate:
         return residual, earlier
-    if earlier is not None and _still_holds(earlier, equation, X, tol):
-        error = earlier.error * max(1.0, residual / (earlier.residual or 1.0))
-        return error, earlier._replace(uses=earlier.uses + 1)
+    is_same_problem = earlier and earlier.source is equation.coefficients and earlier.tol == tol
+    if earlier and is_same_problem and earlier.uses < ESTIMATE_USES:
+        change = X @ probes(equation.size, 4)[:, 0] - earlier.image
+        if norm(change) <= ESTIMATE_DRIFT * norm(earlier.image):
+            error = earlier.error * max(1.0, residual / (earlier.residual or 1.0))
+            return error, earlier._replace(uses=earlier.uses + 1)
     estimate = _by_second_solve(equation, X, residual, tol, solve)
     return estimate.error, estimate
-
-
-def _still_holds(estimate: ErrorEstimate, equation: Equation, X: Matrix, tol: float) -> bool:
-    is_same_problem = estimate.source is equation.coefficients and estimate.tol == tol
-    if not is_same_problem or estimate.uses >= ESTIMATE_USES:
-        return False
-    change = X @ probes(equation.size, 4)[:, 0] - estimate.image
-    return norm(change) <= ESTIMATE_DRIFT * norm(estimate.image)
 
 
 def _by_second_solve(

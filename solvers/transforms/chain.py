@@ -1,15 +1,28 @@
 """The steps from the user's equation to the one that a backend solves, and the way back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution, SolverState
+from solvers.equation.solution import LazyGain, Solution, SolverState
 from solvers.equation.state import Elimination, Scaling
+from solvers.matrices.operator import Matrix
 from solvers.support.errors import StructureError
-from solvers.transforms.step import TransformStep
+
+
+class TransformStep(NamedTuple):
+    """The new equation, the maps of an X into it and out of it, and what was done, in words."""
+
+    equation: Equation
+    inward: Callable[[Matrix], Matrix]
+    outward: Callable[[Matrix], Matrix]
+    description: str
+    # K from the new equation's solution, where that is more accurate than K from the original X.
+    gain: Callable[[Solution], LazyGain | None] = lambda _: None
 
 
 class Transform:

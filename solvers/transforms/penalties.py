@@ -15,8 +15,8 @@ from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import EPS, Matrix, Operator, symmetric_part
 from solvers.matrices.scaling import multiple_of, scaled, submatrix
 from solvers.matrices.spectrum import has_entries
+from solvers.transforms.chain import TransformStep
 from solvers.transforms.scaling import choose_scaling, scaling_step
-from solvers.transforms.step import TransformStep
 
 # Elimination errs by about the ratio of the other rates to the penalty. That ratio must be within
 # tol, but a ratio under the first of these always is, and one over the second never.

@@ -13,8 +13,8 @@ from solvers.equation.equation import Equation
 from solvers.equation.state import Scaling
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.scaling import multiple_of, power_of_two, scaled
+from solvers.transforms.chain import TransformStep
 from solvers.transforms.couplings import GROWTH, Couplings
-from solvers.transforms.step import TransformStep
 
 # No choice of units is taken to be further apart than this.
 WIDEST = 1e40

@@ -10,7 +10,7 @@ from solvers.equation.mass import Mass
 from solvers.equation.solution import LazyGain, Solution
 from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import Matrix
-from solvers.transforms.step import TransformStep
+from solvers.transforms.chain import TransformStep
 
 
 def standard_form(equation: Equation) -> Equation:

@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from models.evaluation.equilibria.trim_step import newton_step
-from models.evaluation.plant import Plant
+from models.evaluation.plant import DENSE_STATES, Plant
 from models.faults import QUOTED_STATES, PlantError
+from solvers.matrices.convert import is_sparse, to_dense, to_sparse
 from solvers.matrices.errors import SingularError
+from solvers.matrices.factorisations.shifted import factorise
+from solvers.matrices.operator import Matrix, norm
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
@@ -25,6 +27,11 @@ AS_GIVEN, SOLVED, UNNOTICED = 1e-12, 1e-10, 1e-8
 # A rounded entry may move by a unit of its last digit, kept between these shares of itself.
 LEAST_ROUNDING, MOST_ROUNDING = 1e-3, 2e-2
 ITERATIONS = 60
+# The step is the shortest in these weights: inputs move first, then free entries, then the rest.
+INPUT_WEIGHT, FREE_WEIGHT = 1e-10, 1e-5
+DAMPING = 1e-9
+# A step is halved until it lowers the rate, unless that is down to rounding already.
+HALVINGS, CONVERGED = 20, 1e-12
 
 
 def as_entries(value: object, name: str, size: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +119,7 @@ class EquilibriumSearch:
         y, u = self.start, self._u
         with suppress(PlantError, SingularError), np.errstate(all="ignore"):
             for _ in range(ITERATIONS):
-                better = newton_step(self.plant, y, u, self.scale, self.is_free, leeway)
+                better = self._newton_step(y, u, leeway)
                 if better is None:
                     break
                 y, u = better
@@ -142,6 +149,35 @@ class EquilibriumSearch:
         if not self.is_free.any():
             hint = "None in place of an entry leaves it free"
         return InputError(f"{name} cannot be held: {cause}. {remedy}; {hint}")
+
+    def _newton_step(
+        self, y: np.ndarray, u: np.ndarray, leeway: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The next state and input, or None if no step lowers the rate.
+
+        Entries that are not free move in proportion to their `leeway`.
+        """
+        plant, is_free = self.plant, self.is_free
+        J, B = _entries(_jacobian(plant, y, u)), _entries(plant.at(y).B)
+        if J is None or B is None:
+            return None
+        rate, sizes = plant.rate(u, 0.0).checked(y), np.maximum(np.abs(y), self.scale)
+        terms = abs(J) @ sizes + np.abs(rate)
+        rows = 1 / np.where(terms > 0, terms, terms.max() or 1.0)
+        input_sizes = rows @ abs(B)
+        given = leeway / ((leeway / sizes).max() or 1.0)
+        input_units = 1 / np.where(input_sizes, input_sizes, 1.0)
+        units = np.concatenate([np.where(is_free, sizes, given), input_units])
+        weights = np.append(np.where(is_free, FREE_WEIGHT, 1.0), np.full(len(u), INPUT_WEIGHT))
+        M = np.hstack([J, B]) if isinstance(J, np.ndarray) else sp.hstack([J, B])
+        step = units * _shortest(M * rows[:, None] * units, -rows * rate, weights)
+
+        before = norm(rows * rate)
+        for share in 0.5 ** np.arange(HALVINGS if before > CONVERGED else 1):
+            state, inputs = y + share * step[: len(y)], u + share * step[len(y) :]
+            if norm(rows * plant.rate(inputs, 0.0).at(state[None])[0]) < (1 - share / 100) * before:
+                return state, inputs
+        return None
 
     def _unbalanced_row(self, y: np.ndarray, share: float) -> int | None:
         point, u = self.plant.at(y), self.input_at(y)
@@ -174,3 +210,37 @@ def _quoted(y: np.ndarray, wanted: np.ndarray) -> str:
         return f"is [{', '.join(f'{entry + 0.0:.10g}' for entry in y)}]"
     i = int(np.abs(y - wanted).argmax())
     return f"differs most in y[{i}], which is {y[i]:.10g} for {wanted[i]:.10g}"
+
+
+def _shortest(M: Matrix, right: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The x with the least ‖M x − right‖² + DAMPING² Σ weights x², from the augmented system."""
+    diagonal = DAMPING * np.concatenate([weights, -np.ones(len(right))])
+    if isinstance(M, np.ndarray):
+        system = np.diag(diagonal)
+        system[len(weights) :, : len(weights)], system[: len(weights), len(weights) :] = M, M.T
+    else:
+        system = sp.csr_array(sp.block_array([[None, M.T], [M, None]]) + sp.diags_array(diagonal))
+    return factorise(system).solve(np.concatenate([0 * weights, right]))[: len(weights)]
+
+
+def _jacobian(plant: Plant, y: np.ndarray, u: np.ndarray) -> Matrix | None:
+    """Of f + B u; None for a large plant whose differences would take too long."""
+    if plant.A.is_constant and plant.B.is_constant:
+        return plant.first.A
+    if plant.drift.has_jacobian and not plant.has_A and plant.B.is_constant:
+        return plant.drift.jacobian(y, 0.0)
+    needs_pattern = plant.has_A and plant.model.sparsity is None and plant.size > DENSE_STATES
+    if needs_pattern and not is_sparse(plant.first.A):
+        return None
+    J = plant.differences.jacobian(plant.rate(u, 0.0), y)
+    return J if np.isfinite(J.sum()) else None
+
+
+def _entries(matrix: Matrix | None) -> Matrix | None:
+    """An array for a small plant, else a sparse array; None for a large operator."""
+    if matrix is None or matrix.shape[0] <= DENSE_STATES:
+        return None if matrix is None else to_dense(matrix)
+    sparse = to_sparse(matrix)
+    if sparse is None and (isinstance(matrix, np.ndarray) or matrix.shape[1] <= DENSE_STATES):
+        return sp.csr_array(to_dense(matrix))
+    return sparse

@@ -1,31 +1,28 @@
-"""The equations of a linearised loop, which mirror those of `Feedback` and `Sampler`."""
+"""The loop that a feedback closes at its target. Its equations mirror `Feedback` and `Sampler`."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from models.evaluation.derivatives.fixed_steps import ROUGH_STEP
+from models.evaluation.equilibria.targets import Target
+from models.evaluation.plant import Point
+from models.faults import PlantError
+from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.dynamics import Dynamics
 from solvers.matrices.operator import Apply, Matrix
 
 
-@dataclass(frozen=True)
 class LinearObserver:
     """An observer. As a `LinearSystem`, it is the dynamics of the estimation error.
 
     `gain` maps the innovation to what it adds to ŷ′, or under sampling to ŷ.
     """
 
-    model: Dynamics
-    C: Matrix
-    gain: Apply
-
-    @property
-    def size(self) -> int:
-        return self.model.size
-
-    @property
-    def period(self) -> float | None:
-        return self.model.period
+    def __init__(self, model: Dynamics, C: Matrix, gain: Apply) -> None:
+        self.model, self.C, self.gain = model, C, gain
+        self.size, self.period, self.resolvent = model.size, model.period, model.resolvent
 
     def corrected(self, estimate: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate to act on, and what the measurement of y adds to its rate."""
@@ -38,9 +35,6 @@ class LinearObserver:
         estimate, correction = self.corrected(x, np.zeros_like(x))
         no_input = np.zeros((self.model.B.shape[1], *x.shape[1:]))
         return self.model.rate(estimate, no_input) + correction
-
-    def resolvent(self, shift: float, x: np.ndarray) -> np.ndarray:
-        return self.model.resolvent(shift, x)
 
 
 @dataclass(frozen=True)
@@ -102,3 +96,37 @@ class LinearisedLoop:
 # x′ = Zx; or, with a period h, x⁺ = x + hZx. `rate` is Zx, for a vector or a block. `resolvent` is
 # (σ − Z)⁻¹x for the open loop in continuous time, and serves as a preconditioner.
 LinearSystem = LinearisedLoop | LinearObserver
+
+
+def model_loop(feedback: Feedback, t: float, period: float | None) -> LinearisedLoop:
+    """The loop around the feedback's own model at time t. It solves the equations there."""
+    plant, regulator, estimator = feedback.plant, feedback.regulator, feedback.estimator
+    target = feedback.reference.at(t)
+    point, A = _point_at(target, t)
+    problem = regulator.problem(target, point)
+    regulator.update(problem, t)
+    model, observer = Dynamics(A, point.B, plant.mass, period), None
+    if estimator:
+        estimator.update(problem, t)
+        gain = estimator.correction if period is None else partial(estimator.jump, period=period)
+        observer = LinearObserver(model, estimator.C, gain)
+    integral, solution = feedback.integral, regulator.gain.solution
+    assert solution is not None
+    return LinearisedLoop(
+        model,
+        (-solution.K).__matmul__ if regulator.is_thin else regulator.respond,
+        integral.C if integral else np.zeros((0, plant.size)),
+        observer,
+        feedback.sensed_outputs if integral and estimator else None,
+    )
+
+
+def _point_at(target: Target, t: float) -> tuple[Point, Matrix]:
+    """The model at the target, and its Jacobian. An A such as sin(y)/y is taken just beside it."""
+    point = target.plant.at(target.y, t)
+    try:
+        return point, target.A(point)
+    except PlantError:
+        beside = ROUGH_STEP * target.scale * np.linspace(0.5, 1.0, len(target.y))
+        point = target.plant.at(target.y + beside, t)
+        return point, target.A(point)

@@ -39,6 +39,10 @@ class Poles(NamedTuple):
     # By how much a search may have missed them, where it has not converged.
     error: float = 0.0
 
+    @property
+    def kind(self) -> str:
+        return "stable" if self.decays else "unstable" if self.grows else "marginally stable"
+
 
 def growth_rates(values: np.ndarray, period: float | None) -> np.ndarray:
     """The real part of each eigenvalue λ; or with a period h, (|1 + hλ| − 1)/h."""

@@ -10,9 +10,8 @@ import numpy as np
 from models.evaluation.equilibria.targets import Target
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.dynamics import Dynamics
-from sdre.controller.linearisation.loop import LinearisedLoop, LinearSystem
+from sdre.controller.linearisation.loop import LinearisedLoop, LinearSystem, model_loop
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
-from sdre.controller.linearisation.target import model_loop
 from sdre.controller.regulator import MAX_DENSE_LAW_STATES
 from solvers.checks.modes import describe_mode
 from solvers.matrices.errors import SingularError
@@ -65,11 +64,8 @@ def check_stability(
     if fault:
         where = f", frozen at t = {t:.6g}" if feedback.is_time_varying or t else ""
         warn(f"the loop is unstable at its target{where}: {measure}. {fault}", UNSTABLE)
-        return StabilityVerdict(True, f"unstable: {measure}")
-    if poles.grows:
-        return StabilityVerdict(False, f"left unstable by the finite horizon: {measure}")
-    kind = "stable" if poles.decays else "marginally stable"
-    return StabilityVerdict(False, f"{kind}: {measure}")
+    kind = "left unstable by the finite horizon" if poles.grows and not fault else poles.kind
+    return StabilityVerdict(bool(fault), f"{kind}: {measure}")
 
 
 def describe_poles(poles: Poles, period: float | None) -> str:

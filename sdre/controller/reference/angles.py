@@ -30,9 +30,8 @@ class Angles:
     def __init__(self, given: AnglesLike, plant: Plant) -> None:
         names = getattr(plant.model, "state_names", None)
         names = [] if names is None else list(names)
-        indices = [
-            names.index(e) if isinstance(e, str) and e in names else e for e in as_list(given)
-        ]
+        listed = as_list(given)
+        indices = [names.index(e) if isinstance(e, str) and e in names else e for e in listed]
         for index in indices:
             is_valid = isinstance(index, Integral) and 0 <= int(index) < plant.size
             if not is_valid or isinstance(index, bool):

@@ -68,9 +68,8 @@ class Reference:
 
     def without_trim(self, t: float) -> np.ndarray:
         """A function's value with zeros for its free entries, which takes no trim."""
-        return call_checked(
-            "set_point", self._function, t, lambda y: self._complete(filled(y, 0.0))
-        )
+        function, complete = self._function, self._complete
+        return call_checked("set_point", function, t, lambda y: complete(filled(y, 0.0)))
 
     def at(self, t: float) -> Target:
         if self.rest is not None:

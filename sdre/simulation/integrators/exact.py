@@ -71,17 +71,12 @@ class ExactIntegrator:
             gain, first = input_slope(loop, at), loop.estimate_start
             self._inputs[:, first : first + modelled] = gain[:, :modelled]
             self._inputs[:, loop.integral_start : size] = gain[:, modelled:]
-        effort, coefficients = self._inputs.copy(), at.point.coefficients
-        self._inputs[:, size] = at.u
-        self._W = np.zeros_like(self._Z)
-        self._W[:modelled, :modelled] = to_dense(coefficients.Q)
-        if loop.inputs:
-            effort[:, size] = at.u - at.target.u
-            self._W += effort.T @ (coefficients.R @ effort)
-        if loop.inputs and coefficients.S is not None:
-            cross = coefficients.S @ effort
-            self._W[:modelled] += cross
-            self._W[:, :modelled] += cross.T
+        # The cost is charged on the deviations of the state and of the input.
+        charged = np.vstack([np.eye(modelled, size + 1), self._inputs])
+        charged[modelled:, size] = at.u - at.target.u[: loop.inputs]
+        coefficients, self._inputs[:, size] = at.point.coefficients, at.u
+        W = coefficients.W if loop.inputs else to_dense(coefficients.Q)
+        self._W = charged.T @ W @ charged
 
         self._speed, self._longest = 0.0, math.inf
         if loop.true_plant.size + loop.inputs <= MOST_SIGNALS:

@@ -104,13 +104,18 @@ def _solve_accurately(given: DenseEquation, tol: float, guess: np.ndarray | None
         for balance in (False, True) if given.has_uniform_Q() else (True, False):
             equation, start = given, guess
             if balance:
-                d = _balancing(given)
+                d = given.balancing()
+                # Nearly equal scales are made equal, to keep the symmetry of the closed form.
+                d = np.full_like(d, d.max()) if d.max() <= MILD_SCALING * d.min() else d
                 equation, both = given.scaled(d), np.outer(d, d)
                 start = None if guess is None else guess * both
             try:
                 result = solve_dense(*equation.AFQ, tol, start, allowed_error(tol))
                 if result.needs_error_estimate:
-                    _reduce_error(result, equation, tol)
+                    goal = min(tol, NEGLIGIBLE_ERROR)
+                    X, result.error = refine_componentwise(equation, result.X, goal)
+                    if X is not result.X:
+                        result.X, result.residual = X, verify_array(*equation.AFQ, X, tol)[0]
                 if balance:
                     _scale_back(result, given, equation, both, tol)
             except RiccatiError as error:
@@ -122,19 +127,6 @@ def _solve_accurately(given: DenseEquation, tol: float, guess: np.ndarray | None
     if not results:
         raise refusals[True]
     return min(results, key=lambda result: result.error or 0.0)
-
-
-def _balancing(equation: DenseEquation) -> np.ndarray:
-    d = equation.balancing()
-    # Nearly equal scales are made equal, which keeps the symmetry that the closed form needs.
-    return np.full_like(d, d.max()) if d.max() <= MILD_SCALING * d.min() else d
-
-
-def _reduce_error(result: BackendResult, equation: DenseEquation, tol: float) -> None:
-    """Refine the result's X until each entry is accurate, and record its error."""
-    X, result.error = refine_componentwise(equation, result.X, min(tol, NEGLIGIBLE_ERROR))
-    if X is not result.X:
-        result.X, result.residual = X, verify_array(*equation.AFQ, X, tol)[0]
 
 
 def _scale_back(

@@ -76,9 +76,8 @@ def solve_dare(
         raise InputError("B is missing; call solve_dare(A, B, Q, R)")
     A = as_matrix(A, "A")
     size = A.shape[0]
-    require_dense(
-        size, MAX_DARE_STATES, "solve_dare", "reduce it, or use solve_care", StructureError
-    )
+    remedy = "reduce it, or use solve_care"
+    require_dense(size, MAX_DARE_STATES, "solve_dare", remedy, StructureError)
     # R is checked apart, since it need not be definite here.
     coefficients = Coefficients(size, B=B, Q=Q, C=C, E=E, S=S)
     R = as_symmetric(1.0 if R is None else R, "R", coefficients.B.shape[1])

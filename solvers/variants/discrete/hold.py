@@ -40,9 +40,8 @@ def solve_held(
         except RiccatiError:
             growth = abs(1 + np.linalg.eigvals(stage.change)).max()
             if growth > MAX_GROWTH:
-                raise RiccatiError(
-                    f"an unstable mode grows {growth:.0e}-fold in a period"
-                ) from None
+                cause = f"an unstable mode grows {growth:.0e}-fold in a period"
+                raise RiccatiError(cause) from None
             raise
 
     try:

@@ -1,5 +1,6 @@
 """The map from the cost to go at the end of an interval to that at its start, and its powers."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -65,10 +66,10 @@ class DoublingTable:
     """The cost to go after any number of repeats of a flow, from a table of its powers of two."""
 
     def __init__(self, flow: Flow, terminal: np.ndarray) -> None:
-        self._powers, self._is_complete = [flow], False
         # The largest Φ met. Only uncontrollable or unobservable modes make it large.
         self.growth = norm(flow.identity + flow.change)
-        self._transition_norm = self.growth
+        self._powers, self._transition_norm = [flow], self.growth
+        self._is_complete = self.growth <= NEGLIGIBLE_TRANSITION
         # The counts passed on the way to the latest one. A nearby count starts from most of them.
         self._path = [(0, CostToGo(terminal, flow.identity))]
 
@@ -95,24 +96,17 @@ class DoublingTable:
         return lowest if 0 < lowest < 1 << len(self._powers) - 1 else count + 1
 
     def _extend(self, levels: int) -> None:
-        while (
-            len(self._powers) < levels
-            and self._transition_norm > NEGLIGIBLE_TRANSITION
-            and not self._is_complete
-        ):
-            try:
+        while len(self._powers) < levels and not self._is_complete:
+            self._is_complete = True
+            # Doubling assumes no terminal weight. The real one may keep the cost bounded.
+            with suppress(Unbounded):
                 flow = self._powers[-1].doubled()
-            except Unbounded:
-                # Doubling assumes no terminal weight. The real one may keep the cost bounded.
-                self._is_complete = True
-                return
-            transition_norm = norm(flow.identity + flow.change)
-            self.growth = max(self.growth, transition_norm)
-            if transition_norm > max(MAX_TRANSITION, MAX_DOUBLING_GROWTH * self._transition_norm):
-                self._is_complete = True
-                return
-            self._powers.append(flow)
-            self._transition_norm = transition_norm
+                size = norm(flow.identity + flow.change)
+                self.growth = max(self.growth, size)
+                if not size > max(MAX_TRANSITION, MAX_DOUBLING_GROWTH * self._transition_norm):
+                    self._powers.append(flow)
+                    self._transition_norm = size
+                    self._is_complete = not size > NEGLIGIBLE_TRANSITION
 
 
 def _repeat(flow: Flow, value: CostToGo, times: int) -> CostToGo:

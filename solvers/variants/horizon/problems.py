@@ -72,9 +72,8 @@ class ContinuousProblem(_Problem):
         powers = np.empty((TERMS, *self._hamiltonian.shape))
         powers[0], known = self._step * self._hamiltonian, 1
         while known < TERMS:
-            np.matmul(
-                powers[: min(known, TERMS - known)], powers[known - 1], powers[known:][:known]
-            )
+            count = min(known, TERMS - known)
+            np.matmul(powers[:count], powers[known - 1], powers[known : known + count])
             known *= 2
         self._powers = powers.reshape(TERMS, -1)
         self._table = DoublingTable(self._flow(1.0), self.terminal)
