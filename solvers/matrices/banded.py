@@ -1,20 +1,19 @@
 """Band matrices, multiplied as stacks of dense blocks so that BLAS does the work."""
 
+from functools import cached_property
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator
 
 from solvers.matrices.native import compiled
-from solvers.matrices.operator import Operator, is_real, norm
+from solvers.matrices.operator import Matrix, MatrixLike, Operator, is_real, norm
 
-# Up to this bandwidth, a pass over each diagonal beats packing blocks.
-NARROW = 1
-# Up to this one, a compiled loop does, and saves about so many seconds for each row.
-COMPILED, SAVED_PER_ROW = 24, 1e-7
+# Up to this bandwidth, a compiled loop beats BLAS, and saves about so many seconds for each row.
+COMPILED_BANDWIDTH, SAVED_PER_ROW = 24, 1e-7
 BLOCK_ROWS = 16
 # A product is formed in strips of about this many entries, so that its blocks stay in the cache.
 STRIP_ENTRIES = 120_000
@@ -30,14 +29,13 @@ class BandedMatrix(Operator):
         super().__init__(diagonals.shape[1])
         self.diagonals = diagonals
         self.bandwidth = diagonals.shape[0] // 2
-        self._packed: np.ndarray | None = None
 
     @classmethod
     def from_diagonal(cls, values: np.ndarray) -> "BandedMatrix":
         return cls(np.array(values, dtype=float, ndmin=2))
 
     @classmethod
-    def from_sparse(cls, matrix: Any) -> "BandedMatrix":
+    def from_sparse(cls, matrix: sp.csr_array) -> "BandedMatrix":
         rows, columns, values = entries(matrix)
         offsets = columns - rows
         bandwidth = int(np.abs(offsets).max(initial=0))
@@ -62,6 +60,10 @@ class BandedMatrix(Operator):
         for k in range(1, min(self.bandwidth + 1, self.shape[0])):
             upper[k, :-k] += self.diagonals[self.bandwidth - k, k:]
         return upper
+
+    def plus_transpose(self) -> "BandedMatrix":
+        """M + Mᵀ, symmetric to the last bit."""
+        return self.from_upper(self.folded())
 
     def tocsr(self) -> sp.csr_array:
         offsets = np.arange(self.bandwidth, -self.bandwidth - 1, -1)
@@ -103,23 +105,20 @@ class BandedMatrix(Operator):
         """The narrowest band within `error` of this matrix, in the Frobenius norm."""
         return self.resized(int(np.argmax(self.tails() <= error)))
 
-    def add_diagonal(self, values: Any) -> "BandedMatrix":
+    def add_diagonal(self, values: np.ndarray | float) -> "BandedMatrix":
         diagonals = self.diagonals.copy()
         diagonals[self.bandwidth] += values
         return BandedMatrix(diagonals)
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: LinearOperator) -> LinearOperator:
         if not isinstance(other, BandedMatrix):
             return super().__add__(other)
         narrow, wide = sorted((self, other), key=lambda matrix: matrix.bandwidth)
-        return _plus(wide.diagonals.copy(), narrow.diagonals)
+        total, extra = wide.diagonals.copy(), wide.bandwidth - narrow.bandwidth
+        total[extra : len(total) - extra] += narrow.diagonals
+        return BandedMatrix(total)
 
-    def __sub__(self, other: Any) -> Any:
-        if not isinstance(other, BandedMatrix) or other.bandwidth < self.bandwidth:
-            return super().__sub__(other)
-        return _plus(-other.diagonals, self.diagonals)
-
-    def dot(self, other: Any) -> Any:
+    def dot(self, other: MatrixLike) -> Matrix:
         if isinstance(other, BandedMatrix) and other.shape == self.shape:
             return self.multiply(other)
         if is_real(other):
@@ -130,11 +129,13 @@ class BandedMatrix(Operator):
         """The product, or only its diagonals up to `bandwidth`."""
         size, left, right = self.shape[0], self.bandwidth, other.bandwidth
         bandwidth = min(left + right, size - 1) if bandwidth is None else bandwidth
-        if min(left, right) > 0 and (kernels := self.kernels_for(right)):
+        if left == 0:
+            return BandedMatrix(self.diagonals * other.diagonals).resized(bandwidth)
+        if right == 0:
+            return BandedMatrix(self.diagonals * _shifts(other.diagonal(), left)).resized(bandwidth)
+        if kernels := self.kernels_for(right):
             return BandedMatrix(kernels.band_product(self.rows(), other.rows(), bandwidth))
-        if min(left, right) <= NARROW:
-            return _multiply_by_diagonals(self, other).resized(bandwidth)
-        rows = self._row_blocks()
+        rows = self._row_blocks
         product = np.empty((2 * bandwidth + 1, len(rows), BLOCK_ROWS))
         step = max(STRIP_ENTRIES // (BLOCK_ROWS * len(product)), 4 * left // BLOCK_ROWS, 1)
         for first in range(0, len(rows), step):
@@ -148,7 +149,7 @@ class BandedMatrix(Operator):
 
     def kernels_for(self, bandwidth: int) -> ModuleType | None:
         """The compiled kernels, where they beat BLAS at a product with a band that wide."""
-        if min(self.bandwidth, bandwidth) > COMPILED:
+        if min(self.bandwidth, bandwidth) > COMPILED_BANDWIDTH:
             return None
         return compiled(SAVED_PER_ROW * self.shape[0])
 
@@ -174,7 +175,7 @@ class BandedMatrix(Operator):
             return self.diagonals.T * block
         if block.shape[1] == 1:
             return np.einsum("ki,ki->i", self.diagonals, _shifts(block[:, 0], width))[:, None]
-        rows = self._row_blocks()
+        rows = self._row_blocks
         padded = np.zeros((len(rows) * BLOCK_ROWS + 2 * width, block.shape[1]))
         padded[width : width + size] = block
         windows = as_strided(
@@ -184,10 +185,9 @@ class BandedMatrix(Operator):
         )
         return (rows @ windows).reshape(len(rows) * BLOCK_ROWS, block.shape[1])[:size]
 
+    @cached_property
     def _row_blocks(self) -> np.ndarray:
-        if self._packed is None:
-            self._packed = self._blocks(0, -(-self.shape[0] // BLOCK_ROWS), 0, self.bandwidth)
-        return self._packed
+        return self._blocks(0, -(-self.shape[0] // BLOCK_ROWS), 0, self.bandwidth)
 
     def _blocks(self, first: int, count: int, extra_rows: int, extra_columns: int) -> np.ndarray:
         """A run of the diagonal blocks, each grown by so many rows and columns on both sides.
@@ -209,18 +209,11 @@ class BandedMatrix(Operator):
         )
 
 
-def entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def entries(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, columns and values of the non-zeros of a CSR matrix without duplicates."""
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     kept = matrix.data != 0
     return rows[kept], matrix.indices[kept], matrix.data[kept]
-
-
-def _plus(wide: np.ndarray, narrow: np.ndarray) -> BandedMatrix:
-    """The sum of two bands, in the storage of the wider."""
-    extra = (len(wide) - len(narrow)) // 2
-    wide[extra : extra + len(narrow)] += narrow
-    return BandedMatrix(wide)
 
 
 def _pad_columns(array: np.ndarray, width: int) -> np.ndarray:
@@ -233,19 +226,3 @@ def _shifts(vector: np.ndarray, width: int) -> np.ndarray:
     """Entry (width + k, i) is vector[i + k], or zero."""
     padded = _pad_columns(vector, width)
     return as_strided(padded, (2 * width + 1, len(vector)), padded.strides * 2)
-
-
-def _multiply_by_diagonals(left: BandedMatrix, right: BandedMatrix) -> BandedMatrix:
-    if left.bandwidth == 0:
-        return BandedMatrix(left.diagonals * right.diagonals)
-    size = left.shape[0]
-    product = np.zeros((2 * (left.bandwidth + right.bandwidth) + 1, size))
-    if left.bandwidth <= right.bandwidth:
-        padded = _pad_columns(right.diagonals, left.bandwidth)
-        for k, diagonal in enumerate(left.diagonals):
-            product[k : k + len(padded)] += diagonal * padded[:, k : k + size]
-    else:
-        for k, diagonal in enumerate(right.diagonals):
-            shifted = _shifts(diagonal, left.bandwidth)
-            product[k : k + len(shifted)] += left.diagonals * shifted
-    return BandedMatrix(product)

@@ -1,7 +1,5 @@
 """Validate users' matrices, and move between formats."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
@@ -10,6 +8,7 @@ from solvers.matrices.banded import BandedMatrix, entries
 from solvers.matrices.operator import (
     EPS,
     Matrix,
+    MatrixLike,
     Operator,
     SymmetricOperator,
     norm,
@@ -24,7 +23,9 @@ ASYMMETRY = 1e-9
 SPARSE_ROW = 256
 
 
-def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = True) -> Matrix:
+def as_matrix(
+    value: MatrixLike, name: str, size: int | None = None, *, square: bool = True
+) -> Matrix:
     """Return `value` as a float array, a CSR array or an operator, with `size` rows.
 
     A scalar stands for that multiple of the identity. Unless `square`, a vector is one column.
@@ -36,7 +37,7 @@ def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = 
             raise InputError(f"{name} is complex; sdre works with real matrices only")
         matrix = _with_transpose(value, name) if value.shape[0] == value.shape[1] else value
     elif not isinstance(value, np.ndarray) and sp.issparse(value):
-        matrix = _as_csr(value.reshape(-1, 1) if value.ndim == 1 else value, name)
+        matrix = _as_csr(value, name)
     else:
         matrix = as_array(value, name)
         if matrix.ndim == 0 and size is not None and size > 1:
@@ -53,7 +54,7 @@ def as_matrix(value: Any, name: str, size: int | None = None, *, square: bool = 
     return matrix
 
 
-def as_symmetric(value: Any, name: str, size: int) -> Matrix:
+def as_symmetric(value: MatrixLike, name: str, size: int) -> Matrix:
     """As `as_matrix`, with asymmetry at the level of rounding removed and any more refused."""
     matrix = as_matrix(value, name, size)
     if not isinstance(matrix, np.ndarray) and diagonal_of(matrix) is not None:
@@ -70,7 +71,7 @@ def as_symmetric(value: Any, name: str, size: int) -> Matrix:
 
 
 def relative_skew(matrix: Matrix) -> float:
-    """The largest |m_ij − m_ji| beside those two entries and √|m_ii m_jj|, in any units.
+    """The largest |m_ij − m_ji| / (|m_ij| + |m_ji| + √|m_ii m_jj|), which scaling leaves alone.
 
     An operator is judged row by row, from its products and those of its transpose.
     """
@@ -93,15 +94,15 @@ def relative_skew(matrix: Matrix) -> float:
         return 0.0
     sizes, roots = abs(matrix), np.sqrt(np.abs(matrix.diagonal()))
     sums = sizes @ np.ones(len(roots))
-    # A row that cancelled to nothing holds only the rounding of the others that it meets.
+    # A row whose terms cancelled holds only rounding errors, of the size of its neighbours.
     noise = 16 * EPS / ASYMMETRY * np.maximum(sums[rows], sums[columns])
     scales = sizes[rows, columns] + sizes[columns, rows] + roots[rows] * roots[columns] + noise
     return float((np.abs(difference[rows, columns]) / scales).max())
 
 
-def _with_transpose(matrix: Matrix, name: str) -> Matrix:
+def _with_transpose(matrix: LinearOperator, name: str) -> LinearOperator:
     """The matrix, able to multiply by its transpose. A symmetric operator needs no `rmatvec`."""
-    if not isinstance(matrix, LinearOperator) or isinstance(matrix, Operator):
+    if isinstance(matrix, Operator):
         return matrix
     try:
         matrix.T @ np.zeros((matrix.shape[0], 2))
@@ -178,7 +179,8 @@ def diagonal_of(matrix: Matrix) -> np.ndarray | None:
     return diagonal if np.count_nonzero(stored) == np.count_nonzero(diagonal) else None
 
 
-def _as_csr(value: Any, name: str) -> sp.csr_array:
+def _as_csr(value: sp.sparray, name: str) -> sp.csr_array:
+    value = value.reshape(-1, 1) if value.ndim == 1 else value
     matrix = value if isinstance(value, sp.csr_array) else sp.csr_array(value)
     data = as_array(matrix.data, name)
     if data is not matrix.data or not matrix.has_canonical_format:

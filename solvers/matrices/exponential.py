@@ -7,8 +7,8 @@ import numpy as np
 
 from solvers.matrices.operator import norm
 
-# Taylor's series for the exponential reaches rounding with this many terms, up to this norm.
-TERMS, REACH = 12, 0.25
+# Taylor's series for the exponential is exact to rounding with this many terms, up to this norm.
+TERMS, TAYLOR_NORM = 12, 0.25
 
 
 def flows(
@@ -18,9 +18,9 @@ def flows(
 
     Van Loan's block exponential holds exp(−Zᵀt), which overflows for a stiff Z. So it covers only
     a short time, which is doubled at least `doublings` times. The change is kept in place of the
-    exponential, in which a slow mode would drown.
+    exponential, in which a slow mode would be lost to rounding.
     """
-    doublings = max(math.frexp(norm(Z) * time / REACH)[1], doublings)
+    doublings = max(math.frexp(norm(Z) * time / TAYLOR_NORM)[1], doublings)
     step = math.ldexp(time, -doublings)
     Z = Z * step
     change, integral = lower, upper = Z, W * step
@@ -37,7 +37,7 @@ def flows(
 
 def exponential_change(Z: np.ndarray, time: float) -> np.ndarray:
     """exp(Zt) − I alone, at a third of the work of `flows`."""
-    doublings = max(math.frexp(norm(Z) * time / REACH)[1], 0)
+    doublings = max(math.frexp(norm(Z) * time / TAYLOR_NORM)[1], 0)
     change = term = Z = Z * math.ldexp(time, -doublings)
     for order in range(2, TERMS + 2):
         term = Z @ term / order

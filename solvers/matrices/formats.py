@@ -1,16 +1,20 @@
 """Bring a matrix into the format of another, for arithmetic between the two."""
 
-import numpy as np
-
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.convert import to_banded, to_sparse
+from solvers.matrices.convert import to_banded
 from solvers.matrices.errors import RankError
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix
+from solvers.matrices.spectrum import has_entries
 
-# What `in_format_of` converts to: nearly exactly, and only if that keeps the matrix small.
-FINEST = 1e-13
-MAX_WIDTH = 512
+# `in_format_of` converts nearly exactly, up to a limit on the bandwidth or the rank.
+CONVERSION_TOL, MAX_WIDTH = 1e-13, 512
+
+
+def to_hss(matrix: Matrix, tol: float, leaf_size: int, max_rank: int) -> HSSMatrix:
+    """Compress a matrix from its entries, or from products if it has none."""
+    build = HSSMatrix.from_dense if has_entries(matrix) else HSSMatrix.from_products
+    return build(matrix, tol=tol, leaf_size=leaf_size, max_rank=max_rank)
 
 
 def in_format_of(
@@ -22,10 +26,7 @@ def in_format_of(
     if isinstance(matrix, HSSMatrix):
         return matrix
     leaf_size = max(node.size for node in model.root.walk() if not node.children)
-    entries = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
-    build = HSSMatrix.from_products if entries is None else HSSMatrix.from_dense
     try:
-        source = matrix if entries is None else entries
-        return build(source, tol=FINEST, leaf_size=leaf_size, max_rank=MAX_WIDTH)
+        return to_hss(matrix, CONVERSION_TOL, leaf_size, MAX_WIDTH)
     except RankError:
         return None

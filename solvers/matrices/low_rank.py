@@ -62,11 +62,11 @@ def eigen_factors(U: np.ndarray, V: np.ndarray, error: float) -> Factors:
 
 
 def factorise(block: Matrix, error: float, max_rank: int | None = None) -> Factors:
-    """U and V with U Vᵀ within about `error` of a dense or sparse block, in the Frobenius norm."""
+    """U and V with U Vᵀ within about `error` of a block in any format, in the Frobenius norm."""
     if sp.issparse(block):
         return _factorise_sparse(sp.csr_array(block), max_rank)
     rng = np.random.default_rng(0)
-    basis = np.zeros((len(block), 0))
+    basis = np.zeros((block.shape[0], 0))
     while basis.shape[1] < min(block.shape):
         columns = max(SKETCH_COLUMNS, basis.shape[1] // 2)
         sketch = block @ rng.standard_normal((block.shape[1], columns))
@@ -76,7 +76,7 @@ def factorise(block: Matrix, error: float, max_rank: int | None = None) -> Facto
             break
         check_rank(basis.shape[1], max_rank)
         basis = np.linalg.qr(np.hstack([basis, sketch]))[0]
-    coefficients = basis.T @ block
+    coefficients = (block.T @ basis).T
     vectors, values = left_singular(coefficients)
     vectors = vectors[:, : count_kept(values, error / 2)]
     check_rank(vectors.shape[1], max_rank)

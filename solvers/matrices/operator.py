@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,26 +19,29 @@ PROBES = 16
 Matrix: TypeAlias = np.ndarray | sp.sparray | LinearOperator
 # What a user may pass for a matrix: also a scalar, nested lists or one of SciPy's older matrices.
 MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix | LinearOperator
+Operand = TypeVar("Operand", np.ndarray, LinearOperator)
 Apply = Callable[[np.ndarray], np.ndarray]
 
 
 class Operator(LinearOperator):
     """A real square matrix, given by `_apply` on real blocks, and `_transpose` unless symmetric."""
 
-    is_symmetric: Any = False
-
     def __init__(self, size: int) -> None:
         super().__init__(FLOAT, (int(size), int(size)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # What SciPy keeps on an operator changes with its version, so it is set up afresh.
         self.__dict__.update(state)
         LinearOperator.__init__(self, FLOAT, self.shape)
 
+    @property
+    def is_symmetric(self) -> bool:
+        return False
+
     def _apply(self, block: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(self, other: Operand) -> Operand:
         # SciPy's own dispatch takes longer than a small product.
         if type(other) is np.ndarray and other.dtype is FLOAT and other.shape[:1] == self.shape[1:]:
             if other.ndim == 1:
@@ -47,7 +50,7 @@ class Operator(LinearOperator):
                 return self._apply(other)
         return super().__matmul__(other)
 
-    def _matmat(self, block: Any) -> np.ndarray:
+    def _matmat(self, block: Matrix) -> np.ndarray:
         block = block.toarray() if hasattr(block, "toarray") else np.asarray(block)
         if block.ndim > 2:
             return np.stack([self._matmat(part) for part in block])
@@ -62,23 +65,23 @@ class Operator(LinearOperator):
         return image if is_column else image.T.reshape(*vector.shape[:-1], -1)
 
     # SciPy documents `_adjoint` as a hook, but not that its own `T` calls `_transpose`.
-    def _adjoint(self) -> Any:
+    def _adjoint(self) -> LinearOperator:
         return self if self.is_symmetric else self._transpose()
 
     transpose = _adjoint
     T = property(_adjoint)
 
     # A format whose `dot` keeps it under scalar multiples is kept by these too.
-    def __neg__(self) -> Any:
+    def __neg__(self) -> LinearOperator:
         return self.dot(-1.0)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: float) -> LinearOperator:
         return self.dot(other)
 
-    def __rmul__(self, other: Any) -> Any:
+    def __rmul__(self, other: float) -> LinearOperator:
         return self.dot(other) if is_real(other) else super().__rmul__(other)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: float) -> LinearOperator:
         return self.dot(1 / other) if is_real(other) else super().__truediv__(other)
 
     def toarray(self) -> np.ndarray:
@@ -135,7 +138,7 @@ def product(*factors: Matrix) -> Map:
     )
 
 
-def is_real(value: Any) -> bool:
+def is_real(value: object) -> TypeGuard[float]:
     return isinstance(value, float | int | np.floating | np.integer)
 
 

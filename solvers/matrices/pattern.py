@@ -1,4 +1,4 @@
-"""Where a matrix has its entries: measured when first asked for, and kept while that holds."""
+"""The sparsity pattern of a matrix, and what it says about the cost of a factorisation."""
 
 from functools import cached_property
 
@@ -75,7 +75,7 @@ def _core(graph: sp.csr_array) -> int:
     while graph.shape[0] > 20 and graph.nnz < min(CROWDED, graph.shape[0] / 2) * graph.shape[0]:
         degree = np.diff(graph.indptr) + rng.random(graph.shape[0])
         least = np.minimum.reduceat(degree[graph.indices], graph.indptr[:-1])
-        gone = (degree == least) & (degree <= np.median(degree))
-        rest = graph[~gone]
-        graph = rest[:, ~gone] + rest[:, gone] @ rest[:, gone].T
+        eliminated = (degree == least) & (degree <= np.median(degree))
+        rest = graph[~eliminated]
+        graph = rest[:, ~eliminated] + rest[:, eliminated] @ rest[:, eliminated].T
     return int(graph.shape[0])

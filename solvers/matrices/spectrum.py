@@ -1,6 +1,7 @@
 """Enclosures of the spectrum of a symmetric matrix, and tests of definiteness."""
 
 import math
+from bisect import bisect_left
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,16 +38,16 @@ def lanczos_bounds(matrix: Matrix, steps: int) -> tuple[float, float]:
     vector: np.ndarray = np.random.default_rng(0).standard_normal((size,))
     vector /= norm(vector)
     previous: np.ndarray = np.zeros(size)
-    diagonal, beside = [], [0.0]
+    diagonal, off_diagonal = [], [0.0]
     for _ in range(steps):
-        image = matrix @ vector - beside[-1] * previous
+        image = matrix @ vector - off_diagonal[-1] * previous
         diagonal.append(vector @ image)
         image -= diagonal[-1] * vector
-        beside.append(norm(image))
-        if beside[-1] <= EPS * abs(diagonal[-1]):
+        off_diagonal.append(norm(image))
+        if off_diagonal[-1] <= EPS * abs(diagonal[-1]):
             break
-        previous, vector = vector, image / beside[-1]
-    ritz = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+        previous, vector = vector, image / off_diagonal[-1]
+    ritz = eigvalsh_tridiagonal(np.array(diagonal), np.array(off_diagonal[1:-1]))
     shortfall = (math.log(1.648 * math.sqrt(size) / RISK) / (2 * steps - 1)) ** 2
     margin = (ritz[-1] - ritz[0]) * shortfall / (1 - 2 * shortfall)
     return float(ritz[0] - margin), float(ritz[-1] + margin)
@@ -71,7 +72,7 @@ def exceeds(matrix: Matrix, bound: float) -> bool:
 
 
 def is_semidefinite(matrix: Matrix, slack: float = 1e-10) -> bool:
-    """Whether a symmetric matrix with entries is so, but for a `slack` share of each row."""
+    """Whether a symmetric matrix, scaled to a unit diagonal, has no eigenvalue below −slack."""
     diagonal = matrix.diagonal()
     if diagonal.min() < 0 or row_sizes(matrix)[diagonal == 0].any():
         return False
@@ -89,10 +90,7 @@ def eigenvalue_floor(matrix: Matrix) -> float:
     else:
         top = lanczos_bounds(matrix, 20)[1]
     # Bisect on the exponent, between the top and what rounding can tell from zero.
-    fails, holds = 0, 24
-    if top <= 0 or not exceeds(matrix, top / 4**holds):
+    bounds = top / 4.0 ** np.arange(1, 25)
+    if top <= 0 or not exceeds(matrix, bounds[-1]):
         return 0.0
-    while holds - fails > 1:
-        middle = (fails + holds) // 2
-        fails, holds = (fails, middle) if exceeds(matrix, top / 4**middle) else (middle, holds)
-    return top / 4**holds
+    return float(bounds[bisect_left(bounds[:-1], True, key=lambda bound: exceeds(matrix, bound))])

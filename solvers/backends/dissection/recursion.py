@@ -1,19 +1,27 @@
-"""The recursion over separators (Massei and Saluzzi's algorithm for two dimensions)."""
+"""AᵀX + XA − XFX + Q = 0 for a mesh-like A and diagonal F and Q, by nested dissection.
+
+This is Algorithm 4 of Massei and Saluzzi. X is a tree of diagonal blocks and low-rank terms.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.backends.dissection.ordering import Region
-from solvers.backends.divide_and_conquer.blocks import BlocksPlusLowRank
-from solvers.backends.divide_and_conquer.parts import Context, Part, couple, invert, solve_leaf
+from solvers.backends.divide_and_conquer.parts import Part, SolveContext, couple, invert, solve_leaf
 from solvers.backends.hss.recursion import divide_and_conquer
 from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.convert import to_dense
 from solvers.matrices.low_rank import Factors
-from solvers.matrices.operator import Apply, Matrix, by_blocks
+from solvers.matrices.operator import Apply, Matrix, SymmetricOperator, by_blocks
 
 
 def dissect(
-    A: sp.csr_array, f: np.ndarray, q: np.ndarray, region: Region, leaf_size: int, context: Context
+    A: sp.csr_array,
+    f: np.ndarray,
+    q: np.ndarray,
+    region: Region,
+    leaf_size: int,
+    context: SolveContext,
 ) -> Part:
     """Solve both sides and the separator alone, then add the low-rank effect of their coupling.
 
@@ -39,16 +47,19 @@ def dissect(
             block = A[sides:, sides:].toarray()
             parts.append(solve_leaf(block, np.diag(f[sides:]), np.diag(q[sides:]), context))
         with context.phase("Schur complement"):
-            shifted = block.T - parts[2].X * f[sides:] - context.shift * np.eye(len(block))
+            closed_loop = block - f[sides:, None] * parts[2].X.toarray()
+            shifted = closed_loop.T - context.shift * np.eye(len(block))
             solve = _through_separator(solve, A[sides:, :sides].T, A[:sides, sides:].T, shifted)
 
-    blocks = [part.X for part in parts]
-    X0 = BlocksPlusLowRank(blocks)
+    X0 = SymmetricOperator(len(f), by_blocks([(p.X.shape[0], p.X.__matmul__) for p in parts]))
     with context.phase("low-rank"):
-        residual = _residual(A, X0, blocks[-1], sides)
-    return couple(
-        A, F, parts, X0, solve, residual, lambda dX, _: BlocksPlusLowRank(blocks, dX), context
-    )
+        residual = _residual(A, X0, parts[-1].X, sides)
+
+    def add(correction: Factors, error: float) -> SymmetricOperator:
+        W, d = correction
+        return SymmetricOperator(len(W), lambda block: X0 @ block + W @ (d * (block.T @ W)).T)
+
+    return couple(A, F, parts, X0, solve, residual, add, context)
 
 
 def _residual(A: sp.csr_array, X0: Matrix, corner: Matrix, sides: int) -> Factors:
@@ -59,7 +70,7 @@ def _residual(A: sp.csr_array, X0: Matrix, corner: Matrix, sides: int) -> Factor
     inflow[:sides] = A[:sides, sides:].toarray()
     columns = X0 @ inflow
     if sides < size:
-        columns[:sides] += A[sides:, :sides].T @ corner
+        columns[:sides] += A[sides:, :sides].T @ to_dense(corner)
     return 2 * selection, columns
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from solvers.backends.dissection.ordering import SEPARATOR_FACTOR, Ordering
 from solvers.backends.dissection.recursion import dissect
 from solvers.backends.divide_and_conquer.driver import solve_checked, still_solves
-from solvers.backends.divide_and_conquer.parts import Context, Part
+from solvers.backends.divide_and_conquer.parts import Part, SolveContext
 from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, backend_state
@@ -27,7 +27,7 @@ MESH_ROW = 40
 
 @dataclass(frozen=True, kw_only=True)
 class DissectionSolver(Solver):
-    """Nested dissection (Massei and Saluzzi), in about O(n²) time and O(n^1.5) memory.
+    """Nested dissection (Massei and Saluzzi, Algorithm 4), in O(n²) time and O(n^1.5) memory.
 
     For a sparse A whose graph is a mesh in the plane, of any shape and numbering, with diagonal F
     and Q. A may be non-symmetric and unstable.
@@ -82,10 +82,10 @@ class DissectionSolver(Solver):
         A = A[order][:, order]
         seconds, rank = time.perf_counter() - started, 0
 
-        def solve(context: Context) -> Part:
+        def solve(context: SolveContext) -> Part:
             nonlocal rank
             root = dissect(A, f[order], q[order], region, self.leaf_size, context)
-            rank = getattr(root.X, "rank", 0)
+            rank = root.rank
             root.X = SymmetricOperator(equation.size, _unpermuted(root.X.__matmul__, order))
             root.solve = _unpermuted(root.solve, order)
             return root

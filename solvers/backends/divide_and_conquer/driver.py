@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from solvers.backends.divide_and_conquer.parts import Context, Part
+from solvers.backends.divide_and_conquer.parts import Part, SolveContext
 from solvers.base import BackendResult, Solver
 from solvers.checks.decay import Resolvent
 from solvers.checks.residual import Residual, probe_residual
@@ -23,9 +23,7 @@ from solvers.support.threads import available_threads, single_threaded
 # The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.
 GOAL, SECOND_GOAL = 1 / 2.5, 1 / 60
 # Graded weights refine the goal, but never ask for less than this, where rounding slows progress.
-FINEST = 1e-13
-# Up to this size, the checks run faster on one thread.
-ONE_THREAD_SIZE = 20_000
+FINEST_GOAL = 1e-13
 # The statistics that belong to one call of `solve`, and not to the X that it found.
 REPORTED_BY_SOLVE = ("error", "row_error", "reason")
 
@@ -55,7 +53,7 @@ def solve_checked(
     equation: Equation,
     tol: float,
     leaf_size: int,
-    solve: Callable[[Context], Part],
+    solve: Callable[[SolveContext], Part],
     max_rank: int | None = None,
     compressed: Equation | None = None,
 ) -> BackendResult:
@@ -71,10 +69,10 @@ def solve_checked(
 
     def attempt(fraction: float) -> BackendResult | Residual:
         goal, threads = fraction * tol * constant, available_threads()
-        context = Context(equation.size, goal, levels, shift, threads, max_rank, seconds)
+        context = SolveContext(equation.size, goal, levels, shift, threads, max_rank, seconds)
         with np.errstate(all="ignore"):
             root = solve(context)
-        with context.phase("check"), single_threaded(equation.size <= ONE_THREAD_SIZE):
+        with context.phase("check"), single_threaded():
             residual = probe_residual(equation, root.X)
             if not residual.meets(tol):
                 return residual
@@ -85,7 +83,7 @@ def solve_checked(
         )
 
     if (grading := _grading(equation.Q, tol)) < 1:
-        # Where the finer goal is out of reach, an X that meets tol is still an answer.
+        # Where the finer goal cannot be met, an X that meets tol is still an answer.
         with suppress(RiccatiError, RankError):
             if isinstance(finer := attempt(GOAL * grading), BackendResult):
                 return finer
@@ -106,7 +104,7 @@ def _grading(Q: Matrix, tol: float) -> float:
     if weights is None or not (weights > 0).any():
         return 1.0
     ratio = weights[weights > 0].min() / weights.max()
-    return min(max(float(ratio) * UNIFORM_SPREAD, FINEST / tol), 1.0)
+    return min(max(float(ratio) * UNIFORM_SPREAD, FINEST_GOAL / tol), 1.0)
 
 
 def _scales(equation: Equation) -> tuple[float, float]:

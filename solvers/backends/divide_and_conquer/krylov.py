@@ -1,4 +1,7 @@
-"""The extended Krylov method for K δX + δX Kᵀ − δX F δX + W diag(d) Wᵀ = 0, d of any sign."""
+"""K δX + δX Kᵀ − δX F δX + W diag(d) Wᵀ = 0, for a d of any sign, by an extended Krylov method.
+
+This is Algorithm 1 of Massei and Saluzzi.
+"""
 
 import math
 from contextlib import suppress
@@ -17,16 +20,17 @@ from solvers.support.errors import RiccatiError, StructureError
 # Shares of the error allowed: the Galerkin residual, and the truncation of its solution.
 GALERKIN, TRUNCATION = 0.7, 0.5
 # Residual directions that together weigh less than this share are not followed.
-IGNORED = 0.25
+DROPPED = 0.25
 # A projected solve costs the cube of the basis size, so let that grow by this much in between.
 LEAST_GROWTH, MOST_GROWTH = 0.06, 0.5
 # So many checks in a row without a projected solution, or without progress, end the search.
-PATIENCE = 10
-OVERSAMPLING, PROBES = 12, 24
+MAX_STALLED = 10
+# The residual is sketched with this many more columns than its expected rank.
+OVERSAMPLING = 12
 # Below this relative residual, Newton steps from the last projected solution beat a fresh solve.
-NEAR = 1e-2
+WARM_START_RESIDUAL = 1e-2
 # A projected closed loop this near a multiple of I needs no solves.
-EVEN = 0.1
+CLUSTERED = 0.1
 
 
 def solve_low_rank(
@@ -47,48 +51,46 @@ def solve_low_rank(
     directions = None
     start = space.V.T @ W
     constant = (start * d) @ start.T
-    least, unchecked, fruitless, previous = math.inf, 0, 0, None
-    near, is_even, wide = None, False, math.ceil(1.2 * len(d)) + OVERSAMPLING
+    least, next_steps, stalled, previous = math.inf, 0, 0, None
+    guess, is_clustered, width = None, False, math.ceil(1.2 * len(d)) + OVERSAMPLING
 
-    while fruitless < PATIENCE and len(space) <= max_basis:
-        for _ in range(unchecked):
+    while stalled < MAX_STALLED and len(space) <= max_basis:
+        for _ in range(next_steps):
             directions = space.frontier() if directions is None else directions
-            if not is_even:
+            if not is_clustered:
                 space.extend(solve(directions))
             space.extend(directions)
             directions = None
-        Y, inside = _solve_projected(space, constant, error, near)
-        fruitless, steps, unchecked = fruitless + 1, unchecked, 1
+        Y, inside = _solve_projected(space, constant, error, guess)
+        stalled, steps, next_steps = stalled + 1, next_steps, 1
         if Y is None:
-            # A larger space may hold the inputs' way to a mode that this one cannot stabilise.
-            directions, is_even = space.frontier(), False
+            # A mode that is uncontrollable in this space may be controllable in a larger one.
+            directions, is_clustered = space.frontier(), False
             if not directions.shape[1]:
                 break
             continue
 
         # Outside the space, the residual is EYVᵀ and its transpose, where E = KV − VT.
         floor = 4 * EPS * norm(space.T) * norm(Y) / len(space) ** 0.5
-        # A few probes measure it, and only its directions need as many as it has rank.
-        for width in (PROBES, wide) if steps and wide > 2 * PROBES else (wide,):
-            probes = rng.standard_normal((len(space), width)) / width**0.5
-            sketch = space.escape(2**0.5 * (Y @ probes if width < len(space) else Y))
-            residual = math.hypot(norm(sketch), inside)
-            if residual <= max(GALERKIN * error, floor):
-                return _truncated(space, Y, TRUNCATION * error)
+        probes = rng.standard_normal((len(space), width)) / width**0.5
+        sketch = space.outside_image(2**0.5 * (Y @ probes if width < len(space) else Y))
+        residual = math.hypot(norm(sketch), inside)
+        if residual <= max(GALERKIN * error, floor):
+            return _truncated(space, Y, TRUNCATION * error)
 
-        directions, _ = principal_directions(sketch, 0.0, IGNORED * error)
+        directions, _ = principal_directions(sketch, 0.0, DROPPED * error)
         del sketch
-        wide = math.ceil(1.2 * min(len(d), directions.shape[1])) + OVERSAMPLING
-        is_even = _is_even(space.T - space.times_F(Y).T)
+        width = math.ceil(1.2 * min(len(d), directions.shape[1])) + OVERSAMPLING
+        is_clustered = _has_clustered_poles(space.T - Y @ space.F)
         if residual < 0.8 * least:
-            least, fruitless = residual, 0
+            least, stalled = residual, 0
         if previous is not None and residual < previous:
             to_go = steps * math.log(residual / error) / math.log(previous / residual)
             doubling = len(space) / (2 * max(directions.shape[1], 1))
-            unchecked = math.ceil(
+            next_steps = math.ceil(
                 min(max(0.6 * to_go, LEAST_GROWTH * doubling), MOST_GROWTH * doubling)
             )
-        previous, near = residual, Y if residual <= NEAR * norm(constant) else None
+        previous, guess = residual, Y if residual <= WARM_START_RESIDUAL * norm(constant) else None
 
     if len(space) > max_basis:
         raise StructureError(
@@ -101,14 +103,14 @@ def solve_low_rank(
     )
 
 
-def _is_even(closed_loop: np.ndarray) -> bool:
+def _has_clustered_poles(closed_loop: np.ndarray) -> bool:
     """Whether all poles are so alike that a solve finds nothing that a product does not."""
     mean = np.trace(closed_loop) / len(closed_loop)
-    return norm(closed_loop - mean * np.eye(len(closed_loop))) < EVEN * norm(closed_loop)
+    return norm(closed_loop - mean * np.eye(len(closed_loop))) < CLUSTERED * norm(closed_loop)
 
 
 def _solve_projected(
-    space: Subspace, constant: np.ndarray, error: float, near: np.ndarray | None
+    space: Subspace, constant: np.ndarray, error: float, guess: np.ndarray | None
 ) -> tuple[np.ndarray | None, float]:
     """The solution of the projected equation and its residual norm, or None if it has none."""
     A, F = space.projected()
@@ -116,12 +118,12 @@ def _solve_projected(
     goal = error / 4
 
     def residual(Y: np.ndarray) -> float:
-        half = Y @ (A - space.times_F(Y) / 2)
+        half = Y @ (A - F @ Y / 2)
         return norm(half + half.T + Q)
 
-    if near is not None and len(A) > SMITH_SIZE and not has_closed_form(A, F):
+    if guess is not None and len(A) > SMITH_SIZE and not has_closed_form(A, F):
         with suppress(np.linalg.LinAlgError):
-            Y = solve_near(A, F, Q, np.pad(near, (0, len(A) - len(near))), goal)
+            Y = solve_near(A, F, Q, np.pad(guess, (0, len(A) - len(guess))), goal)
             if Y is not None:
                 return Y, residual(Y)
     for _, Y, _ in candidates(A, F, Q, goal):
@@ -137,7 +139,7 @@ def _solve_projected(
 def _truncated(space: Subspace, Y: np.ndarray, error: float) -> Factors:
     """Drop the eigenpairs of VYVᵀ that the residual misses least."""
     values, vectors = np.linalg.eigh(Y)
-    closed_loop = space.T - space.times_F(Y).T
+    closed_loop = space.T - Y @ space.F
     effects = 2 * np.abs(values) * np.linalg.norm(closed_loop @ vectors, axis=0)
     order = np.argsort(-effects)
     kept = order[: count_kept(effects[order], error)]

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.linalg import LinearOperator
 
 from solvers.backends.dense.solver import solve_dense
 from solvers.backends.divide_and_conquer.krylov import solve_low_rank
-from solvers.matrices.convert import diagonal_of
-from solvers.matrices.hss.node import block_diagonal
+from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.hss.node import Node, block_diagonal
 from solvers.matrices.low_rank import Factors, eigen_factors
 from solvers.matrices.operator import EPS, Apply, Matrix, norm
 from solvers.support.errors import RiccatiError, StructureError
@@ -41,17 +42,20 @@ class Part:
         handed up until it reaches a block that has.
     speed, rounding
         The size of the closed loop, and the residual norm that rounding alone causes.
+    rank
+        The highest rank of any one correction in the block.
     """
 
-    X: Matrix
+    X: LinearOperator
     solve: Apply
     defect: Factors
     speed: float
     rounding: float
+    rank: int = 0
 
 
 @dataclass
-class Context:
+class SolveContext:
     """What every node of one solve shares."""
 
     size: int
@@ -85,7 +89,7 @@ class Context:
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
 
 
-def solve_leaf(A: np.ndarray, F: np.ndarray, Q: np.ndarray, context: Context) -> Part:
+def solve_leaf(A: np.ndarray, F: np.ndarray, Q: np.ndarray, context: SolveContext) -> Part:
     size = len(A)
     tol = min(max(context.error(size) / (norm(Q) or 1.0), EPS), 0.5)
     defect = np.zeros((size, 0)), np.zeros(0)
@@ -95,26 +99,23 @@ def solve_leaf(A: np.ndarray, F: np.ndarray, Q: np.ndarray, context: Context) ->
         except RiccatiError:
             if size == context.size:
                 raise
-            X, defect = _solve_assisted(A, F, Q, tol, context.shift)
+            X, defect = _solve_regularised(A, F, Q, tol, context.shift)
         closed_loop = A - F @ X
+        inverse = invert(closed_loop.T - context.shift * np.eye(size))
     speed = float(np.linalg.norm(closed_loop, 1) * np.linalg.norm(closed_loop, np.inf)) ** 0.5
     speed = min(speed, norm(closed_loop))
     rounding = 4 * EPS * (norm(closed_loop) + norm(A)) * norm(X) / size**0.5
-    # The closed loop is inverted only if a solve is needed, and is not kept beyond that.
-    pending = [closed_loop]
-
-    @functools.cache
-    def inverse() -> np.ndarray:
-        with single_threaded():
-            return invert(pending.pop().T - context.shift * np.eye(size))
-
-    return Part(X, lambda block: inverse() @ block, defect, speed, rounding)
+    basis = np.zeros((size, 0))
+    return Part(HSSMatrix(Node(size, X, basis, basis)), inverse.__matmul__, defect, speed, rounding)
 
 
-def _solve_assisted(
+def _solve_regularised(
     A: np.ndarray, F: np.ndarray, Q: np.ndarray, tol: float, rate: float
 ) -> tuple[np.ndarray, Factors]:
-    """Lend inputs and weight to the modes that only the rest of the plant reaches or sees."""
+    """Add inputs and outputs that make the block stabilisable and detectable on its own.
+
+    Returns X, and the low-rank residual that this leaves in the block's true equation.
+    """
     margin = 1e-6 * rate
     f = float(np.abs(F).max()) or rate**2 / (float(np.abs(Q).max()) or 1.0)
     projectors = []
@@ -134,8 +135,8 @@ def couple(
     X0: Matrix,
     solve: Apply,
     residual: Factors,
-    add: Callable[[Factors, float], Matrix],
-    context: Context,
+    add: Callable[[Factors, float], LinearOperator],
+    context: SolveContext,
 ) -> Part:
     """Correct the block-diagonal X0 for the coupling between its parts.
 
@@ -170,18 +171,9 @@ def couple(
         with context.phase("compression"):
             X = add(correction, error / (2 * speed))
     rounding = math.hypot(*(part.rounding for part in parts))
-    return Part(
-        X, updated(solve, correction[0], _feedback(F, *correction)), defect, speed, rounding
-    )
-
-
-def _feedback(F: Matrix, W: np.ndarray, d: np.ndarray) -> Apply:
-    """The map −diag(d) WᵀF, with FW kept unless F is as cheap to apply as a diagonal."""
-    diagonal = diagonal_of(F)
-    if diagonal is not None:
-        return lambda block: -d[:, None] * (W.T @ (diagonal[:, None] * block))
-    rows = functools.cache(lambda: (F @ (W * -d)).T)
-    return lambda block: rows() @ block
+    W, d = correction
+    solve = updated(solve, W, lambda block: -d[:, None] * (W.T @ (F @ block)))
+    return Part(X, solve, defect, speed, rounding, max(len(d), *(part.rank for part in parts)))
 
 
 def updated(solve: Apply, U: np.ndarray, project: Apply) -> Apply:

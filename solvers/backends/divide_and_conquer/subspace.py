@@ -1,7 +1,5 @@
 """An orthonormal basis that grows, with the equation projected on it."""
 
-import functools
-
 import numpy as np
 
 from solvers.matrices.convert import diagonal_of
@@ -16,8 +14,6 @@ RESOLUTION = 1e-7
 # A pass that keeps this fraction of every direction leaves them orthogonal to working precision.
 SAFE = 0.2
 MAX_PASSES = 4
-# Up to this many columns, a second projection costs less than the test for symmetry.
-NARROW = 48
 
 
 class Subspace:
@@ -27,7 +23,7 @@ class Subspace:
         self._K, self._F = K, F
         self._store = np.zeros((2, 0, F.shape[0]))
         self.V, self.KV = self._store.transpose(0, 2, 1)
-        # A self-adjoint plant with F = fI needs one projection in place of three.
+        # F = fI needs no projection.
         diagonal = diagonal_of(F)
         self._f = diagonal[0] if diagonal is not None and not np.ptp(diagonal) else None
         self.T, self.F = np.zeros((2, 0, 0))
@@ -53,10 +49,7 @@ class Subspace:
         image, old = self._K(new), len(self)
         self._append(new, image)
         self._latest = old
-        columns = self.V.T @ image
-        mirrored = old > NARROW and self._f is not None and self._is_symmetric
-        rows = columns[:old].T if mirrored else new.T @ self.KV[:, :old]
-        self.T = np.hstack([np.vstack([self.T, rows]), columns])
+        self.T = np.hstack([np.vstack([self.T, new.T @ self.KV[:, :old]]), self.V.T @ image])
         if self._f is None:
             border = self.V.T @ (self._F @ new)
             self.F = np.hstack([np.vstack([self.F, border[:old].T]), border])
@@ -67,13 +60,6 @@ class Subspace:
         """The directions in which K leads out of the space from the block added last."""
         return self.outside(self.KV[:, self._latest :])
 
-    @functools.cached_property
-    def _is_symmetric(self) -> bool:
-        """Whether K is, to rounding. The final residual is that of the true equation anyway."""
-        block = np.random.default_rng(0).standard_normal((len(self.V), 3))
-        pairs = block.T @ (image := self._K(block))
-        return norm(pairs - pairs.T) <= 1e-14 * norm(image)
-
     def _append(self, new: np.ndarray, image: np.ndarray) -> None:
         old, total = len(self), len(self) + new.shape[1]
         if total > self._store.shape[1]:
@@ -82,13 +68,9 @@ class Subspace:
         self._store[0, old:total], self._store[1, old:total] = new.T, image.T
         self.V, self.KV = self._store[:, :total].transpose(0, 2, 1)
 
-    def escape(self, coordinates: np.ndarray) -> np.ndarray:
+    def outside_image(self, coordinates: np.ndarray) -> np.ndarray:
         """The part of KV times `coordinates` that lies outside the space."""
         return self.KV @ coordinates - self.V @ (self.T @ coordinates)
-
-    def times_F(self, Y: np.ndarray) -> np.ndarray:
-        """VᵀFV Y."""
-        return self.F @ Y if self._f is None else self._f * Y
 
     def projected(self) -> tuple[np.ndarray, np.ndarray]:
         """The projected A and F, with the symmetry that the closed form needs if they have it."""

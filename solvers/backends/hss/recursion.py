@@ -1,22 +1,31 @@
-"""The divide-and-conquer recursion of Massei and Saluzzi."""
+"""AᵀX + XA − XFX + Q = 0 by divide and conquer: Algorithm 2 of Massei and Saluzzi.
 
-from collections.abc import Sequence
+With X0 the block diagonal of the halves' solutions, δX = X − X0 solves a Riccati equation whose
+constant term 𝓡(X0) has low rank.
+"""
 
 import numpy as np
 
-from solvers.backends.divide_and_conquer.blocks import BlocksPlusLowRank, as_hss
-from solvers.backends.divide_and_conquer.parts import Context, Part, couple, solve_leaf, updated
+from solvers.backends.divide_and_conquer.parts import (
+    Part,
+    SolveContext,
+    couple,
+    solve_leaf,
+    updated,
+)
 from solvers.backends.hss.splitting import split
 from solvers.matrices.convert import to_dense
+from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.hss.arithmetic import add_low_rank
+from solvers.matrices.hss.compress import compress
 from solvers.matrices.low_rank import Factors
 from solvers.matrices.operator import Apply, Matrix, by_blocks
 from solvers.support.threads import single_threaded
 
-# Compression visits every node, so the corrections of several levels wait for it, up to this rank.
-WIDEST = 80
 
-
-def divide_and_conquer(A: Matrix, F: Matrix, Q: Matrix, leaf_size: int, context: Context) -> Part:
+def divide_and_conquer(
+    A: Matrix, F: Matrix, Q: Matrix, leaf_size: int, context: SolveContext
+) -> Part:
     """Solve both halves alone, then add the low-rank effect of their coupling."""
     size = A.shape[0]
     if size <= leaf_size:
@@ -31,19 +40,19 @@ def divide_and_conquer(A: Matrix, F: Matrix, Q: Matrix, leaf_size: int, context:
         lambda: divide_and_conquer(A1, F1, Q1, leaf_size, context),
         lambda: divide_and_conquer(A2, F2, Q2, leaf_size, context),
     )
-    X0 = BlocksPlusLowRank([half.X for half in halves])
+    X0 = HSSMatrix.block_diag(halves[0].X, halves[1].X)
     with context.phase("low-rank"), single_threaded(is_root):
         solve, residual = _coupling(X0, halves, dA, dF, dQ)
 
-    def add(correction: Factors, error: float) -> Matrix:
-        X = BlocksPlusLowRank(X0.blocks, correction)
-        return as_hss(X, error) if is_root or X.width > WIDEST else X
+    def add(correction: Factors, error: float) -> HSSMatrix:
+        W, d = correction
+        return HSSMatrix(compress(add_low_rank(X0.root, W, d, W), absolute=error))
 
     return couple(A, F, halves, X0, solve, residual, add, context)
 
 
 def _coupling(
-    X0: Matrix, halves: Sequence[Part], dA: Factors, dF: Factors, dQ: Factors
+    X0: Matrix, halves: list[Part], dA: Factors, dF: Factors, dQ: Factors
 ) -> tuple[Apply, Factors]:
     """The solver for the closed loop of X0, and 𝓡(X0) = δQ + δAᵀX0 + X0δA − X0δF X0.
 

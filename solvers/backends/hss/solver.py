@@ -8,9 +8,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from solvers.backends.divide_and_conquer.blocks import as_hss
 from solvers.backends.divide_and_conquer.driver import solve_checked, still_solves
-from solvers.backends.divide_and_conquer.parts import PARALLEL_SIZE, Context, Part
+from solvers.backends.divide_and_conquer.parts import PARALLEL_SIZE
 from solvers.backends.hss.recursion import divide_and_conquer
 from solvers.backends.hss.splitting import coupling_rank, of_low_rank, splittable
 from solvers.backends.sparsity import narrow_band
@@ -18,29 +17,30 @@ from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, backend_state
-from solvers.matrices.hss import HSSMatrix
+from solvers.matrices.hss.matrix import LOSSLESS_TOL, HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.support.arguments import check_count
 from solvers.support.threads import available_threads, run_both, single_threaded
 
 # Coefficients are compressed to this fraction of tol, but no finer than rounding allows.
-COMPRESSION, FINEST = 1e-3, 1e-14
+COMPRESSION = 1e-3
 
 
 class HSSState(NamedTuple):
-    """F and Q of the coefficients `source`, as they were compressed under these `options`."""
+    """F and Q of the coefficients `source`, as the `solver` compressed them."""
 
     source: Coefficients
-    options: tuple[float, int, int | None]
+    solver: Solver
     compressed: Coefficients
 
 
 @dataclass(frozen=True, kw_only=True)
 class HSSSolver(Solver):
-    """Divide and conquer (Massei and Saluzzi), in about O(n log n · rank²). X is an `HSSMatrix`.
+    """Divide and conquer (Massei and Saluzzi, Algorithm 2), in about O(n log n · rank²).
 
     For A, F and Q whose off-diagonal blocks have low rank, in any format: banded matrices, smooth
-    kernels, diagonal plus low rank. A may be non-symmetric, unstable and stiff.
+    kernels, diagonal plus low rank. A may be non-symmetric, unstable and stiff. X is an
+    `HSSMatrix`.
 
     Parameters
     ----------
@@ -78,7 +78,7 @@ class HSSSolver(Solver):
     def _limits(self, equation: Equation) -> tuple[float, int]:
         """The accuracy to which the coefficients are compressed, and the highest rank."""
         max_rank = self.max_rank or min(max(equation.size // 4, 64), 256)
-        return max(COMPRESSION * self.tol, FINEST), max_rank
+        return max(COMPRESSION * self.tol, LOSSLESS_TOL), max_rank
 
     def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         if unchanged := still_solves(self, equation, guess):
@@ -86,25 +86,17 @@ class HSSSolver(Solver):
         started = time.perf_counter()
         max_rank = self._limits(equation)[1]
         compressed = self._compressed(equation, backend_state(guess, HSSState))
-        A, F, Q = compressed.A, compressed.F, compressed.Q
         conversion = time.perf_counter() - started
-
-        def solve(context: Context) -> Part:
-            root = divide_and_conquer(A, F, Q, self.leaf_size, context)
-            root.X = root.X if isinstance(root.X, HSSMatrix) else as_hss(root.X, 0.0)
-            return root
-
+        solve = partial(
+            divide_and_conquer, compressed.A, compressed.F, compressed.Q, self.leaf_size
+        )
         with of_low_rank("a part of the equation"):
             found = solve_checked(equation, self.tol, self.leaf_size, solve, max_rank, compressed)
         found.stats["phases"]["conversion"] = conversion
         assert isinstance(found.X, HSSMatrix)
         found.stats["rank"] = found.X.rank
-        found.state = HSSState(equation.coefficients, self._options, compressed.coefficients)
+        found.state = HSSState(equation.coefficients, self, compressed.coefficients)
         return found
-
-    @property
-    def _options(self) -> tuple[float, int, int | None]:
-        return self.tol, self.leaf_size, self.max_rank
 
     def _compressed(self, equation: Equation, state: HSSState | None) -> Equation:
         accuracy, max_rank = self._limits(equation)
@@ -115,7 +107,7 @@ class HSSSolver(Solver):
         has_threads = available_threads() > 1
         with single_threaded():
             A = convert("A")
-            if state and state.source is equation.coefficients and state.options == self._options:
+            if state and state.source is equation.coefficients and state.solver == self:
                 return Equation.of(A, state.compressed)
             f, q = partial(convert, "F"), partial(convert, "Q")
             is_large = equation.size >= PARALLEL_SIZE and isinstance(equation.Q, np.ndarray)

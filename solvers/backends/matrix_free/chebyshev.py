@@ -1,12 +1,14 @@
 """Chebyshev series of a symmetric operator, of the least degree that meets a goal."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 
-from solvers.matrices.operator import Apply
+from solvers.equation.metric import Metric
+from solvers.matrices.operator import Apply, norm
 from solvers.support.errors import StructureError
 
 MAX_DEGREE = 8000
@@ -28,16 +30,11 @@ class Series:
         return len(self.coefficients) - 1
 
     def apply(
-        self,
-        product: Apply,
-        unit: float,
-        block: np.ndarray,
-        weights: np.ndarray | None = None,
-        slack: float = 1.0,
+        self, product: Apply, unit: float, block: np.ndarray, metric: Metric | None = None
     ) -> np.ndarray:
         """p(M / unit) times a block, where `product` multiplies by M into a new array.
 
-        M is self-adjoint in an inner product that the rows' `weights` give to a factor `slack`.
+        M is self-adjoint in the inner product of the inverse of the mass matrix `metric`, if any.
         """
         stretch, centre = self.mapping(unit)
         previous, current = block, 0.5 * (stretch * product(block) - centre * block)
@@ -50,7 +47,7 @@ class Series:
             following -= previous
             total += np.multiply(following, coefficient, out=scratch)
             previous, current = current, following
-        require_bounded(_squared(current, weights), slack * _squared(block, weights))
+        require_bounded(current, block, metric)
         return total
 
     def mapping(self, unit: float) -> tuple[float, float]:
@@ -59,17 +56,19 @@ class Series:
         return 4 / (width * unit), 2 * (self.high + self.low) / width
 
 
-def require_bounded(last: float, first: float) -> None:
-    """Compare squared norms. Inside the interval no Chebyshev polynomial exceeds 1."""
-    if not last <= 1.01 * first and first < np.inf:
+def require_bounded(last: np.ndarray, first: np.ndarray, metric: Metric | None) -> None:
+    """Check a recurrence's last term. Inside the interval, no Chebyshev polynomial exceeds 1."""
+    growth = 1.005
+    if metric is not None:
+        # The mass matrix's diagonal gives its norm up to a known factor.
+        last, first = (term.T / metric.diagonal**0.5 for term in (last, first))
+        growth *= (metric.high / metric.low) ** 0.5
+    limit = growth * norm(first)
+    if not norm(last) <= limit and limit < np.inf:
         raise StructureError(
             "A has eigenvalues outside the bounds that matrix_free used; correct the "
             "`spectrum` given with the equation, or use solver 'hss' or 'dense'"
         )
-
-
-def _squared(block: np.ndarray, weights: np.ndarray | None) -> float:
-    return np.einsum("ij,ij", block, block if weights is None else weights[:, None] * block)
 
 
 def fit(
@@ -101,8 +100,7 @@ def fit(
         if holds >= MAX_DEGREE:
             return None
         fails, holds = holds, 2 * holds
-    while holds - fails > 1:
-        middle = (fails + holds) // 2
-        good = truncated(coefficients, middle).error <= goal
-        fails, holds = (fails, middle) if good else (middle, holds)
-    return truncated(coefficients, holds)
+    degree = bisect_left(
+        range(holds), True, fails + 1, key=lambda k: truncated(coefficients, k).error <= goal
+    )
+    return truncated(coefficients, degree)

@@ -14,7 +14,7 @@ from solvers.matrices.native import compiled
 from solvers.matrices.operator import Matrix
 
 # On and above the main one: enough for the stencils of a grid in two and three dimensions.
-MOST = 7
+MAX_DIAGONALS = 7
 # What the kernels save on one control, and for each entry of A.
 SAVED_SECONDS, SAVED_PER_ENTRY = 3e-4, 6e-8
 
@@ -30,13 +30,13 @@ class Diagonals(NamedTuple):
     @classmethod
     def of(cls, A: Matrix) -> "Diagonals | None":
         """None without the kernels, or unless A is sparse, exactly symmetric and of this form."""
-        if not isinstance(A, sp.csr_array) or A.nnz > 2 * MOST * A.shape[0]:
+        if not isinstance(A, sp.csr_array) or A.nnz > 2 * MAX_DIAGONALS * A.shape[0]:
             return None
         kernels = compiled(SAVED_SECONDS + SAVED_PER_ENTRY * A.nnz)
         if kernels is None or A.indptr.dtype != A.indices.dtype:
             return None
         parts = map(np.ascontiguousarray, (A.indptr, A.indices, A.data))
-        offsets, values, *bounds = kernels.symmetric_diagonals(*parts, MOST)
+        offsets, values, *bounds = kernels.symmetric_diagonals(*parts, MAX_DIAGONALS)
         return cls(kernels, offsets, values, tuple(bounds)) if len(offsets) else None
 
     @property
@@ -75,10 +75,6 @@ def _by_columns(
     totals = []
     for vector in np.ascontiguousarray(block.T):
         total, last = kernel(series.coefficients, *series.mapping(unit), vector)
-        if metric is None:
-            require_bounded(last.dot(last), vector.dot(vector))
-        else:
-            first = vector.dot(vector / metric.diagonal) * metric.high / metric.low
-            require_bounded(last.dot(last / metric.diagonal), first)
+        require_bounded(last, vector, metric)
         totals.append(total)
     return totals[0][:, None] if len(totals) == 1 else np.reshape(totals, block.T.shape).T

@@ -3,8 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from solvers.backends.matrix_free.form import MatrixFreeState, SelfAdjointForm, symmetric_form
-from solvers.backends.matrix_free.scalar import scalar_function
+from solvers.backends.matrix_free.scalar_function import scalar_function
+from solvers.backends.matrix_free.self_adjoint import (
+    MatrixFreeState,
+    SelfAdjointForm,
+    symmetric_form,
+)
 from solvers.backends.matrix_free.square_root import square_root
 from solvers.backends.matrix_free.weights import scaled_weights
 from solvers.base import BackendResult, CostEstimate, Solver
@@ -15,8 +19,8 @@ from solvers.equation.solution import Solution, backend_state
 from solvers.matrices.operator import SymmetricOperator
 from solvers.transforms.standard_form import standard_form, with_mass
 
-# A product with X is dear where it has to be probed, so take few probes and a wide margin.
-PROBES = 4
+# A product with X is costly where it has to be probed, so take few probes and a wide margin.
+FEW_PROBES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +76,7 @@ class MatrixFreeSolver(Solver):
                 found.error = Y.residual / weights.low
             return found
         residual = probe_residual(
-            standard_form(equation), with_mass(X, equation.coefficients.mass), PROBES
+            standard_form(equation), with_mass(X, equation.coefficients.mass), FEW_PROBES
         )
         residual.require(self.tol)
         return BackendResult(X, residual.relative, stats, form.state)

@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from scipy.special import ellipj, ellipkm1
 
 from solvers.backends.matrix_free.chebyshev import Series, fit
-from solvers.backends.matrix_free.form import SelfAdjointForm
-from solvers.backends.matrix_free.scalar import (
+from solvers.backends.matrix_free.scalar_function import (
     Approximation,
     affordable_degree,
     round_up,
     scalar_function,
     too_stiff,
 )
+from solvers.backends.matrix_free.self_adjoint import SelfAdjointForm
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.formats import in_format_of
@@ -47,7 +47,7 @@ def square_root(form: SelfAdjointForm, goal: float) -> Approximation:
                 return form.times_A(form.A @ divided) + form.weights.Q @ divided
 
             def apply(block: np.ndarray) -> np.ndarray:
-                root = form.sum(series, squared, least, block)
+                root = series.apply(squared, least, block, form.metric)
                 return form.over_mass(form.times_A(block) + least**0.5 * root)
 
             residual = least * (series.error + 4 * EPS * ratio)
@@ -61,7 +61,7 @@ def _least_eigenvalue(form: SelfAdjointForm) -> float:
     """A positive lower bound on the spectrum of Ã² + Q̃."""
     least = form.weights.low + max(form.low, -form.high, 0.0) ** 2
     if least <= 1e-6 * form.weights.high and sp.issparse(form.A):
-        A, Q, metric = form.A, to_sparse(form.weights.Q), form.weights.metric
+        A, Q, metric = form.A, to_sparse(form.weights.Q), form.metric
         unit, high = (metric.diagonal**-0.5, metric.high) if metric else (np.ones(A.shape[0]), 1.0)
         A, Q = scaled(A, unit, unit), scaled(Q, unit, unit)
         least = max(least, eigenvalue_floor(sp.csr_array(A @ A / high + Q)) / high)
@@ -89,7 +89,7 @@ def _by_poles(form: SelfAdjointForm, least: float, ratio: float, goal: float) ->
             "A is too stiff for matrix_free unless FQ is a multiple of I; use solver 'hss'"
         )
     A, Q, c = form.A, to_sparse(form.weights.Q), form.weights.high
-    metric, goal = form.weights.metric, max(goal / 100, 1e-14)
+    metric, goal = form.metric, max(goal / 100, 1e-14)
     base = scalar_function(form, c, goal)
     M = sp.eye_array(A.shape[0], format="csr") if metric is None else metric.M
     uniform = c * M

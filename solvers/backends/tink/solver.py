@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from solvers.backends.sparsity import narrow_band, stiffness
-from solvers.backends.tink.equation import BandedEquation, TinkState, plus_transpose
-from solvers.backends.tink.newton import Newton
+from solvers.backends.tink.equation import BandedEquation
+from solvers.backends.tink.newton_kleinman import NewtonKleinman
 from solvers.backends.tink.start import stabilising_start
 from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.checks.stability import certify
@@ -32,7 +32,7 @@ SPREAD = 22
 
 @dataclass(frozen=True, kw_only=True)
 class TinkSolver(Solver):
-    """Truncated inexact Newton–Kleinman (Massei and Saluzzi), in O(n · bandwidth²).
+    """Truncated inexact Newton–Kleinman (Massei and Saluzzi, Algorithm 3), in O(n · bandwidth²).
 
     For banded A, F and Q whose X is nearly banded too, which holds when the closed loop is not
     stiff. A may be non-symmetric and unstable.
@@ -78,27 +78,26 @@ class TinkSolver(Solver):
         return CostEstimate(2e-3 + 1e-5 * equation.size * max(spread, 1), reason)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
-        banded = BandedEquation.convert(
-            equation, self.max_bandwidth, backend_state(guess, TinkState)
+        earlier = backend_state(guess, BandedEquation)
+        banded = BandedEquation.convert(equation, self.max_bandwidth, earlier)
+        newton = NewtonKleinman(
+            self.line_search, self.truncate, self.max_bandwidth, self.max_iterations
         )
-        newton = Newton(self.line_search, self.truncate, self.max_bandwidth, self.max_iterations)
         keep_freed_memory(WORKSPACE * 8 * equation.size)
         with single_threaded(), np.errstate(all="ignore"):
-            start = self._warm_start(guess)
-            if start is not None:
+            if guess and (X := to_banded(guess.X, self.max_bandwidth)) is not None:
+                start = X if guess.solver == self.name else X.plus_transpose() / 2
                 # A guess that does not stabilise leads elsewhere, and the check then refuses it.
                 with suppress(RiccatiError):
                     return self._solve_from(start, equation, banded, newton)
             return self._solve_from(stabilising_start(banded, newton), equation, banded, newton)
 
-    def _warm_start(self, guess: Solution | None) -> BandedMatrix | None:
-        if guess is None:
-            return None
-        X = to_banded(guess.X, self.max_bandwidth)
-        return X if X is None or guess.solver == self.name else plus_transpose(X) / 2
-
     def _solve_from(
-        self, start: BandedMatrix, equation: Equation, banded: BandedEquation, newton: Newton
+        self,
+        start: BandedMatrix,
+        equation: Equation,
+        banded: BandedEquation,
+        newton: NewtonKleinman,
     ) -> BackendResult:
         X = newton.converge(banded, start, self.tol / MARGIN)
         stats = {
@@ -111,7 +110,6 @@ class TinkSolver(Solver):
         }
         newton.residual.require(self.tol)
         has_margin = certify(equation, X, newton.residual, self.tol)
-        state = TinkState(equation.coefficients, self.max_bandwidth, banded)
         return BackendResult(
-            X, newton.residual.relative, stats, state, needs_error_estimate=not has_margin
+            X, newton.residual.relative, stats, banded, needs_error_estimate=not has_margin
         )

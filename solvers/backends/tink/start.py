@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from solvers.backends.dense.direct import scalar_solution
-from solvers.backends.tink.equation import BandedEquation, plus_transpose
-from solvers.backends.tink.newton import Newton
+from solvers.backends.tink.equation import BandedEquation
+from solvers.backends.tink.newton_kleinman import NewtonKleinman
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.spectrum import eigenvalue_floor, gershgorin_bounds
 from solvers.support.errors import StructureError
@@ -16,11 +16,11 @@ MAX_HALVINGS = 12
 ROUGH_TOL = 1e-2
 
 
-def stabilising_start(equation: BandedEquation, newton: Newton) -> BandedMatrix:
+def stabilising_start(equation: BandedEquation, newton: NewtonKleinman) -> BandedMatrix:
     """A diagonal start if one is proved to stabilise, else one found by continuation."""
     A, F, Q = equation.A, equation.F, equation.Q
     # No mode near state i grows faster than the right end of its Gershgorin disc.
-    symmetric = plus_transpose(A) / 2
+    symmetric = A.plus_transpose() / 2
     centres = symmetric.diagonal()
     growth = centres + np.abs(symmetric.diagonals).sum(axis=0) - np.abs(centres)
     weights = np.maximum(Q.diagonal(), 1e-2 * Q.diagonal().max())
@@ -42,19 +42,19 @@ def stabilising_start(equation: BandedEquation, newton: Newton) -> BandedMatrix:
 
 
 def _is_dissipative(matrix: BandedMatrix) -> bool:
-    return (-plus_transpose(matrix)).is_positive_definite()
+    return (-matrix.plus_transpose()).is_positive_definite()
 
 
-def _by_continuation(equation: BandedEquation, newton: Newton) -> BandedMatrix:
+def _by_continuation(equation: BandedEquation, newton: NewtonKleinman) -> BandedMatrix:
     """X = 0 stabilises A − sI for a large s. Solve, lower s as far as that X allows, and repeat."""
     A, F, Q = equation.A, equation.F, equation.Q
     rate = (gershgorin_bounds(F)[1] * Q.diagonal().max(initial=0.0)) ** 0.5
-    shift = max(gershgorin_bounds(plus_transpose(A) / 2)[1], 0.0) + (rate or 1.0)
+    shift = max(gershgorin_bounds(A.plus_transpose() / 2)[1], 0.0) + (rate or 1.0)
     if not equation.least_weight:
         # The proof that a lower shift is safe needs Q ≻ 0.
         extra = max(Q.diagonal().max(), 0.0) - min(gershgorin_bounds(Q)[0], 0.0) or 1.0
         Q = Q.add_diagonal(extra)
-    definite = BandedEquation(A, F, Q, eigenvalue_floor(Q))
+    definite = replace(equation, Q=Q, least_weight=eigenvalue_floor(Q))
     X = Q.resized(0) * 0.0
     for _ in range(MAX_SHIFTS):
         X = newton.converge(replace(definite, A=A.add_diagonal(-shift)), X, ROUGH_TOL)

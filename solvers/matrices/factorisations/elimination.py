@@ -1,7 +1,6 @@
 """Factorisations of band and sparse matrices. Each returns its solver and the bytes it holds."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -86,8 +85,8 @@ def _band_lu(diagonals: np.ndarray, width: int) -> Eliminated:
 def eliminate_sparse(matrix: sp.csc_array) -> Eliminated:
     """LU of a matrix that is already in a good symmetric order.
 
-    Pivots on the diagonal keep that order's fill and do not depend on units, so they come first.
-    If a trial solve shows that they lost accuracy, rows are evened out and exchanged.
+    Pivots on the diagonal keep that order's fill and do not depend on scaling, so they come first.
+    If a trial solve shows that they lost accuracy, rows are equilibrated and exchanged.
     """
     sizes = np.zeros(matrix.shape[0])
     with np.errstate(invalid="ignore"):
@@ -106,7 +105,7 @@ def eliminate_sparse(matrix: sp.csc_array) -> Eliminated:
     return solve if scale is None else unscaled(solve, scale), nbytes
 
 
-def _superlu(matrix: sp.csc_array, **options: Any) -> Eliminated:
+def _superlu(matrix: sp.csc_array, **options: object) -> Eliminated:
     try:
         lu = splu(matrix, **PANELS, **options)
     except RuntimeError as error:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -30,7 +29,7 @@ class Factor:
         self._solve, self.multiply = solve, multiply
         self.is_complex, self.nbytes = is_complex, nbytes
 
-    def solve(self, block: Any, transpose: bool = False) -> np.ndarray:
+    def solve(self, block: Matrix, transpose: bool = False) -> np.ndarray:
         """M⁻¹ or M⁻ᵀ times a real or complex vector or block, as a new array."""
         block = to_dense(block)
         if block.size == 0:
@@ -95,7 +94,7 @@ def dense_factor(matrix: np.ndarray) -> Factor:
     return Factor(solver, product_with(matrix), matrix.dtype.kind == "c", 2 * lu.nbytes)
 
 
-def require_regular(is_regular: Any) -> None:
+def require_regular(is_regular: bool | np.bool_) -> None:
     if not is_regular:
         raise SingularError("the matrix is singular, or has entries that are not finite")
 
@@ -105,7 +104,7 @@ def product_with(matrix: Matrix) -> Action:
 
 
 def row_scale(sizes: np.ndarray) -> np.ndarray | None:
-    """Powers of two that even out rows with these largest entries; None if they are even."""
+    """Powers of two that equilibrate rows with these largest entries; None if there is no need."""
     least, most = sizes.min(), sizes.max()
     require_regular(least > 0 and most < np.inf)
     return None if most <= ROW_SPREAD * least else np.ldexp(1.0, -np.frexp(sizes)[1])

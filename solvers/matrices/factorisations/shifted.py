@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_dense, to_sparse
-from solvers.matrices.factorisations.elimination import eliminate_band
+from solvers.matrices.factorisations.elimination import Eliminated, eliminate_band
 from solvers.matrices.factorisations.factor import Factor, dense_factor, product_with
 from solvers.matrices.factorisations.layout import Layout
 from solvers.matrices.hss import HSSMatrix
@@ -67,7 +66,7 @@ class Pencil:
             return _dense_factors(A, E)
         if isinstance(A, BandedMatrix) and E is None and A.bandwidth < size:
             values, mass, diagonal = A.diagonals, None, A.bandwidth
-            eliminate: Any = eliminate_band
+            eliminate: Callable[[np.ndarray], Eliminated] = eliminate_band
         else:
             sparse = [_canonical(matrix) for matrix in given]
             if any(matrix is None for matrix in sparse):
@@ -94,7 +93,7 @@ class Pencil:
 
         return factorise
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Factors cannot be pickled, and are quickly made again.
         return Pencil, (self.A, self.E, self.budget)
 

@@ -1,11 +1,15 @@
 """Exact sums and products of HSS trees with the same partition. Ranks add up."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
-from solvers.matrices.hss.node import Node, block_diagonal, couplings, times_blocks
+from solvers.matrices.hss.node import (
+    ArrayTree,
+    Node,
+    as_root,
+    block_diagonal,
+    couplings,
+    times_blocks,
+)
 
 
 def scale(node: Node, factor: float) -> Node:
@@ -56,20 +60,20 @@ def add(a: Node, b: Node) -> Node:
     return Node(a.size, D, U, V, tuple(map(add, a.children, b.children)))
 
 
-def low_rank_like(template: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray) -> Node:
-    """U diag(weights) Vᵀ with bases U and V, partitioned as `template`; symmetric if `V is U`."""
-    core, transfer = np.diag(weights), np.tile(np.eye(len(weights)), (2, 1))
-    branch = Node(0, couplings(core, core), transfer, transfer if V is U else transfer.copy())
-    return _low_rank(template, U, weights, V, branch)
+def add_low_rank(root: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray) -> Node:
+    """M + U diag(weights) Vᵀ. A symmetric tree stays so if `V is U`."""
+    return add(root, as_root(_low_rank(root, U, weights, V)))
 
 
-def _low_rank(node: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray, branch: Node) -> Node:
+def _low_rank(node: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray) -> Node:
+    """U diag(weights) Vᵀ with the bases U and V, partitioned as `node` is."""
     if not node.children:
         return Node(node.size, (U * weights) @ V.T, U, V)
     rows = np.split(U, [node.children[0].size])
     columns = rows if V is U else np.split(V, [node.children[0].size])
-    children = (_low_rank(node.children[k], rows[k], weights, columns[k], branch) for k in (0, 1))
-    return replace(branch, size=node.size, children=tuple(children))
+    children = tuple(map(_low_rank, node.children, rows, (weights, weights), columns))
+    D, transfer = couplings(*[np.diag(weights)] * 2), np.tile(np.eye(len(weights)), (2, 1))
+    return Node(node.size, D, transfer, transfer if V is U else transfer.copy(), children)
 
 
 def symmetrise(node: Node) -> Node:
@@ -88,13 +92,13 @@ def multiply(a: Node, b: Node) -> Node:
     return _product(a, b, _overlaps(a, b), np.zeros((0, 0)))
 
 
-def _overlaps(a: Node, b: Node) -> tuple[np.ndarray, list[Any]]:
+def _overlaps(a: Node, b: Node) -> ArrayTree:
     """V_aᵀU_b with both bases written out, for this node and then for those below."""
     below = list(map(_overlaps, a.children, b.children))
     return a.V.T @ times_blocks([overlap for overlap, _ in below], b.U), below
 
 
-def _product(a: Node, b: Node, overlaps: Any, outside: np.ndarray) -> Node:
+def _product(a: Node, b: Node, overlaps: ArrayTree, outside: np.ndarray) -> Node:
     """U_a `outside` V_bᵀ is what paths that leave this block and return add to it."""
     inner = [overlap for overlap, _ in overlaps[1]]
     paths = a.D @ times_blocks(inner, b.D) + a.U @ outside @ b.V.T

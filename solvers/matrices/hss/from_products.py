@@ -16,7 +16,7 @@ OVERSAMPLING = 16
 # Errors grow on the way up the tree, so the first pass is this much finer than the result.
 FIRST_PASS = 1 / 30
 # What rounding in the products and in the elimination leaves of each sample.
-NOISE = 2e-14
+SAMPLE_NOISE = 2e-14
 
 
 class _TooFewSamples(Exception):
@@ -30,7 +30,7 @@ class _Samples:
     inputs: np.ndarray
     outputs: np.ndarray
 
-    def explain(self) -> tuple[np.ndarray, np.ndarray]:
+    def least_squares(self) -> tuple[np.ndarray, np.ndarray]:
         """The best fit of the outputs by these rows' own inputs, and what is left of them."""
         basis, triangle = np.linalg.qr(self.inputs.T)
         coordinates = self.outputs @ basis
@@ -54,7 +54,7 @@ def from_products(
         forward = _Samples(right, as_array(operator @ right, "the operator's product"))
         backward = _Samples(left, as_array(operator.T @ left, "the operator's product"))
         scale = norm(forward.outputs) / count**0.5
-        error = max(FIRST_PASS * tol, NOISE) * scale
+        error = max(FIRST_PASS * tol, SAMPLE_NOISE) * scale
         try:
             root = _sample(partition, 0, forward, backward, error, is_root=True)[0]
         except _TooFewSamples:
@@ -94,10 +94,10 @@ def _sample(
     spare = forward.inputs.shape[1] - max(len(forward.inputs), len(backward.inputs))
     if spare < OVERSAMPLING:
         raise _TooFewSamples
-    fit, outside = forward.explain()
+    fit, outside = forward.least_squares()
     if is_root:
         return Node(size, fit, fit[:, :0], fit.T[:, :0], children), forward, backward
-    transposed_fit, transposed_outside = backward.explain()
+    transposed_fit, transposed_outside = backward.least_squares()
     U, V = _range(outside, spare, error), _range(transposed_outside, spare, error)
     # Each fit is right except along its basis. What both miss is left to the parent.
     D = fit + U @ (U.T @ (transposed_fit.T - fit))

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,11 +12,11 @@ from solvers.matrices.hss import LEAF_SIZE, HSSMatrix
 from solvers.matrices.hss.node import Node, as_root, couplings, half
 from solvers.matrices.operator import Apply, Operator
 
-# Up to this width a cluster is interpolated by a polynomial, whose degree grows with the width.
-NARROW = 1.5
+# A panel is a run of points up to this wide. A wider one would need a higher polynomial degree.
+PANEL_WIDTH = 1.5
 # The spacing of proxy points, in asinh(distance from the cluster).
 PROXY_SPACING = 0.12
-# Up to this many narrow clusters, interpolating each of them whole beats a hierarchy.
+# Up to this many panels, interpolating each of them whole beats a hierarchy.
 MOST_PANELS = 24
 TOL = 1e-12
 
@@ -34,7 +33,7 @@ class KernelLaplacian(HSSMatrix):
     def __init__(self, kernel: Apply, sorted_points: np.ndarray, weight: float) -> None:
         Operator.__init__(self, len(sorted_points))
         self._given, self._weight = (kernel, sorted_points), weight
-        self._panels = _panels(sorted_points, TOL)
+        self._panels = _panels(sorted_points)
         if self._panels:
             nodes = np.concatenate([nodes for _, _, nodes, _ in self._panels])
             transform = scipy.linalg.block_diag(*(transform for *_, transform in self._panels))
@@ -63,15 +62,15 @@ class KernelLaplacian(HSSMatrix):
         return self._kernel_times(block) - self.sums[:, None] * block
 
 
-def _panels(points: np.ndarray, tol: float) -> list[tuple[Any, ...]]:
+def _panels(points: np.ndarray) -> list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
     """Narrow runs of points, each with its `_interpolation`; none if there would be too many."""
     ends = [0]
     while ends[-1] < len(points):
         if len(ends) > MOST_PANELS:
             return []
-        ends.append(int(np.searchsorted(points, points[ends[-1]] + NARROW, "right")))
+        ends.append(int(np.searchsorted(points, points[ends[-1]] + PANEL_WIDTH, "right")))
     runs = (slice(*pair) for pair in itertools.pairwise(ends))
-    return [(run, *_interpolation(points[run], points[run][[0, -1]], tol)) for run in runs]
+    return [(run, *_interpolation(points[run])) for run in runs]
 
 
 def kernel_matrix(kernel: Apply, sorted_points: np.ndarray, tol: float = TOL) -> HSSMatrix:
@@ -99,23 +98,15 @@ def _build(
         coupling = kernel(left[:, None] - right)
         children, sources = (first, second), np.concatenate([left, right])
         D = couplings(coupling, coupling.T)
-    low, high = float(points[0]), float(points[-1])
-    if high - low <= NARROW:
-        basis, nodes, transform = _interpolation(sources, (low, high), tol)
-        is_fewer = len(nodes) < len(sources)
-        skeleton, U = (nodes, basis.T @ transform) if is_fewer else (sources, np.eye(len(sources)))
-    else:
-        offsets = np.vstack(
-            [sources - low + distances[:, None], high - sources + distances[:, None]]
-        )
-        skeleton, U = _select(sources, kernel(offsets), tol)
+    offsets = sources - points[0] + distances[:, None], points[-1] - sources + distances[:, None]
+    skeleton, U = _select(sources, kernel(np.vstack(offsets)), tol)
     return Node(len(points), D, U, U, children), skeleton
 
 
-def _interpolation(points: np.ndarray, ends: Any, tol: float) -> tuple[np.ndarray, ...]:
-    """An interval's Chebyshev polynomials at the points, its nodes, and their transform."""
-    middle, radius = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
-    count = math.ceil(math.log(4 / tol) / math.asinh(1 / radius)) if radius > tol else 1
+def _interpolation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A panel's Chebyshev polynomials at its points, its nodes, and their transform."""
+    middle, radius = (points[0] + points[-1]) / 2, (points[-1] - points[0]) / 2
+    count = math.ceil(math.log(4 / TOL) / math.asinh(1 / radius)) if radius > TOL else 1
     nodes, transform = _chebyshev(count)
     basis = chebvander((points - middle) / (radius or 1.0), count - 1).T
     return basis, middle + radius * nodes, transform

@@ -1,9 +1,8 @@
-"""The public face of the HSS format."""
-
-from typing import Any
+"""Hierarchically semiseparable (HSS) matrices: the public class, which validates its input."""
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from solvers.matrices.banded import BandedMatrix
@@ -22,14 +21,14 @@ from solvers.matrices.hss.node import (
 )
 from solvers.matrices.hss.ulv import ULV, is_positive_definite
 from solvers.matrices.low_rank import Factors
-from solvers.matrices.operator import Operator, is_real
+from solvers.matrices.operator import Matrix, MatrixLike, Operator, is_real
 from solvers.support.arguments import as_array, check_count, check_tolerance
 from solvers.support.errors import InputError
 
 LEAF_SIZE = 128
 TOL = 1e-12
-# For moving a matrix to another's partition, which should lose nothing but rounding.
-FINEST = 1e-14
+# The tolerance of a conversion that should lose nothing but rounding.
+LOSSLESS_TOL = 1e-14
 
 
 class HSSMatrix(Operator):
@@ -53,7 +52,7 @@ class HSSMatrix(Operator):
     @classmethod
     def from_dense(
         cls,
-        matrix: Any,
+        matrix: MatrixLike,
         *,
         tol: float = TOL,
         leaf_size: int = LEAF_SIZE,
@@ -72,7 +71,7 @@ class HSSMatrix(Operator):
 
     @classmethod
     def from_banded(
-        cls, bands: Any, lower: int, upper: int, *, leaf_size: int = LEAF_SIZE
+        cls, bands: ArrayLike, lower: int, upper: int, *, leaf_size: int = LEAF_SIZE
     ) -> "HSSMatrix":
         """From the layout of `scipy.linalg.solve_banded`: (i, j) is ``bands[upper + i - j, j]``."""
         check_count("lower", lower, 0)
@@ -82,11 +81,11 @@ class HSSMatrix(Operator):
             raise InputError(f"bands must have {lower + upper + 1} rows, not shape {bands.shape}")
         offsets = np.arange(upper, -lower - 1, -1)
         matrix = sp.dia_array((bands, offsets), shape=(bands.shape[1],) * 2)
-        return cls.from_sparse(matrix, tol=FINEST, leaf_size=leaf_size)
+        return cls.from_sparse(matrix, tol=LOSSLESS_TOL, leaf_size=leaf_size)
 
     @classmethod
     def from_low_rank(
-        cls, U: Any, V: Any, *, diagonal: Any = 0.0, leaf_size: int = LEAF_SIZE
+        cls, U: ArrayLike, V: ArrayLike, *, diagonal: ArrayLike = 0.0, leaf_size: int = LEAF_SIZE
     ) -> "HSSMatrix":
         """diag(`diagonal`) + U Vᵀ, exactly."""
         size = len(np.atleast_1d(as_array(U, "U")))
@@ -96,7 +95,7 @@ class HSSMatrix(Operator):
     @classmethod
     def from_products(
         cls,
-        operator: Any,
+        operator: MatrixLike,
         *,
         tol: float = TOL,
         leaf_size: int = LEAF_SIZE,
@@ -142,7 +141,7 @@ class HSSMatrix(Operator):
         if not root.children:
             if root.size == 1:
                 raise InputError("a 1 × 1 matrix cannot be split")
-            return self.from_dense(root.D, tol=FINEST, leaf_size=root.size - 1).split()
+            return self.from_dense(root.D, tol=LOSSLESS_TOL, leaf_size=root.size - 1).split()
         (first, top, left), (second, bottom, right) = root.halves()
 
         def factors(rows: Node, coupling: np.ndarray, columns: Node) -> Factors:
@@ -158,7 +157,7 @@ class HSSMatrix(Operator):
         check_tolerance("tol", tol)
         return HSSMatrix(compress(self.root, relative=tol))
 
-    def add_diagonal(self, values: Any) -> "HSSMatrix":
+    def add_diagonal(self, values: ArrayLike) -> "HSSMatrix":
         """M + diag(values); a scalar is a shift."""
         values = as_array(values, "the diagonal")
         if values.shape not in ((), self.shape[:1]):
@@ -172,26 +171,26 @@ class HSSMatrix(Operator):
         """diag(left) M diag(right), exactly."""
         return HSSMatrix(arithmetic.scale_sides(self.root, left, right))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # Version 0.1 stored the tree under another name.
         super().__setstate__({"root" if key == "_root" else key: v for key, v in state.items()})
 
-    def add_low_rank(self, U: Any, V: Any) -> "HSSMatrix":
+    def add_low_rank(self, U: ArrayLike, V: ArrayLike) -> "HSSMatrix":
         """M + U Vᵀ."""
-        U, V = (a[:, None] if a.ndim == 1 else a for a in (as_array(U, "U"), as_array(V, "V")))
+        U, V = as_array(U, "U"), as_array(V, "V")
+        U, V = (a[:, None] if a.ndim == 1 else a for a in (U, V))
         if U.ndim != 2 or U.shape != V.shape or len(U) != self.shape[0]:
             raise InputError(
                 f"U and V must have {self.shape[0]} rows and equally many columns, but have "
                 f"shapes {U.shape} and {V.shape}"
             )
-        update = as_root(arithmetic.low_rank_like(self.root, U, np.ones(U.shape[1]), V))
-        return HSSMatrix(arithmetic.add(self.root, update))
+        return HSSMatrix(arithmetic.add_low_rank(self.root, U, np.ones(U.shape[1]), V))
 
     def ulv(self) -> ULV:
         """Factorise once for each of M and Mᵀ; the result has ``solve(b, transpose=False)``."""
         return ULV(self.root)
 
-    def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
+    def solve(self, b: ArrayLike, *, transpose: bool = False) -> np.ndarray:
         """Solve Mx = b, or Mᵀx = b. For repeated solves, keep the result of `ulv`."""
         return (self.T if transpose else self).ulv().solve(b)
 
@@ -200,14 +199,14 @@ class HSSMatrix(Operator):
         root = self.root
         return is_positive_definite(root if root.symmetric else arithmetic.symmetrise(root))
 
-    def dot(self, other: Any) -> Any:
+    def dot(self, other: MatrixLike) -> Matrix:
         if isinstance(other, HSSMatrix):
             return HSSMatrix(arithmetic.multiply(self.root, self._aligned(other)))
         if is_real(other):
             return HSSMatrix(arithmetic.scale(self.root, float(as_array(other, "the factor"))))
         return super().dot(other)
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: LinearOperator) -> LinearOperator:
         if isinstance(other, HSSMatrix):
             return HSSMatrix(arithmetic.add(self.root, self._aligned(other)))
         return super().__add__(other)
@@ -218,7 +217,7 @@ class HSSMatrix(Operator):
         partition = self.root.partition()
         if other.root.partition() == partition:
             return other.root
-        return from_products(other, partition, tol=FINEST)
+        return from_products(other, partition, tol=LOSSLESS_TOL)
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         return multiply_block(self.root, block)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 # The partition alone: a leaf's size, or a pair of partitions.
-Partition = Any
+Partition = int | tuple["Partition", ...]
+# An array for a node, and the same for each of its children.
+ArrayTree = tuple[np.ndarray, Sequence["ArrayTree"]]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -83,7 +84,9 @@ def couplings(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
     return D
 
 
-def change_bases(node: Node, rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) -> Any:
+def change_bases(
+    node: Node, rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]
+) -> np.ndarray:
     """A node's D with each child's row and column coordinates multiplied by the given matrices."""
     if not node.children:
         return node.D
@@ -119,18 +122,18 @@ def multiply_block(root: Node, block: np.ndarray) -> np.ndarray:
     return product
 
 
-def _gather(node: Node, block: np.ndarray) -> tuple[np.ndarray, Any]:
+def _gather(node: Node, block: np.ndarray) -> ArrayTree:
     """What the node's D multiplies, and the same for its children."""
     if not node.children:
-        return block, None
+        return block, ()
     first, second = node.children
     below = _gather(first, block[: first.size]), _gather(second, block[first.size :])
     return np.concatenate([first.V.T @ below[0][0], second.V.T @ below[1][0]]), below
 
 
-def _spread(node: Node, gathered: Any, outside: np.ndarray, product: np.ndarray) -> None:
+def _spread(node: Node, gathered: ArrayTree, outside: np.ndarray, product: np.ndarray) -> None:
     own, below = gathered
-    if below is None:
+    if not below:
         np.add(node.D @ own, node.U @ outside, out=product)
         return
     local = node.D @ own + node.U @ outside

@@ -1,14 +1,21 @@
-"""The ULV factorisation (Chandrasekaran, Gu and Pals), and its symmetric cousin as a test."""
+"""The ULV factorisation (Chandrasekaran, Gu and Pals), and a Cholesky test of definiteness."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack, solve_triangular
 
 from solvers.matrices.errors import SingularError
-from solvers.matrices.hss.node import Node, block_diagonal, change_bases, times_blocks, transpose
+from solvers.matrices.hss.node import (
+    ArrayTree,
+    Node,
+    block_diagonal,
+    change_bases,
+    times_blocks,
+    transpose,
+)
 from solvers.matrices.operator import EPS, norm
 from solvers.support.arguments import as_array
 from solvers.support.errors import InputError
@@ -18,8 +25,8 @@ from solvers.support.errors import InputError
 class _Step:
     """One node's elimination.
 
-    Q turns the block's equations so that all but the first `kept` involve no outside unknown.
-    P turns its unknowns so that those equations form the lower triangle L.
+    Q rotates the block's equations so that all but the first `kept` involve no outside unknown.
+    P rotates its unknowns so that those equations form the lower triangle L.
     """
 
     node: Node
@@ -45,7 +52,7 @@ class ULV:
         if not least > 4 * EPS * largest:
             raise SingularError("the HSS matrix is singular to working precision")
 
-    def solve(self, b: Any, *, transpose: bool = False) -> np.ndarray:
+    def solve(self, b: ArrayLike, *, transpose: bool = False) -> np.ndarray:
         """Solve Mx = b, or Mᵀx = b, for a vector or a block."""
         b = as_array(b, "b")
         size = self._root.node.size
@@ -74,20 +81,20 @@ def _factorise(
 
     Q, U = np.linalg.qr(times_blocks(rows, node.U), mode="complete")
     kept = min(U.shape)
-    gone = len(D) - kept
-    turned = Q.T @ D
-    P, triangle = np.linalg.qr(turned[kept:].T, mode="complete")
-    L, remaining, V = triangle[:gone].T, turned[:kept] @ P, P.T @ V
-    if gone:
+    eliminated = len(D) - kept
+    rotated = Q.T @ D
+    P, triangle = np.linalg.qr(rotated[kept:].T, mode="complete")
+    L, remaining, V = triangle[:eliminated].T, rotated[:kept] @ P, P.T @ V
+    if eliminated:
         scales.append((lapack.dtrcon(L, uplo="L")[0] * np.linalg.norm(L, 1), norm(D)))
     steps = [entry[0] for entry in below]
-    step = _Step(node, steps, kept, Q, P, L, remaining[:, :gone], V[:gone].T, between)
-    return step, remaining[:, gone:], U[:kept], V[gone:]
+    step = _Step(node, steps, kept, Q, P, L, remaining[:, :eliminated], V[:eliminated].T, between)
+    return step, remaining[:, eliminated:], U[:kept], V[eliminated:]
 
 
-def _eliminate(step: _Step, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+def _eliminate(step: _Step, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, ArrayTree]:
     """The kept right side, the eliminated unknowns' effect outside, and those unknowns."""
-    outward: Any = 0.0
+    outward: np.ndarray | float = 0.0
     below = []
     if step.below:
         below = list(map(_eliminate, step.below, np.split(b, [step.node.children[0].size])))
@@ -100,7 +107,7 @@ def _eliminate(step: _Step, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]
     return b[: step.kept] - step.on_kept @ z, outward + step.on_outside @ z, found
 
 
-def _substitute(step: _Step, found: Any, kept: np.ndarray) -> np.ndarray:
+def _substitute(step: _Step, found: ArrayTree, kept: np.ndarray) -> np.ndarray:
     x = step.P @ np.vstack([found[0], kept])
     if not step.below:
         return x

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from solvers.equation.arithmetic import joined
-from solvers.matrices.exponential import REACH, TERMS
+from solvers.matrices.exponential import TAYLOR_NORM, TERMS
 from solvers.matrices.operator import EPS, norm, symmetric_part
 from solvers.transforms.dense_balancing import BalancedPlant, solve, without_cross_term
 from solvers.variants.discrete.stage import Stage, held_stage
@@ -68,7 +68,7 @@ class ContinuousProblem(_Problem):
     def _prepare(self, remaining: float) -> DoublingTable:
         # The first time asked for is a power of two of steps, and often the only one.
         length = norm(self._hamiltonian) * remaining
-        self._step = math.ldexp(remaining, -math.frexp(length / REACH)[1])
+        self._step = math.ldexp(remaining, -math.frexp(length / TAYLOR_NORM)[1])
         powers = np.empty((TERMS, *self._hamiltonian.shape))
         powers[0], known = self._step * self._hamiltonian, 1
         while known < TERMS:

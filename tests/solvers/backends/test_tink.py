@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 from benchmarks.problems import allen_cahn_test, banded_test, line_search_test, tridiagonal
 from solvers.backends.tink import TinkSolver
-from solvers.backends.tink.line_search import step_length
+from solvers.backends.tink.newton_kleinman import step_length
 from solvers.equation.equation import Equation
 from solvers.matrices.banded import BandedMatrix
 from solvers.support.errors import RiccatiError, StructureError

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from solvers.backends.dense.direct import scalar_solution
 from solvers.backends.matrix_free.chebyshev import MAX_DEGREE, Series, fit
-from solvers.backends.matrix_free.form import SelfAdjointForm
+from solvers.backends.matrix_free.self_adjoint import SelfAdjointForm
 from solvers.matrices.convert import bandwidth_of
 from solvers.matrices.factorisations.elimination import BAND_LIMIT
 from solvers.matrices.operator import EPS, Apply, Matrix
@@ -18,7 +18,7 @@ from solvers.support.errors import StructureError
 # Bounds are rounded outward to this many steps an octave, so that nearby states share a series.
 STEPS_PER_OCTAVE = 8
 # Up to this degree, a polynomial beats even the solves with a tridiagonal matrix.
-SHORT = 40
+LOW_DEGREE = 40
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,12 @@ def scalar_function(form: SelfAdjointForm, c: float, goal: float) -> Approximati
     expected = math.log(1 / goal) * math.sqrt(high - low) / 2
     series = None
     # With a mass matrix, only the series of solves has a compiled kernel.
-    prefers_solves = form.diagonals is not None and form.weights.metric is not None
-    if not prefers_solves and (expected <= SHORT or expected <= affordable_degree(form)):
+    prefers_solves = form.diagonals is not None and form.metric is not None
+    if not prefers_solves and (expected <= LOW_DEGREE or expected <= affordable_degree(form)):
         series = _polynomial(low, high, max(goal, 16 * EPS * (1 - low + high) * (1 + abs(high))))
-    if series is not None and (series.degree <= SHORT or series.degree <= affordable_degree(form)):
+    if series is not None and (
+        series.degree <= LOW_DEGREE or series.degree <= affordable_degree(form)
+    ):
         polynomial = form.polynomial(series, unit)
         return Approximation(
             lambda block: unit * polynomial(block),
@@ -69,11 +71,13 @@ def affordable_degree(form: SelfAdjointForm) -> float:
         return MAX_DEGREE
     if not sp.issparse(A):
         return 200
-    if form.weights.metric is not None:
-        # Each product takes a solve with M, which is as dear as one with the shifted matrix.
-        return SHORT
+    if form.metric is not None:
+        # Each product takes a solve with M, which is as costly as one with the shifted matrix.
+        return LOW_DEGREE
     bandwidth = form.diagonals.offsets.max() if form.diagonals else bandwidth_of(A) or 0
-    return SHORT * bandwidth if bandwidth <= BAND_LIMIT // 8 else 200 + 2 * math.sqrt(A.shape[0])
+    return (
+        LOW_DEGREE * bandwidth if bandwidth <= BAND_LIMIT // 8 else 200 + 2 * math.sqrt(A.shape[0])
+    )
 
 
 def too_stiff() -> StructureError:

@@ -1,10 +1,15 @@
-"""The outer iteration: inexact Newton–Kleinman steps on bands that follow the residual."""
+"""Truncated inexact Newton–Kleinman: Algorithm 3 of Massei and Saluzzi.
+
+Each step solves A_clᵀD + DA_cl + 𝓡(X) = 0 roughly, within a band, and truncates X + λD.
+"""
 
 import math
 from dataclasses import dataclass, field
 
-from solvers.backends.tink.equation import BandedEquation, plus_transpose
-from solvers.backends.tink.line_search import step_length
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from solvers.backends.tink.equation import BandedEquation
 from solvers.backends.tink.lyapunov import MAX_ITERATIONS, solve_in_band
 from solvers.checks.residual import Residual
 from solvers.matrices.banded import BandedMatrix
@@ -19,10 +24,12 @@ LOOSEST, TIGHTEST = 0.1, 1e-3
 MAX_PASSES = 20
 # The band that X will need is forecast once it is this wide, and may be off by this factor.
 FORECAST_FROM, FORECAST_SLACK = 16, 1.25
+# A shorter step makes no headway; the full step then leaves the plateau.
+SHORTEST_STEP = 0.01
 
 
 @dataclass
-class Newton:
+class NewtonKleinman:
     """One solve: the options, and the counts so far."""
 
     line_search: str
@@ -40,16 +47,14 @@ class Newton:
 
     def converge(self, equation: BandedEquation, X: BandedMatrix, tol: float) -> BandedMatrix:
         """Iterate from a stabilising X until the relative residual is within `tol`."""
-        constant, size_of_A = equation.Q.norm(), equation.A.norm()
+        constant, rows_of_A = equation.Q.norm(), row_norms(equation.A.diagonals.T)
         for step in range(self.max_iterations + 1):
             FX = equation.F @ X
             R = equation.residual(X, FX)
             size = R.norm()
-            terms = (size_of_A + FX.norm()) * X.norm() + constant
-            if 32 * EPS * terms > tol * constant:
-                # Rounding may set the goal, so measure it row by row.
-                a, fx, x = (row_norms(M.diagonals.T) for M in (equation.A, FX, X))
-                terms = norm((a + fx) * x) + constant
+            # Rounding errors scale with the terms of the equation, measured row by row.
+            closed_loop_rows = rows_of_A + row_norms(FX.diagonals.T)
+            terms = norm(closed_loop_rows * row_norms(X.diagonals.T)) + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
             self.history.append((size / (constant or terms or 1.0), X.bandwidth))
             if size <= goal:
@@ -66,9 +71,12 @@ class Newton:
             speed = max(map(abs, gershgorin_bounds(closed_loop)))
             D = self._correction(equation, FX, closed_loop, speed, R, allowed)
             if self.line_search == "every" or (self.line_search == "first" and step == 0):
-                D = self._shortened(equation.F, closed_loop, D, R, allowed)
+                FD = equation.F @ D
+                # The best step length is 1 where the quadratic term DFD hardly counts.
+                if max(map(abs, gershgorin_bounds(FD))) * D.norm() > max(allowed, size / 100):
+                    D = D * step_length(R, (D @ closed_loop).plus_transpose() + R, D @ FD)
             # Cut as much as adds a small share to the residual allowed, and keeps it below Q.
-            X = self._cut(X + D, min(allowed, equation.least_weight or allowed) / (4 * speed))
+            X = self._truncated(X + D, min(allowed, equation.least_weight or allowed) / (4 * speed))
             self._forecast(X, goal / (2 * speed))
             self.iterations += 1
         raise RiccatiError(
@@ -89,11 +97,11 @@ class Newton:
         D, L, bandwidth = R.resized(0) * 0.0, R, 0
         for _ in range(MAX_PASSES):
             before = L.norm()
-            C = equation.A - self._cut(FX, 0.1 * FX.norm() * allowed / before)
+            C = equation.A - self._truncated(FX, 0.1 * FX.norm() * allowed / before)
             # Asymmetry this slight is within what the next pass or step corrects anyway.
             symmetric = (C - C.T).norm() <= 1e-8 * C.norm()
             self.inner_solver = "cg" if symmetric else "gmres"
-            needed = self._cut(L, allowed / 4).bandwidth
+            needed = self._truncated(L, allowed / 4).bandwidth
             if needed > bandwidth or bandwidth == 0:
                 bandwidth = self._widened(bandwidth, needed, D.shape[0])
             more, count = solve_in_band(C, L, bandwidth, 0.7 * allowed, symmetric)
@@ -104,7 +112,7 @@ class Newton:
             spill = 2 * speed * norm(more.diagonals[0])
             if count < MAX_ITERATIONS and spill <= allowed < equation.least_weight / 10:
                 return D
-            L = plus_transpose(D @ closed_loop, R)
+            L = (D @ closed_loop).plus_transpose() + R
             if L.norm() <= allowed:
                 if not 0 < equation.least_weight <= gershgorin_bounds(L)[1]:
                     return D
@@ -124,20 +132,6 @@ class Newton:
         self.widest = max(self.widest, bandwidth)
         return bandwidth
 
-    def _shortened(
-        self,
-        F: BandedMatrix,
-        closed_loop: BandedMatrix,
-        D: BandedMatrix,
-        R: BandedMatrix,
-        allowed: float,
-    ) -> BandedMatrix:
-        """D times the best step length. That is 1 where the quadratic term DFD hardly counts."""
-        FD = F @ D
-        if max(map(abs, gershgorin_bounds(FD))) * D.norm() <= max(allowed, R.norm() / 100):
-            return D
-        return D * step_length(R, plus_transpose(D @ closed_loop, R), D @ FD)
-
     def _forecast(self, X: BandedMatrix, negligible: float) -> None:
         """Give up now if the entries' exponential decay reaches `negligible` too far out."""
         if X.bandwidth < FORECAST_FROM or X.shape[0] <= self.max_bandwidth + 1:
@@ -149,7 +143,7 @@ class Newton:
         if near > far and quarter * math.log(far / negligible) > room * math.log(near / far):
             raise self._too_wide()
 
-    def _cut(self, matrix: BandedMatrix, error: float) -> BandedMatrix:
+    def _truncated(self, matrix: BandedMatrix, error: float) -> BandedMatrix:
         return matrix.truncated(error if self.truncate else EPS * matrix.norm())
 
     def _too_wide(self) -> StructureError:
@@ -157,3 +151,20 @@ class Newton:
             f"the band of X outgrows max_bandwidth = {self.max_bandwidth}, so X is not banded "
             "enough for tink; use solver 'hss', or raise max_bandwidth"
         )
+
+
+def step_length(R: BandedMatrix, L: BandedMatrix, V: BandedMatrix) -> float:
+    """The λ in (0, 1] that minimises ‖𝓡(X + λD)‖_F = ‖(1 − λ)R + λL − λ²V‖_F.
+
+    R is the residual at X, L what the inner solver left of it, and V = DFD. This is the exact
+    line search of Benner and Byers.
+    """
+    terms = (R, L - R, -V)
+    coefficients = np.zeros(5)
+    for i, first in enumerate(terms):
+        for j, second in enumerate(terms):
+            coefficients[i + j] += first.inner(second)
+    quartic = Polynomial(coefficients / coefficients[0])
+    lengths = np.append(np.clip(quartic.deriv().roots().real, 0.0, 1.0), 1.0)
+    best = float(lengths[quartic(lengths).argmin()])
+    return best if best >= SHORTEST_STEP else 1.0

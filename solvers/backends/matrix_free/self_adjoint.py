@@ -26,9 +26,9 @@ from solvers.matrices.spectrum import exceeds, gershgorin_bounds, has_entries, l
 
 LANCZOS_STEPS = 40
 # An upper bound on Ã this many times √Q̃ is worth the factorisations that tighten it.
-LOOSE = 4.0
+LOOSE_BOUND = 4.0
 # Asymmetry within this fraction of its own row is rounding.
-ROUNDING = 32 * EPS
+SKEW_ROUNDING = 32 * EPS
 
 
 class MatrixFreeState(NamedTuple):
@@ -50,49 +50,32 @@ class SelfAdjointForm:
         self.A: Matrix = A if self.can_solve else SymmetricOperator(equation.size, A.__matmul__)
         self.low, self.high = equation.spectrum or _bounds(self.A, self.weights, self.diagonals)
         self.radius = max(-self.low, self.high)
-        mass = self.weights.metric and self.weights.metric.M
+        self.metric = self.weights.metric
+        mass = self.metric and self.metric.M
         pencil = state.pencil.with_A(self.A) if state else Pencil(self.A, mass, budget=0)
         self.state = MatrixFreeState(equation.coefficients, self.weights, pencil)
 
-    def times_mass(self, block: np.ndarray) -> np.ndarray:
-        return block if self.weights.metric is None else self.weights.metric.M @ block
-
     def over_mass(self, block: np.ndarray) -> np.ndarray:
-        return block if self.weights.metric is None else self.weights.metric.solve(block)
+        return block if self.metric is None else self.metric.solve(block)
 
     def times_A(self, block: np.ndarray) -> np.ndarray:
         """ÃM⁻¹ times a block."""
         return self.A @ self.over_mass(block)
 
-    def resolvent(self, shift: float) -> Apply:
-        """The solver for shift·M − Ã."""
-        return self.state.pencil.factor(shift).solve
-
     def polynomial(self, series: Series, unit: float) -> Apply:
         """M⁻¹ p(ÃM⁻¹ / unit), as a function on blocks."""
-        if self.diagonals is not None and self.weights.metric is None:
+        if self.diagonals is not None and self.metric is None:
             return partial(self.diagonals.series, series, unit)
-        return lambda block: self.over_mass(self.sum(series, self.times_A, unit, block))
+        return lambda block: self.over_mass(series.apply(self.times_A, unit, block, self.metric))
 
     def rational(self, series: Series, shift: float, unit: float) -> Apply:
         """S p(MS / unit) for S = (shift·M − Ã)⁻¹, as a function on blocks."""
+        metric = self.metric
         if self.diagonals is not None and self.diagonals.is_tridiagonal:
-            return partial(
-                self.diagonals.resolvent_series, series, shift, unit, metric=self.weights.metric
-            )
-        solve = self.resolvent(shift)
-
-        def product(block: np.ndarray) -> np.ndarray:
-            return self.times_mass(solve(block))
-
-        return lambda block: solve(self.sum(series, product, unit, block))
-
-    def sum(self, series: Series, product: Apply, unit: float, block: np.ndarray) -> np.ndarray:
-        """The series in an operator that is self-adjoint in the inner product of M⁻¹."""
-        metric = self.weights.metric
-        if metric is None:
-            return series.apply(product, unit, block)
-        return series.apply(product, unit, block, 1 / metric.diagonal, metric.high / metric.low)
+            return partial(self.diagonals.resolvent_series, series, shift, unit, metric=metric)
+        solve = self.state.pencil.factor(shift).solve
+        product = solve if metric is None else lambda block: metric.M @ solve(block)
+        return lambda block: solve(series.apply(product, unit, block, metric))
 
 
 def symmetric_form(
@@ -126,7 +109,7 @@ def _check_symmetry(A: Matrix, weights: ScaledWeights, error: float) -> None:
         return
     skew, sizes = row_norms(difference), row_sizes(A)
     mass = 1.0 if weights.metric is None else weights.metric.diagonal
-    faulty = ~(skew <= np.maximum(ROUNDING * sizes, error * weights.low**0.5 * mass))
+    faulty = ~(skew <= np.maximum(SKEW_ROUNDING * sizes, error * weights.low**0.5 * mass))
     if faulty.any():
         matrix = "F^(-1/2) A F^(1/2)" if weights.metric is None else "A"
         worst = (skew[faulty] / (skew + sizes)[faulty]).max()
@@ -148,7 +131,7 @@ def _bounds(A: Matrix, weights: ScaledWeights, diagonals: Diagonals | None) -> t
     def lies_above(bound: float) -> bool:
         return exceeds(-A, -bound) if metric is None else exceeds(bound * metric.M - A, 0.0)
 
-    if high > LOOSE * rate and not isinstance(A, SymmetricOperator):
+    if high > LOOSE_BOUND * rate and not isinstance(A, SymmetricOperator):
         # The degree grows with the upper bound, which on a stiff matrix can be far too high.
         bound = rate
         while bound < high and not lies_above(bound):
@@ -166,9 +149,11 @@ def _bounds_with_mass(
             shifted = A - shift * metric.M if shift else A
             centres = shifted.diagonal()
             return centres, row_sizes(shifted) - np.abs(centres)
-        centres, beside = diagonals.values - shift * metric.band if shift else diagonals.values
-        beside = np.abs(beside)
-        return centres, beside + np.roll(beside, 1)
+        centres, off_diagonal = (
+            diagonals.values - shift * metric.band if shift else diagonals.values
+        )
+        off_diagonal = np.abs(off_diagonal)
+        return centres, off_diagonal + np.roll(off_diagonal, 1)
 
     centres, radii = discs(0.0)
     left, right = centres - radii, centres + radii
