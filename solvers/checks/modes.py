@@ -8,10 +8,11 @@ import scipy.linalg
 from solvers.matrices.operator import norm
 from solvers.support.errors import RiccatiError
 
-# A defective eigenvalue is computed to about the square root of the precision, so be generous.
+# Rounding moves a defective eigenvalue by about this much, the square root of the precision.
 NEAR = 1e-7
 # Each rank test costs a singular value decomposition, so only the likeliest modes get one.
 SUSPECTS = 12
+NEAR_AXIS = "the imaginary axis, or too near it to tell,"
 
 
 def describe_mode(eigenvalue: complex) -> str:
@@ -43,11 +44,11 @@ def hidden_mode(
     poles, vectors = scipy.linalg.eig(A)
     chosen = (poles.imag >= 0) & among(poles)
     poles, C = poles[chosen], C / (norm(C) or 1.0)
-    seen = np.linalg.norm(C @ vectors[:, chosen], axis=0)
-    # The computed eigenvectors of a repeated eigenvalue are arbitrary, and clear it of nothing.
+    outputs = np.linalg.norm(C @ vectors[:, chosen], axis=0)
+    # The computed eigenvectors of a repeated eigenvalue are arbitrary, so it stays a suspect.
     gaps = np.abs(poles[:, None] - poles) + np.diag(np.full(len(poles), np.inf))
-    seen[gaps.min(axis=1, initial=np.inf) <= NEAR * norm(A)] *= NEAR
-    suspects = list(dict.fromkeys(poles[np.argsort(seen)].tolist()))[:SUSPECTS]
+    outputs[gaps.min(axis=1, initial=np.inf) <= NEAR * norm(A)] *= NEAR
+    suspects = list(dict.fromkeys(poles[np.argsort(outputs)].tolist()))[:SUSPECTS]
     for pole in sorted(suspects, key=lambda pole: -pole.real):
         shifted = (A - pole * np.eye(len(A))) / (norm(A) or 1.0)
         if np.linalg.svd(np.vstack([shifted, C]), compute_uv=False)[-1] <= NEAR**2 * len(A) * 10:

@@ -45,6 +45,17 @@ def left_singular(matrix: np.ndarray) -> Factors:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
 
 
+def orthonormaliser(gram: np.ndarray, resolution: float, least: float = 0.0) -> Factors:
+    """From the Gram matrix UᵀU: a T that makes UT orthonormal, and U's falling singular values.
+
+    Values up to `least`, or up to `resolution` times the largest, are left out.
+    """
+    squares, vectors = np.linalg.eigh(gram)
+    sizes = np.sqrt(np.maximum(squares[::-1], 0.0))
+    count = np.count_nonzero(sizes > max(least, resolution * sizes.max(initial=0.0)))
+    return vectors[:, ::-1][:, :count] / sizes[:count], sizes[:count]
+
+
 def eigen_factors(U: np.ndarray, V: np.ndarray, error: float) -> Factors:
     """Eigenvectors W and values d with W diag(d) Wᵀ within `error` of (U Vᵀ + V Uᵀ)/2.
 

@@ -1,13 +1,17 @@
-"""Scale a matrix's rows and columns, or take some of them, in the format that it has."""
+"""Scale or select a matrix's rows and columns in the format that it has, and choose a scaling."""
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_entries, to_sparse
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import EPS, Matrix, SymmetricOperator, product
+
+# A state that decays this many times faster than an ordinary one is taken for a penalty row.
+PENALTY = 1e9
 
 
 def scaled(M: Matrix, left: np.ndarray, right: np.ndarray | None = None) -> Matrix:
@@ -89,3 +93,53 @@ def row_sizes(M: Matrix) -> np.ndarray:
     if isinstance(M, np.ndarray) or sp.issparse(M):
         return abs(M) @ np.ones(M.shape[1])
     return row_norms(M @ np.random.default_rng(3).standard_normal((M.shape[1], 8))) / 8**0.5
+
+
+def off_diagonal(M: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array(M - sp.diags_array(M.diagonal()))
+
+
+def fields_of(couplings: sp.csr_array) -> np.ndarray:
+    """A label for each state. States that these symmetric couplings connect form one field."""
+    return connected_components(couplings != 0, directed=False)[1]
+
+
+def field_maxima(values: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """For each state, the largest of the non-negative values in its field."""
+    largest = np.zeros(fields.max() + 1)
+    np.maximum.at(largest, fields, values)
+    return largest[fields]
+
+
+def penalty_rows(rates: np.ndarray, quantile: float) -> np.ndarray:
+    """Which states a penalty holds, if this quantile of the positive rates is an ordinary one."""
+    positive = rates[np.isfinite(rates) & (rates > 0)]
+    ordinary = np.quantile(positive, quantile) if len(positive) else np.inf
+    return np.isfinite(rates) & (rates > PENALTY * ordinary)
+
+
+def osborne(
+    sizes: Matrix,
+    d: np.ndarray,
+    slack: float,
+    goal: float,
+    steps: int,
+    f: np.ndarray | float = 0.0,
+    q: np.ndarray | float = 0.0,
+    rates: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """Osborne's iteration from d, until row and column sums of D⁻¹|A|D agree to the factor `goal`.
+
+    `sizes` is |A|. If the sums agree to the factor `slack` at the start, d itself is returned.
+    With the diagonals f and q of F and Q, the Hamiltonian is balanced. `rates` replace zero sums.
+    """
+    transposed = sizes.T
+    for step in range(steps):
+        sums = sizes @ d / d + f / d**2, transposed @ (1 / d) * d + q * d**2
+        rows, columns = (np.where(each > 0, each, rates) for each in sums)
+        ratios = np.divide(rows, columns, out=np.ones(len(d)), where=(rows > 0) & (columns > 0))
+        if max(ratios.max(), 1 / ratios.min()) <= (goal if step else slack):
+            break
+        # All states move at once, so each goes only part of the way.
+        d = d * ratios**0.3
+    return d

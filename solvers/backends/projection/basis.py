@@ -3,163 +3,136 @@
 from collections import deque
 
 import numpy as np
-import scipy.sparse as sp
 
-from solvers.backends.projection.fields import POSITIONS, VELOCITIES
-from solvers.backends.projection.small import Loop, close_loop
-from solvers.backends.projection.system import System
-from solvers.backends.projection.vectors import Vectors
-from solvers.matrices.low_rank import left_singular
+from solvers.backends.projection.projected import ProjectedLoop, solve_projected
+from solvers.backends.projection.system import POSITIONS, VELOCITIES, OptimalitySystem
+from solvers.backends.projection.vectors import FieldVectors
+from solvers.matrices.low_rank import left_singular, orthonormaliser
 from solvers.matrices.operator import norm, symmetric_part
 
-# What is left of a unit vector after orthogonalisation is rounding, below this.
-NOTHING = 1e-14
-# A cut keeps the directions of so many of the latest paths.
-REMEMBERED = 5
+# If orthogonalisation leaves less than this of a unit vector, that is rounding error.
+NEGLIGIBLE = 1e-14
+# Truncation keeps the directions of this many recent paths.
+RECENT_PATHS = 5
 
 
 class Basis:
-    """`a`, `f` and `q` are VᵀAV, VᵀFV and VᵀQV. Each vector lies within one field."""
+    """`a`, `f` and `q` are VᵀAV, VᵀFV and VᵀQV. Each vector lies within one field.
 
-    def __init__(self, system: System) -> None:
-        self.system, self.frame = system, system.frame
-        self.V = Vectors(self.frame.fields.labels)
-        self._twins = None
-        if (pairs := self.frame.fields.twins) is not None:
-            ratios = system.entries[pairs[0]].sum(axis=1)[:, None]
-            self._twins = *pairs, ratios / np.median(np.abs(ratios))
+    In a second-order plant, positions and velocities share their shapes, so that the projection is
+    of second order too. Otherwise it has spurious modes, which may be unstable or lie at zero.
+    """
+
+    def __init__(self, system: OptimalitySystem) -> None:
+        self.system, self.coordinates = system, system.coordinates
+        self.V, self._pairs = FieldVectors(self.coordinates.fields), self.coordinates.pairs
+        if self._pairs is not None:
+            ratios = system.entries[self._pairs[POSITIONS]].sum(axis=1)[:, None]
+            self._ratios = ratios / np.median(np.abs(ratios))
         self.a = self.f = self.q = self._x = np.empty((0, 0))
-        self._loop: Loop | None = None
-        self.paths: deque[np.ndarray] = deque(maxlen=REMEMBERED)
+        self._loop: ProjectedLoop | None = None
+        self.paths: deque[np.ndarray] = deque(maxlen=RECENT_PATHS)
 
     def __len__(self) -> int:
-        return len(self.V)
+        return len(self.V.fields)
 
-    @property
-    def is_complete(self) -> bool:
-        return len(self) == self.V.size
+    def components(self, block: np.ndarray) -> np.ndarray:
+        """VᵀM times the block."""
+        return self.V.inner(self.coordinates.times_M(block))
 
-    def lift(self, coordinates: np.ndarray) -> np.ndarray:
-        return self.V.times(coordinates)
-
-    def coordinates(self, block: np.ndarray) -> np.ndarray:
-        return self.V.inner(self.frame.weigh(block))
-
-    def loop(self, rate: float) -> Loop:
-        """The projected closed loop."""
+    def loop(self, slowest: float) -> ProjectedLoop:
+        """The projected closed loop, whose slowest rate is about `slowest`."""
         if self._loop is None:
-            self._loop = close_loop(self.a, self.f, self.q, _padded(self._x, len(self)), rate)
+            guess = _padded(self._x, len(self))
+            self._loop = solve_projected(self.a, self.f, self.q, guess, slowest)
             self._x = self._loop.x
         return self._loop
 
-    def turn_to(self, system: System) -> None:
-        """Project another equation. Where only A differs, project the difference."""
-        old, V = self.system, self.V
-        self.system, self._loop = system, None
-        if system.coefficients is not old.coefficients:
-            self.f, self.q = (symmetric_part(V.projected(M)) for M in (system.F, system.Q))
-        change = sp.csr_array(system.entries - old.entries)
-        if (
-            system.coefficients is not old.coefficients
-            or self.frame.is_inverted
-            or not system.is_near(old)
-        ):
-            self.a = V.projected(system.A)
-        elif change.nnz == np.count_nonzero(diagonal := change.diagonal()):
-            self.a = self.a + V.projected_diagonal(diagonal)
-        else:
-            self.a = self.a + V.projected(change.__matmul__)
+    def project(self, system: OptimalitySystem) -> None:
+        """Project another equation on the same basis."""
+        if system.terms is not self.system.terms:
+            self.f, self.q = (symmetric_part(self.V.projected(M)) for M in (system.F, system.Q))
+        self.system, self.a, self._loop = system, self.V.projected(system.A), None
 
     def include(self, block: np.ndarray) -> None:
         """Make the basis hold these columns, to rounding."""
         for column in block.T:
-            self.enlarge(column[:, None], 0.0)
-            if self._twins is not None:
-                # The second shape is lost in the first pass if it is much smaller than the first.
+            # Where positions are much smaller than velocities or the reverse, one pass loses them.
+            for _ in range(1 if self._pairs is None else 2):
                 self.enlarge(column[:, None], 0.0)
 
     def enlarge(self, block: np.ndarray, share: float) -> None:
         """Add the new directions in `block`, down to `share` of the largest or of 1."""
-        rest, twins = block - self.lift(self.coordinates(block)), self._twins
-        parts = {field: rest[states] for field, states in enumerate(self.V.states)}
-        if twins is not None:
-            as_velocities = self._swapped(rest)[self.V.states[VELOCITIES]]
-            parts[VELOCITIES] = np.hstack([parts[VELOCITIES], as_velocities])
+        rest, states = block - self.V.times(self.components(block)), self.V.states
+        parts = {field: rest[rows] for field, rows in enumerate(states)}
+        if self._pairs is not None:
             del parts[POSITIONS]
-        spectra = {field: np.linalg.eigh(part.T @ part) for field, part in parts.items()}
-        largest = min(1.0, max(values[-1] for values, _ in spectra.values()))
-        floor = max(share**2 * largest, (NOTHING * norm(block)) ** 2)
-        for field, (values, vectors) in spectra.items():
-            kept = values > max(floor, 1e-12 * values[-1])
-            new = np.zeros((len(block), kept.sum()))
-            new[self.V.states[field]] = parts[field] @ (vectors[:, kept] / np.sqrt(values[kept]))
-            new = self._orthonormal(new)
+            parts[VELOCITIES] = np.hstack([rest, self._swapped(rest)])[states[VELOCITIES]]
+        directions = {field: orthonormaliser(part.T @ part, 1e-6) for field, part in parts.items()}
+        largest = max(sizes.max(initial=0.0) for _, sizes in directions.values())
+        least = max(share * min(largest, 1.0), NEGLIGIBLE * norm(block))
+        for field, (T, sizes) in directions.items():
+            new = np.zeros((len(block), np.count_nonzero(sizes > least)))
+            new[states[field]] = parts[field] @ T[:, sizes > least]
+            new = self._orthonormalised(new)
             self._append(new, field)
-            if twins is not None and field == VELOCITIES:
-                self._append(self._orthonormal(self._swapped(new)), POSITIONS)
+            if self._pairs is not None and field == VELOCITIES:
+                self._append(self._orthonormalised(self._swapped(new)), POSITIONS)
+
+    def truncate(self, level: float) -> int:
+        """Keep only the directions in which the `paths` exceed `level`, and return their number."""
+        size, fields = len(self), self.V.fields
+        paths = [np.pad(path, ((0, size - len(path)), (0, 0))) for path in self.paths]
+        stacked = np.hstack(paths)
+        kept: dict[int, np.ndarray] = {}
+        if self._pairs is not None:
+            swap = self.V.projected(lambda V: self.coordinates.times_M(self._swapped(V)))
+            stacked = np.hstack([stacked, swap @ stacked])
+        for field in np.unique(fields)[::-1]:
+            if self._pairs is not None and field == POSITIONS:
+                vectors = np.linalg.qr((swap @ kept[VELOCITIES])[fields == field])[0]
+            else:
+                vectors, values = left_singular(stacked[fields == field])
+                vectors = vectors[:, values > level]
+            kept[field] = np.eye(size)[:, fields == field] @ vectors
+        T = np.hstack(list(kept.values()))
+        self.V.transform(T, np.repeat(list(kept), [part.shape[1] for part in kept.values()]))
+        self.f, self.q, self._x = (
+            symmetric_part(T.T @ _padded(M, size) @ T) for M in (self.f, self.q, self._x)
+        )
+        self.paths = deque((T.T @ path for path in paths), maxlen=RECENT_PATHS)
+        # TᵀaT would spread the rounding errors of the stiff entries of a over the slow ones.
+        self.project(self.system)
+        return len(self)
 
     def _swapped(self, block: np.ndarray) -> np.ndarray:
-        """Positions and velocities share their shapes, so that the projection is a structure too.
-
-        Otherwise it has spurious modes, which may be unstable or sit at zero.
-        """
-        assert self._twins is not None
-        positions, velocities, ratios = self._twins
-        swapped = np.zeros_like(block)
-        swapped[positions] = ratios * block[velocities]
-        swapped[velocities] = block[positions] / ratios
+        """The block with positions and velocities exchanged."""
+        assert self._pairs is not None
+        (positions, velocities), swapped = self._pairs, np.zeros_like(block)
+        swapped[positions] = self._ratios * block[velocities]
+        swapped[velocities] = block[positions] / self._ratios
         return swapped
 
-    def _orthonormal(self, new: np.ndarray) -> np.ndarray:
-        """Orthogonalise nearly orthonormal columns again, and drop those that were rounding."""
+    def _orthonormalised(self, new: np.ndarray) -> np.ndarray:
+        """Reorthogonalise nearly orthonormal columns, and drop those that were rounding errors."""
         for _ in range(3 if new.size else 0):
-            overlap = self.coordinates(new)
-            new = new - self.lift(overlap)
-            values, vectors = np.linalg.eigh(new.T @ self.frame.weigh(new))
-            kept = values > 1e-6
-            new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
-            if not new.size or (norm(overlap) < 0.1 and values[-1] < 100 * values[kept][0]):
+            overlap = self.components(new)
+            new = new - self.V.times(overlap)
+            T, sizes = orthonormaliser(new.T @ self.coordinates.times_M(new), 0.0, 1e-3)
+            new = new @ T
+            if not new.size or (norm(overlap) < 0.1 and sizes[0] < 10 * sizes[-1]):
                 break
         return new
 
     def _append(self, new: np.ndarray, field: int) -> None:
-        system = self.system
         if not new.size:
             return
         self.V.append(new, field)
+        system, self._loop = self.system, None
         images = np.hstack([M(new) for M in (system.A, system.At, system.F, system.Q)])
         a, at, f, q = np.hsplit(self.V.inner(images), 4)
         self.a = _bordered(self.a, a, at)
         self.f, self.q = (symmetric_part(_bordered(M, b, b)) for M, b in ((self.f, f), (self.q, q)))
-        self._loop = None
-
-    def cut(self, level: float) -> int:
-        """Keep only the directions in which the `paths` exceed `level`, and return their number."""
-        size = len(self)
-        paths = [np.pad(path, ((0, size - len(path)), (0, 0))) for path in self.paths]
-        stacked = np.hstack(paths)
-        turns: dict[int, np.ndarray] = {}
-        if self._twins is not None:
-            swap = self.V.projected(lambda V: self.frame.weigh(self._swapped(V)))
-            stacked = np.hstack([stacked, swap @ stacked])
-        for field in np.unique(self.V.fields)[::-1]:
-            if self._twins is not None and field == POSITIONS:
-                vectors = np.linalg.qr((swap @ turns[VELOCITIES])[self.V.fields == field])[0]
-            else:
-                vectors, values = left_singular(stacked[self.V.fields == field])
-                vectors = vectors[:, values > level]
-            turns[field] = np.zeros((size, vectors.shape[1]))
-            turns[field][self.V.fields == field] = vectors
-        turn = np.hstack(list(turns.values()))
-        self.V.turn(turn, np.repeat(list(turns), [part.shape[1] for part in turns.values()]))
-        # Turning a would spread the rounding of its stiff entries over the slow ones.
-        self.a = self.V.projected(self.system.A)
-        self.f, self.q, self._x = (
-            symmetric_part(turn.T @ _padded(M, size) @ turn) for M in (self.f, self.q, self._x)
-        )
-        self.paths = deque((turn.T @ path for path in paths), maxlen=REMEMBERED)
-        self._loop = None
-        return len(self)
 
 
 def _padded(matrix: np.ndarray, size: int) -> np.ndarray:

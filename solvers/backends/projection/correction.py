@@ -1,66 +1,117 @@
-"""What a projected path lacks: its residuals, swept forward and backward in time."""
+"""The error of a projected path: its residuals, integrated forward and backward in time.
 
+Functions of time are expanded in the orthonormal Takenaka–Malmquist exponentials φⱼ of some real
+poles σⱼ > 0. With bⱼ = √(2σⱼ) they obey φⱼ(0) = bⱼ and φⱼ′ = −σⱼφⱼ − bⱼ(b₁φ₁ + … + bⱼ₋₁φⱼ₋₁).
+A block that depends on time is stored as its coefficients, side by side.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from solvers.backends.projection.basis import Basis
-from solvers.backends.projection.exponentials import Expansion, sweep
-from solvers.backends.projection.ladder import Ladder
-from solvers.matrices.operator import norm
+from solvers.backends.projection.preconditioner import Preconditioner
+from solvers.matrices.factorisations.factor import dense_factor
+from solvers.matrices.operator import EPS, Apply, norm
 
-# A costate below this share of ‖X‖‖y‖ is measured against that, since it may well be zero.
+# Each term of an expansion costs two sparse solves a column.
+MAX_TERMS = 100
+# The error of a costate below this share of ‖X‖‖y‖ is relative to that, since Xy may be zero.
 VANISHING = 1e-7
-# The error must be small in the given units too, but these may ask only so much more.
-GIVEN_UNITS = 100.0
+# The error must be small in the user's variables too, but at most this much smaller for their sake.
+UNSCALED_DEMAND = 100.0
 TINY = 1e-300
 
 
+class Expansion:
+    """The path z′ = Lz from `start`. Its j-th term belongs to the pole `poles[order[j]]`.
+
+    Each pole is used once. Then the pole that best shrinks the remainder is added, until the
+    remainder is below `level`.
+    """
+
+    def __init__(
+        self, L: np.ndarray, start: np.ndarray, poles: np.ndarray, level: float = np.inf
+    ) -> None:
+        self.L, self.start, self.poles, self._remainder = L, start, poles, start
+        self._factors = [dense_factor(pole * np.eye(len(L)) - L) for pole in poles]
+        self.order: list[int] = []
+        self.terms: list[np.ndarray] = []
+        for index in range(len(poles)):
+            self._add(index)
+        if norm(self._remainder) > level:
+            self._refine(level)
+
+    def _add(self, index: int) -> None:
+        b = (2 * self.poles[index]) ** 0.5
+        self.order.append(index)
+        self.terms.append(self._factors[index].solve(b * self._remainder))
+        self._remainder = self._remainder - b * self.terms[-1]
+
+    def _refine(self, level: float) -> None:
+        """A pole σ multiplies the remainder of the mode λ by |(λ + σ) / (λ − σ)|."""
+        modes, shapes = np.linalg.eig(self.L)
+        shrink = np.abs((modes + self.poles[:, None]) / (modes - self.poles[:, None])) ** 2
+        shares = np.linalg.solve(shapes + EPS * np.eye(len(modes)), self._remainder)
+        # A fast mode is soon gone, and so counts for less.
+        left = np.abs(modes).min() / np.abs(modes) * np.sum(np.abs(shares) ** 2, axis=1)
+        while min(norm(self._remainder), left.sum() ** 0.5) > level and len(self.order) < MAX_TERMS:
+            self._add(int(np.argmin(shrink @ left)))
+            left *= shrink[self.order[-1]]
+
+    def sweep(
+        self, solve: Callable[..., np.ndarray], mass: Apply, forcing: np.ndarray, backward: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve Mw′ = Aw + forcing from w(0) = 0, or −Mw′ = Aᵀw + forcing from w(∞) = 0.
+
+        `solve(index, block, transpose)` solves with σM − A for that pole, and `mass` applies M.
+        Returns w and Σbⱼwⱼ, which is w(0).
+        """
+        w, total = np.hsplit(forcing, len(self.order)), np.zeros((len(forcing), 1))
+        for j in reversed(range(len(w))) if backward else range(len(w)):
+            b = (2 * self.poles[self.order[j]]) ** 0.5
+            w[j] = solve(self.order[j], w[j] - b * mass(total), backward)
+            total = total + b * w[j]
+        return np.hstack(w), total
+
+
 class Correction(NamedTuple):
-    """Directions to add, each as long as it matters, and the relative error that they show."""
+    """New directions, each as long as its share of the error, and that relative error."""
 
     directions: np.ndarray
     error: float
 
 
 def correction(
-    basis: Basis, ladder: Ladder, x: np.ndarray, expansion: Expansion, poles: list[complex]
+    basis: Basis, preconditioner: Preconditioner, x: np.ndarray, expansion: Expansion
 ) -> Correction:
-    """The correction of the expansion's path, by solves with the ladder's `poles` for its own."""
-    system, frame, columns = basis.system, basis.frame, expansion.start.shape[1]
-    ladder.prepare(poles)
-    stands_for = dict(zip(expansion.poles, poles, strict=True))
-
-    def swept(residual: np.ndarray, backward: bool) -> tuple[np.ndarray, np.ndarray]:
-        def solve(pole: complex, block: np.ndarray) -> np.ndarray:
-            return ladder.solve(stands_for[pole], block, transpose=backward)
-
-        forcing = residual.reshape(len(residual), -1, columns).transpose(1, 0, 2)
-        z, first = sweep(expansion.poles, solve, frame.weigh, forcing.copy(), backward)
-        return z.transpose(1, 0, 2).reshape(residual.shape), first
+    """The corrections δy and δp of the state Vz(t) and the costate Vxz(t)."""
+    system, solve, times_M = basis.system, preconditioner.solve, basis.coordinates.times_M
 
     def norms(block: np.ndarray) -> np.ndarray:
-        """For each column of the start, over all states and times."""
-        return np.sqrt(np.einsum("ij,ij->j", block, block).reshape(-1, columns).sum(axis=0))
+        """For each column of the start, the norm over all states and times."""
+        squares = np.einsum("ij,ij->j", block, block)
+        return np.sqrt(squares.reshape(-1, expansion.start.shape[1]).sum(axis=0))
 
-    path = np.hstack(list(expansion.path))
-    rate = expansion.loop @ path
-    y, p, y_rate, p_rate = np.hsplit(basis.lift(np.hstack([path, x @ path, rate, x @ rate])), 4)
-    dy, _ = swept(system.A(y) - system.F(p) - frame.weigh(y_rate), backward=False)
-    dp, first = swept(system.At(p) + system.Q(y + dy) + frame.weigh(p_rate), backward=True)
+    z = np.hstack(expansion.terms)
+    rate = expansion.L @ z
+    y, p, y_rate, p_rate = np.hsplit(basis.V.times(np.hstack([z, x @ z, rate, x @ rate])), 4)
+    dy, _ = expansion.sweep(solve, times_M, system.A(y) - system.F(p) - times_M(y_rate), False)
+    forcing = system.At(p) + system.Q(y + dy) + times_M(p_rate)
+    dp, first = expansion.sweep(solve, times_M, forcing, True)
 
-    times = path.shape[1] // columns
-    dy /= np.tile(norms(path), times)
-    dp /= np.tile(norms(x @ path) + VANISHING * norm(x) * norms(path) + TINY, times)
+    dy /= np.tile(norms(z), len(expansion.terms))
+    dp /= np.tile(norms(x @ z) + VANISHING * norm(x) * norms(z) + TINY, len(expansion.terms))
     answer = x @ expansion.start
-    first /= sizes_of(answer, x)
-    unit_answer = basis.lift(answer / (norms(answer) + TINY))
-    given = norms(frame.left(first, True)) / (norms(frame.left(unit_answer, True)) + TINY)
-    even = max(norms(first).max(), norms(dy).max() / 2)
-    error = np.clip(given.max(), even, GIVEN_UNITS * even)
+    first /= costate_sizes(answer, x)
+    error = max(norms(first).max(), norms(dy).max() / 2)
+    unit_answer, unscale = basis.V.times(answer / (norms(answer) + TINY)), basis.coordinates.costate
+    unscaled = norms(unscale(first)) / (norms(unscale(unit_answer)) + TINY)
+    error = np.clip(unscaled.max(), error, UNSCALED_DEMAND * error)
     return Correction(np.hstack([dy, dp, first]), float(error))
 
 
-def sizes_of(answer: np.ndarray, x: np.ndarray) -> np.ndarray:
+def costate_sizes(answer: np.ndarray, x: np.ndarray) -> np.ndarray:
     """What the errors of the costates of unit vectors are relative to."""
     return np.maximum(np.linalg.norm(answer, axis=0), VANISHING * norm(x) + TINY)

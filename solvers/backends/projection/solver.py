@@ -2,13 +2,13 @@
 
 import threading
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.backends.projection.iteration import Iteration
-from solvers.backends.projection.system import Frame, System
+from solvers.backends.projection.system import Coordinates, OptimalitySystem
 from solvers.base import BackendResult, CostEstimate, Solver, iterating
 from solvers.equation.actuation import SMALL
 from solvers.equation.coefficients import spans_widely
@@ -22,14 +22,16 @@ from solvers.support.errors import InputError, RiccatiError, StructureError
 from solvers.transforms.standard_form import with_mass
 
 # The smallest error that is worth asking for.
-FINEST = 1e-13
-# What a product takes. Of many, only a few are fresh, and the later ones take a share of that.
+LEAST_TOL = 1e-13
+# The cost of a product. After the first few, the basis is good and a product costs only a share.
 FACTORISATIONS, SOLVES, PRODUCT_SECONDS = 10, 1000, 0.1
-FRESH, LATER = 5, 0.2
+FIRST_PRODUCTS, LATER_SHARE = 5, 0.2
 # Up to this size, even a full block is factorised in a second or so.
 FULL_FRONT = 2000
 # Beyond this ratio of frequency to damping a product may stall, so any other backend comes first.
-LONG_RINGING, RINGING_COST = 30.0, 1e3
+LIGHT_DAMPING, STALL_COST = 30.0, 1e3
+# Equations whose fastest rates differ by more than this factor share no basis.
+NEARBY = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +56,10 @@ class ProjectionSolver(Solver):
     def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         _require_entries(equation)
         state = ProjectionState.of(equation, backend_state(guess, ProjectionState))
-        X = ProjectedX(equation, max(self.tol, FINEST), state)
+        X = ProjectedX(equation, max(self.tol, LEAST_TOL), state)
         iteration = state.workspace.iteration(state.system)
-        stats = {"rank": len(iteration.basis), "factorisations": iteration.ladder.factorisations}
+        factorisations = iteration.preconditioner.factorisations
+        stats = {"rank": len(iteration.basis), "factorisations": factorisations}
         return BackendResult(X, X.tol, stats, state)
 
     def _row_error(
@@ -69,12 +72,12 @@ class ProjectionSolver(Solver):
         """A product is accurate in norm, so a row loses as many digits as it is small."""
         if not isinstance(result.state, ProjectionState):  # A subclass has made X in its own way.
             return super()._row_error(equation, result, earlier, scaling)
-        units, tol = result.state.workspace.frame.units, max(self.tol, FINEST)
-        if earlier is not None or not spans_widely(equation.coefficients.q * units**2):
+        scale, tol = result.state.workspace.coordinates.scale, max(self.tol, LEAST_TOL)
+        if earlier is not None or not spans_widely(equation.coefficients.q * scale**2):
             return earlier
-        # A twin does the work, so that the basis of X does not fill up with random vectors.
-        twin = with_mass(ProjectedX(equation, tol), equation.coefficients.mass)
-        rows = units * row_norms(twin @ (units[:, None] * probes(equation.size, 4)))
+        # A second X does the work, so that the basis of X does not fill up with random vectors.
+        second = with_mass(ProjectedX(equation, tol), equation.coefficients.mass)
+        rows = scale * row_norms(second @ (scale[:, None] * probes(equation.size, 4)))
         least = rows[(equation.coefficients.q > 0) & (rows > 0)].min(initial=np.inf)
         return tol * float(np.sqrt(np.mean(rows**2)) / least)
 
@@ -85,12 +88,12 @@ class ProjectionSolver(Solver):
             raise StructureError("projection needs sparse factors, but those of A would be full")
         if equation.B is not None and equation.B.shape[1] <= SMALL:
             # One product for each input gives the whole gain.
-            products = min(products, max(equation.B.shape[1], FRESH))
-        fresh = min(products, FRESH)
+            products = min(products, max(equation.B.shape[1], FIRST_PRODUCTS))
+        first = min(products, FIRST_PRODUCTS)
         product = PRODUCT_SECONDS + SOLVES * pattern.solve_seconds
         seconds = FACTORISATIONS * pattern.factor_seconds
-        seconds += product * (fresh + LATER * (products - fresh))
-        seconds *= RINGING_COST if _ringing(equation) > LONG_RINGING else 1.0
+        seconds += product * (first + LATER_SHARE * (products - first))
+        seconds *= STALL_COST if _frequency_to_damping(equation) > LIGHT_DAMPING else 1.0
         return CostEstimate(seconds, "A is sparse, and X is needed only in products")
 
 
@@ -103,10 +106,14 @@ def _require_entries(equation: Equation) -> None:
         )
 
 
-def _ringing(equation: Equation) -> float:
+def _frequency_to_damping(equation: Equation) -> float:
     """About the ratio of the plant's frequencies to its damping and feedback, in any units."""
-    weights = equation.coefficients
-    f, q, mass = weights.f, weights.q, np.abs(weights.masses) * np.ones(equation.size)
+    coefficients = equation.coefficients
+    f, q, mass = (
+        coefficients.f,
+        coefficients.q,
+        np.abs(coefficients.masses) * np.ones(equation.size),
+    )
     if not (f.any() and q.any() and mass.all()):
         return 0.0
     A = sp.csr_array(scaled(to_sparse(equation.A), 1 / mass))
@@ -116,20 +123,20 @@ def _ringing(equation: Equation) -> float:
 
 
 class Workspace:
-    """The iteration that the solutions along a trajectory share. It is turned to each in use."""
+    """The iteration that the solutions along a trajectory share. It serves one at a time."""
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame, self._lock = frame, threading.RLock()
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates, self._lock = coordinates, threading.RLock()
         self._iteration: Iteration | None = None
         self._is_used = False
 
-    def iteration(self, system: System) -> Iteration:
+    def iteration(self, system: OptimalitySystem) -> Iteration:
         with self._lock, iterating("projection"):
             if self._iteration is None:
                 self._iteration, self._is_used = Iteration(system), False
             return self._iteration
 
-    def apply(self, system: System, y: np.ndarray, tol: float) -> np.ndarray:
+    def apply(self, system: OptimalitySystem, y: np.ndarray, tol: float) -> np.ndarray:
         with self._lock, iterating("projection"):
             iteration, was_used = self.iteration(system), self._is_used
             # An iteration that fails or is interrupted may be left half changed.
@@ -145,20 +152,20 @@ class Workspace:
 
 
 class ProjectionState(NamedTuple):
-    """The workspace of a trajectory, and one equation in that workspace's frame."""
+    """The workspace of a trajectory, and one equation in that workspace's coordinates."""
 
     workspace: Workspace
-    system: System
+    system: OptimalitySystem
 
     @classmethod
     def of(cls, equation: Equation, earlier: "ProjectionState | None") -> "ProjectionState":
         """With the workspace of the `earlier` equation if that is near, and else a new one."""
-        if earlier and earlier.workspace.frame.mass is equation.coefficients.mass:
-            system = System(equation, earlier.workspace.frame)
-            if system.is_near(earlier.system):
+        if earlier and earlier.workspace.coordinates.mass is equation.coefficients.mass:
+            system = OptimalitySystem(equation, earlier.workspace.coordinates)
+            if earlier.system.speed / NEARBY <= system.speed <= NEARBY * earlier.system.speed:
                 return cls(earlier.workspace, system)
-        frame = Frame(equation)
-        return cls(Workspace(frame), System(equation, frame))
+        coordinates = Coordinates(equation)
+        return cls(Workspace(coordinates), OptimalitySystem(equation, coordinates))
 
 
 class ProjectedX(Operator):
@@ -182,16 +189,17 @@ class ProjectedX(Operator):
         if not np.isfinite(block).all():
             raise InputError("X can be applied to finite numbers only")
         workspace, system = self._state
-        frame, image = workspace.frame, np.zeros(block.shape)
+        coordinates, image = workspace.coordinates, np.zeros(block.shape)
         largest = np.abs(block).max(axis=0)
         live = largest > 0
         if live.any():
             y = block[:, live] / largest[live]
-            y = (y if frame.mass is None else frame.mass.solve(y)) / frame.units[:, None]
+            y = y if coordinates.mass is None else coordinates.mass.solve(y)
+            y = y / coordinates.scale[:, None]
             sizes = np.linalg.norm(y, axis=0)
             costates = workspace.apply(system, y / sizes, self.tol)
-            image[:, live] = frame.left(costates, transpose=True) * sizes * largest[live]
+            image[:, live] = coordinates.costate(costates) * sizes * largest[live]
         return image
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return ProjectedX, (self._equation, self.tol)

@@ -1,140 +1,157 @@
-"""The optimality conditions M y′ = Ay − Fp and −M p′ = Aᵀp + Qy, in even units."""
+"""The optimality conditions M y′ = Ay − Fp and −M p′ = Aᵀp + Qy, in balanced variables."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.backends.projection.fields import Fields, find_fields, groups_of, mutual
-from solvers.backends.projection.units import balanced, even_units
+from solvers.backends.projection.balancing import (
+    IMBALANCE,
+    balanced_groups,
+    diffusive_couplings,
+    symmetrising_logs,
+)
+from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
 from solvers.matrices.convert import diagonal_of, to_sparse
 from solvers.matrices.factorisations.elimination import is_positive_definite
+from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.operator import Matrix, symmetric_part
-from solvers.matrices.scaling import power_of_two, scaled
+from solvers.matrices.scaling import fields_of, power_of_two, scaled
 from solvers.transforms.standard_form import without_S
 
-# Equations whose speeds differ by more than this factor share nothing.
-NEARBY = 10.0
-# With this many inputs a state, feedback acts like damping wherever there is one.
+# A field has basis vectors of its own if it has more than this share of the states.
+SMALLEST_FIELD = 0.05
+# With more inputs a state than this, feedback acts like damping at the actuated states.
 MANY_INPUTS = 0.1
+# The labels of these two fields, in a second-order plant.
+POSITIONS, VELOCITIES = 0, 1
 
 
-class Terms(NamedTuple):
-    """F and Q. If the inputs are many: ones where they act, and there the rates √(fᵢqᵢ)."""
+class ScaledTerms(NamedTuple):
+    """F and Q of `source`. If the inputs are many, also where they act and the rates √(fᵢqᵢ)."""
 
+    source: Coefficients
     F: Matrix
     Q: Matrix
-    driven: np.ndarray
-    local: np.ndarray
+    is_actuated: np.ndarray
+    rates: np.ndarray
 
 
-class Frame:
-    """The units, fields and mass matrix, which are found once along a trajectory.
+class Coordinates:
+    """The diagonal scaling, the fields and the mass matrix, found once along a trajectory.
 
-    The states are divided by `units` and the equations multiplied by `rows`, so that E has a unit
-    diagonal where it can. `M` is that E if it is then positive definite. Any other
-    `is_inverted`.
+    The states are divided by `scale` and the equations multiplied by `rows`, so that E has a unit
+    diagonal where it can. `M` is that E if it is positive definite. Any other E is divided out.
+    `fields` labels each state. `pairs` holds the positions and their velocities, if there are many.
     """
 
     def __init__(self, equation: Equation) -> None:
-        size, self.mass = equation.size, equation.coefficients.mass
+        size, coefficients, self.mass = (
+            equation.size,
+            equation.coefficients,
+            equation.coefficients.mass,
+        )
         E = None if self.mass is None or self.mass.diagonal is not None else to_sparse(equation.E)
-        pivots = np.ones(size) * equation.coefficients.masses
-        if E is not None and not pivots.all():
-            pivots = abs(E).sum(axis=1)
-        A = scaled(_entries_of_A(equation), 1 / pivots)
-        f, q = equation.coefficients.f / pivots**2, equation.coefficients.q
-        ties = A if E is None else scaled(E, 1 / pivots)
-        groups = groups_of(mutual(ties))
-        self.fields = find_fields(A, groups, f > 0)
+        masses = np.ones(size) * coefficients.masses
+        if E is not None and not masses.all():
+            masses = abs(E).sum(axis=1)
+        A = scaled(_entries_of_A(equation), 1 / masses)
+        f, q = coefficients.f / masses**2, coefficients.q
+        symmetrised = A if E is None else scaled(E, 1 / masses)
+        groups, self.pairs = fields_of(diffusive_couplings(symmetrised)), _second_order_pairs(A)
+        self.fields = _large_fields(groups, self.pairs, f > 0)
 
-        natural = [np.log(x / x.max()) * power for x, power in ((q, -0.5), (f, 0.5)) if x.all()]
-        natural += [np.log(np.abs(pivots)) / -2, np.zeros(size)]
-        # Nothing may pull against a mass matrix, which must come out symmetric.
-        logs = even_units(ties, natural, f if E is None else 0 * f, q)
-        logs = balanced(A, f, q, logs, self.fields.labels, groups)
-        self.units = _exact_where_even(np.exp(logs), self.fields.labels)
-        self.rows = 1 / (self.units * pivots)
-        self.E = None if E is None else scaled(E, self.rows, self.units)
-        self.is_inverted = self.E is not None and not _is_definite(self.E)
-        self.M = None if self.is_inverted else self.E
-        if self.M is not None and np.any(np.not_equal(*self.fields.labels[[*self.M.nonzero()]])):
-            # Vectors of different fields must be orthogonal.
-            self.fields = Fields(np.zeros(size, int), None)
-        self._latest: tuple[object, Terms] | None = None
+        candidates = [np.log(x / x.max()) * power for x, power in ((q, -0.5), (f, 0.5)) if x.all()]
+        candidates += [np.log(np.abs(masses)) / -2, np.zeros(size)]
+        # A mass matrix must come out symmetric, so there the feedback has no say.
+        d = np.exp(symmetrising_logs(symmetrised, candidates, f if E is None else 0 * f, q))
+        d = balanced_groups(A, f, q, d, self.fields, 1.0)
+        d = balanced_groups(A, f, q, d, groups, IMBALANCE)
+        # A field whose scale is constant gets a power of two, which causes no rounding.
+        first = d[np.unique(self.fields, return_index=True)[1]][self.fields]
+        self.scale = power_of_two(first) * (d / first)
+        self.rows = 1 / (self.scale * masses)
+        self.E = self.M = None if E is None else scaled(E, self.rows, self.scale)
+        self._divisor = None
+        if self.E is not None and not _is_definite(self.E):
+            self.M, self._divisor = None, factorise(self.E)
+        if self.M is not None and np.any(np.not_equal(*self.fields[[*self.M.nonzero()]])):
+            # Vectors of different fields would not be M-orthogonal.
+            self.fields, self.pairs = np.zeros(size, int), None
+        self._terms: ScaledTerms | None = None
 
-    def terms_of(self, equation: Equation) -> Terms:
-        """The weights of an equation without S, in these units."""
-        latest, rows, units = self._latest, self.rows, self.units
-        if latest is None or latest[0] is not equation.coefficients:
-            F, Q = scaled(_quick(equation.F), rows, rows), scaled(_quick(equation.Q), units, units)
-            is_many = _inputs(equation) > MANY_INPUTS * len(units) and not self.is_inverted
-            f = is_many * equation.coefficients.f
-            driven, local = (
-                1.0 * (f > 0),
-                np.sqrt(f * equation.coefficients.q) * np.abs(units * rows),
+    def terms_of(self, equation: Equation) -> ScaledTerms:
+        """The scaled F and Q of an equation without S."""
+        source, rows, scale = equation.coefficients, self.rows, self.scale
+        if self._terms is None or self._terms.source is not source:
+            F, Q = (_sparse_if_possible(M) for M in (equation.F, equation.Q))
+            f = source.f * (_inputs(equation) > MANY_INPUTS * len(rows) and self._divisor is None)
+            rates = np.sqrt(f * source.q) * np.abs(scale * rows)
+            self._terms = ScaledTerms(
+                source, scaled(F, rows, rows), scaled(Q, scale, scale), f > 0, rates
             )
-            self._latest = latest = equation.coefficients, Terms(F, Q, driven, local)
-        return latest[1]
+        return self._terms
 
-    def weigh(self, block: np.ndarray) -> np.ndarray:
-        """M times a block."""
+    def times_M(self, block: np.ndarray) -> np.ndarray:
         return block if self.M is None else self.M @ block
 
-    def left(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """The factor that takes the given equations to ours. Its transpose takes p back."""
-        if self.mass is None or not self.is_inverted:
-            return self.rows[:, None] * block
-        if transpose:
-            return self.mass.solve(block / self.units[:, None], transpose=True)
-        return self.mass.solve(block) / self.units[:, None]
+    def divided(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """E⁻¹ or E⁻ᵀ times the block if E is divided out, and else the block."""
+        return block if self._divisor is None else self._divisor.solve(block, transpose)
+
+    def costate(self, p: np.ndarray) -> np.ndarray:
+        """The costate in the user's variables."""
+        return self.rows[:, None] * self.divided(p, transpose=True)
 
 
-class System:
-    """One equation in a frame. `entries` is the sparse part of A, which the sweeps factorise."""
+class OptimalitySystem:
+    """One equation in those coordinates.
 
-    def __init__(self, equation: Equation, frame: Frame) -> None:
-        self.frame, self.coefficients = frame, equation.coefficients
-        self.entries = scaled(_entries_of_A(equation), frame.rows, frame.units)
-        folded = without_S(equation)
-        self.terms = frame.terms_of(folded)
-        self._A = self.entries
-        if to_sparse(folded.A) is None:
-            self._A = scaled(folded.A, frame.rows, frame.units)
+    `entries` is the sparse part of A, and `speed` is about the modulus of its fastest pole.
+    """
 
-    def is_near(self, other: "System") -> bool:
-        """Whether the two have about the same size of A, as along a trajectory."""
-        return other.speed / NEARBY <= self.speed <= NEARBY * other.speed
+    def __init__(self, equation: Equation, coordinates: Coordinates) -> None:
+        self.coordinates, self._divided = coordinates, coordinates.divided
+        folded, sides = without_S(equation), (coordinates.rows, coordinates.scale)
+        self.entries = scaled(_entries_of_A(equation), *sides)
+        self.speed = float(abs(self.entries).sum(axis=1).max())
+        self.terms = coordinates.terms_of(folded)
+        self._A = scaled(folded.A, *sides) if to_sparse(folded.A) is None else self.entries
 
     def A(self, block: np.ndarray) -> np.ndarray:
         return self._divided(self._A @ block)
 
     def At(self, block: np.ndarray) -> np.ndarray:
-        return np.asarray(self._A.T @ self._divided(block, transpose=True))
+        return self._A.T @ self._divided(block, transpose=True)
 
     def F(self, block: np.ndarray) -> np.ndarray:
         return self._divided(self.terms.F @ self._divided(block, transpose=True))
 
     def Q(self, block: np.ndarray) -> np.ndarray:
-        return np.asarray(self.terms.Q @ block)
+        return self.terms.Q @ block
 
-    @cached_property
-    def speed(self) -> float:
-        """About the modulus of the fastest pole of the open loop."""
-        return float(abs(self.entries).sum(axis=1).max())
 
-    def _divided(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        frame = self.frame
-        if not frame.is_inverted:
-            return block
-        rows = frame.rows[:, None]
-        return frame.left(block, True) / rows if transpose else frame.left(block / rows)
+def _second_order_pairs(A: sp.csr_array) -> np.ndarray | None:
+    """Two rows: the states whose derivative is a multiple of one other state, and those others."""
+    pattern = sp.csr_array(A != 0)
+    positions = np.flatnonzero((np.diff(pattern.indptr) == 1) & (A.diagonal() == 0))
+    pairs = np.stack([positions, pattern.indices[pattern.indptr[positions]]])
+    is_many = len(positions) > SMALLEST_FIELD * A.shape[0]
+    return pairs if is_many and len(np.unique(pairs)) == pairs.size else None
+
+
+def _large_fields(groups: np.ndarray, pairs: np.ndarray | None, actuated: np.ndarray) -> np.ndarray:
+    """Each large group is a field. The other states are split by whether many have an input."""
+    is_large = np.bincount(groups)[groups] > max(SMALLEST_FIELD * len(groups), 1)
+    labels = np.where(is_large, groups, -1 - (actuated & (actuated.mean() > MANY_INPUTS)))
+    if pairs is not None:
+        labels[pairs[POSITIONS]], labels[pairs[VELOCITIES]] = -4, -3
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _inputs(equation: Equation) -> int:
-    """The number of inputs, or what stands for it in a sparse F."""
+    """The number of inputs, or without B the rank of a diagonal F."""
     if equation.B is not None:
         return int(equation.B.shape[1])
     diagonal = diagonal_of(equation.F)
@@ -147,15 +164,9 @@ def _entries_of_A(equation: Equation) -> sp.csr_array:
     return to_sparse(equation.A) if folded is None else folded
 
 
-def _quick(matrix: Matrix) -> Matrix:
+def _sparse_if_possible(matrix: Matrix) -> Matrix:
     sparse = None if isinstance(matrix, np.ndarray) else to_sparse(matrix)
     return matrix if sparse is None else sparse
-
-
-def _exact_where_even(units: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The units, with each field's first a power of two, so that an even field is not rounded."""
-    first = units[np.unique(labels, return_index=True)[1]][labels]
-    return power_of_two(first) * (units / first)
 
 
 def _is_definite(E: sp.csr_array) -> bool:

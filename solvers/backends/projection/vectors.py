@@ -5,7 +5,7 @@ import numpy as np
 from solvers.matrices.operator import Apply
 
 
-class Vectors:
+class FieldVectors:
     """`states` lists the rows of each field, and `fields` names the field of each column."""
 
     def __init__(self, labels: np.ndarray) -> None:
@@ -13,9 +13,6 @@ class Vectors:
         rows = [np.flatnonzero(labels == field) for field in range(labels.max() + 1)]
         self.states = [_sliced(indices) for indices in rows]
         self._stores = [np.empty((0, len(indices))) for indices in rows]
-
-    def __len__(self) -> int:
-        return len(self.fields)
 
     def times(self, coordinates: np.ndarray) -> np.ndarray:
         """V times a block."""
@@ -26,26 +23,17 @@ class Vectors:
 
     def inner(self, block: np.ndarray) -> np.ndarray:
         """Vᵀ times a block."""
-        image = np.empty((len(self), block.shape[1]))
+        image = np.empty((len(self.fields), block.shape[1]))
         for states, columns, stored in self._parts():
             image[columns] = stored @ block[states]
         return image
 
     def projected(self, apply: Apply) -> np.ndarray:
         """VᵀMV, for the M that `apply` applies."""
-        V = np.zeros((self.size, len(self)))
+        V = np.zeros((self.size, len(self.fields)))
         for states, columns, stored in self._parts():
-            V[(states, columns) if isinstance(states, slice) else np.ix_(states, columns)] = (
-                stored.T
-            )
+            V[states if isinstance(states, slice) else states[:, None], columns] = stored.T
         return self.inner(apply(V))
-
-    def projected_diagonal(self, diagonal: np.ndarray) -> np.ndarray:
-        image = np.zeros((len(self), len(self)))
-        for states, columns, stored in self._parts():
-            if diagonal[states].any():
-                image[np.ix_(columns, columns)] = (stored * diagonal[states]) @ stored.T
-        return image
 
     def append(self, new: np.ndarray, field: int) -> None:
         store, old = self._stores[field], np.count_nonzero(self.fields == field)
@@ -56,11 +44,11 @@ class Vectors:
         self._stores[field][old:count] = new[self.states[field]].T
         self.fields = np.r_[self.fields, np.full(new.shape[1], field)]
 
-    def turn(self, turn: np.ndarray, fields: np.ndarray) -> None:
-        """Replace V by V times `turn`, whose columns lie in these fields."""
+    def transform(self, T: np.ndarray, fields: np.ndarray) -> None:
+        """Replace V by VT, whose columns lie in these fields."""
         for field, (_, columns, stored) in enumerate(self._parts()):
-            turned = turn[np.ix_(columns, fields == field)].T @ stored
-            stored[: len(turned)] = turned
+            new = T[np.ix_(columns, fields == field)].T @ stored
+            stored[: len(new)] = new
         self.fields = fields
 
     def _parts(self) -> list[tuple[slice | np.ndarray, np.ndarray, np.ndarray]]:

@@ -11,7 +11,7 @@ from numpy.linalg import norm
 import sdre
 from benchmarks.problems import banded_test, tridiagonal
 from benchmarks.sparse_plants import FLOW, SPARSE_PLANTS, masses
-from solvers.backends.projection.exponentials import Expansion, sweep
+from solvers.backends.projection.correction import Expansion
 from solvers.backends.projection.iteration import Iteration
 
 N = 256
@@ -171,7 +171,7 @@ def test_an_interrupted_product_leaves_the_solution_usable(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Iteration, "_check", interrupt)
+        patch.setattr(Iteration, "_tune", interrupt)
         X @ y
     assert error(X @ y, exact.X @ y) <= 1e-8
 
@@ -203,7 +203,7 @@ def test_a_stall_raises_with_its_cause_and_auto_avoids_it(monkeypatch):
     equation.products = 1
     assert sdre.DenseSolver().estimate(equation) < sdre.ProjectionSolver().estimate(equation)
     monkeypatch.setattr("solvers.backends.projection.iteration.MAX_BASIS", 60)
-    with pytest.raises(sdre.RiccatiError, match=r"stalled at .* modes ring"):
+    with pytest.raises(sdre.RiccatiError, match=r"stalled at .* lightly damped"):
         project(string).X @ vector("rough", 600)
 
 
@@ -221,12 +221,13 @@ def test_bad_vectors_are_refused():
 @pytest.mark.parametrize("backward", [False, True])
 def test_a_sweep_solves_its_differential_equation(backward):
     """With forcing e⁻ᵗ, z′ = −3z + e⁻ᵗ gives (e⁻ᵗ − e⁻³ᵗ)/2, and the backward equation e⁻ᵗ/4."""
-    poles = [2.0, 1.5 + 1j] * 12
+    poles = np.array([2.0, 1.5] * 12)
 
     def decay(rate):
-        return Expansion(np.array([[-rate]]), np.ones((1, 1))).add(*poles).path
+        return np.hstack(Expansion(np.array([[-rate]]), np.ones((1, 1)), poles).terms)
 
-    z, first = sweep(poles, lambda pole, r: r / (pole + 3), lambda v: v, decay(1.0), backward)
+    sweep = Expansion(-np.eye(1), np.ones((1, 1)), poles).sweep
+    z, first = sweep(lambda j, r, _: r / (poles[j] + 3), lambda v: v, decay(1.0), backward)
     np.testing.assert_allclose(
         z, decay(1.0) / 4 if backward else (decay(1.0) - decay(3.0)) / 2, atol=1e-10
     )
