@@ -2,19 +2,17 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from solvers.equation.actuation import SMALL
 from solvers.equation.coefficients import Coefficients
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Matrix
+from solvers.matrices.scaling import field_maxima, fields_of, penalty_rows, scaled
 
 # Two states of a large plant that drive each other within this ratio belong to one field.
 ALIKE = 4.0
 # How many couplings a large plant's deviation is followed through.
 SWEEPS = 4
-# A state that decays this many times faster than most is held by a penalty.
-PINNED = 1e9
 
 
 def state_scale(deviation: np.ndarray, A: Matrix | None, coefficients: Coefficients) -> np.ndarray:
@@ -30,8 +28,11 @@ def state_scale(deviation: np.ndarray, A: Matrix | None, coefficients: Coefficie
         if not size.any():
             size = np.where(np.isfinite(by_cost), by_cost, 0.0)
         if A is not None and len(size) <= SMALL:
-            size = _driven_small(size, by_cost, to_dense(A), coefficients, level)
-            size = _with_pinned(size, to_dense(A), coefficients)
+            A = to_dense(A)
+            size = _driven_small(size, by_cost, A, coefficients, level)
+            # A node that a penalty holds at zero is measured like its neighbours.
+            is_penalised = penalty_rows(np.abs(A.diagonal() / coefficients.masses), 0.5)
+            size = np.where(is_penalised, ((A != 0) * size).max(axis=1), size)
         elif A is not None and (sparse := to_sparse(A)) is not None:
             size = _driven_large(size, by_cost, sparse, coefficients)
     size = np.where(size > 0, size, by_cost)
@@ -57,7 +58,7 @@ def _driven_small(
     couplings = np.abs(A - np.diag(A.diagonal())) / rates[:, None]
     pushed = level * np.sqrt(np.abs(F.diagonal())) / rates
     size = np.maximum(size, np.minimum(pushed, by_cost))
-    # A loop of couplings may amplify, so what was reached once is not fed round again.
+    # A loop of couplings may amplify, so a state without a cost is raised only once.
     is_open = np.ones(len(size), bool)
     for _ in size:
         driven = np.minimum((couplings * size).max(axis=1), by_cost)
@@ -68,14 +69,6 @@ def _driven_small(
     return size
 
 
-def _with_pinned(size: np.ndarray, A: np.ndarray, coefficients: Coefficients) -> np.ndarray:
-    """A node that a penalty holds at zero is measured like its neighbours, as in a large field."""
-    rates = np.abs(A.diagonal() / coefficients.masses)
-    ordinary = np.median(rates[rates > 0]) if (rates > 0).any() else np.inf
-    is_pinned = np.isfinite(rates) & (rates > PINNED * ordinary)
-    return np.where(is_pinned, ((A != 0) * size).max(axis=1), size)
-
-
 def _driven_large(
     size: np.ndarray, by_cost: np.ndarray, A: sp.csr_array, coefficients: Coefficients
 ) -> np.ndarray:
@@ -83,14 +76,12 @@ def _driven_large(
     couplings = abs(A)
     if coefficients.E is not None:
         masses = np.abs(coefficients.masses)
-        couplings = sp.csr_array(sp.diags_array(np.where(masses > 0, 1 / masses, 0)) @ couplings)
+        couplings = scaled(couplings, np.where(masses > 0, 1 / masses, 0))
     mutual = couplings.minimum(couplings.T)
-    _, field = connected_components(ALIKE * mutual > couplings.maximum(couplings.T), directed=False)
+    fields = fields_of(ALIKE * mutual > couplings.maximum(couplings.T))
     rates = couplings.diagonal()
     for _ in range(SWEEPS):
-        largest = np.zeros(len(size))
-        np.maximum.at(largest, field, size)
-        size = largest[field]
+        size = field_maxima(size, fields)
         driven = np.where(rates > 0, (couplings @ size) / rates - size, 0.0)
         driven = np.minimum(driven, by_cost)
         if not (driven > ALIKE * size).any():

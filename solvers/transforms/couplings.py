@@ -1,32 +1,33 @@
-"""What the entries of A off its diagonal say of the states' units."""
+"""How the entries of A off its diagonal respond to a diagonal scaling."""
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
 from solvers.matrices.banded import entries
 from solvers.matrices.factorisations.shifted import factorise
+from solvers.matrices.scaling import fields_of, off_diagonal
 
-# A coupling this many times the plant's fastest rate is put down to units.
+# A coupling this many times the plant's fastest rate is taken for a sign of poor scaling.
 GROWTH = 16.0
-# Two states that act on each other this unequally may simply lie in a wind.
-WIND = 16.0
+# Two states that act on each other this unequally may do so by convection.
+CONVECTION = 16.0
 
 
 class Couplings:
     """The sizes of those entries, and the rate √(fq) of each state's own feedback.
 
-    In the units y = Dz, the coupling a_ij becomes a_ij d_j / d_i.
+    Under the scaling y = Dz, the coupling a_ij becomes a_ij d_j / d_i.
     """
 
     def __init__(self, sizes: sp.csr_array, feedback: np.ndarray) -> None:
         self.size, self.feedback = len(feedback), feedback
-        self.matrix = sp.csr_array(sizes - sp.diags_array(sizes.diagonal()))
+        self.matrix = off_diagonal(sizes)
         self.rows, self.columns, self.values = entries(self.matrix)
         self.largest = float(self.values.max(initial=0.0))
-        self.returns = self.matrix[self.columns, self.rows] if self.largest else self.values
-        loops = np.sqrt(self.values * self.returns).max(initial=0.0)
-        # No choice of units changes any of these three.
+        self.opposites = self.matrix[self.columns, self.rows] if self.largest else self.values
+        loops = np.sqrt(self.values * self.opposites).max(initial=0.0)
+        # No scaling changes any of these three.
         self.rate = float(max(loops, np.median(sizes.diagonal()), feedback.max()))
 
     @property
@@ -36,48 +37,50 @@ class Couplings:
     def sizes(self, d: np.ndarray) -> np.ndarray:
         return self.values * (d[self.columns] / d[self.rows])
 
-    def shrink(self, d: np.ndarray) -> bool:
+    def shrink_under(self, d: np.ndarray) -> bool:
         return bool(self.sizes(d).sum() <= self.values.sum())
 
-    def bear(self, d: np.ndarray) -> bool:
+    def stay_moderate_under(self, d: np.ndarray) -> bool:
         return bool(self.sizes(d).max(initial=0.0) <= GROWTH * max(self.largest, self.rate))
 
-    def yield_to(self, d: np.ndarray) -> bool:
-        """Whether each state's feedback outweighs the growth that these units could add to it."""
+    def stay_below_feedback_under(self, d: np.ndarray) -> bool:
+        """Whether each state's feedback outweighs the growth that the scaling could add to it."""
         added = (self.sizes(d) - self.values) / 2
         growth = sum(np.bincount(ends, added, self.size) for ends in (self.rows, self.columns))
         return bool(np.all(growth <= GROWTH * self.feedback))
 
     def interpolated(self, logs: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Logarithms of units: as given where `known`, and elsewhere those that fit A best.
+        """The logarithm of a scaling: as given where `known`, and elsewhere what fits A best.
 
-        Coupled states get like units, unless their coupling is far from balanced.
+        Coupled states get similar scales, unless their coupling is far from balanced.
         """
         free, count = np.flatnonzero(~known), len(self.values)
+        fitted = np.where(known, logs, logs[known].mean())
         if not (len(free) and count):
-            return np.where(known, logs, logs[known].mean())
-        mutual = self.returns > 0
-        balanced = np.where(mutual, np.sqrt(self.values * self.returns), self.rate or self.largest)
+            return fitted
+        mutual = self.opposites > 0
+        balanced = np.where(
+            mutual, np.sqrt(self.values * self.opposites), self.rate or self.largest
+        )
         steps = np.log(balanced / self.values)
-        steps[np.abs(steps) <= np.log(np.where(mutual, WIND**0.5, GROWTH))] = 0.0
+        steps[np.abs(steps) <= np.log(np.where(mutual, CONVECTION**0.5, GROWTH))] = 0.0
         ends = np.tile(np.arange(count), 2), np.r_[self.columns, self.rows]
         differences = sp.csc_array((np.repeat([1.0, -1.0], count), ends), (count, self.size))
-        fitted = np.where(known, logs, logs[known].mean())
         G = differences[:, free]
         normal = sp.csr_array(G.T @ G + 1e-10 * sp.eye_array(len(free)))
         fitted[free] += factorise(normal).solve(G.T @ (steps - differences @ fitted))
         return fitted
 
     def symmetrising(self) -> tuple[np.ndarray, np.ndarray]:
-        """The groups of states that act on each other, and logs of units in which they do equally.
+        """The fields of states that act on each other, and the log d that makes each symmetric.
 
-        The units follow a spanning tree, so they grow without bound along a wind.
+        The scaling follows a spanning tree, so under convection it grows without bound.
         """
         size, mutual = self.size, self.matrix.minimum(self.matrix.T)
         mutual.eliminate_zeros()
-        _, groups = connected_components(mutual, directed=False)
+        fields = fields_of(mutual)
         roots = np.zeros((1, size))
-        roots[0, np.unique(groups, return_index=True)[1]] = 1
+        roots[0, np.unique(fields, return_index=True)[1]] = 1
         forest = sp.block_array([[mutual, sp.csr_array((size, 1))], [sp.csr_array(roots), None]])
         parents = breadth_first_order(forest.tocsr(), size, directed=False)[1][:size]
         states = np.flatnonzero(parents < size)
@@ -87,4 +90,4 @@ class Couplings:
         parents = np.where(parents < size, parents, np.arange(size))
         for _ in range(size.bit_length()):
             logs, parents = logs + logs[parents], parents[parents]
-        return groups, logs
+        return fields, logs

@@ -1,11 +1,12 @@
-"""Choose shifts from a small model of what is left, and prefer those already factorised."""
+"""Choose shifts from a projection of the residual equation, and prefer those already factorised."""
 
 from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from solvers.backends.low_rank.plant import Plant
+from solvers.matrices.factorisations.balanced import BalancedPencil
+from solvers.matrices.low_rank import orthonormaliser
 from solvers.matrices.operator import EPS, norm
 
 # The model is built on the latest directions: this many, and more for each oscillation met.
@@ -15,7 +16,7 @@ BATCH, BATCH_GAIN = 4, 0.1
 # A pole nearer the real axis than this slope gets a real shift.
 NEARLY_REAL = 0.4
 # Beside an unstable eigenvalue a solve loses digits, so shifts keep off their poles by this factor.
-DETUNE = 1.02
+OFFSET = 1.02
 # After so many batches without progress, the model is taken to miss the fastest modes.
 PATIENCE = 3
 
@@ -23,12 +24,12 @@ PATIENCE = 3
 class Shifts:
     """The shifts for one iteration on a block W, whose every step multiplies it by a Cayley factor.
 
-    A factorised shift serves a pole as long as it damps that by `reuse` or more. The shifts of
-    `replay` come first, and need no model.
+    An old shift is reused for a pole if it shrinks that mode by the factor `reuse` or better. The
+    shifts of `replay` come first, and need no model.
     """
 
     def __init__(
-        self, plant: Plant, G: np.ndarray, reuse: float, replay: Sequence[complex] = ()
+        self, plant: BalancedPencil, G: np.ndarray, reuse: float, replay: Sequence[complex] = ()
     ) -> None:
         self.plant, self.G, self.reuse = plant, G, reuse
         self._window: deque[np.ndarray] = deque()
@@ -40,7 +41,7 @@ class Shifts:
         """Note the main directions of the latest step."""
         window = self._window
         if V.shape[1] > self._width:
-            U = self.plant.units * self.plant.weighted(V)
+            U = self.plant.scale * self.plant.Et(V)
             V = V @ np.linalg.eigh(U.T @ U)[1][:, -self._width :]
         window.append(V)
         while len(window) > 2 and sum(block.shape[1] for block in window) > self._width:
@@ -61,55 +62,56 @@ class Shifts:
     def model(self, K: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The closed loop, G and W, projected on the latest directions."""
         plant = self.plant
-        units = np.where(plant.penalised[:, None], 0.0, plant.units)
+        d = np.where(plant.is_penalised[:, None], 0.0, plant.scale)
         V = np.hstack(self._window)
-        U = units * plant.weighted(V)
-        # A basis from the Gram matrix is cheap, and leaves tiny rows tiny.
+        U = d * plant.Et(V)
+        # A basis from the Gram matrix is cheap, and keeps small rows accurate.
         gram = U.T @ U
-        scale = (gram.diagonal() + np.finfo(float).tiny) ** -0.5
-        values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
-        kept = values > 1e-12 * values[-1]
-        T = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-        U *= units
-        reach = V.T @ self.G
-        closed_loop = (plant.A.T @ V).T @ U - reach @ (K.T @ U)
-        return T.T @ closed_loop @ T, T.T @ reach, T.T @ (U.T @ W)
+        scale = (gram.diagonal() + np.finfo(float).tiny)[:, None] ** -0.5
+        T = scale * orthonormaliser(scale * gram * scale.T, 1e-6)[0]
+        U *= d
+        VtG = V.T @ self.G
+        closed_loop = (plant.A.T @ V).T @ U - VtG @ (K.T @ U)
+        return T.T @ closed_loop @ T, T.T @ VtG, T.T @ (U.T @ W)
 
     def _plan(self, K: np.ndarray, W: np.ndarray, signs: np.ndarray | None) -> list[complex]:
+        """Shifts from the model or, where that misses the fast modes, from one state's rate."""
         plant = self.plant
-        rows = np.einsum("ij,ij->i", W, W) * plant.units[:, 0] ** 2
+        rows = np.einsum("ij,ij->i", W, W) * plant.scale[:, 0] ** 2
         left, largest = rows.sum(), rows.argmax()
         self._idle = 0 if left < 0.8 * self._least else self._idle + 1
         self._least = min(left, self._least)
         stalled = self._idle % (PATIENCE + 1) == PATIENCE
-        if self._window and not (stalled or 2 * rows[plant.penalised].sum() > left):
+        if self._window and not (stalled or 2 * rows[plant.is_penalised].sum() > left):
             planned = self._greedy(*_poles(*self.model(K, W), signs))
             if planned:
                 return planned
         if self._window and not stalled:
-            largest = (rows * plant.penalised).argmax()
+            largest = (rows * plant.is_penalised).argmax()
         rate = plant.rates[largest] or plant.rates.max() or norm(self.G) * norm(W) or 1.0
-        return [self._serving(-rate / (1.0 if plant.penalised[largest] else 2.0), plant.shifts)]
+        return [
+            self._shift_for(-rate / (1.0 if plant.is_penalised[largest] else 2.0), plant.shifts)
+        ]
 
     def _greedy(self, poles: np.ndarray, shares: np.ndarray) -> list[complex]:
-        """Serve the pole that holds most of W, and again on what that should leave."""
+        """Take a shift for the pole that holds most of W, and repeat on what it should leave."""
         planned: list[complex] = []
         goal = BATCH_GAIN * norm(shares)
         while len(planned) < BATCH * self._width / WINDOW and norm(shares) > goal:
-            planned.append(self._serving(poles[shares.argmax()], self.plant.shifts + planned))
-            shares = shares * _damping(planned[-1], poles)
+            planned.append(self._shift_for(poles[shares.argmax()], self.plant.shifts + planned))
+            shares = shares * _cayley_factor(planned[-1], poles)
         return planned
 
-    def _serving(self, pole: complex, factorised: list[complex]) -> complex:
+    def _shift_for(self, pole: complex, factorised: list[complex]) -> complex:
         if factorised:
-            damping = _damping(np.array(factorised), pole)
+            damping = _cayley_factor(np.array(factorised), pole)
             # A complex shift does the work of two steps, at the price of two.
             damping[np.iscomplex(factorised)] **= 0.5 if _is_nearly_real(pole) else 1.0
             if damping.min() <= self.reuse:
                 return factorised[damping.argmin()]
         if _is_nearly_real(pole):
-            return DETUNE * float(abs(pole))
-        return complex(-DETUNE * pole.real, abs(pole.imag))
+            return OFFSET * float(abs(pole))
+        return complex(-OFFSET * pole.real, abs(pole.imag))
 
 
 def _poles(
@@ -132,7 +134,7 @@ def _poles(
     return (1j * poles.imag - damping)[damping > 0], shares[damping > 0]
 
 
-def _damping(shift: complex | np.ndarray, pole: complex | np.ndarray) -> np.ndarray:
+def _cayley_factor(shift: complex | np.ndarray, pole: complex | np.ndarray) -> np.ndarray:
     """The factor by which a step shrinks a mode. A complex shift comes with its conjugate."""
     first, second = (np.abs((pole + np.conj(s)) / (pole - s)) for s in (shift, np.conj(shift)))
     return first * np.where(np.iscomplex(shift), second, 1.0)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
-from solvers.backends.low_rank.plant import Plant, entries_of
-from solvers.backends.low_rank.run import Anchor, Run
-from solvers.backends.low_rank.thin import ThinWeights
+from solvers.backends.low_rank.driver import LowRankState, RadiSolve
+from solvers.backends.low_rank.thin import ThinCoefficients, entries_of
 from solvers.base import BackendResult, CostEstimate, Solver, iterating
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, backend_state
+from solvers.matrices.factorisations.balanced import BalancedPencil
 from solvers.support.arguments import check_count
 from solvers.support.errors import RiccatiError
 
@@ -20,7 +20,7 @@ class LowRankSolver(Solver):
     """RADI (Benner, Bujanović, Kürschner and Saak), in a few sparse factorisations. X is thin.
 
     For a sparse A and E with few inputs and few outputs, with or without S. A may be non-symmetric
-    and unstable, also in modes that the cost does not see.
+    and unstable, also in unobservable modes.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ class LowRankSolver(Solver):
         check_count("max_iterations", self.max_iterations)
 
     def _estimate(self, equation: Equation) -> CostEstimate:
-        thin, pattern = ThinWeights.of(equation.coefficients), equation.structure
+        thin, pattern = ThinCoefficients.of(equation.coefficients), equation.structure
         entries_of(equation.A)
         inputs, outputs = thin.G.shape[1], thin.constant.W.shape[1]
         step = (
@@ -53,22 +53,14 @@ class LowRankSolver(Solver):
         return CostEstimate(8 * pattern.factor_seconds + steps * step, reason)
 
     def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
-        anchor, coefficients = backend_state(guess, Anchor), equation.coefficients
-        thin = (
-            anchor.thin
-            if anchor and anchor.source is coefficients
-            else ThinWeights.of(coefficients)
-        )
-        pattern = (
-            anchor.pattern
-            if anchor and anchor.pattern.holds_for(equation.A)
-            else equation.structure
-        )
-        run = partial(Run, equation, thin, pattern, self.tol, self.max_iterations)
+        state, source = backend_state(guess, LowRankState), equation.coefficients
+        thin = state.thin if state and state.source is source else ThinCoefficients.of(source)
+        is_same_pattern = state is not None and state.pattern.holds_for(equation.A)
+        pattern = state.pattern if state and is_same_pattern else equation.structure
+        solve = partial(RadiSolve, equation, thin, pattern, self.tol, self.max_iterations)
         with iterating(self.name):
-            if anchor is None:
-                return run(Plant(equation)).start()
-            if anchor.is_near(equation):
+            if state is not None and state.is_near(equation):
                 with suppress(RiccatiError):
-                    return run(anchor.plant).correct(anchor)
-            return run(Plant(equation, anchor.plant)).start(anchor.schedule)
+                    return solve(state.plant).correct(state)
+            plant = BalancedPencil(entries_of(equation.A), thin.E, state.plant if state else None)
+            return solve(plant).start(state.history if state else None)

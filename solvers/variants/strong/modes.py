@@ -12,7 +12,7 @@ from solvers.matrices.operator import Matrix, norm
 # singular, and more would change X where they are weakly observable.
 DAMPING = 0.05
 # The largest share of X that unobservable modes may carry, and that weakly observable ones may.
-HIDDEN_SHARE, FAINT_SHARE = 1e-4, 3e-2
+HIDDEN_SHARE, WEAK_SHARE = 1e-4, 3e-2
 
 
 def with_damping(equation: Equation, modes: HiddenModes) -> Equation:
@@ -33,5 +33,5 @@ def costs_nothing(modes: HiddenModes, X: Matrix, equation: Equation) -> bool:
     V = modes.V / np.linalg.norm(modes.V / d[:, None], axis=0)
     block = np.c_[V, d * np.cos(np.arange(equation.size) ** 2.0)]
     image = d[:, None] * (X @ block if E is None else E.T @ (X @ (E @ block)))
-    share = FAINT_SHARE if modes.is_faint else HIDDEN_SHARE
+    share = WEAK_SHARE if modes.is_faint else HIDDEN_SHARE
     return norm(image[:, :-1]) <= share * norm(image[:, -1]) + 1e-12

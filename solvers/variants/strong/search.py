@@ -1,4 +1,4 @@
-"""Find the modes on the imaginary axis that the cost does not see, by the Hautus test."""
+"""Find the unobservable modes on the imaginary axis, by the Hautus test."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -20,10 +20,11 @@ from solvers.transforms.standard_form import standard_form
 
 # Above this size, only the few modes nearest to a frequency are searched, by inverse iteration.
 DENSE_SIZE, BLOCK, ITERATIONS = 400, 12, 4
-# A mode is hidden, or faint, if it drives the other states at this fraction of the feedback's rate.
-HIDDEN, FAINT = 1e-7, 3e-3
-# Q is the square of what the cost sees, so a small share of it counts for more.
-SIGHT = 1e5
+# A mode is unobservable, or weakly observable, if it drives the other states at this fraction of
+# the feedback's rate.
+HIDDEN, WEAKLY_OBSERVABLE = 1e-7, 3e-3
+# Q is quadratic in the outputs, so a small Qv counts for more than a small residual.
+OUTPUT_WEIGHT = 1e5
 # A row is judged beside the feedback's rate, or beside this fraction of itself if that is more.
 STIFF = 1e-6
 
@@ -34,7 +35,7 @@ def is_worth_searching(equation: Equation) -> bool:
     if equation.size <= DENSE_SIZE or isinstance(A, np.ndarray) or not has_entries(A):
         return False
     Q = equation.Q
-    # Positive row sums mark a diagonal or a mass matrix, which sees every mode.
+    # Positive row sums mark a diagonal or a mass matrix, which makes every mode observable.
     return not has_entries(Q) or not (Q @ np.ones(equation.size) > 1e-8 * Q.diagonal()).all()
 
 
@@ -55,17 +56,17 @@ def search(
             frequencies = test.frequencies()
             if known is None or not known.is_faint:
                 yield from test.modes(frequencies, HIDDEN)
-            yield from filter(test.can_be_moved, test.modes(frequencies, FAINT))
+            yield from filter(test.can_be_moved, test.modes(frequencies, WEAKLY_OBSERVABLE))
 
 
 def unreachable(A: np.ndarray, F: np.ndarray, Q: np.ndarray) -> HiddenModes | None:
-    """The left eigenvectors of the modes on the imaginary axis that no input reaches."""
+    """The left eigenvectors of the uncontrollable modes on the imaginary axis."""
     test = _DenseTest(Equation(A.T, Q, F), held=False)
     return next(test.modes(test.frequencies(), HIDDEN), None)
 
 
 def _still_hidden(equation: Equation, known: HiddenModes) -> bool:
-    """Whether the same modes are still hidden, at the same frequencies."""
+    """Whether the same modes are still unobservable, at the same frequencies."""
     V, units = known.V, known.units[:, None]
     moved, mass = equation.A @ V, equation.coefficients.mass
     moved = moved if mass is None else mass.solve(moved)
@@ -79,11 +80,11 @@ def _still_hidden(equation: Equation, known: HiddenModes) -> bool:
     )
 
 
-class _Test:
+class _HautusTest:
     """The Hautus test, for the states y/`units`. The rows of `outputs` have about unit length."""
 
     A: Matrix
-    E: Matrix = None
+    E: Matrix | None = None
     outputs: list[Matrix]
     units: np.ndarray
     rows: np.ndarray
@@ -94,7 +95,7 @@ class _Test:
         """An orthonormal basis that holds the modes at this frequency."""
         raise NotImplementedError
 
-    def weighted(self, block: np.ndarray) -> np.ndarray:
+    def times_E(self, block: np.ndarray) -> np.ndarray:
         return block if self.E is None else self.E @ block
 
     def modes(self, frequencies: list[float], threshold: float) -> Iterator[HiddenModes]:
@@ -117,37 +118,38 @@ class _Test:
     def _null(
         self, space: np.ndarray, V: np.ndarray, frequency: float, threshold: float
     ) -> np.ndarray:
-        """The unseen directions in `space`, beside V, that A − iωE maps into EV."""
+        """The unobservable directions in `space`, outside V, that A − iωE maps into EV."""
         if V.size:
             space, sizes, _ = np.linalg.svd(space - V @ (V.T @ space), full_matrices=False)
             space = space[:, sizes > 0.5]
         if not space.size:
             return space
-        moved = self.A @ space - (1j * frequency if frequency else 0.0) * self.weighted(space)
-        escape = moved / self.rows[:, None]
+        moved = self.A @ space - (1j * frequency if frequency else 0.0) * self.times_E(space)
+        residuals = moved / self.rows[:, None]
         if V.size:
-            inside = np.linalg.qr(self.weighted(V) / self.rows[:, None])[0]
-            escape -= inside @ (inside.T @ escape)
-        tests = np.concatenate([escape, *(SIGHT * (output @ space) for output in self.outputs)])
+            inside = np.linalg.qr(self.times_E(V) / self.rows[:, None])[0]
+            residuals -= inside @ (inside.T @ residuals)
+        tests = np.concatenate(
+            [residuals, *(OUTPUT_WEIGHT * (output @ space) for output in self.outputs)]
+        )
         _, values, vectors = np.linalg.svd(tests, full_matrices=False)
         null = space @ vectors[values <= threshold].conj().T
         if not null.size:
             return null
         # A slow unstable mode passes too, and must be stabilised or refused rather than left.
         basis = np.c_[V, null]
-        growth = np.linalg.lstsq(self.weighted(basis), self.A @ basis)[0].diagonal()[V.shape[1] :]
+        growth = np.linalg.lstsq(self.times_E(basis), self.A @ basis)[0].diagonal()[V.shape[1] :]
         limit = max(10 * threshold**2, HIDDEN) * self.rate
         rounding = 100 * EPS / STIFF * (self.rows @ abs(null) ** 2) / self.mass_size
         return null if growth.real.sum() <= limit + rounding.sum() else null[:, :0]
 
 
-class _DenseTest(_Test):
+class _DenseTest(_HautusTest):
     def __init__(self, equation: Equation, held: bool) -> None:
-        # A held input cannot cancel what S sees, so there Q itself must be blind.
-        weights = equation.coefficients.replace(S=None) if held and equation.S is not None else None
-        A, F, Q = standard_form(
-            Equation.of(equation.A, weights) if weights else equation
-        ).toarrays()
+        # A held input cannot cancel the cross term, so there Q itself must annul the mode.
+        if held and equation.S is not None:
+            equation = Equation.of(equation.A, equation.coefficients.replace(S=None))
+        A, F, Q = standard_form(equation).toarrays()
         self.units = units = hamiltonian_scaling(A, F, Q)
         both = units[:, None] * units
         self.A, self.F, Q = A * units / units[:, None], F / both, Q * both
@@ -162,7 +164,7 @@ class _DenseTest(_Test):
         return np.eye(len(self.A))
 
     def frequencies(self) -> list[float]:
-        """Zero, and those of undamped modes that look unseen or are repeated."""
+        """Zero, and those of undamped modes that look unobservable or are repeated."""
         poles, vectors = np.linalg.eig(self.A)
         gaps = abs(poles[:, None] - poles) <= 1e-6 * abs(poles)
         suspect = (np.linalg.norm(self.outputs[0] @ vectors, axis=0) <= 1e-4) | (gaps.sum(1) > 1)
@@ -176,17 +178,17 @@ class _DenseTest(_Test):
         return bool(drivers.any() or self.F[modes.pivots].any())
 
 
-class _LargeTest(_Test):
+class _LargeTest(_HautusTest):
     def __init__(self, equation: Equation) -> None:
         self.A, self.E, size = equation.A, equation.E, equation.size
         self._pencil = Pencil(self.A, self.E, budget=0)
         self._block = np.random.default_rng(0).standard_normal((size, BLOCK))
-        reach, sight = (self._norm(M) for M in (equation.F, equation.Q))
-        self.mass_size = norm(self.weighted(self._block)) / norm(self._block)
-        self.rate = (reach * sight) ** 0.5 / self.mass_size or 1.0
-        self.units = np.full(size, (self.rate / sight) ** 0.5 if sight else 1.0)
+        F_norm, Q_norm = (self._norm(M) for M in (equation.F, equation.Q))
+        self.mass_size = norm(self.times_E(self._block)) / norm(self._block)
+        self.rate = (F_norm * Q_norm) ** 0.5 / self.mass_size or 1.0
+        self.units = np.full(size, (self.rate / Q_norm) ** 0.5 if Q_norm else 1.0)
         self.rows = np.maximum(STIFF * row_sizes(self.A), self.rate * self.mass_size)
-        self.outputs = [equation.Q / (sight or 1.0)]
+        self.outputs = [equation.Q / (Q_norm or 1.0)]
         if equation.S is not None:
             self.outputs.append(equation.S.T / (norm(equation.S.T @ self._block) or 1.0))
 
@@ -197,5 +199,5 @@ class _LargeTest(_Test):
     def space(self, frequency: float) -> np.ndarray:
         factor, block = self._pencil.factor(1j * frequency + 1e-5 * self.rate), self._block
         for _ in range(ITERATIONS):
-            block = np.linalg.qr(factor.solve(self.weighted(block)))[0]
+            block = np.linalg.qr(factor.solve(self.times_E(block)))[0]
         return block

@@ -162,7 +162,7 @@ def test_a_trajectory_reuses_what_it_can():
     assert near.stats["factorisations"] == 0 < near.stats["iterations"] < first.stats["iterations"]
     assert_close(near.K, scipys_gain(A - 1e-6 * reaction, B, C))
     assert_close(far.K, scipys_gain(A - 0.1 * reaction, B, C))
-    assert far.state.backend.schedule.steps[:10] == first.state.backend.schedule.steps[:10]
+    assert far.state.backend.history.steps[:10] == first.state.backend.history.steps[:10]
     assert_close(pickle.loads(pickle.dumps(far)).K, far.K)
 
 

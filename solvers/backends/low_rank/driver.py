@@ -1,4 +1,4 @@
-"""One solve: when to stop, how to start from a neighbour, and the check of the result."""
+"""One solve: when to stop, how to start from the last X, and the check of the result."""
 
 import copy
 from functools import partial
@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.backends.low_rank.dissipation import dissipation_rate
-from solvers.backends.low_rank.plant import Plant
-from solvers.backends.low_rank.radi import Iterate, as_operator
+from solvers.backends.low_rank.radi import Iterate
 from solvers.backends.low_rank.shifts import Shifts
-from solvers.backends.low_rank.stability import name_unreached, stabilise
-from solvers.backends.low_rank.thin import Signed, ThinWeights, sketched
+from solvers.backends.low_rank.stability import dissipation_rate, stabilise, unstable_mode
+from solvers.backends.low_rank.thin import SignedFactor, ThinCoefficients, entries_of, sketched
 from solvers.base import BackendResult
 from solvers.checks.residual import PROBE_MARGIN, Residual
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
+from solvers.matrices.factorisations.balanced import BalancedPencil
 from solvers.matrices.operator import EPS, norm, probes
 from solvers.matrices.pattern import Pattern
 from solvers.matrices.scaling import row_norms
@@ -27,9 +26,9 @@ MARGIN = 4.0
 GAIN = 100.0
 # Look for the cause once the residual has not fallen for this many steps, or has grown this much.
 STALLED, DIVERGED = 60, 1e30
-# A serves for another whose rates differ by this fraction of the slowest shift.
+# The last X is corrected, and not replaced, while A is within this fraction of the slowest shift.
 NEAR = 1e-3
-# A neighbour with a residual above this multiple of tol is dearer to correct than to replace.
+# An X with a residual above this multiple of tol costs more to correct than to replace.
 FAR = 1e3
 # Shifts are planned afresh once they need this many times the steps that they did at first.
 STALE = 1.25
@@ -40,7 +39,7 @@ SLOW = 3.0
 CORRECTIONS, CORRECTION_COLUMNS = 3, 32
 
 
-class Schedule(NamedTuple):
+class ShiftHistory(NamedTuple):
     """The shifts of the iteration and of the probes, and their number when planned afresh."""
 
     steps: list[complex]
@@ -48,48 +47,48 @@ class Schedule(NamedTuple):
     fresh: int
 
 
-class Anchor(NamedTuple):
-    """The state of `low_rank`: the latest solve from scratch, which its neighbours start from."""
+class LowRankState(NamedTuple):
+    """The state of `low_rank`: the latest solve from scratch, which nearby equations start from."""
 
     source: Coefficients
-    thin: ThinWeights
+    thin: ThinCoefficients
     pattern: Pattern
-    plant: Plant
-    X: Signed
+    plant: BalancedPencil
+    X: SignedFactor
     slowest: float
-    schedule: Schedule
+    history: ShiftHistory
 
     def is_near(self, equation: Equation) -> bool:
         """Whether its factorisations, and its proof of stability, hold for this equation too."""
         if self.source is not equation.coefficients:
             return False
-        return self.plant.distance(equation.A) <= NEAR * self.slowest
+        return self.plant.distance(entries_of(equation.A)) <= NEAR * self.slowest
 
 
-class Run:
-    """One solve."""
+class RadiSolve:
+    """One solve, in at most `limit` steps."""
 
     def __init__(
         self,
         equation: Equation,
-        thin: ThinWeights,
+        thin: ThinCoefficients,
         pattern: Pattern,
         tol: float,
         limit: int,
-        plant: Plant,
+        plant: BalancedPencil,
     ) -> None:
         self.equation, self.thin, self.plant = equation, thin, plant
         self.pattern, self.tol, self.limit = pattern, tol, limit
         self.steps, self.probe_steps, self.known = 0, 0, len(plant.shifts)
         step = 1e-3 + pattern.solve_seconds * (thin.G.shape[1] + len(thin.constant.signs))
-        # The dearer a factorisation is beside a step, the worse a shift may fit and still serve.
+        # When factorisations are expensive, an old shift is reused even if a new one is better.
         self.reuse = float(np.clip(0.45 * (pattern.factor_seconds / step) ** 0.25, 0.1, 0.7))
 
-    def start(self, earlier: Schedule | None = None) -> BackendResult:
+    def start(self, earlier: ShiftHistory | None = None) -> BackendResult:
         """Solve from X = 0, with the shifts of an earlier solve for as long as they do well."""
         thin, plant = self.thin, self.plant
         if earlier is None or len(earlier.steps + earlier.probes) > STALE * earlier.fresh:
-            earlier = Schedule([], [], 0)
+            earlier = ShiftHistory([], [], 0)
         plant.factorise(earlier.steps + earlier.probes)
         shifts, probed = Shifts(plant, thin.G, self.reuse, earlier.steps), []
         iterate = Iterate(plant, thin.G, thin.cross, thin.constant, [])
@@ -100,39 +99,42 @@ class Run:
             self.probe_steps = len(probed)
         elif not any(shift.real <= SLOW * rate for shift in plant.shifts):
             plant.factorise([rate])
-        self._settle(iterate)
-        X, K, residual = self._polished(iterate.joined())
+        self._converge_slow_modes(iterate)
+        X, K, residual = self._refined(iterate.joined())
         kept = plant
         if plant.nbytes > KEPT_BYTES:
             kept = copy.copy(plant)
             kept.pencil, kept.shifts, kept.nbytes = plant.pencil.with_A(plant.pencil.A), [], 0
-        schedule = Schedule(shifts.taken, probed, earlier.fresh or len(shifts.taken + probed))
+        history = ShiftHistory(shifts.taken, probed, earlier.fresh or len(shifts.taken + probed))
         slowest = min(shift.real for shift in plant.shifts)
-        anchor = Anchor(self.equation.coefficients, thin, self.pattern, kept, X, slowest, schedule)
-        return self._checked(X, K, residual, anchor)
+        state = LowRankState(
+            self.equation.coefficients, thin, self.pattern, kept, X, slowest, history
+        )
+        return self._result(X, K, residual, state)
 
-    def correct(self, anchor: Anchor) -> BackendResult:
+    def correct(self, state: LowRankState) -> BackendResult:
         """Correct a nearby solution, with that one's factorisations."""
-        return self._checked(*self._polished(anchor.X, warm=True), anchor)
+        return self._result(*self._refined(state.X, warm=True), state)
 
     def _converge(self, iterate: Iterate, shifts: Shifts, reduction: float) -> None:
         """Step until the residual has fallen by this factor, and so has each output's part."""
-        units = self.plant.units
-        first = np.linalg.norm(units * iterate.W, axis=0)
-        scale = min(Signed(iterate.W, iterate.signs).norm(), self.thin.scale or np.inf)
+        d = self.plant.scale
+        first = np.linalg.norm(d * iterate.W, axis=0)
+        scale = min(SignedFactor(iterate.W, iterate.signs).norm(), self.thin.Q_norm or np.inf)
         if iterate.parts:
             first = np.full(len(first), first.max(initial=0.0))
-        least, idle, moved = np.inf, 0, False
+        least, idle, is_moving = np.inf, 0, False
         while len(first):
-            parts = np.linalg.norm(units * iterate.W, axis=0) / first
+            parts = np.linalg.norm(d * iterate.W, axis=0) / first
             left = parts.max() ** 2
-            small = Signed(iterate.W, iterate.signs).norm() <= reduction * scale
-            if left <= EPS**2 or (left <= reduction and small and not moved):
+            small = SignedFactor(iterate.W, iterate.signs).norm() <= reduction * scale
+            if left <= EPS**2 or (left <= reduction and small and not is_moving):
                 return
             least, idle = (left, 0) if left < 0.9 * least else (least, idle + 1)
             if idle > STALLED or self.steps >= self.limit or not left < DIVERGED:
                 if np.isfinite(left):
-                    name_unreached(self.plant, iterate.G, shifts, iterate.W)
+                    # Feedback leaves an uncontrollable mode alone, so look in A itself.
+                    unstable_mode(shifts, 0 * iterate.K, iterate.W, suspects=3)
                 raise StructureError(
                     f"low_rank left a residual of {left:.1e} after {self.steps} steps, as it does "
                     "if many modes are unstable or lightly damped, or there is no solution; raise "
@@ -142,11 +144,11 @@ class Run:
             before = iterate.K
             shifts.record(iterate.step(shift))
             # Where control is cheap, the gain converges later than the residual.
-            moved = norm(units * (iterate.K - before)) > GAIN * reduction * norm(units * before)
+            is_moving = norm(d * (iterate.K - before)) > GAIN * reduction * norm(d * before)
             self.steps += 1
 
-    def _settle(self, iterate: Iterate) -> None:
-        """A slow mode weighs more in X than in the residual, so step there until X is at rest."""
+    def _converge_slow_modes(self, iterate: Iterate) -> None:
+        """A slow mode weighs more in X than in the residual, so step until X is constant."""
         total = sum(iterate.increments)
         for shift in sorted(self.plant.shifts, key=lambda shift: shift.real):
             first = self.steps
@@ -158,15 +160,17 @@ class Run:
             if self.steps <= first + 1:
                 return
 
-    def _polished(self, X: Signed, warm: bool = False) -> tuple[Signed, np.ndarray, float]:
+    def _refined(
+        self, X: SignedFactor, warm: bool = False
+    ) -> tuple[SignedFactor, np.ndarray, float]:
         """X, its gain and its residual, corrected until the equation as given is met."""
         P, thin = probes(self.equation.size), self.thin
         before = np.inf
         for remaining in range(CORRECTIONS, -1, -1):
             # From X itself, since rounding lets the iteration's own gain drift from it.
-            K = self.plant.weighted(as_operator(X) @ thin.G) + thin.cross
+            K = self.plant.Et(X.operator() @ thin.G) + thin.cross
             value = norm(self._residual(X, K, P))
-            scale = thin.scale or norm(K @ (K.T @ P)) or 1.0
+            scale = thin.Q_norm or norm(K @ (K.T @ P)) or 1.0
             if PROBE_MARGIN * value <= self.tol * scale or (
                 not warm and value <= self._rounding(X, K)
             ):
@@ -176,7 +180,7 @@ class Run:
             reduction = np.clip(self.tol * scale / (MARGIN * value), 1e-6, 0.1)
             residual, complete = sketched(
                 partial(self._residual, X, K),
-                self.plant.units[:, 0],
+                self.plant.scale[:, 0],
                 reduction,
                 CORRECTION_COLUMNS // 2 if warm else CORRECTION_COLUMNS,
             )
@@ -187,22 +191,24 @@ class Run:
             X, before = iterate.joined(), value
         raise Residual(value, value, scale, scale).refusal(self.tol)
 
-    def _residual(self, X: Signed, K: np.ndarray, block: np.ndarray) -> np.ndarray:
+    def _residual(self, X: SignedFactor, K: np.ndarray, block: np.ndarray) -> np.ndarray:
         """The equation's left side times a block."""
         A, E, Z = self.equation.A, self.plant.E, X.W
         images = np.hstack([block if E is None else E @ block, A @ block])
         first, second = np.hsplit(Z @ (X.signs[:, None] * (Z.T @ images)), 2)
-        linear = A.T @ first + self.plant.weighted(second)
+        linear = A.T @ first + self.plant.Et(second)
         return linear - K @ (K.T @ block) + self.equation.Q @ block
 
-    def _rounding(self, X: Signed, K: np.ndarray) -> float:
+    def _rounding(self, X: SignedFactor, K: np.ndarray) -> float:
         """The residual that rounding X, entry by entry, would leave."""
         rows = row_norms(X.W)
         E = self.plant.E
         linear = norm(abs(self.plant.A).T @ rows) * norm(rows if E is None else abs(E).T @ rows)
-        return 4 * EPS * (2 * linear + norm(K) ** 2 + self.thin.scale)
+        return 4 * EPS * (2 * linear + norm(K) ** 2 + self.thin.Q_norm)
 
-    def _checked(self, X: Signed, K: np.ndarray, residual: float, anchor: Anchor) -> BackendResult:
+    def _result(
+        self, X: SignedFactor, K: np.ndarray, residual: float, state: LowRankState
+    ) -> BackendResult:
         stats = {
             "iterations": self.steps,
             "rank": len(X.signs),
@@ -210,4 +216,4 @@ class Run:
             "stability_steps": self.probe_steps,
         }
         gain = None if self.thin.L is None else self.thin.L @ K.T
-        return BackendResult(as_operator(X), residual, stats, anchor, gain)
+        return BackendResult(X.operator(), residual, stats, state, gain)
