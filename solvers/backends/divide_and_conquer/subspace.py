@@ -3,7 +3,7 @@
 import numpy as np
 
 from solvers.matrices.convert import diagonal_of
-from solvers.matrices.low_rank import Factors, count_kept
+from solvers.matrices.low_rank import Factors, count_kept, orthonormaliser
 from solvers.matrices.operator import Apply, Matrix, norm, symmetric_part
 from solvers.matrices.scaling import row_norms
 
@@ -87,8 +87,6 @@ def principal_directions(block: np.ndarray, least: float, error: float = 0.0) ->
 
     The last ones are left out as far as they weigh less than `error` together.
     """
-    squares, vectors = np.linalg.eigh(block.T @ block)
-    sizes = np.sqrt(np.maximum(squares[::-1], 0.0))
-    resolved = np.count_nonzero(sizes > max(least, RESOLUTION * sizes.max(initial=0.0)))
-    count = count_kept(sizes[:resolved], error)
-    return block @ (vectors[:, ::-1][:, :count] / sizes[:count]), sizes[:count]
+    T, sizes = orthonormaliser(block.T @ block, RESOLUTION, least)
+    count = count_kept(sizes, error)
+    return block @ T[:, :count], sizes[:count]
