@@ -101,12 +101,20 @@ def solve_leaf(A: np.ndarray, F: np.ndarray, Q: np.ndarray, context: SolveContex
                 raise
             X, defect = _solve_regularised(A, F, Q, tol, context.shift)
         closed_loop = A - F @ X
-        inverse = invert(closed_loop.T - context.shift * np.eye(size))
     speed = float(np.linalg.norm(closed_loop, 1) * np.linalg.norm(closed_loop, np.inf)) ** 0.5
     speed = min(speed, norm(closed_loop))
     rounding = 4 * EPS * (norm(closed_loop) + norm(A)) * norm(X) / size**0.5
+    # Clustered poles need no solves, so the closed loop is inverted on first use, and then freed.
+    pending = [closed_loop]
+
+    @functools.cache
+    def inverse() -> np.ndarray:
+        with single_threaded():
+            return invert(pending.pop().T - context.shift * np.eye(size))
+
     basis = np.zeros((size, 0))
-    return Part(HSSMatrix(Node(size, X, basis, basis)), inverse.__matmul__, defect, speed, rounding)
+    leaf = HSSMatrix(Node(size, X, basis, basis))
+    return Part(leaf, lambda block: inverse() @ block, defect, speed, rounding)
 
 
 def _solve_regularised(

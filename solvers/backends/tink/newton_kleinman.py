@@ -47,14 +47,16 @@ class NewtonKleinman:
 
     def converge(self, equation: BandedEquation, X: BandedMatrix, tol: float) -> BandedMatrix:
         """Iterate from a stabilising X until the relative residual is within `tol`."""
-        constant, rows_of_A = equation.Q.norm(), row_norms(equation.A.diagonals.T)
+        constant, size_of_A = equation.Q.norm(), equation.A.norm()
         for step in range(self.max_iterations + 1):
             FX = equation.F @ X
             R = equation.residual(X, FX)
             size = R.norm()
-            # Rounding errors scale with the terms of the equation, measured row by row.
-            closed_loop_rows = rows_of_A + row_norms(FX.diagonals.T)
-            terms = norm(closed_loop_rows * row_norms(X.diagonals.T)) + constant
+            terms = (size_of_A + FX.norm()) * X.norm() + constant
+            if 32 * EPS * terms > tol * constant:
+                # Rounding may set the goal, so measure it row by row.
+                a, fx, x = (row_norms(M.diagonals.T) for M in (equation.A, FX, X))
+                terms = norm((a + fx) * x) + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
             self.history.append((size / (constant or terms or 1.0), X.bandwidth))
             if size <= goal:
