@@ -23,19 +23,20 @@ from solvers.support.errors import StructureError
 # Aim this far under tol, since the final check only estimates the residual.
 MARGIN = 4.0
 # The last step may change the gain by this multiple of the goal.
-GAIN = 100.0
+GAIN_CHANGE = 100.0
 # Look for the cause once the residual has not fallen for this many steps, or has grown this much.
 STALLED, DIVERGED = 60, 1e30
 # The last X is corrected, and not replaced, while A is within this fraction of the slowest shift.
-NEAR = 1e-3
+NEARBY_A = 1e-3
 # An X with a residual above this multiple of tol costs more to correct than to replace.
-FAR = 1e3
+FAR_RESIDUAL = 1e3
 # Shifts are planned afresh once they need this many times the steps that they did at first.
-STALE = 1.25
+REPLAN = 1.25
 # The most bytes of factorisations that a solution keeps for the next.
 KEPT_BYTES = 2**28
 # Some shift must lie within this factor of the slowest rate.
-SLOW = 3.0
+SLOW_SHIFT = 3.0
+# The residual that rounding leaves is factored and iterated on this often, with at most this rank.
 CORRECTIONS, CORRECTION_COLUMNS = 3, 32
 
 
@@ -62,7 +63,7 @@ class LowRankState(NamedTuple):
         """Whether its factorisations, and its proof of stability, hold for this equation too."""
         if self.source is not equation.coefficients:
             return False
-        return self.plant.distance(entries_of(equation.A)) <= NEAR * self.slowest
+        return self.plant.distance(entries_of(equation.A)) <= NEARBY_A * self.slowest
 
 
 class RadiSolve:
@@ -87,7 +88,7 @@ class RadiSolve:
     def start(self, earlier: ShiftHistory | None = None) -> BackendResult:
         """Solve from X = 0, with the shifts of an earlier solve for as long as they do well."""
         thin, plant = self.thin, self.plant
-        if earlier is None or len(earlier.steps + earlier.probes) > STALE * earlier.fresh:
+        if earlier is None or len(earlier.steps + earlier.probes) > REPLAN * earlier.fresh:
             earlier = ShiftHistory([], [], 0)
         plant.factorise(earlier.steps + earlier.probes)
         shifts, probed = Shifts(plant, thin.G, self.reuse, earlier.steps), []
@@ -97,7 +98,7 @@ class RadiSolve:
         if rate is None:
             probed = stabilise(iterate, self.reuse, earlier.probes, 2 * self.limit)
             self.probe_steps = len(probed)
-        elif not any(shift.real <= SLOW * rate for shift in plant.shifts):
+        elif not any(shift.real <= SLOW_SHIFT * rate for shift in plant.shifts):
             plant.factorise([rate])
         self._converge_slow_modes(iterate)
         X, K, residual = self._refined(iterate.joined())
@@ -144,7 +145,7 @@ class RadiSolve:
             before = iterate.K
             shifts.record(iterate.step(shift))
             # Where control is cheap, the gain converges later than the residual.
-            is_moving = norm(d * (iterate.K - before)) > GAIN * reduction * norm(d * before)
+            is_moving = norm(d * (iterate.K - before)) > GAIN_CHANGE * reduction * norm(d * before)
             self.steps += 1
 
     def _converge_slow_modes(self, iterate: Iterate) -> None:
@@ -175,7 +176,11 @@ class RadiSolve:
                 not warm and value <= self._rounding(X, K)
             ):
                 return X, K, value / scale
-            if value > before / 4 or not remaining or (warm and value > FAR * self.tol * scale):
+            if (
+                value > before / 4
+                or not remaining
+                or (warm and value > FAR_RESIDUAL * self.tol * scale)
+            ):
                 break
             reduction = np.clip(self.tol * scale / (MARGIN * value), 1e-6, 0.1)
             residual, complete = sketched(

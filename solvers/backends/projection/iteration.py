@@ -18,7 +18,7 @@ SHARE = 0.04
 # Within this factor of tol, the directions that came with the error estimate suffice.
 NEARLY_DONE = 5.0
 # Truncation keeps the directions above this share of tol or, within a product, of the error.
-TRUNCATION = 0.07
+TRUNCATION, RESTART = 0.07, 0.1
 # The basis is truncated when it has grown by this factor: between products if it is not small,
 # and within a product if it is large.
 GROWTH, SMALL_BASIS, LARGE_BASIS, MAX_BASIS = 1.4, 64, 180, 900
@@ -98,7 +98,7 @@ class Iteration:
                 path = Expansion(loop.matrix, start, preconditioner.poles, min(found.error, 0.03))
                 found = correction(basis, preconditioner, loop.x, path)
             if len(history.estimates) > 2 and self._has_outgrown(LARGE_BASIS * y.shape[1] ** 0.5):
-                level = TRUNCATION * min(history.estimates[-1], ROUGH)
+                level = RESTART * min(history.estimates[-1], ROUGH)
                 basis.paths.clear()
                 self._remember(loop, start, level)
                 self._truncated_size = basis.truncate(level)

@@ -69,7 +69,10 @@ class Preconditioner:
         return E.T @ factor.solve(block, True) if transpose else factor.solve(E @ block)
 
     def drop_stale(self, mode: np.ndarray, allowed: float) -> bool:
-        """Drop the factors that reproduce `mode` with a larger error. If any do, `fit` is due."""
+        """Drop the factors that reproduce `mode` with a larger error, and say if `fit` is due.
+
+        The error estimate comes from these solves, so a stale factor could make it too small.
+        """
         U, V = self._modal_terms()
         rate = self._damped_A() @ mode - U @ (V.T @ mode)
         for shift, factor in zip(list(self._sparse), self._factors, strict=True):

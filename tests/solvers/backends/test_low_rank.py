@@ -107,36 +107,46 @@ def test_a_penalty_row_is_a_dirichlet_condition(penalty):
     assert_close(solve(held, B, sensors).K[:, SIDE:], expected)
 
 
-def with_modes(block, reached=True, seen=False):
+def test_an_input_through_a_penalty_row_is_a_boundary_control():
+    on_wall = np.arange(N) < SIDE
+    held, inputs = A - sp.diags_array(1e30 * on_wall), np.c_[B, 1e30 * on_wall]
+    inputs[on_wall, :-1] = 0
+    through_wall = np.c_[B[SIDE:], A[SIDE:, :SIDE] @ np.ones(SIDE)]
+    sensors = C * ~on_wall
+    expected = scipys_gain(A[SIDE:, SIDE:], through_wall, sensors[:, SIDE:])
+    assert_close(solve(held, inputs, sensors).K[:, SIDE:], expected)
+
+
+def with_modes(block, controllable=True, observable=False):
     rng, count = np.random.default_rng(3), len(block)
     return (
         sp.block_diag([A, np.array(block, dtype=float)], "csr"),
-        np.vstack([B, reached * rng.standard_normal((count, 4))]),
-        np.hstack([C, seen * rng.standard_normal((3, count))]),
+        np.vstack([B, controllable * rng.standard_normal((count, 4))]),
+        np.hstack([C, observable * rng.standard_normal((3, count))]),
     )
 
 
 @pytest.mark.parametrize(
     "block", [[[1e-4]], [[1e4]], [[0.01, 30], [-30, 0.01]], [[1, 1], [0, 1]], np.eye(3)]
 )
-def test_an_unstable_mode_that_the_cost_does_not_see_is_stabilised(block):
+def test_an_unstable_unobservable_mode_is_stabilised(block):
     problem = with_modes(block)
     assert_close(solve(*problem).K, scipys_gain(*problem))
 
 
-@pytest.mark.parametrize("seen", [False, True])
+@pytest.mark.parametrize("observable", [False, True])
 @pytest.mark.parametrize(
     ("block", "pole"), [([[0.5]], 0.5), ([[0.0]], 0), ([[0.01, 30], [-30, 0.01]], 0.01 + 30j)]
 )
-def test_a_mode_that_no_input_reaches_is_named(block, pole, seen):
+def test_an_uncontrollable_mode_is_named(block, pole, observable):
     with pytest.raises(RiccatiError, match="not stabilisable") as caught:
-        solve(*with_modes(block, reached=False, seen=seen))
+        solve(*with_modes(block, controllable=False, observable=observable))
     found = caught.value.eigenvalue
     assert complex(found.real, abs(found.imag)) == pytest.approx(pole)
 
 
 @pytest.mark.parametrize("block", [[[0]], [[0, 3], [-3, 0]], [[0, 1], [0, 0]]])
-def test_an_unseen_mode_on_the_axis_is_refused(block):
+def test_an_unobservable_mode_on_the_axis_is_refused(block):
     with pytest.raises(RiccatiError, match="imaginary axis"):
         solve(*with_modes(block))
 
@@ -166,7 +176,7 @@ def test_a_trajectory_reuses_what_it_can():
     assert_close(pickle.loads(pickle.dumps(far)).K, far.K)
 
 
-def test_an_unseen_mode_that_turns_unstable_on_the_way_is_found():
+def test_an_unobservable_mode_that_turns_unstable_on_the_way_is_found():
     before, after = with_modes([[-1e-4]]), with_modes([[1e-4]])
     equation = Equation(before[0], B=before[1], C=before[2], R=R)
     later = LowRankSolver().solve(equation.with_A(after[0]), LowRankSolver().solve(equation))

@@ -190,7 +190,7 @@ def test_a_loop_has_the_cost_and_the_steps_of_dense(model):
     assert ours.summary()["riccati_solves"] <= 1.15 * dense.summary()["riccati_solves"]
 
 
-def test_an_unstable_mode_that_no_input_reaches_is_named():
+def test_an_unstable_uncontrollable_mode_is_named():
     A = tridiagonal(401, 1, -2, 1) * 402**2 + 45 * sp.eye_array(401)
     with pytest.raises(sdre.RiccatiError, match="no input reaches") as caught:
         project({"A": A, "B": np.eye(401)[200], "Q": 1.0})
