@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from models.evaluation.equilibria.trim import PartialState, as_entries, equilibrium, starts
 from models.evaluation.members import is_function
 from models.evaluation.plant import Plant
-from models.faults import PlantError
 from models.linear import LinearModel, StateSpaceLike, is_statespace
 from models.model import Model
 from solvers.support.arguments import as_array, as_vector, check_count
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 
 ModelLike = Model | StateSpaceLike
 

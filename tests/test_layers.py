@@ -87,3 +87,12 @@ def test_the_quick_tests_on_the_oldest_versions_exist():
     words = re.findall(r"tests/\S+", (ROOT / ".ci/oldest").read_text())
     paths = {path for word in words for path in expanded(word)}
     assert len(paths) > 5 and [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_no_class_name_is_used_twice():
+    homes = defaultdict(list)
+    for path in (path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(path.relative_to(ROOT).as_posix())
+    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}

@@ -12,8 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from models.faults import PlantError
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 from solvers.support.warning import OUR_FOLDERS
 
 Argument = TypeVar("Argument", np.ndarray, float)

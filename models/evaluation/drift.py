@@ -11,11 +11,10 @@ from models.evaluation.derivatives.mean_jacobian import MeanJacobian
 from models.evaluation.derivatives.pattern import JacobianPattern
 from models.evaluation.derivatives.vector_field import VectorField
 from models.evaluation.members import FunctionMember, MatrixMember, ModelBase
-from models.faults import PlantError
 from solvers.matrices.convert import as_matrix, to_entries
 from solvers.matrices.operator import Matrix
 from solvers.support.arguments import FLOAT, as_array, as_vector, require_double
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 
 # How far f of several states at once may lie from f of each, relative to its terms.
 AGREEMENT = 1e-10

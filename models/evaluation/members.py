@@ -12,12 +12,11 @@ import scipy.sparse as sp
 
 from models.evaluation.calls import Value, call_checked
 from models.evaluation.derivatives.vector_field import VectorField
-from models.faults import PlantError
 from solvers.equation.actuation import SMALL
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_dense
 from solvers.matrices.operator import Matrix, MatrixLike
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 from solvers.support.warning import warn
 
 # What a user may give for a matrix of a model: a constant, or a function of y and perhaps t.

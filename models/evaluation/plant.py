@@ -17,13 +17,11 @@ from models.evaluation.members import CachedCall, ModelBase
 from models.evaluation.point import Members, Point
 from models.evaluation.reduction import Reduction, reduced, regulator
 from models.evaluation.scale import state_scale
-from models.faults import PlantError
 from solvers.matrices.convert import is_sparse, to_entries, to_sparse
 from solvers.matrices.operator import Matrix
 from solvers.matrices.spectrum import has_entries
+from solvers.support.errors import PlantError
 from solvers.support.warning import warn
-
-__all__ = ["Plant", "Point"]
 
 # How far A(y) y may lie from f(y) in a model that gives both, relative to the terms of each row.
 AGREEMENT = 1e-8

@@ -6,12 +6,11 @@ import numpy as np
 
 from models.evaluation.drift import Drift
 from models.evaluation.members import CachedCall, FunctionMember, MatrixMember, ModelBase, defines
-from models.faults import PlantError
 from solvers.equation.coefficients import Coefficients, as_cross_term, as_output
 from solvers.equation.mass import Mass
 from solvers.matrices.convert import as_matrix, as_symmetric
 from solvers.matrices.operator import Matrix, times
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 
 
 class Members:

@@ -10,7 +10,7 @@ from sdre.analysis.advice import advise
 from sdre.analysis.coefficients import DenseCoefficients
 from sdre.analysis.decay import entry_decay, offdiagonal_singular_values
 from sdre.analysis.report import Structure
-from solvers.backends.dense import DenseSolver
+from solvers.backends.dense.solver import DenseSolver
 from solvers.equation.equation import Equation
 from solvers.matrices.convert import to_dense
 from solvers.support.errors import InputError

@@ -6,7 +6,7 @@ import numpy as np
 
 from models.evaluation.plant import MANY_PRODUCTS
 from models.evaluation.reduction import Reduction
-from solvers.checks.modes import describe_mode
+from solvers.checks.diagnosis import describe_mode
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.operator import Matrix, norm, probes

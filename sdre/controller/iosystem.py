@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.faults import PlantError
 from sdre.controller.sampling import Sampler, instant
-from solvers.support.errors import InputError, RiccatiError
+from solvers.support.errors import InputError, PlantError, RiccatiError
 from solvers.support.warning import WarningLog
 
 if TYPE_CHECKING:

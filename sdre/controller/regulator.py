@@ -18,7 +18,7 @@ from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError, RiccatiError
 from solvers.support.warning import muted
 from solvers.transforms.dense_balancing import require_dense
-from solvers.variants.discrete import solve_held
+from solvers.variants.discrete.hold import solve_held
 from solvers.variants.horizon import Horizon
 from solvers.variants.strong import solve_strong
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from models.evaluation.calls import call_checked
 from models.evaluation.plot_layout import layout_of
-from models.faults import PlantError
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.stability import StabilityVerdict, check_stability
 from sdre.simulation.integrators.methods import choose_method
@@ -17,7 +16,7 @@ from sdre.simulation.loop.linearised_plant import linearised_plant
 from sdre.simulation.loop.true_plant import bind
 from sdre.simulation.options import DisturbanceLike, Options
 from solvers.support.arguments import as_vector
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 from solvers.support.memory import require_memory
 from solvers.support.warning import warn
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from models.faults import PlantError
 from sdre.controller.sampling import Sample
 from sdre.records import Trajectory
 from sdre.simulation.events.breakdown import BreakdownMonitor, IntegrationError
@@ -20,7 +19,7 @@ from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import Samples
 from solvers.matrices.operator import norm
-from solvers.support.errors import RiccatiError, StructureError
+from solvers.support.errors import PlantError, RiccatiError, StructureError
 
 # A trial step may leave the region where the plant is defined or stabilisable although the
 # trajectory does not. So a failure is approached again, this often, in steps this much shorter.

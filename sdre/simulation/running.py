@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from models.faults import QUOTED_STATES
 from sdre.result import Result
 from sdre.simulation.errors import Interrupted, SimulationError, UnsolvedStateError
 from sdre.simulation.events.breakdown import IntegrationError
@@ -16,7 +15,7 @@ from sdre.simulation.integration import Integration
 from sdre.simulation.options import Options
 from sdre.simulation.recording.checkpoints import Checkpoints
 from sdre.simulation.recording.progress import progress
-from solvers.support.errors import InputError, RiccatiError, SdreError
+from solvers.support.errors import QUOTED_STATES, InputError, RiccatiError, SdreError
 from solvers.support.warning import WarningLog, warn
 
 # An input is at its limit if more than this share of its largest size is cut off.

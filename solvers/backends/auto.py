@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from solvers.backends.dense import DenseSolver
 from solvers.backends.dense.compiled import solve_compiled
-from solvers.backends.dissection import DissectionSolver
-from solvers.backends.hss import HSSSolver
-from solvers.backends.low_rank import LowRankSolver
-from solvers.backends.matrix_free import MatrixFreeSolver
-from solvers.backends.projection import ProjectionSolver
-from solvers.backends.tink import TinkSolver
+from solvers.backends.dense.solver import DenseSolver
+from solvers.backends.dissection.solver import DissectionSolver
+from solvers.backends.hss.solver import HSSSolver
+from solvers.backends.low_rank.solver import LowRankSolver
+from solvers.backends.matrix_free.solver import MatrixFreeSolver
+from solvers.backends.projection.solver import ProjectionSolver
+from solvers.backends.tink.solver import TinkSolver
 from solvers.base import CostEstimate, Solver, check_arguments
 from solvers.checks.accuracy import PrecisionError
 from solvers.equation.equation import Equation

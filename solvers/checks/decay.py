@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from solvers.matrices.errors import SingularError
 from solvers.matrices.operator import Apply, norm
+from solvers.support.errors import SingularError
 
 PROBES = 4
 # Four Gaussian probes all lie this near a given hyperplane with a chance below 1e-9.

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from solvers.checks.modes import describe_mode
+from solvers.checks.diagnosis import describe_mode
 from solvers.checks.residual import Residual
 from solvers.matrices.operator import EPS, norm
 from solvers.support.errors import RiccatiError

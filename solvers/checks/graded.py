@@ -6,10 +6,9 @@ import numpy as np
 
 from solvers.checks.accuracy import BackendResult, SolveAgain, allowed_error, tighter_tolerance
 from solvers.equation.equation import Equation
-from solvers.matrices.errors import RankError
 from solvers.matrices.operator import Matrix, probes
 from solvers.matrices.scaling import row_norms
-from solvers.support.errors import RiccatiError
+from solvers.support.errors import RankError, RiccatiError
 from solvers.support.warning import warn
 from solvers.transforms.standard_form import standard_form, with_mass
 

@@ -15,13 +15,12 @@ from solvers.checks.residual import Residual
 from solvers.equation.equation import Equation
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_sparse
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.formats import in_format_of
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix, symmetric_part
 from solvers.matrices.spectrum import exceeds, lanczos_bounds
-from solvers.support.errors import RiccatiError
+from solvers.support.errors import RiccatiError, SingularError
 
 # A quick bound on the spectrum of X is tried first, and then a tighter one.
 LANCZOS_STEPS = (24, 100)

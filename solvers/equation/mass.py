@@ -10,12 +10,11 @@ from scipy.sparse.linalg import onenormest
 from solvers.equation.actuation import SMALL
 from solvers.equation.metric import Metric
 from solvers.matrices.convert import as_matrix, diagonal_of, to_dense, to_entries, to_sparse
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.operator import EPS, Map, Matrix, MatrixLike, product
 from solvers.matrices.scaling import power_of_two
 from solvers.matrices.spectrum import exceeds, has_entries
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, SingularError
 
 # Beyond this condition number, once equilibrated, E cannot be told from a singular matrix.
 SINGULAR_CONDITION = 0.1 / EPS

@@ -2,10 +2,10 @@
 
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
-from solvers.matrices.errors import RankError
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.matrices.spectrum import has_entries
+from solvers.support.errors import RankError
 
 # `in_format_of` converts nearly exactly, up to a limit on the bandwidth or the rank.
 CONVERSION_TOL, MAX_WIDTH = 1e-13, 512

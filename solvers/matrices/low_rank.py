@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from solvers.matrices.errors import RankError
 from solvers.matrices.operator import EPS, Matrix, Operator, norm, symmetric_part
+from solvers.support.errors import RankError
 
 SKETCH_COLUMNS = 16
 

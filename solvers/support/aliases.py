@@ -7,21 +7,15 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-BACKENDS = ("auto", "dense", "tink", "hss", "dissection", "matrix_free", "low_rank", "projection")
-PLANTS = (
-    "allen_cahn",
-    "burgers",
-    "cart_pole",
-    "convection",
-    "cucker_smale",
-    "fitzhugh_nagumo",
-    "van_der_pol",
-)
+BACKENDS = ("dense", "tink", "hss", "dissection", "matrix_free", "low_rank", "projection")
+PLANTS = ("allen_cahn", "burgers", "cart_pole", "convection", "cucker_smale", "fitzhugh_nagumo")
 # From the dotted name of a package, a module or a member to its present one.
 MOVED = {
     **{f"models.{name}": f"models.builtin.{name}" for name in PLANTS},
+    "models.faults": "solvers.support.errors",
     "models.given": "models.arguments",
     "models.stencils": "models.builtin.grids",
+    "models.van_der_pol": "models.builtin.van_der_pol",
     "sdre.controller.Controller": "sdre.controller.controller.Controller",
     "sdre.controller.observer": "sdre.controller.estimation.observer",
     "sdre.errors": "sdre.simulation.errors",
@@ -29,14 +23,18 @@ MOVED = {
     "sdre.simulation.initial_equation": "sdre.simulation.checking.initial_equation",
     "sdre.simulation.simulate": "sdre.simulation.simulating.simulate",
     "sdre.storage": "sdre.result",
-    **{f"solvers.{name}": f"solvers.backends.{name}" for name in BACKENDS},
+    **{f"solvers.{name}": f"solvers.backends.{name}.solver" for name in BACKENDS},
+    **{f"solvers.{name}.solver": f"solvers.backends.{name}.solver" for name in BACKENDS},
     "solvers.actuation": "solvers.equation.actuation",
+    "solvers.auto": "solvers.backends.auto",
     "solvers.base.Checked": "solvers.checks.accuracy.BackendResult",
     "solvers.base.Estimate": "solvers.base.CostEstimate",
-    "solvers.discrete": "solvers.variants.discrete",
+    "solvers.discrete": "solvers.variants.discrete.dare",
+    "solvers.discrete.dare": "solvers.variants.discrete.dare",
     "solvers.equation.Equation": "solvers.equation.equation.Equation",
     "solvers.errors": "solvers.support.errors",
     "solvers.mass": "solvers.equation.mass",
+    "solvers.matrices.errors": "solvers.support.errors",
     "solvers.matrices.shifted": "solvers.matrices.factorisations.shifted",
     "solvers.recast": "solvers.transforms",
     "solvers.solution": "solvers.equation.solution",

@@ -1,6 +1,9 @@
-"""The root of all errors, and why a Riccati equation was not solved."""
+"""The errors of plants, matrices and Riccati equations."""
 
 import numpy as np
+
+# A message quotes a state in full up to this length.
+QUOTED_STATES = 12
 
 
 class SdreError(Exception):
@@ -32,3 +35,15 @@ class RiccatiError(SdreError, np.linalg.LinAlgError):
 
 class StructureError(RiccatiError):
     """The equation lacks the structure that this backend needs. Another backend may solve it."""
+
+
+class PlantError(InputError):
+    """A plant's method raised an exception, or returned a NaN or a wrong shape."""
+
+
+class RankError(SdreError, np.linalg.LinAlgError):
+    """A matrix has no approximation within the rank allowed."""
+
+
+class SingularError(SdreError, np.linalg.LinAlgError):
+    """A linear system is singular to working precision."""

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.problems import allen_cahn_test, banded_test
-from solvers.backends.dissection import DissectionSolver
-from solvers.backends.hss import HSSSolver
+from solvers.backends.dissection.solver import DissectionSolver
+from solvers.backends.hss.solver import HSSSolver
 from solvers.base import Solver
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.hss import HSSMatrix

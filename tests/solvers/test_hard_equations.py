@@ -11,10 +11,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.problems import tridiagonal
-from solvers.backends.dissection import DissectionSolver
-from solvers.backends.hss import HSSSolver
-from solvers.backends.matrix_free import MatrixFreeSolver
-from solvers.backends.tink import TinkSolver
+from solvers.backends.dissection.solver import DissectionSolver
+from solvers.backends.hss.solver import HSSSolver
+from solvers.backends.matrix_free.solver import MatrixFreeSolver
+from solvers.backends.tink.solver import TinkSolver
 from solvers.base import Solver
 from solvers.equation.equation import Equation
 from solvers.registry import SOLVERS, get_solver, solve_care

@@ -7,8 +7,8 @@ import numpy as np
 from models.evaluation.derivatives.pattern import JacobianPattern
 from models.evaluation.derivatives.step_search import StepSearch
 from models.evaluation.derivatives.vector_field import VectorField
-from models.faults import PlantError
 from solvers.matrices.operator import EPS
+from solvers.support.errors import PlantError
 
 # The relative error of an entry at which the steps are measured again.
 ACCURACY = 1e-8

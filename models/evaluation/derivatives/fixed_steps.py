@@ -11,8 +11,8 @@ import numpy as np
 
 from models.evaluation.derivatives.pattern import JacobianPattern
 from models.evaluation.derivatives.vector_field import VectorField
-from models.faults import PlantError
 from solvers.matrices.operator import Matrix
+from solvers.support.errors import PlantError
 
 # A one-sided step, as a share of the state's scale. It trades rounding against curvature.
 ROUGH_STEP = 1e-7

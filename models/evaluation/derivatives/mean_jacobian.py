@@ -7,8 +7,8 @@ import numpy as np
 from models.evaluation.derivatives.central import CentralDifferences
 from models.evaluation.derivatives.step_search import hidden_noise
 from models.evaluation.derivatives.vector_field import VectorField
-from models.faults import PlantError
 from solvers.matrices.operator import EPS, Matrix
+from solvers.support.errors import PlantError
 
 # How closely each row of M must reproduce the change, relative to the size of its terms.
 ACCURACY = 1e-8

@@ -9,9 +9,9 @@ from models.evaluation.derivatives.vector_field import VectorField
 from models.evaluation.equilibria.trim import SOLVED, as_entries, equilibrium, starts
 from models.evaluation.plant import NEARBY, Plant, Point
 from models.evaluation.reduction import Reduction
-from models.faults import PlantError
 from solvers.matrices.convert import is_sparse, to_dense, to_entries
 from solvers.matrices.operator import EPS, Matrix
+from solvers.support.errors import PlantError
 from solvers.support.warning import warn
 
 

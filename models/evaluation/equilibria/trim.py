@@ -9,13 +9,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from models.evaluation.plant import DENSE_STATES, Plant
-from models.faults import QUOTED_STATES, PlantError
 from solvers.matrices.convert import is_sparse, to_dense, to_sparse
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.operator import Matrix, norm
 from solvers.support.arguments import as_vector
-from solvers.support.errors import InputError
+from solvers.support.errors import QUOTED_STATES, InputError, PlantError, SingularError
 from solvers.support.warning import warn
 
 # A state with None for each entry that is free, or one number for all entries.

@@ -14,7 +14,7 @@ from sdre.controller.gain import THIN, Gain
 from sdre.controller.reference.angles import Angles
 from sdre.records import wrapped
 from solvers.base import Solver, solve_with
-from solvers.checks.modes import describe_mode
+from solvers.checks.diagnosis import describe_mode
 from solvers.equation.coefficients import Coefficients, as_output
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
@@ -24,7 +24,7 @@ from solvers.matrices.operator import Matrix, MatrixLike, SymmetricOperator, sym
 from solvers.matrices.spectrum import exceeds, has_entries, is_semidefinite
 from solvers.support.arguments import as_vector, check_count
 from solvers.support.errors import InputError, RiccatiError
-from solvers.variants.discrete import solve_dare
+from solvers.variants.discrete.dare import solve_dare
 
 
 @dataclass(frozen=True, eq=False)

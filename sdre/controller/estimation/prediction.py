@@ -3,9 +3,8 @@
 import numpy as np
 
 from models.evaluation.plant import OUTGROWN, Plant
-from models.faults import PlantError
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import Pencil
+from solvers.support.errors import PlantError, SingularError
 
 # The error allowed is the sum of these shares of the distance from the target and of the estimate.
 DISTANCE_TOLERANCE, ESTIMATE_TOLERANCE = 1e-7, 1e-10

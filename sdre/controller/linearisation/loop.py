@@ -8,10 +8,10 @@ import numpy as np
 from models.evaluation.derivatives.fixed_steps import ROUGH_STEP
 from models.evaluation.equilibria.targets import Target
 from models.evaluation.plant import Point
-from models.faults import PlantError
 from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.dynamics import Dynamics
 from solvers.matrices.operator import Apply, Matrix
+from solvers.support.errors import PlantError
 
 
 class LinearObserver:

@@ -13,9 +13,8 @@ from sdre.controller.linearisation.dynamics import Dynamics
 from sdre.controller.linearisation.loop import LinearisedLoop, LinearSystem, model_loop
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
 from sdre.controller.regulator import MAX_DENSE_LAW_STATES
-from solvers.checks.modes import describe_mode
-from solvers.matrices.errors import SingularError
-from solvers.support.errors import SdreError
+from solvers.checks.diagnosis import describe_mode
+from solvers.support.errors import SdreError, SingularError
 from solvers.support.warning import muted, warn
 
 # Up to this many states, a check finds every pole. That takes about a tenth of a second.

@@ -8,8 +8,7 @@ import numpy as np
 
 from models.evaluation.plant import Plant
 from models.evaluation.plot_layout import as_list
-from models.faults import PlantError
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 from solvers.support.warning import warn
 
 # States by index or by name.

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from models.faults import PlantError
 from sdre.controller.reference.angles import Angles
 from solvers.matrices.operator import EPS
 from solvers.support.arguments import as_array, as_vector, check_choice
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 
 # A path is differenced over this share of the time span. A longer step would blur fast motion.
 STEP = 1e-6

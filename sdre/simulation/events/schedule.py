@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from models.faults import PlantError
 from sdre.controller.reference.paths import TabulatedPath
 from sdre.simulation.events.scan import Signal, SignalFeatures, scan
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.loop.true_plant import ModelPlant
 from sdre.simulation.options import Options
+from solvers.support.errors import PlantError
 
 # Where anything depends on time, a run takes at least so many steps.
 FEWEST_STEPS = 100

@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from sdre.simulation.integrators.linear_systems import NewtonSystem
-from solvers.matrices.errors import SingularError
 from solvers.matrices.operator import Apply, norm
+from solvers.support.errors import SingularError
 
 # The iterations allowed for the changes to become small, and then for the residual to follow.
 ITERATIONS, FURTHER_ITERATIONS = 4, 20

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 
 from models.evaluation.derivatives.fixed_steps import directional_derivative
 from models.evaluation.plant import DENSE_STATES
-from models.faults import PlantError
 from sdre.controller.gain import THIN
 from sdre.simulation.loop.closed_loop import ClosedLoop, Evaluation
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.scaling import placed
+from solvers.support.errors import PlantError
 
 # The step along a smooth mode, as a share of the states. Stiff terms cancel there and leave their
 # rounding, so it is longer than ROUGH_STEP.

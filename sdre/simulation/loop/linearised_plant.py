@@ -8,13 +8,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from models.evaluation.derivatives.fixed_steps import ROUGH_STEP, directional_derivative
 from models.evaluation.equilibria.targets import Target
-from models.faults import PlantError
 from sdre.controller.linearisation.dynamics import Dynamics
 from sdre.simulation.loop.true_plant import TruePlant
 from solvers.matrices.convert import to_entries
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.operator import Apply, Matrix, norm
+from solvers.support.errors import PlantError, SingularError
 
 # The share of a state's size by which it is moved. It balances curvature against rounding.
 CENTRAL_STEP = 1e-5

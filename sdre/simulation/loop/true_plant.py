@@ -18,7 +18,6 @@ from models.evaluation.derivatives.fixed_steps import (
 from models.evaluation.derivatives.pattern import JacobianPattern
 from models.evaluation.derivatives.vector_field import VectorField
 from models.evaluation.plant import DENSE_STATES, Plant, Point
-from models.faults import PlantError
 from models.linear import is_statespace
 from models.model import Model
 from sdre.controller.gain import THIN
@@ -28,7 +27,7 @@ from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.scaling import placed
 from solvers.matrices.spectrum import has_entries
 from solvers.support.arguments import as_vector
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, PlantError
 
 
 class ModelPlant:

@@ -9,13 +9,13 @@ import numpy as np
 
 from solvers.backends.dense.compiled import solve_compiled
 from solvers.backends.dense.descriptor import MassCoordinates, residual_with_mass
-from solvers.backends.dense.diagnosis import diagnose
 from solvers.backends.dense.direct import closed_form, doubling, has_closed_form, schur_method
 from solvers.backends.dense.refinement import refine, refine_componentwise, residual_goal
 from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.checks.accuracy import NEGLIGIBLE_ERROR, allowed_error
 from solvers.checks.componentwise import DenseEquation
 from solvers.checks.dense import measure_residual, residual_of, verify_array
+from solvers.checks.diagnosis import diagnose
 from solvers.equation.actuation import SMALL
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, backend_state

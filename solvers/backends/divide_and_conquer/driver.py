@@ -15,9 +15,8 @@ from solvers.equation.coefficients import UNIFORM_SPREAD
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.matrices.convert import diagonal_of
-from solvers.matrices.errors import RankError
 from solvers.matrices.operator import Matrix, norm, probes
-from solvers.support.errors import RiccatiError
+from solvers.support.errors import RankError, RiccatiError
 from solvers.support.threads import available_threads, single_threaded
 
 # The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.

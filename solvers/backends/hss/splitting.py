@@ -8,14 +8,13 @@ import scipy.sparse as sp
 
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import diagonal_of, to_dense, to_sparse
-from solvers.matrices.errors import RankError
 from solvers.matrices.formats import to_hss
 from solvers.matrices.hss.matrix import LOSSLESS_TOL, HSSMatrix
 from solvers.matrices.hss.node import Node, block_diagonal, couplings, half
 from solvers.matrices.low_rank import Factors, LowRankMatrix, factorise
 from solvers.matrices.operator import Matrix, norm, probes
 from solvers.matrices.scaling import submatrix
-from solvers.support.errors import StructureError
+from solvers.support.errors import RankError, StructureError
 
 # A dense array with at most this many non-zeros a row is quicker to use as a sparse one.
 FEW_ROW_ENTRIES = 16

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from solvers.backends.low_rank.radi import Iterate
 from solvers.backends.low_rank.shifts import Shifts
+from solvers.checks.diagnosis import NEAR_AXIS, not_detectable, not_stabilisable
 from solvers.checks.hautus import Mode, hautus_test
-from solvers.checks.modes import NEAR_AXIS, not_detectable, not_stabilisable
 from solvers.equation.coefficients import Coefficients
 from solvers.matrices.factorisations.factor import Action
 from solvers.matrices.factorisations.shifted import factorise

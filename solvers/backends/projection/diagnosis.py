@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from solvers.backends.dense.diagnosis import diagnose
 from solvers.backends.projection.basis import Basis
 from solvers.backends.projection.projected import ProjectedLoop
-from solvers.checks.modes import NEAR, NEAR_AXIS, not_detectable, not_stabilisable
+from solvers.checks.diagnosis import NEAR, NEAR_AXIS, diagnose, not_detectable, not_stabilisable
 from solvers.matrices.operator import norm
 from solvers.support.errors import RiccatiError
 

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from solvers.backends.projection.basis import Basis
 from solvers.backends.projection.system import OptimalitySystem
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.factor import Factor
 from solvers.matrices.factorisations.shifted import Pencil
 from solvers.matrices.operator import norm
 from solvers.matrices.scaling import scaled
+from solvers.support.errors import SingularError
 
 # The ratio of neighbouring poles. A smaller one takes more factorisations and shorter expansions.
 POLE_RATIO = 5.0

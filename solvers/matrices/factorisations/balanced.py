@@ -4,11 +4,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.factor import Action
 from solvers.matrices.factorisations.shifted import Pencil
 from solvers.matrices.operator import Matrix
 from solvers.matrices.scaling import osborne, penalty_rows, power_of_two, row_sizes, scaled
+from solvers.support.errors import SingularError
 from solvers.support.memory import total_memory
 
 # The most bytes of factorisations to hold.

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs, lapack
 from scipy.sparse.linalg import spilu, splu
 
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations.factor import (
     Action,
     is_accurate,
@@ -16,6 +15,7 @@ from solvers.matrices.factorisations.factor import (
     row_scale,
     unscaled,
 )
+from solvers.support.errors import SingularError
 
 # Up to this bandwidth, LAPACK's band routines beat a general sparse factorisation.
 BAND_LIMIT = 32

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from solvers.matrices.convert import to_dense
-from solvers.matrices.errors import SingularError
 from solvers.matrices.operator import Matrix
+from solvers.support.errors import SingularError
 
 # Takes a block, and whether to use the transpose (never the conjugate).
 Action = Callable[[np.ndarray, bool], np.ndarray]

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack, solve_triangular
 
-from solvers.matrices.errors import SingularError
 from solvers.matrices.hss.node import (
     ArrayTree,
     Node,
@@ -18,7 +17,7 @@ from solvers.matrices.hss.node import (
 )
 from solvers.matrices.operator import EPS, norm
 from solvers.support.arguments import as_array
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, SingularError
 
 
 @dataclass

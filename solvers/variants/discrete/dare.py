@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from solvers.backends.dense import DenseSolver
 from solvers.backends.dense.refinement import best_iterate, residual_goal
+from solvers.backends.dense.solver import DenseSolver
 from solvers.checks.accuracy import judge
 from solvers.checks.residual import RESIDUAL_ROUNDING
 from solvers.equation.coefficients import Coefficients

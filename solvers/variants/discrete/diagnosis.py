@@ -3,7 +3,7 @@
 import numpy as np
 
 from solvers.checks.dense import AXIS_MARGIN
-from solvers.checks.modes import describe_mode, hidden_mode, not_detectable, not_stabilisable
+from solvers.checks.diagnosis import describe_mode, hidden_mode, not_detectable, not_stabilisable
 from solvers.matrices.operator import EPS
 from solvers.support.errors import RiccatiError
 from solvers.variants.discrete.stage import Stage

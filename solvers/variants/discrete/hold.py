@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from solvers.backends.dense import DenseSolver
+from solvers.backends.dense.solver import DenseSolver
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.support.errors import RiccatiError

@@ -7,7 +7,7 @@ gain. It does give the equation a stabilising solution, which any backend can fi
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from solvers.checks.modes import describe_mode
+from solvers.checks.diagnosis import describe_mode
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
 from solvers.equation.state import HiddenModes

@@ -6,8 +6,8 @@ from numpy.linalg import norm
 from scipy.spatial import Delaunay
 
 from benchmarks.problems import allen_cahn_test, laplacian_test, tridiagonal
-from solvers.backends.dissection import DissectionSolver
 from solvers.backends.dissection.separator import separate
+from solvers.backends.dissection.solver import DissectionSolver
 from solvers.equation.equation import Equation
 from solvers.support.errors import StructureError
 

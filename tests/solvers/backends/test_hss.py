@@ -13,7 +13,7 @@ from benchmarks.problems import (
 )
 from solvers.backends.divide_and_conquer.krylov import solve_low_rank
 from solvers.backends.divide_and_conquer.parts import invert
-from solvers.backends.hss import HSSSolver
+from solvers.backends.hss.solver import HSSSolver
 from solvers.equation.equation import Equation
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import eigen_factors

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.linalg import norm
 
 from benchmarks.problems import heated_flow, tridiagonal
-from solvers.backends.low_rank import LowRankSolver
+from solvers.backends.low_rank.solver import LowRankSolver
 from solvers.equation.equation import Equation
 from solvers.registry import solve_care
 from solvers.support.errors import RiccatiError, StructureError

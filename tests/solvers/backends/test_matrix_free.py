@@ -6,8 +6,8 @@ from numpy.linalg import norm
 from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems import allen_cahn_test, tridiagonal
-from solvers.backends.dense import DenseSolver
-from solvers.backends.matrix_free import MatrixFreeSolver
+from solvers.backends.dense.solver import DenseSolver
+from solvers.backends.matrix_free.solver import MatrixFreeSolver
 from solvers.backends.matrix_free.square_root import zolotarev
 from solvers.equation.equation import Equation
 from solvers.matrices.hss import HSSMatrix

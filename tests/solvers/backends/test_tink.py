@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks.problems import allen_cahn_test, banded_test, line_search_test, tridiagonal
-from solvers.backends.tink import TinkSolver
 from solvers.backends.tink.newton_kleinman import step_length
+from solvers.backends.tink.solver import TinkSolver
 from solvers.equation.equation import Equation
 from solvers.matrices.banded import BandedMatrix
 from solvers.support.errors import RiccatiError, StructureError

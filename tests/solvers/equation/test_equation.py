@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems import tridiagonal
 from solvers.backends.auto import AutoSolver
-from solvers.backends.dense import DenseSolver
+from solvers.backends.dense.solver import DenseSolver
 from solvers.equation.equation import Equation
 from solvers.registry import solve_care
 from solvers.support.errors import InputError, StructureError

@@ -14,11 +14,10 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from solvers.matrices.banded import BandedMatrix
-from solvers.matrices.errors import SingularError
 from solvers.matrices.factorisations import layout
 from solvers.matrices.factorisations.shifted import Pencil, factorise
 from solvers.matrices.hss import HSSMatrix
-from solvers.support.errors import StructureError
+from solvers.support.errors import SingularError, StructureError
 
 
 def line(size, skew=0.0):

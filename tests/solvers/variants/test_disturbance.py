@@ -4,7 +4,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import sdre
-from solvers.variants.discrete import solve_held
+from solvers.variants.discrete.hold import solve_held
 
 pytestmark = pytest.mark.filterwarnings("ignore:the cost does not see")
 

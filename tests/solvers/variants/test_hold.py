@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad_vec, solve_ivp
 
 import sdre
-from solvers.variants.discrete import solve_held
+from solvers.variants.discrete.hold import solve_held
 from solvers.variants.horizon import Horizon
 
 A = np.array([[0.0, 1, 0], [2, -0.3, 1], [0, 0.5, -4]])

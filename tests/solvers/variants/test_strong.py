@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import sdre
-from solvers.variants.discrete import solve_held
+from solvers.variants.discrete.hold import solve_held
 from solvers.variants.strong import solve_strong
 
 CART = np.array([[0.0, 1, 0, 0], [0, -0.1, -1, 0], [0, 0, 0, 1], [0, 0.1, 11, 0]])
