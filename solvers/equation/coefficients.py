@@ -38,7 +38,8 @@ class Coefficients:
     may stand for B and R, and a `Mass` for E, to save factorising them again.
 
     The equations along a trajectory share one of these. So its cached properties are computed once,
-    and none of them may depend on A.
+    and none of them may depend on A. `positions` is as it was declared; `Equation.positions` says
+    whether that still holds.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Coefficients:
         E: MatrixLike | Mass | None = None,
         S: MatrixLike | None = None,
         F: MatrixLike | None = None,
+        positions: int | None = None,
     ) -> None:
         if Q is None and C is None:
             raise InputError("Q is missing; give Q, or C for Q = CᵀC")
@@ -61,7 +63,7 @@ class Coefficients:
             raise InputError("give either B and R, or F = B R⁻¹ Bᵀ in their place")
         if S is not None and B is None:
             raise InputError("S needs B and R, since it couples states and inputs; give them for F")
-        self.size = size
+        self.size, self.positions = size, positions
         if B is not None and not isinstance(B, Actuation):
             B = Actuation(B, 1.0 if R is None else R, size)
         self.actuation: Actuation | None = B
@@ -178,7 +180,8 @@ class Coefficients:
     def replace(self, **changes: MatrixLike | None) -> "Coefficients":
         """These coefficients, with some of the arguments changed."""
         kept = {"B": self.actuation, "Q": self._Q, "C": self.C, "E": self.mass, "S": self.S}
-        return Coefficients(self.size, **{**kept, "F": self._F, **changes})
+        given = {**kept, "F": self._F, **changes}
+        return Coefficients(self.size, **given, positions=self.positions)
 
     def changed(
         self,
@@ -195,6 +198,7 @@ class Coefficients:
         C, E, S = self.C, self.E, self.S
         new = {"Q": change(self.Q, states, states)} if C is None else {"C": change(C.T, states).T}
         new["E"] = None if E is None else change(E, rows, states)
+        new["positions"] = self.positions if len(rows) == self.size else None
         if self.B is None:
             return Coefficients(len(rows), F=change(self.F, rows, rows), **new)
         new["R"] = self.R if inputs is None else change(self.R, inputs, inputs)
@@ -211,6 +215,7 @@ class Coefficients:
         other.B, other.actuation = B, self._inputs().with_B(B)
         other.size, other.mass, other._F, other._Q = self.size, self.mass, self._F, self._Q
         other.R, other.C, other.E, other.S = self.R, self.C, self.E, self.S
+        other.positions = self.positions
         # The other cached properties are left behind, since most of them depend on B.
         if "Q" in vars(self):
             other.Q = self.Q
@@ -242,7 +247,7 @@ class Coefficients:
 
     def __reduce__(self) -> tuple[Callable[..., "Coefficients"], tuple[int]]:
         # Factorisations cannot be pickled, so they are made again.
-        given = {name: getattr(self, name) for name in "BRCES"}
+        given = {name: getattr(self, name) for name in (*"BRCES", "positions")}
         return partial(Coefficients, **given, Q=self._Q, F=self._F), (self.size,)
 
 

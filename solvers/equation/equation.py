@@ -8,9 +8,9 @@ import numpy as np
 
 from solvers.equation.coefficients import Coefficients
 from solvers.matrices.convert import as_matrix, to_dense
-from solvers.matrices.operator import Matrix, MatrixLike
+from solvers.matrices.operator import Matrix, MatrixLike, probes
 from solvers.matrices.pattern import Pattern
-from solvers.support.arguments import as_array
+from solvers.support.arguments import as_array, check_count
 from solvers.support.errors import InputError
 
 # How often X is taken to be applied, unless the caller says.
@@ -32,6 +32,9 @@ class Equation:
         An invertible mass matrix, and a cross term of the shape of B.
     spectrum
         An interval (low, high) that holds the eigenvalues of a self-adjoint E⁻¹A, if one is known.
+    positions
+        Declares a mechanical plant with so many positions, followed by as many velocities:
+        E = diag(I, M), the upper rows of A are [0, I], and those of B are zero.
 
     Attributes
     ----------
@@ -54,12 +57,23 @@ class Equation:
         E: MatrixLike | None = None,
         S: MatrixLike | None = None,
         spectrum: tuple[float, float] | None = None,
+        positions: int | None = None,
     ) -> None:
         self.A = as_matrix(A, "A")
         self.size: int = self.A.shape[0]
-        self.coefficients = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=E, S=S, F=F)
+        if positions is not None:
+            check_count("positions", positions)
+        self.coefficients = Coefficients(
+            self.size, B=B, R=R, Q=Q, C=C, E=E, S=S, F=F, positions=positions
+        )
         self.spectrum = _as_interval(spectrum)
         self.products: float = DEFAULT_PRODUCTS
+        if self.positions != positions:
+            raise InputError(
+                f"positions={positions} declares {2 * (positions or 0)} states with "
+                "E = diag(I, M), A = [[0, I], [−K, −D]] and no input in the upper rows, but the "
+                "matrices have another form; leave positions out"
+            )
 
     @classmethod
     def of(
@@ -84,6 +98,27 @@ class Equation:
     def is_standard(self) -> bool:
         """Whether it has neither E nor S."""
         return self.coefficients.E is None and self.coefficients.S is None
+
+    @cached_property
+    def positions(self) -> int | None:
+        """The number of positions of a declared second-order form, and else None.
+
+        It is None too where a transform or another A has not kept that form.
+        """
+        count = self.coefficients.positions
+        if count is None or 2 * count != self.size:
+            return None
+        # The entries that are tested are zeros and ones, so the products are exact.
+        upper = probes(self.size, 1).copy()
+        upper[count:] = 0.0
+        inputs = self.F if self.B is None else self.B
+        masses = () if self.E is None else (self.E, self.E.T)
+        holds = (
+            np.array_equal(self.A.T @ upper, np.roll(upper, count, axis=0))
+            and not (inputs.T @ upper).any()
+            and all(np.array_equal(E @ upper, upper) for E in masses)
+        )
+        return count if holds else None
 
     @cached_property
     def structure(self) -> Pattern:
