@@ -35,9 +35,9 @@ def test_a_run_without_plots_does_not_load_matplotlib(decay, python):
 
 
 def test_the_exports_are_those_that_type_checkers_see():
-    source = Path(sdre.__file__).read_text(encoding="utf-8")
+    source = Path(sdre.__file__).with_suffix(".pyi").read_text(encoding="utf-8")
     namespace = {}
-    exec("if True:" + source.split("TYPE_CHECKING:")[1].split("\n\n#")[0], namespace)
+    exec(source, namespace)
     del namespace["__builtins__"]
     assert namespace == {name: getattr(sdre, name) for name in sdre.__all__}
 
