@@ -54,4 +54,6 @@ def advise(equation: Equation) -> Advice:
     verdict = f"Yes, with {scaling}: {estimates[scaling].reason}."
     if chosen != scaling:
         verdict += f" At this size {chosen} is quicker still, and auto takes that."
-    return Advice(scaling if equation.size <= DENSE_WINS_UP_TO else chosen, verdict, findings)
+    best = scaling if equation.size <= DENSE_WINS_UP_TO else chosen
+    # A backend that is named gets the states in the user's numbering.
+    return Advice("auto" if estimates[best].reordering else best, verdict, findings)

@@ -1,25 +1,32 @@
 """Ask every backend what an equation would cost, and take the cheapest."""
 
+import copy
 import heapq
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cache, partial
+from typing import ClassVar, NamedTuple
 
 from solvers.backends.dense.compiled import solve_compiled
 from solvers.backends.dense.solver import DenseSolver
 from solvers.backends.dissection.solver import DissectionSolver
+from solvers.backends.fallback import FallbackSolution, latest
 from solvers.backends.hss.solver import HSSSolver
 from solvers.backends.low_rank.solver import LowRankSolver
 from solvers.backends.matrix_free.solver import MatrixFreeSolver
 from solvers.backends.projection.solver import ProjectionSolver
 from solvers.backends.tink.solver import TinkSolver
-from solvers.base import CostEstimate, Solver, check_arguments
+from solvers.base import Solver, check_arguments
 from solvers.checks.accuracy import PrecisionError
 from solvers.equation.equation import Equation
 from solvers.equation.solution import COLD_START, Solution
+from solvers.equation.state import Reordering
 from solvers.matrices.operator import MatrixLike
 from solvers.support.errors import RiccatiError, StructureError
+from solvers.transforms.chain import Transform
+from solvers.transforms.reordering import find_reordering, reordering_step
 
 BACKENDS: dict[str, type[Solver]] = {
     backend.name: backend
@@ -33,18 +40,37 @@ BACKENDS: dict[str, type[Solver]] = {
         ProjectionSolver,
     )
 }
+# Their X does its work when it is applied, and may fail only then.
+ON_DEMAND = (MatrixFreeSolver.name, ProjectionSolver.name)
+# They find a band or low ranks only if coupled states are numbered close together.
+NEED_A_NUMBERING = (TinkSolver.name, HSSSolver.name)
 # If a general backend will take longer than this, its reason says why each other one declined.
 EXPLAINED_SECONDS = 0.1
-# Once a backend has found the equation itself at fault, a general one may take this long to check.
-CONFIRMING_SECONDS = 120.0
+# How long a general backend may take for a last try, once another has found the equation itself at
+# fault. It may well overcome rounding. A mode that is named has been checked on the whole plant,
+# so there it can hardly do more than say the same.
+SECONDS_AFTER_ROUNDING, SECONDS_AFTER_A_MODE = 120.0, 0.5
+
+Failures = dict[str, RiccatiError]
+
+
+class Choice(NamedTuple):
+    """A backend that suits: about how long it takes, why, and in which numbering of the states."""
+
+    seconds: float
+    name: str
+    reason: str
+    reordering: Reordering | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class AutoSolver(Solver):
     """The backend that expects to be quickest, or the next one if that gives up.
 
-    The solution's `solver` names the backend that ran, and ``stats["reason"]`` says why. Along a
-    trajectory, the choice is kept for as long as it works.
+    The solution's `solver` names the backend that ran, and ``stats["reason"]`` says why. Both
+    change if that backend fails later, in a product with X or in `K`, and the next one takes over.
+    Along a trajectory, the choice is kept for as long as it works. The states are renumbered where
+    that gives `tink` or `hss` a band.
 
     Parameters
     ----------
@@ -61,69 +87,133 @@ class AutoSolver(Solver):
         """Return the stabilising solution. `guess` is a nearby solution, or its X."""
         if solution := solve_compiled(equation, guess, self.tol):
             return solution
-        started = time.perf_counter()
         guess = check_arguments(equation, guess)
-        declined: dict[str, str] = {}
-        failed: dict[str, str] = {}
-        diagnosis: RiccatiError | None = None
-        for name, (seconds, reason) in self._choices(equation, guess, declined):
-            may_confirm = BACKENDS[name].is_general and seconds <= CONFIRMING_SECONDS
-            if name in failed or (diagnosis and not may_confirm):
-                continue
-            try:
-                solution = BACKENDS[name](tol=self.tol).solve(equation, guess)
-            except RiccatiError as error:
-                if BACKENDS[name].is_general:
-                    raise
-                failed[name] = error.finding
-                # The other structured backends would take long to meet the same mode or rounding.
-                if error.eigenvalue is not None or isinstance(error, PrecisionError):
-                    diagnosis = error
-                continue
-            reason = "; ".join([reason, *(f"after: {cause}" for cause in failed.values())])
-            solution.stats.update(reason=reason, seconds=time.perf_counter() - started)
-            return solution.with_state(solution.state._replace(reason=reason))
-        if diagnosis is not None and diagnosis.eigenvalue is not None:
-            raise diagnosis
-        causes = [*(f"{name}: {cause}" for name, cause in failed.items()), *declined.values()]
-        raise (RiccatiError if failed else StructureError)(
-            f"no backend {'solved' if failed else 'suits'} the equation: {'; '.join(causes)}"
-        )
+        failures: Failures = {}
+        solution = self._first_to_solve(equation, guess and latest(guess), failures)
+        if solution.solver not in ON_DEMAND:
+            return solution
+        return FallbackSolution.of(solution, partial(self._next_to_solve, equation, failures))
 
-    def survey(
-        self, equation: Equation, declined: dict[str, str]
-    ) -> Iterator[tuple[str, CostEstimate]]:
+    def survey(self, equation: Equation, declined: dict[str, str]) -> Iterator[tuple[str, Choice]]:
         """The backends that suit, best first. Each is asked only once it could be the next.
 
         `declined` receives the reasons of those that were asked and do not suit.
         """
         least = {name: backend.least_seconds for name, backend in BACKENDS.items()}
-        queue = [(fixed + each * equation.size, name, "") for name, (fixed, each) in least.items()]
+        queue = [Choice(fixed + each * equation.size, n, "") for n, (fixed, each) in least.items()]
         heapq.heapify(queue)
-        # The backends share the search for penalties and for a diagonal scaling.
-        state = COLD_START
+        # In each numbering, the backends share the search for penalties and for a diagonal scaling.
+        states = {False: COLD_START, True: COLD_START}
+        reordering = cache(partial(find_reordering, equation, None))
+
+        def ask(name: str, numbering: Reordering | None) -> Choice:
+            backend, is_renumbered = BACKENDS[name](tol=self.tol), numbering is not None
+            asked = reordering_step(equation, numbering).equation if numbering else equation
+            transform = backend.transform_for(asked, states[is_renumbered])
+            states[is_renumbered] = transform.record(states[is_renumbered])
+            seconds, reason = backend.estimate(asked, transform)
+            reason = f"once auto has renumbered the states, {reason}" if numbering else reason
+            return Choice(seconds, name, reason, numbering)
+
         while queue:
-            seconds, name, reason = heapq.heappop(queue)
-            if reason:
-                yield name, CostEstimate(seconds, reason)
+            choice = heapq.heappop(queue)
+            name, offers = choice.name, []
+            if choice.reason:
+                yield name, choice
                 continue
-            backend = BACKENDS[name](tol=self.tol)
-            transform = backend.transform_for(equation, state)
-            state = transform.record(state)
             try:
-                seconds, reason = backend.estimate(equation, transform)
+                offers.append(ask(name, None))
             except StructureError as error:
                 declined[name] = error.finding
-            else:
-                heapq.heappush(queue, (seconds, name, reason))
+            if name in NEED_A_NUMBERING and reordering():
+                with suppress(StructureError):
+                    offers.append(ask(name, reordering()))
+            if offers:
+                declined.pop(name, None)
+                heapq.heappush(queue, min(offers, key=lambda offer: offer.seconds))
+
+    def _first_to_solve(
+        self, equation: Equation, guess: Solution | None, failures: Failures
+    ) -> Solution:
+        """Try the backends that are not among the `failures`, and add those that fail."""
+        started = time.perf_counter()
+        declined: dict[str, str] = {}
+        for choice in self._choices(equation, guess, declined):
+            if not _is_worth_trying(choice, failures):
+                continue
+            try:
+                solution = self._solve_by(choice, equation, guess)
+            except RiccatiError as error:
+                failures[choice.name] = _without_frames(error)
+                if BACKENDS[choice.name].is_general:
+                    raise
+                continue
+            causes = (f"after: {error.finding}" for error in failures.values())
+            reason = "; ".join([choice.reason, *causes])
+            solution.stats.update(reason=reason, seconds=time.perf_counter() - started)
+            state = solution.state._replace(reason=reason, reordering=choice.reordering)
+            return solution.with_state(state)
+        raise _refusal(failures, declined)
+
+    def _next_to_solve(
+        self, equation: Equation, failures: Failures, name: str, error: RiccatiError
+    ) -> Solution:
+        """The solution that replaces that of the backend `name`, which has failed in a product."""
+        failures[name] = _without_frames(error)
+        return self._first_to_solve(equation, None, failures)
 
     def _choices(
         self, equation: Equation, guess: Solution | None, declined: dict[str, str]
-    ) -> Iterator[tuple[str, CostEstimate]]:
-        """Backends and reasons, best first. The survey is made only if the last choice fails."""
+    ) -> Iterator[Choice]:
+        """Best first. The survey is made only if the last choice fails, or its band is lost."""
         if guess is not None and guess.solver in BACKENDS and guess.state.reason:
-            yield guess.solver, CostEstimate(0.0, guess.state.reason)
-        for name, (seconds, reason) in self.survey(equation, declined):
-            if BACKENDS[name].is_general and seconds > EXPLAINED_SECONDS:
-                reason = "; ".join([reason, *declined.values()])
-            yield name, CostEstimate(seconds, reason)
+            earlier = guess.state.reordering
+            reordering = earlier and find_reordering(equation, earlier)
+            if reordering or not earlier:
+                yield Choice(0.0, guess.solver, guess.state.reason, reordering)
+        for name, choice in self.survey(equation, declined):
+            is_explained = BACKENDS[name].is_general and choice.seconds > EXPLAINED_SECONDS
+            causes = declined.values() if is_explained else ()
+            yield choice._replace(reason="; ".join([choice.reason, *causes]))
+
+    def _solve_by(self, choice: Choice, equation: Equation, guess: Solution | None) -> Solution:
+        backend = BACKENDS[choice.name](tol=self.tol)
+        if guess and guess.solver != choice.name and guess.solver in ON_DEMAND:
+            guess = None  # Writing that X out would take n products, and any of them may fail.
+        if choice.reordering is None:
+            return backend.solve(equation, guess)
+        earlier = guess.state.reordering if guess else None
+        if earlier and earlier.order is not choice.reordering.order:
+            guess = None  # Its state belongs to another numbering.
+        transform = Transform(equation)
+        transform.add(reordering_step(equation, choice.reordering))
+        return transform.back(backend.solve(transform.equation, transform.forward(guess)))
+
+
+def _is_worth_trying(choice: Choice, failures: Failures) -> bool:
+    """The other structured backends would take long to meet the same mode or rounding."""
+    if choice.name in failures:
+        return False
+    if any(error.eigenvalue is not None for error in failures.values()):
+        limit = SECONDS_AFTER_A_MODE
+    elif any(isinstance(error, PrecisionError) for error in failures.values()):
+        limit = SECONDS_AFTER_ROUNDING
+    else:
+        return True
+    return BACKENDS[choice.name].is_general and choice.seconds <= limit
+
+
+def _without_frames(error: RiccatiError) -> RiccatiError:
+    """A copy to keep. The error's own traceback would keep the failed backend's arrays alive."""
+    return copy.copy(error)
+
+
+def _refusal(failures: Failures, declined: dict[str, str]) -> RiccatiError:
+    """The error that names a mode, or else one with every backend's reason."""
+    for error in reversed(failures.values()):
+        if error.eigenvalue is not None:
+            return _without_frames(error)
+    causes = [*(f"{name}: {error.finding}" for name, error in failures.items()), *declined.values()]
+    return (RiccatiError if failures else StructureError)(
+        f"no backend {'solved' if failures else 'suits'} the equation: {'; '.join(causes)}"
+    )

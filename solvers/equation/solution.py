@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from solvers.equation.state import Elimination, ErrorEstimate, HiddenModes, Scaling
+from solvers.equation.state import Elimination, ErrorEstimate, HiddenModes, Reordering, Scaling
 from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
 
@@ -30,6 +30,8 @@ class SolverState(NamedTuple):
         Why `auto` chose the backend. It is None if the backend was named.
     hidden_modes
         The modes that a strong solution leaves alone.
+    reordering
+        The numbering of the states that `auto` chose for the backend, if not the user's.
     """
 
     backend: object = None
@@ -40,6 +42,7 @@ class SolverState(NamedTuple):
     row_error: float | None = None
     reason: str | None = None
     hidden_modes: HiddenModes | None = None
+    reordering: Reordering | None = None
 
 
 COLD_START = SolverState()

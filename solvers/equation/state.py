@@ -32,6 +32,15 @@ class Elimination(NamedTuple):
     scaling: Scaling | None
 
 
+class Reordering(NamedTuple):
+    """The `order` of the states that gives this `bandwidth`, and the coefficients in that order."""
+
+    source: Coefficients
+    reordered: Coefficients
+    order: np.ndarray
+    bandwidth: int
+
+
 class ErrorEstimate(NamedTuple):
     """The relative error of an X with this residual and this `image` of a probe vector.
 
