@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+
 from solvers.equation.state import Elimination, ErrorEstimate, HiddenModes, Reordering, Scaling
 from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
@@ -107,7 +109,10 @@ class Solution:
 
     def __getstate__(self) -> dict[str, object]:
         # The state holds factorisations, which cannot be pickled. The next solve makes new ones.
-        return {name: value for name, value in vars(self).items() if name != "state"}
+        # A K that is an operator holds closures, and is as quickly made again.
+        is_array = isinstance(vars(self).get("K"), np.ndarray)
+        left_out = ("state",) if is_array else ("state", "K")
+        return {name: value for name, value in vars(self).items() if name not in left_out}
 
     def __setstate__(self, stored: dict[str, object]) -> None:
         stored.pop("_memo", None)  # The state, as the releases stored it.

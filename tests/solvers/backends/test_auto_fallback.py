@@ -51,6 +51,7 @@ def test_the_next_backend_takes_over_in_a_product(stalls, use, inputs):
     B = np.eye(N, inputs)
     solution, K = sdre.solve_care(FLOW, sp.csr_array(B), 1.0), gain(FLOW, B)
     if use == "pickled":
+        assert inputs < N or solution.K.shape == (N, N)
         solution = pickle.loads(pickle.dumps(solution))
     copy = solution.with_state(solution.state)
     assert solution.solver == "projection"
