@@ -9,12 +9,14 @@ from models.builtin.fitzhugh_nagumo import FitzHughNagumo
 from models.builtin.van_der_pol import VanDerPol
 from models.linear import LinearModel
 from models.model import Model
+from models.second_order import SecondOrderModel
 
 MODELS: dict[str, type[Model]] = {
     "allen_cahn_1d": AllenCahn1D,
     "allen_cahn_2d": AllenCahn2D,
     "cucker_smale": CuckerSmale,
     "linear": LinearModel,
+    "second_order": SecondOrderModel,
     "cart_pole": CartPole,
     "van_der_pol": VanDerPol,
     "burgers": Burgers,

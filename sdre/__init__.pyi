@@ -13,6 +13,7 @@ from models.linear import LinearModel as LinearModel
 from models.model import DescriptorModel as DescriptorModel
 from models.model import Model as Model
 from models.nonlinear import NonlinearModel as NonlinearModel
+from models.second_order import SecondOrderModel as SecondOrderModel
 from sdre import analysis as analysis
 from sdre.controller.controller import Controller as Controller
 from sdre.controller.estimation.observer import Observer as Observer

@@ -1,10 +1,11 @@
 """A model's members, and their values at one state: each checked, and none computed twice."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from models.evaluation.drift import Drift
+from models.evaluation.mechanical_drift import MechanicalDrift
 from models.evaluation.members import CachedCall, FunctionMember, MatrixMember, ModelBase, defines
 from solvers.equation.coefficients import Coefficients, as_cross_term, as_output
 from solvers.equation.mass import Mass
@@ -22,7 +23,11 @@ class Members:
         if not self.has_A and not self.has_f:
             raise PlantError(f"{self.name} must define A(y), or the drift f(y)")
         self.inputs = 0
-        self.drift = Drift(model, size)
+        is_mechanical = model._member("_mechanics") is not None
+        positions = size // 2 if is_mechanical else None
+        self._new_coefficients = partial(Coefficients, size, positions=positions)
+        is_differenced = is_mechanical and model._member("jacobian") is None
+        self.drift = MechanicalDrift(model, size) if is_differenced else Drift(model, size)
         self.reduce = FunctionMember(model, "reduce") if defines(model, "reduce") else None
         self.A = MatrixMember(model, "A", lambda value: as_matrix(value, "A", size))
         self.B = MatrixMember(model, "B", self._as_input_matrix)
@@ -51,10 +56,10 @@ class Members:
         coefficients, mass, old = self._coefficients, self.mass, self._given
         is_same_cost = Q is old[2] and C is old[3] and S is old[4] and mass is old[5]
         if coefficients is None or R is not old[1]:
-            coefficients = Coefficients(self.size, B=B, R=R, Q=Q, C=C, E=mass, S=S)
+            coefficients = self._new_coefficients(B=B, R=R, Q=Q, C=C, E=mass, S=S)
         elif not is_same_cost:
             actuation = (coefficients if B is old[0] else coefficients.with_B(B)).actuation
-            coefficients = Coefficients(self.size, B=actuation, Q=Q, C=C, E=mass, S=S)
+            coefficients = self._new_coefficients(B=actuation, Q=Q, C=C, E=mass, S=S)
         elif B is not old[0]:
             coefficients = coefficients.with_B(B)
         self._coefficients, self._given = coefficients, (B, R, Q, C, S, mass)

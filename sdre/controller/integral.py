@@ -122,7 +122,7 @@ class IntegralAction:
             given["E"] = _stacked(plant.E, np.eye(self.size), self.size)
         if plant.S is not None:
             given["S"] = _stacked(plant.S, below)
-        return Coefficients(plant.size + self.size, **given)
+        return Coefficients(plant.size + self.size, **given, positions=None)
 
 
 def _stacked(matrix: Matrix, below: np.ndarray, columns: int = 0) -> Matrix:

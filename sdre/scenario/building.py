@@ -4,7 +4,7 @@ import copy
 import functools
 import inspect
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ import scipy.sparse
 
 from models.linear import LinearModel
 from models.model import Model
+from models.second_order import SecondOrderModel
 from sdre.files.matrices import TABLES
 from sdre.files.tables import is_number
 from sdre.scenario.nested import dynamics_arguments, simulation_options, split_table
@@ -24,6 +25,8 @@ from solvers.support.errors import InputError
 
 # Where a list can only mean the diagonal.
 _DIAGONALS = ("Q", "R", "E", "W", "V", "weight", "terminal_weight")
+# The square matrices of a second-order model. For other plants these letters may mean anything.
+_OF_THE_POSITIONS = ("M", "D", "K")
 # What belongs to the simulated plant, which may have other states than the model.
 _OF_THE_PLANT = ("y0", "disturbance")
 
@@ -82,7 +85,9 @@ def located(scenario: Scenario, *sections: str) -> Iterator[None]:
 
 def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> object:
     """A plant's names may depend on its arguments, so it is made again if they reorder a table."""
-    values = _load(scenario, section, settings)
+    is_mechanical = _takes_arguments_of(_factory(section, settings["name"]), SecondOrderModel)
+    load = functools.partial(_load_mechanical if is_mechanical else _load, scenario, section)
+    values = load(settings)
     # Copies, because the plant may change what it is given.
     tables = {
         name: np.copy(values[name])
@@ -93,21 +98,31 @@ def _make(scenario: Scenario, section: str, settings: dict[str, Any]) -> object:
     }
     made = _construct(scenario, section, values)
     if tables and (names := _names(made)):
-        values = _load(scenario, section, settings, names=names)
+        values = load(settings, names=names)
         if not all(np.array_equal(values[name], table) for name, table in tables.items()):
             return _construct(scenario, section, values)
     return made
 
 
+def _factory(section: str, name: object) -> Any:  # noqa: ANN401
+    """What a section's name stands for: a class, a function or an object."""
+    if isinstance(name, Reference):
+        return name.load("name")
+    return BUILT_IN[section][name] if isinstance(name, str) else name
+
+
+def _takes_arguments_of(factory: object, model: type[Model]) -> bool:
+    return inspect.getattr_static(factory, "__init__", None) is vars(model)["__init__"]
+
+
 def _construct(scenario: Scenario, section: str, values: dict[str, Any]) -> object:
     base = BASES[section]
-    name = values.pop("name")
-    factory = BUILT_IN[section][name] if isinstance(name, str) else name
+    factory = _factory(section, values.pop("name"))
     if isinstance(factory, base):
         return factory
     if section == PLANT and dynamics_arguments(factory, values):
         return functools.partial(factory, **values) if values else factory
-    if inspect.getattr_static(factory, "__init__", None) is vars(LinearModel)["__init__"]:
+    if _takes_arguments_of(factory, LinearModel):
         values = _with_diagonals(values)
     with (
         located(scenario, section),
@@ -125,10 +140,10 @@ def _construct(scenario: Scenario, section: str, values: dict[str, Any]) -> obje
     return made
 
 
-def _with_diagonals(values: dict[str, Any]) -> dict[str, Any]:
+def _with_diagonals(values: dict[str, Any], names: Collection[str] = _DIAGONALS) -> dict[str, Any]:
     """The values, with each vector that stands for a diagonal matrix made into that matrix."""
     values = dict(values)
-    for name in values.keys() & _DIAGONALS:
+    for name in values.keys() & names:
         value = values[name]
         is_list = isinstance(value, list) and all(map(is_number, value))
         if (is_list or (isinstance(value, np.ndarray) and value.ndim == 1)) and len(value) > 1:
@@ -152,7 +167,9 @@ def _load(
     settings: dict[str, Any],
     states: int | None = None,
     names: Names | None = None,
+    roles: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
+    """The settings with their files read. `roles` names the keys that are laid out like another."""
     values: dict[str, Any] = {}
     # A and R first, since their sizes say how to read the other matrices.
     for name in sorted(settings, key=lambda name: name not in ("A", "R")):
@@ -160,13 +177,33 @@ def _load(
         with at_key(scenario, f"{section}.{name}"):
             if isinstance(value, MatrixReference):
                 size, inputs = states or _side(values.get("A")), _side(values.get("R"))
-                values[name] = value.load(name, size, inputs, **(names or {}))
+                role = (roles or {}).get(name)
+                values[name] = value.load(name, size, inputs, role, **(names or {}))
             elif isinstance(value, Reference):
                 values[name] = value.load(name)
             else:
                 # A copy, because a plant may change a list that the next case of a study shares.
                 values[name] = copy.deepcopy(value)
     return {name: values[name] for name in settings}
+
+
+def _load_mechanical(
+    scenario: Scenario, section: str, settings: dict[str, Any], names: Names | None = None
+) -> dict[str, Any]:
+    """The same for a second-order model, whose forces have a row for each position only."""
+    states = (names or {}).get("state_names", ())
+    positions = (names or {}) | {"state_names": states[: len(states) // 2]}
+    roles = dict.fromkeys(_OF_THE_POSITIONS, "A") | {"f": "y0"}
+
+    def load(keys: Collection[str], size: int | None, names: Names | None) -> dict[str, Any]:
+        chosen = {key: value for key, value in settings.items() if key in keys}
+        return _load(scenario, section, chosen, size, names, roles)
+
+    values = _with_diagonals(load(_OF_THE_POSITIONS, None, positions), _OF_THE_POSITIONS)
+    count = next(filter(None, map(_side, values.values())), None)
+    values |= load(("B", "R", "f"), count, positions)
+    values |= load(settings.keys() - values.keys(), count and 2 * count, names)
+    return _with_diagonals(values)
 
 
 def _side(matrix: object) -> int | None:

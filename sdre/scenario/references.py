@@ -43,11 +43,22 @@ class MatrixReference(FileReference):
     """`plant.mat` or `plant.mat:variable`."""
 
     def load(
-        self, key: str, states: int | None = None, inputs: int | None = None, **names: Sequence[str]
+        self,
+        key: str,
+        states: int | None = None,
+        inputs: int | None = None,
+        role: str | None = None,
+        **names: Sequence[str],
     ) -> object:
         """The matrix. The plant's sizes tell row numbers from entries; its names give the order."""
         matrix = read_matrix(
-            self.path, self.member, default_key=key, states=states, inputs=inputs, **names
+            self.path,
+            self.member,
+            default_key=key,
+            role=role,
+            states=states,
+            inputs=inputs,
+            **names,
         )
         # Most formats hold only two-dimensional arrays, whether or not that is what was meant.
         if key == "set_point" and math.prod(matrix.shape) not in (1, *matrix.shape, states):

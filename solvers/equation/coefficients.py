@@ -198,12 +198,12 @@ class Coefficients:
         C, E, S = self.C, self.E, self.S
         new = {"Q": change(self.Q, states, states)} if C is None else {"C": change(C.T, states).T}
         new["E"] = None if E is None else change(E, rows, states)
-        new["positions"] = self.positions if len(rows) == self.size else None
+        positions = self.positions if len(rows) == self.size else None
         if self.B is None:
-            return Coefficients(len(rows), F=change(self.F, rows, rows), **new)
+            return Coefficients(len(rows), F=change(self.F, rows, rows), **new, positions=positions)
         new["R"] = self.R if inputs is None else change(self.R, inputs, inputs)
         new["S"] = None if S is None else change(S, states, inputs)
-        return Coefficients(len(rows), B=change(self.B, rows, inputs), **new)
+        return Coefficients(len(rows), B=change(self.B, rows, inputs), **new, positions=positions)
 
     def divide(self, block: np.ndarray) -> np.ndarray:
         """R⁻¹ times a vector or a block."""

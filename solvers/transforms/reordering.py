@@ -47,7 +47,7 @@ def reordering_step(equation: Equation, reordering: Reordering) -> TransformStep
     """The step to the equation in the new numbering."""
     order = reordering.order
     A = submatrix(equation.A, order, order)
-    if sp.issparse(A):
+    if isinstance(A, sp.csr_array):
         A.sum_duplicates()
     return TransformStep(
         Equation.of(A, reordering.reordered, equation.products, equation.spectrum),

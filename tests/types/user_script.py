@@ -87,6 +87,7 @@ def plants() -> list[sdre.Model]:
         WithMass(3),
         sdre.LinearModel([[0, 1], [0, 0]], [0, 1], C=[1, 0], E=sp.eye_array(2)),
         sdre.NonlinearModel(np.sin, lambda y: np.cos(y), 1.0, S=0.0, sparsity=np.eye(2)),
+        sdre.SecondOrderModel(lambda y: 2 + np.cos(y[0]), K=1, B=[1], C=[1, 0], f=[9.81]),
         sdre.AllenCahn1D(50),
         sdre.AllenCahn2D(8, sigma=0.1),
         sdre.Burgers(),

@@ -46,6 +46,7 @@ def read_matrix(
     key: str | None = None,
     *,
     default_key: str | None = None,
+    role: str | None = None,
     states: int | None = None,
     inputs: int | None = None,
     state_names: Sequence[str] = (),
@@ -62,6 +63,8 @@ def read_matrix(
     default_key
         What the matrix is for, such as "A" or "y0". It is the variable taken when `key` is None,
         and it decides between two readings of a table where only one has the right shape.
+    role
+        The argument whose shape decides instead, such as "A" for a stiffness matrix "K".
     states, inputs
         The plant's sizes, where they are known, for the same decision.
     state_names, input_names
@@ -78,8 +81,8 @@ def read_matrix(
         If the file is missing, damaged, ambiguous or too large, or holds anything else.
     """
     path = Path(path)
-    role = Role(default_key, states, inputs, state_names, input_names)
-    matrix, _ = choose(path, _content(path, role), key, default_key)
+    meaning = Role(role or default_key, states, inputs, state_names, input_names)
+    matrix, _ = choose(path, _content(path, meaning), key, default_key)
     require_numbers(path, matrix.shape, matrix.dtype)
     return as_real(path, matrix)
 

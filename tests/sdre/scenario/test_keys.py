@@ -187,7 +187,7 @@ def test_no_solver_key_is_ignored(name):
     assert built(scenario)["solver"] == SOLVERS[name](**values) != SOLVERS[name]()
 
 
-@pytest.mark.parametrize("name", sorted(set(MODELS) - {"linear"}))
+@pytest.mark.parametrize("name", sorted(set(MODELS) - {"linear", "second_order"}))
 def test_no_model_key_is_ignored(name):
     def traits(changes):
         small = {key: 6 for key in ("n", "agents") if key in options_of(MODELS[name])}
