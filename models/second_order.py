@@ -12,9 +12,11 @@ from models.model import DescriptorModel
 from solvers.equation.coefficients import as_output
 from solvers.equation.mass import Mass
 from solvers.matrices.convert import as_matrix, as_symmetric
-from solvers.matrices.operator import MatrixLike
+from solvers.matrices.operator import Matrix, MatrixLike
+from solvers.matrices.scaling import penalty_rows
 from solvers.support.arguments import as_array
 from solvers.support.errors import InputError
+from solvers.support.warning import warn
 
 # Up to this many positions, a plot gives each state an axis of its own.
 FEW_TO_PLOT = 12
@@ -126,6 +128,8 @@ class SecondOrderModel(DescriptorModel):
             members["state_size"] = 2 * count
             members["C"] = self._checked_output(count)
             _require_mass(members["E"], count)
+            if not mechanics.varies("K"):
+                _warn_of_penalties(*(mechanics.value(n, np.zeros(2 * count), 0.0) for n in "MK"))
         for name in "Af":
             vars(self).pop(name, None)
         vars(self).update(members)
@@ -166,6 +170,17 @@ def _shape(member: object, name: str) -> tuple[int, ...]:
     if member is None or hasattr(member, "shape"):
         return getattr(member, "shape", ())
     return as_array(member, name).shape
+
+
+def _warn_of_penalties(M: Matrix, K: Matrix) -> None:
+    """A penalty spring does not decay as a first-order penalty does, so no solver removes it."""
+    with np.errstate(all="ignore"):
+        held = np.flatnonzero(penalty_rows(np.sqrt(K.diagonal() / M.diagonal()), 0.5))
+    if held.size:
+        warn(
+            f"K holds position {held[0]} by a penalty, a spring so stiff that rounding may hide "
+            "the other modes; delete the rows and columns of all fixed positions"
+        )
 
 
 def _require_mass(E: MatrixLike | None, count: int) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.equation.actuation import SMALL
-from solvers.equation.coefficients import Coefficients
+from solvers.equation.coefficients import Coefficients, spans_widely
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Matrix
 from solvers.matrices.scaling import field_maxima, fields_of, penalty_rows, scaled
@@ -26,7 +26,7 @@ def state_scale(deviation: np.ndarray, A: Matrix | None, coefficients: Coefficie
     with np.errstate(all="ignore"):
         by_cost = np.where((Q > 0) & (level > 0), level / np.sqrt(Q), np.inf)
         if not size.any():
-            size = np.where(np.isfinite(by_cost), by_cost, 0.0)
+            size = np.where(np.isfinite(by_cost), _least_among_alike(by_cost, A), 0.0)
         if A is not None and len(size) <= SMALL:
             A = to_dense(A)
             size = _driven_small(size, by_cost, A, coefficients, level)
@@ -35,9 +35,28 @@ def state_scale(deviation: np.ndarray, A: Matrix | None, coefficients: Coefficie
             size = np.where(is_penalised, ((A != 0) * size).max(axis=1), size)
         elif A is not None and (sparse := to_sparse(A)) is not None:
             size = _driven_large(size, by_cost, sparse, coefficients)
-    size = np.where(size > 0, size, by_cost)
+    if not (size > 0).all():
+        size = np.where(size > 0, size, _least_among_alike(by_cost, A))
     known = np.isfinite(size)
     return np.where(known, size, np.median(size[known]) if known.any() else 1.0)
+
+
+def _least_among_alike(by_cost: np.ndarray, A: Matrix | None) -> np.ndarray:
+    """Each finite size, lowered to the least among states that enter a row of A about equally.
+
+    The tail of a sensor's footprint weighs its states so little that their cost alone would allow
+    them any size, and so excuse any error.
+    """
+    is_weighted = np.isfinite(by_cost)
+    if A is None or not spans_widely(by_cost[is_weighted]) or (sparse := to_sparse(A)) is None:
+        return by_cost
+    entries = abs(sparse)
+    largest = entries.max(axis=1).toarray().ravel()
+    leading = scaled(entries, ALIKE / np.where(largest > 0, largest, 1.0)) >= 1
+    # The nodes of this graph are the states, and then the rows.
+    fields = fields_of(sp.block_array([[None, leading.T], [leading, None]], format="csr"))
+    greatest = field_maxima(1 / by_cost, fields[: len(by_cost)])
+    return np.divide(1.0, greatest, out=by_cost.copy(), where=is_weighted)
 
 
 def _driven_small(

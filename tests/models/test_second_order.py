@@ -170,6 +170,22 @@ def test_a_sparse_mass_is_never_inverted(has_forces):
     assert u == pytest.approx(-coarse @ np.r_[q, 0 * q], rel=0.01)
 
 
+@pytest.mark.parametrize("n", [20, 300])
+def test_the_tail_of_a_sensor_excuses_no_load(n):
+    M, D, K, B, _ = rod(n)
+    load = -(M @ np.ones(n))
+    model = sdre.SecondOrderModel(M, D, K, B, C=np.r_[B, 0 * B], f=load)
+    y, u = sdre.trim(model, [None] * (n // 3) + [0.0] + [None] * (2 * n - n // 3 - 1))
+    assert K @ y[:n] == pytest.approx(load + B * u, abs=1e-10)
+    with pytest.raises(sdre.PlantError, match="give a set_point"):
+        sdre.Controller(model)(np.zeros(2 * n))
+
+
+def test_a_penalty_spring_is_warned_of():
+    with pytest.warns(sdre.SdreWarning, match="holds position 1 by a penalty"):
+        sdre.SecondOrderModel(1.0, K=np.diag([1, 1e30, 2]), B=1.0, Q=1.0)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
