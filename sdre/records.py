@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 FORMAT_VERSION = 1
+FIGURES = ("rms_error", "peak_input", "saturated_time", "settling_time")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -28,6 +29,19 @@ class Trajectory:
         When and why the run stopped early, or None if it did not.
     peaks : ndarray, shape (1 + n + m, k), or None
         For a small plant, columns of t, y and u at the extremes that fall between the samples.
+    rms_error : float or None
+        √(∫‖y − r‖² dt / T), for the target r and the last time T. Angles count modulo 2π.
+    peak_input : float or None
+        The largest |uᵢ|.
+    saturated_time : float or None
+        How long any input is at one of its `limits`.
+    settling_time : float or None
+        The time from which ‖y − r‖ stays within 2 % of its largest value. It is None if the run
+        ends outside that band.
+
+    The last four come from the integrator's steps, so they do not depend on `samples`. They are
+    good to about four digits, or two under DOP853, whose steps are long. They are None for an
+    uncontrolled run, and for one that an earlier version saved.
     """
 
     t: np.ndarray
@@ -36,6 +50,10 @@ class Trajectory:
     running_cost: np.ndarray
     cause: str | None = None
     peaks: np.ndarray | None = None
+    rms_error: float | None = None
+    peak_input: float | None = None
+    saturated_time: float | None = None
+    settling_time: float | None = None
 
     @property
     def cost(self) -> float:
@@ -137,6 +155,7 @@ class Record(Trajectory):
             summary[f"{name}_cause"] = run.cause if run else None
         return summary | {
             "final_norm": _finite(final_norm(self, self)),
+            **{name: getattr(self, name) for name in FIGURES},
             "solver": self.solver,
             "solver_reason": self.solver_reason,
             "riccati_solves": len(self.history.get("t", ())),

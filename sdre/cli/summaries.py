@@ -3,8 +3,9 @@
 from typing import Any
 
 from sdre.files.tables import Column, Table, as_text
-from sdre.records import final_norm
+from sdre.records import FIGURES, final_norm
 from sdre.result import Result
+from sdre.studies.study import FIGURE_COLUMNS
 
 _COLUMNS = (
     Column("run", "Run"),
@@ -30,6 +31,17 @@ def run_text(result: Result, summary: dict[str, Any]) -> str:
     ]
     columns = _COLUMNS if any(row["note"] for row in rows) else _COLUMNS[:-1]
     lines = [_plant(summary), "", Table(columns, rows).text(), ""]
+    figures = [
+        {"run": name} | {key: getattr(run, key) for key in FIGURES}
+        for name, run in runs.items()
+        if run is not None and run.rms_error is not None
+    ]
+    for row in figures:
+        row["settling_time"] = (
+            "not settled" if row["settling_time"] is None else row["settling_time"]
+        )
+    if figures:
+        lines += [Table((_COLUMNS[0], *FIGURE_COLUMNS), figures).text(), ""]
     if summary["riccati_solves"]:
         work = [
             _counted(summary["riccati_solves"], "Riccati solve"),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from sdre.simulation.integrators.ivp import BDFIntegrator, GeneralIntegrator
 from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.integrators.scales import Scales
 from sdre.simulation.integrators.stretch import INSTANT, Interpolant, Stretch
-from sdre.simulation.loop.closed_loop import ClosedLoop
+from sdre.simulation.loop.closed_loop import ClosedLoop, Evaluation
 from sdre.simulation.options import Options
+from sdre.simulation.recording.figures import Figures
 from sdre.simulation.recording.samples import Samples
 from solvers.matrices.operator import norm
 from solvers.support.errors import PlantError, RiccatiError, StructureError
@@ -34,6 +36,7 @@ class Integration:
         times = np.linspace(0.0, options.t_final, options.samples)
         estimates = loop.feedback.estimates if loop.inputs else 0
         self.samples = Samples(times, len(y0), loop.inputs, estimates)
+        self._figures = Figures(loop.feedback.limits)
         # The last accepted time, state and input. They are one tuple, so Ctrl-C cannot part them.
         self._reached = 0.0, loop.first_state(y0), np.full(loop.inputs, np.nan)
 
@@ -80,13 +83,13 @@ class Integration:
             known = loop.sample.controller_state if loop.sample else np.full(count, np.nan)
             estimate = (state[self._states :] if loop.is_continuous else known)[:count]
             samples.add(t, self.y, u, estimate, state[-1])
-        return samples.trajectory(cause)
+        return replace(samples.trajectory(cause), **self._figures.until(t))
 
     def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to go on from here."""
         (t, state, u), history = self._reached, self.loop.history
         saved = {"t": np.array(t), "state": state, "u": u, "rows": self.samples.rows}
-        saved["peaks"] = self.samples.peaks
+        saved["peaks"], saved["figures"] = self.samples.peaks, self._figures.save()
         saved["history"] = np.array(history.rows)
         held = self.loop.feedback.held_gains
         saved["counts"] = np.array([history.controls, history.seconds, held])
@@ -99,6 +102,7 @@ class Integration:
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         self._reached = float(saved["t"]), saved["state"], saved["u"]
         self.samples.restore(saved["rows"], saved["peaks"])
+        self._figures.restore(saved["figures"])
         history, (controls, seconds, held) = self.loop.history, saved["counts"]
         history.rows[:] = type(history.rows)("d", saved["history"].tobytes())
         history.controls, history.seconds = int(controls), float(seconds)
@@ -163,6 +167,8 @@ class Integration:
         t, state, u = self._reached
         if self.samples.kept == 0:
             self.samples.add(t, self.y, u, self.loop.estimate(t, state), 0.0)
+        if self.loop.inputs:
+            self._figures.start(t, *self._signals(self.loop.evaluate(t, state), state))
         rtol, atol, origin = self._options.rtol, self._tolerances(), self._scales.origin
         stretch = Stretch(t, state, end, rtol, atol, max_step, origin)
         if not self._integrator.integrate(stretch, self._after_step, retry):
@@ -177,7 +183,10 @@ class Integration:
         self._monitor.check_size(sizes.item(sizes.argmax()), state.item(-1))  # Quicker than max.
         # Most methods evaluate last at the end of the step, to the tolerance, which saves a solve.
         is_at_end = path is None and abs(loop.t - t) <= INSTANT * t
-        u = (loop.latest if is_at_end and loop.latest else loop.evaluate(t, state)).u
+        at = loop.latest if is_at_end and loop.latest else loop.evaluate(t, state)
+        u = at.u
+        if loop.inputs:
+            self._add_to_figures(t, state, at, interpolant, path)
         # A sample at the end of the step waits for the next input.
         before = math.inf if t == self._options.t_final else t * (1 - INSTANT)
         while (due := samples.next_time) < before:
@@ -189,6 +198,35 @@ class Integration:
         self._monitor.check_progress(t, state, self._scales.sizes)
         has_grown = self._scales.follow(t, state)
         return self._tolerances() if has_grown and self._options.atol is None else None
+
+    def _add_to_figures(
+        self,
+        t: float,
+        state: np.ndarray,
+        at: Evaluation,
+        interpolant: Interpolant,
+        path: np.ndarray | None,
+    ) -> None:
+        if path is not None:
+            columns, target = path.T, at.target.y[:, None]
+            errors = columns[1 : 1 + len(target)] - target
+            return self._figures.path(columns[0], errors, columns[1 + self._states :])
+
+        def square_at(inside: float) -> float:
+            target = self.loop.feedback.reference.state(inside)[0]
+            return self._squared_error(interpolant(inside), target)
+
+        return self._figures.step(t, *self._signals(at, state), square_at)
+
+    def _signals(self, at: Evaluation, state: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """‖y − r‖², the input, and its value before the limits."""
+        wanted = at.u if at.action is None else at.action.wanted
+        return self._squared_error(state, at.target.y), at.u, wanted
+
+    def _squared_error(self, state: np.ndarray, target: np.ndarray) -> float:
+        angles, y = self.loop.feedback.angles, state[: len(target)]
+        error = (angles.nearest(y, target) if angles else y) - target
+        return float(error.dot(error))
 
     def _keep_sample(self, t: float, state: np.ndarray) -> None:
         loop, y = self.loop, state[: self._states]

@@ -28,12 +28,20 @@ _TABLES = tuple(f"{name}.{ending}" for name in ("table", "ensemble") for ending 
 _PARTIAL = {name: name.replace(".", "-partial.") for name in (STUDY_FILE, *_TABLES)}
 _NAMES = (STUDY_FILE, CASES, "study.png", *_TABLES, *_PARTIAL.values())
 _COST_STYLE = "#.8g"
+FIGURE_COLUMNS = (
+    Column("rms_error", "RMS error", "#.4g"),
+    Column("peak_input", "Peak input", "#.4g"),
+    Column("saturated_time", "Time saturated", ".4g"),
+    Column("settling_time", "Settling time", "#.4g"),
+)
 RESULT_COLUMNS = (
     Column("solver", "Backend"),
     Column("seconds_per_control", "Seconds per control", ".2e"),
     Column("cost", "Cost", _COST_STYLE),
     Column("uncontrolled_cost", "Uncontrolled cost", _COST_STYLE),
     Column("baseline_cost", "Fixed-gain cost", _COST_STYLE),
+    Column("final_norm", "Final norm", ".3e"),
+    *FIGURE_COLUMNS,
     Column("mean_bandwidth", "Mean bandwidth", ".1f"),
     Column("mean_rank", "Mean rank", ".1f"),
     Column("max_residual", "Max residual", ".1e"),
@@ -149,7 +157,7 @@ def _tables(study: Study) -> dict[str, Table]:
     shown = [
         column
         for column in RESULT_COLUMNS
-        if any(row[column.key] not in (None, row.get(f"{column.key}.name")) for row in study.rows)
+        if any(r.get(column.key) not in (None, r.get(f"{column.key}.name")) for r in study.rows)
     ]
     tables = {"table": Table([*(Column(key, key) for key in study.keys), *shown], study.rows)}
     if SEED_KEY in study.keys:

@@ -19,8 +19,13 @@ from solvers.matrices.exponential import flows
 
 # Beyond these sizes the exponential, taken once or for every held input, costs more than steps.
 MOST_STATES, MOST_HELD_STATES = 600, 150
-# Peaks are sought at this many points a radian of the fastest mode, and at most 2¹⁰ times a step.
-POINTS_PER_RADIAN, MOST_HALVINGS = 8, 10
+# Peaks and figures are sought at this many points a radian of the fastest mode. A whole run has
+# about the least number at least, which polynomial motion needs, and at most the others: for a
+# small plant, and for a larger one, whose points cost more.
+POINTS_PER_RADIAN, LEAST_POINTS, MOST_POINTS, MOST_POINTS_LARGE = 8, 2**7, 2**16, 2**11
+# To follow a stiff mode's decay, any step may have so many points, and near the start their
+# spacing may be halved so many more times. Each halving keeps one more exponential in memory.
+STEP_POINTS, CROWDING = 16, 12
 # A step is halved while a state grows more than this in it, so that a blow-up is found in time.
 MOST_GROWTH = 1e3
 
@@ -78,9 +83,12 @@ class ExactIntegrator:
         W = coefficients.W if loop.inputs else to_dense(coefficients.Q)
         self._W = charged.T @ W @ charged
 
-        self._speed, self._longest = 0.0, math.inf
+        self._longest, self._start = math.inf, t
         if loop.true_plant.size + loop.inputs <= MOST_SIGNALS:
-            self._speed = np.abs(np.linalg.eigvals(self._Z)).max()
+            self._speed, self._most_points = np.abs(np.linalg.eigvals(self._Z)).max(), MOST_POINTS
+        else:  # A bound will do, and an uncontrolled run has no figures.
+            self._speed = np.abs(self._Z[:, :size]).sum(axis=1).max() if loop.inputs else 0.0
+            self._most_points = MOST_POINTS_LARGE
         # A span, and the flows over it and over its halvings.
         self._doublings: tuple[float, deque[tuple[np.ndarray, np.ndarray]]] = 0.0, deque()
 
@@ -107,12 +115,32 @@ class ExactIntegrator:
     def _path(self) -> np.ndarray:
         """Rows of (t, y, u) through the last step, close enough together to show its peaks."""
         (t, state), shown = self._before, self._loop.true_plant.size
-        points = self._lifted(state)[:, None]
-        for change, _ in list(self._doublings[1])[:-1]:
-            points = np.hstack([points, points + change @ points])
-        times = np.linspace(t, self._t, points.shape[1], endpoint=False)
-        states = points[:shown] + self._rest[:shown, None]
-        return np.vstack([times, states, self._inputs @ points]).T
+        changes, span = [change for change, _ in self._doublings[1]][:-1], self._t - t
+        even = min(len(changes), self._even_halvings(span))
+        # Fast modes are excited at the start alone, so only there do the points crowd together.
+        changes = changes if t == self._start else changes[len(changes) - even :]
+        points = np.empty((len(state), 2**even + 1))
+        points[:, 0], points[:, -1] = self._lifted(state), self._lifted(self._state)
+        for level, change in enumerate(changes[:even]):
+            known = points[:, : 2**level]
+            points[:, 2**level : 2 ** (level + 1)] = known + change @ known
+        offsets = np.arange(2**even + 1) * math.ldexp(span, -len(changes))
+        if len(changes) > even:
+            blocks, times, known = [points[:, :-1]], [offsets[:-1]], points[:, :-1]
+            for level, change in enumerate(changes[even:], 1):
+                blocks.append(known[:, ::2] + change @ known[:, ::2])
+                times.append(offsets[2 ** (even - 1) : -1] * 2**level)
+                known = np.hstack([known[:, ::2], blocks[-1]])
+            points, offsets = np.hstack([*blocks, points[:, -1:]]), np.concatenate([*times, [span]])
+        rows = np.empty((len(offsets), 1 + shown + len(self._inputs)))
+        rows[:, 0], rows[-1, 0] = t + offsets, self._t
+        rows[:, 1 : 1 + shown] = points[:shown].T + self._rest[:shown]
+        rows[:, 1 + shown :] = (self._inputs @ points).T
+        return rows
+
+    def _even_halvings(self, span: float) -> int:
+        """How often a step of this length may be halved to give evenly spaced points."""
+        return math.frexp(max(self._most_points * span / self._times[-1], STEP_POINTS - 1))[1]
 
     def _lifted(self, state: np.ndarray) -> np.ndarray:
         lifted = state - self._rest
@@ -122,7 +150,7 @@ class ExactIntegrator:
     def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
         """The flows over the span and, before it, over its half, its quarter and so on."""
         if abs(span - self._doublings[0]) > min(1e-14 * self._end, 1e-6 * span):
-            points = POINTS_PER_RADIAN * self._speed * span
-            halvings = min(max(math.frexp(points)[1], 0), MOST_HALVINGS)
+            points = span * max(POINTS_PER_RADIAN * self._speed, LEAST_POINTS / self._times[-1])
+            halvings = min(math.frexp(max(points, 1))[1], self._even_halvings(span) + CROWDING)
             self._doublings = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
         return self._doublings[1]

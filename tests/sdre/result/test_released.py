@@ -32,6 +32,7 @@ def assert_whole(run, folder):
             found = getattr(run, name)
         np.testing.assert_equal(found, value, name)
     assert (run.warnings, run.reference, run.estimate) == ([], None, None)
+    assert run.summary()["rms_error"] is run.settling_time is None
 
 
 def test_a_run_loads_whole_and_can_be_drawn_and_run_again(cli, here):

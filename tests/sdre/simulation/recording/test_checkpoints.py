@@ -46,6 +46,8 @@ def test_a_resumed_run_is_the_whole_run(name, share, tmp_path):
         np.testing.assert_array_equal(ours.t, theirs.t)
         np.testing.assert_allclose(ours.y, theirs.y, atol=1e-4)
         assert ours.cost == pytest.approx(theirs.cost, rel=1e-5)
+    for name in ("rms_error", "peak_input"):
+        assert getattr(resumed, name) == pytest.approx(getattr(whole, name), rel=1e-4)
     assert resumed.complete and len(resumed.history["t"]) >= len(whole.history["t"]) * 0.9
 
 
