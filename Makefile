@@ -2,14 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint
+KERNELS := solvers/matrices/native/build.py
 
+.PHONY: run test lint kernels
+
+# The kernels are rebuilt if their source has changed. Without a compiler, NumPy does their work.
 run: $(VENV)/run.stamp
+	@$(BIN)/python $(KERNELS) || true
 	$(BIN)/python -m sdre run scenarios/allen_cahn.yaml
 
 # One BLAS thread for each test process, or they fight over the cores.
 test: $(VENV)/dev.stamp
+	@$(BIN)/python $(KERNELS) || true
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+kernels:
+	$(PYTHON) $(KERNELS)
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
@@ -22,7 +30,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/run.stamp: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[compiled]"
+	$(BIN)/python -m pip install -q -e .
 	touch $@
 
 $(VENV)/dev.stamp: pyproject.toml | $(BIN)/python

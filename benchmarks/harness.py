@@ -136,8 +136,9 @@ class Bench:
     def _environment(self) -> dict[str, str]:
         """With the kernels compiled beforehand, unless the user has switched them off."""
         environment = {"SDRE_KERNELS": "now"} | os.environ
-        command = [sys.executable, "-c", "from solvers.matrices.native import preload; preload()"]
-        subprocess.run(command, cwd=ROOT, env=environment, check=True)
+        if environment["SDRE_KERNELS"] != "off":
+            script = ROOT / "solvers" / "matrices" / "native" / "build.py"
+            subprocess.run([sys.executable, script], check=True)
         return environment
 
     @cached_property

@@ -1,4 +1,3 @@
-import os
 import tracemalloc
 from pathlib import Path
 
@@ -6,8 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-# Kernels that load midway would upset tests of memory. SDRE_KERNELS=now runs every test with them.
-os.environ.setdefault("SDRE_KERNELS", "off")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

@@ -22,7 +22,7 @@ from sdre.controller.sampling import Clock, Sample, Sampler
 from sdre.files.hints import suggest
 from solvers.base import Solver
 from solvers.equation.solution import Solution
-from solvers.matrices.native import preload
+from solvers.matrices.native import compiled
 from solvers.matrices.operator import MatrixLike
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError
@@ -251,7 +251,7 @@ class Controller:
         if feedback.estimator and feedback.estimator.noise.any():
             warn("the observer's noise is added only by simulate; this controller adds none")
         if not feedback.plant.is_linear:
-            preload()
+            compiled()  # Loaded now, so that a loop in real time never pauses for them.
         self.__sampler = Sampler(feedback)
         return self.__sampler
 

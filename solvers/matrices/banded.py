@@ -1,7 +1,6 @@
 """Band matrices, multiplied as stacks of dense blocks so that BLAS does the work."""
 
 from functools import cached_property
-from types import ModuleType
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,10 +9,11 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator
 
 from solvers.matrices.native import compiled
+from solvers.matrices.native.kernels import Kernels
 from solvers.matrices.operator import Matrix, MatrixLike, Operator, is_real, norm
 
-# Up to this bandwidth, a compiled loop beats BLAS, and saves about so many seconds for each row.
-COMPILED_BANDWIDTH, SAVED_PER_ROW = 24, 1e-7
+# Up to this bandwidth, a compiled loop beats BLAS.
+COMPILED_BANDWIDTH = 24
 BLOCK_ROWS = 16
 # A product is formed in strips of about this many entries, so that its blocks stay in the cache.
 STRIP_ENTRIES = 120_000
@@ -134,7 +134,7 @@ class BandedMatrix(Operator):
         if right == 0:
             return BandedMatrix(self.diagonals * _shifts(other.diagonal(), left)).resized(bandwidth)
         if kernels := self.kernels_for(right):
-            return BandedMatrix(kernels.band_product(self.rows(), other.rows(), bandwidth))
+            return BandedMatrix(kernels.band_product(self.diagonals, other.diagonals, bandwidth))
         rows = self._row_blocks
         product = np.empty((2 * bandwidth + 1, len(rows), BLOCK_ROWS))
         step = max(STRIP_ENTRIES // (BLOCK_ROWS * len(product)), 4 * left // BLOCK_ROWS, 1)
@@ -147,15 +147,11 @@ class BandedMatrix(Operator):
             )
         return BandedMatrix(np.ascontiguousarray(product.reshape(len(product), -1)[:, :size]))
 
-    def kernels_for(self, bandwidth: int) -> ModuleType | None:
+    def kernels_for(self, bandwidth: int) -> Kernels | None:
         """The compiled kernels, where they beat BLAS at a product with a band that wide."""
         if min(self.bandwidth, bandwidth) > COMPILED_BANDWIDTH:
             return None
-        return compiled(SAVED_PER_ROW * self.shape[0])
-
-    def rows(self) -> np.ndarray:
-        """The diagonals, each contiguous in memory."""
-        return np.ascontiguousarray(self.diagonals)
+        return compiled()
 
     def is_positive_definite(self) -> bool:
         """Whether the Cholesky factorisation of this symmetric matrix exists."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from solvers.backends.dense.refinement import residual_goal
 from solvers.checks.accuracy import allowed_error
-from solvers.checks.dense import AXIS_MARGIN, POLE_SAFETY
+from solvers.checks.dense import POLE_SAFETY
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, SolverState
 from solvers.matrices.convert import to_dense
@@ -18,8 +18,6 @@ from solvers.matrices.native import compiled
 
 # Above this size, NumPy's overhead no longer counts.
 MAX_COMPILED_STATES = 48
-# About what one call saves. The kernels are loaded once such savings would have paid for that.
-SAVED_SECONDS = 2e-4
 
 
 def solve_compiled(equation: Equation, guess: object, tol: float) -> Solution | None:
@@ -29,20 +27,21 @@ def solve_compiled(equation: Equation, guess: object, tol: float) -> Solution | 
     if equation.size > MAX_COMPILED_STATES or not equation.is_standard:
         return None
     A, X, coefficients = equation.A, guess.X, equation.coefficients
-    kernels = compiled(SAVED_SECONDS)
+    kernels = compiled()
     if kernels is None or type(X) is not np.ndarray or X.shape != A.shape or X.dtype != float:
         return None
     started, actuation = time.perf_counter(), coefficients.actuation
-    if actuation is not None and type(actuation.B) is np.ndarray:
-        F = actuation.B.dot(actuation.divide(actuation.B.T))
+    if actuation is not None and type(B := actuation.B) is np.ndarray and B.shape[1] <= len(X):
+        H = actuation.divide(B.T)
     else:
-        F = to_dense(coefficients.F)
+        B, H = np.eye(len(X)), to_dense(coefficients.F)
     error = min(allowed_error(tol), 1 / POLE_SAFETY)
-    X, residual, steps = kernels.follow(
-        to_dense(A), F, to_dense(coefficients.Q), X, residual_goal(tol), error, AXIS_MARGIN
+    found = kernels.follow(
+        to_dense(A), B, H, to_dense(coefficients.Q), X, residual_goal(tol), error
     )
-    if not residual <= tol:
+    if found is None or not found[1] <= tol:
         return None
+    X, residual, steps = found
     stats = {"method": "newton", "iterations": steps, "seconds": time.perf_counter() - started}
     if (reason := guess.state.reason) is not None:
         stats["reason"] = reason

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +10,17 @@ import scipy.sparse as sp
 from solvers.backends.matrix_free.chebyshev import Series, require_bounded
 from solvers.equation.metric import Metric
 from solvers.matrices.native import compiled
+from solvers.matrices.native.kernels import Kernels
 from solvers.matrices.operator import Matrix
 
 # On and above the main one: enough for the stencils of a grid in two and three dimensions.
 MAX_DIAGONALS = 7
-# What the kernels save on one control, and for each entry of A.
-SAVED_SECONDS, SAVED_PER_ENTRY = 3e-4, 6e-8
 
 
 class Diagonals(NamedTuple):
     """``values[k, i]`` is entry (i, i + offsets[k]). The spectrum lies in `bounds`."""
 
-    kernels: ModuleType
+    kernels: Kernels
     offsets: np.ndarray
     values: np.ndarray
     bounds: tuple[float, float]
@@ -32,12 +30,11 @@ class Diagonals(NamedTuple):
         """None without the kernels, or unless A is sparse, exactly symmetric and of this form."""
         if not isinstance(A, sp.csr_array) or A.nnz > 2 * MAX_DIAGONALS * A.shape[0]:
             return None
-        kernels = compiled(SAVED_SECONDS + SAVED_PER_ENTRY * A.nnz)
-        if kernels is None or A.indptr.dtype != A.indices.dtype:
+        if (kernels := compiled()) is None:
             return None
-        parts = map(np.ascontiguousarray, (A.indptr, A.indices, A.data))
-        offsets, values, *bounds = kernels.symmetric_diagonals(*parts, MAX_DIAGONALS)
-        return cls(kernels, offsets, values, tuple(bounds)) if len(offsets) else None
+        parts = A.indptr, A.indices, A.data
+        offsets, values, low, high = kernels.symmetric_diagonals(*parts, MAX_DIAGONALS)
+        return cls(kernels, offsets, values, (low, high)) if len(offsets) else None
 
     @property
     def is_tridiagonal(self) -> bool:
@@ -57,11 +54,11 @@ class Diagonals(NamedTuple):
         metric: Metric | None = None,
     ) -> np.ndarray:
         """S p(MS / unit) times a block, for S = (shift·M − A)⁻¹ ≻ 0 and tridiagonal A and M."""
+        resolvent = self.kernels.series_of_resolvent
         if metric is None:
-            arguments = *self.values, shift, np.zeros((0, 0))
+            kernel = partial(resolvent, self.values, shift, None)
         else:
-            arguments = *(self.values - shift * metric.band), 0.0, metric.band
-        kernel = partial(self.kernels.series_of_resolvent, *arguments)
+            kernel = partial(resolvent, self.values - shift * metric.band, 0.0, metric.band)
         return _by_columns(kernel, series, unit, block, metric)
 
 

@@ -48,6 +48,6 @@ class BandedEquation:
         A, Q = self.A, self.Q
         if kernels := X.kernels_for(FX.bandwidth // 2):
             widest = max(X.bandwidth + max(A.bandwidth, FX.bandwidth), Q.bandwidth)
-            bands = (matrix.rows() for matrix in (A.T, A, X, FX, Q))
+            bands = A.T.diagonals, X.diagonals, (A - FX).diagonals, Q.diagonals
             return BandedMatrix(kernels.band_residual(*bands, min(widest, A.shape[0] - 1)))
         return (X @ (A - FX * 0.5)).plus_transpose() + Q

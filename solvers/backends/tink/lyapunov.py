@@ -31,15 +31,15 @@ def solve_in_band(
         nonlocal iterations
         iterations += 1
         if kernels:
-            upper = np.ascontiguousarray(vector).reshape(-1, size)
-            return kernels.lyapunov_product(transposed.rows(), C.rows(), upper).ravel()
+            upper = vector.reshape(-1, size)
+            return kernels.lyapunov_product(transposed.diagonals, C.diagonals, upper).ravel()
         image = transposed.multiply(unpack(vector), bandwidth).folded()
         image *= -weights
         return image.ravel()
 
     right_side = (R.resized(bandwidth).diagonals[bandwidth:] * weights).ravel()
     if symmetric and kernels:
-        bands = transposed.rows(), C.rows(), right_side.reshape(-1, size)
+        bands = transposed.diagonals, C.diagonals, right_side.reshape(-1, size)
         vector, iterations = kernels.lyapunov_cg(*bands, error, MAX_ITERATIONS)
         return unpack(vector), iterations
     operator = LinearOperator((right_side.size,) * 2, apply, dtype=float)

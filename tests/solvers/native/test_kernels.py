@@ -1,6 +1,4 @@
-import os
-import subprocess
-import sys
+import ctypes
 
 import numpy as np
 import pytest
@@ -15,32 +13,24 @@ from benchmarks.problems import allen_cahn_test, banded_test, tridiagonal
 from solvers.backends.dense.compiled import solve_compiled
 from solvers.backends.matrix_free.chebyshev import Series
 from solvers.backends.matrix_free.diagonals import Diagonals
-from solvers.matrices import native as compiled
+from solvers.matrices import native
 from solvers.matrices.banded import BandedMatrix
+from solvers.matrices.native.kernels import Kernels
 from solvers.matrices.spectrum import gershgorin_bounds
 
-pytest.importorskip("numba")
+pytestmark = pytest.mark.skipif(native.compiled() is None, reason="the kernels are not in use")
 
 
-@pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def kernels(cache):
-    """Compiled by the other process, as for a user, and switched on for this file alone."""
+@pytest.fixture(scope="module", autouse=True, params=[0, 1, 2])
+def kernels(request):
+    """Each build that this processor can run, in place of the fastest."""
+    libraries = native.usable_libraries()
+    if request.param >= len(libraries):
+        pytest.skip("this processor has no such instructions")
+    kernels = Kernels(ctypes.CDLL(libraries[request.param]))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SDRE_KERNELS", "auto")
-        patch.setenv("XDG_CACHE_HOME", str(cache))
-        for name in ("module", "patience", "compiler"):
-            patch.setattr(compiled._State, name, None)
-        assert compiled.compiled(0.01) is None
-        assert not list(cache.iterdir())
-        assert compiled.compiled(1.0) is None
-        assert compiled._State.compiler.wait(300) == 0
-        assert compiled.compiled(1.0) is not None
-        yield compiled.compiled(0.0)
+        patch.setattr(native.compiled(), "_c", kernels._c)
+        yield kernels
 
 
 def symmetric(size, offsets, seed):
@@ -83,11 +73,11 @@ def test_band_products_match_numpy(kernels, size, left, right, kept):
 
     a, b = np.random.default_rng(0).standard_normal((2, size, size))
     a, b, kept = band(a, left), band(b, right), min(kept, size - 1)
-    product = kernels.band_product(stored(a).rows(), stored(b).rows(), kept)
+    product = kernels.band_product(stored(a).diagonals, stored(b).diagonals, kept)
     assert_allclose(product, stored(a @ b).resized(kept).diagonals, atol=1e-12)
     d, weights = band(b + b.T, kept), np.sqrt([[1]] + [[2]] * kept)
     upper, expected = (stored(M).resized(kept).diagonals[kept:] for M in (d, -a.T @ d - d @ a))
-    image = kernels.lyapunov_product(stored(a.T).rows(), stored(a).rows(), weights * upper)
+    image = kernels.lyapunov_product(stored(a.T).diagonals, stored(a).diagonals, weights * upper)
     assert_allclose(image, weights * expected, atol=1e-12)
 
 
@@ -170,16 +160,14 @@ def test_a_run_costs_the_same(monkeypatch):
     assert fast == pytest.approx(slow, rel=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("mode", "is_writable", "is_loaded"),
-    [("auto", True, True), ("off", True, False), ("auto", False, False)],
-)
-def test_only_a_controller_loads_them_at_once(cache, mode, is_writable, is_loaded):
-    script = (
-        "import sys, sdre; sdre.simulate(sdre.VanDerPol(), t_final=0.1);"
-        "assert 'numba' not in sys.modules; sdre.Controller(sdre.VanDerPol())([1, 0]);"
-        f"assert ('numba' in sys.modules) == {is_loaded}"
-    )
-    folder = str(cache) if is_writable else __file__
-    settings = os.environ | {"SDRE_KERNELS": mode, "XDG_CACHE_HOME": folder}
-    subprocess.run([sys.executable, "-c", script], env=settings, check=True)
+def test_arrays_of_any_layout_are_taken_and_wrong_shapes_refused(kernels):
+    band = BandedMatrix.from_sparse(symmetric(40, [0, 1, 2], 0)).diagonals
+    frozen = band.copy()
+    frozen.flags.writeable = False
+    product = kernels.band_product(np.asfortranarray(band), frozen, 3)
+    assert_allclose(product, kernels.band_product(band, band, 3))
+    with pytest.raises(ValueError, match="do not fit"):
+        kernels.band_product(band, band[:, 1:], 3)
+    A = symmetric(9, [0, 2], 0)
+    offsets, values, *_ = kernels.symmetric_diagonals(A.indptr.astype(int), A.indices, A.data, 3)
+    assert offsets.tolist() == [0, 2] and np.array_equal(values[1, :-2], A.diagonal(2))
