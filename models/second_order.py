@@ -184,10 +184,7 @@ def _warn_of_penalties(M: Matrix, K: Matrix) -> None:
 
 
 def _require_mass(E: MatrixLike | None, count: int) -> None:
-    try:
-        if E is not None:
-            Mass(E, 2 * count)
-    except InputError:
+    if E is not None and Mass(E, 2 * count).is_singular:
         raise InputError(
             "M is singular; give every position a mass, or eliminate those that have none"
-        ) from None
+        )

@@ -23,6 +23,7 @@ from solvers.support.arguments import check_tolerance
 from solvers.support.errors import InputError, RiccatiError, StructureError
 from solvers.support.threads import single_threaded
 from solvers.transforms.chain import Transform
+from solvers.transforms.constraints import solve_constrained, without_constraints
 from solvers.transforms.penalties import elimination_step, find_penalties
 from solvers.transforms.scaling import choose_scaling, scaling_step
 from solvers.transforms.standard_form import folding_step
@@ -91,7 +92,7 @@ class Solver:
 
     def estimate(self, equation: Equation, transform: Transform | None = None) -> CostEstimate:
         """Say quickly why this backend suits and at what cost, or raise `StructureError`."""
-        transform = transform or self.transform_for(equation, COLD_START)
+        transform = transform or self.transform_for(without_constraints(equation), COLD_START)
         try:
             return self._estimate(transform.equation)
         except StructureError as error:
@@ -136,6 +137,8 @@ class Solver:
         guess: Solution | MatrixLike | None,
     ) -> Solution:
         guess = check_arguments(equation, guess)
+        if equation.has_constraints:
+            return solve_constrained(partial(self._with_transforms, solve), equation, guess)
         transform = self.transform_for(equation, guess.state if guess else COLD_START)
         try:
             return transform.back(solve(transform.equation, transform.forward(guess)))

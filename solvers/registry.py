@@ -52,8 +52,10 @@ def solve_care(
     C
         The outputs, in place of Q = CᵀC, which is then never formed. A vector is one output.
     E, S
-        The invertible mass matrix of E y′ = Ay + Bu, and the cross term of the cost
-        yᵀQy + 2yᵀSu + uᵀRu. SciPy's spellings `e` and `s` work too.
+        The mass matrix of E y′ = Ay + Bu, and the cross term of the cost yᵀQy + 2yᵀSu + uᵀRu.
+        SciPy's spellings `e` and `s` work too. E may be singular, with constraints of index one
+        or those of an incompressible flow. K then acts on states that obey them and depends on Ey
+        alone, and the least cost from y is yᵀEᵀXEy.
     solver
         A backend's name, or a `Solver` object with its options.
     tol

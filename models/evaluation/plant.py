@@ -59,6 +59,16 @@ class Plant(Members):
     def at(self, y: np.ndarray, t: float = 0.0) -> Point:
         return Point(self, y, t)
 
+    def start_at(self, y: np.ndarray) -> None:
+        """Replace the first state, once its algebraic entries have been completed."""
+        self.first, self._largest = self.at(y.copy()), np.abs(y)
+        vars(self).pop("scale", None)
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether E is singular."""
+        return self.mass is not None and self.mass.is_singular
+
     @property
     def is_linear(self) -> bool:
         """Whether every matrix is a constant."""

@@ -1,13 +1,19 @@
 """How large each state is likely to get, in its own units."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 
 from solvers.equation.actuation import SMALL
+from solvers.equation.arithmetic import congruence
 from solvers.equation.coefficients import Coefficients, spans_widely
+from solvers.equation.constraints import Constraints, stored
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Matrix
-from solvers.matrices.scaling import field_maxima, fields_of, penalty_rows, scaled
+from solvers.matrices.scaling import field_maxima, fields_of, penalty_rows, row_sizes, scaled
+from solvers.matrices.spectrum import has_entries
+from solvers.support.errors import InputError
 
 # Two states of a large plant that drive each other within this ratio belong to one field.
 ALIKE = 4.0
@@ -27,7 +33,10 @@ def state_scale(deviation: np.ndarray, A: Matrix | None, coefficients: Coefficie
         by_cost = np.where((Q > 0) & (level > 0), level / np.sqrt(Q), np.inf)
         if not size.any():
             size = np.where(np.isfinite(by_cost), _least_among_alike(by_cost, A), 0.0)
-        if A is not None and len(size) <= SMALL:
+        if coefficients.mass is not None and coefficients.mass.is_singular:
+            if A is not None and has_entries(A):
+                size = _driven_constrained(size, by_cost, stored(A), coefficients, level)
+        elif A is not None and len(size) <= SMALL:
             A = to_dense(A)
             size = _driven_small(size, by_cost, A, coefficients, level)
             # A node that a penalty holds at zero is measured like its neighbours.
@@ -60,9 +69,17 @@ def _least_among_alike(by_cost: np.ndarray, A: Matrix | None) -> np.ndarray:
 
 
 def _driven_small(
-    size: np.ndarray, by_cost: np.ndarray, A: np.ndarray, coefficients: Coefficients, level: float
+    size: np.ndarray,
+    by_cost: np.ndarray,
+    A: np.ndarray,
+    coefficients: Coefficients,
+    level: float,
+    infinite_poles: int = 0,
 ) -> np.ndarray:
-    """The Hamiltonian's eigenvalues tell for how long one state drives another."""
+    """The Hamiltonian's eigenvalues tell for how long one state drives another.
+
+    A plant's `infinite_poles` stand at zero in the A that its constraints leave, and do not count.
+    """
     F, Q = to_dense(coefficients.F), to_dense(coefficients.Q)
     if coefficients.mass is not None:
         solve = coefficients.mass.solve
@@ -70,7 +87,7 @@ def _driven_small(
     hamiltonian = np.block([[A, -F], [-Q, -A.T]])
     if not np.isfinite(hamiltonian).all():
         return size
-    speeds = np.abs(np.linalg.eigvals(hamiltonian))
+    speeds = np.sort(np.abs(np.linalg.eigvals(hamiltonian)))[2 * infinite_poles :]
     rates = np.maximum(np.abs(A.diagonal()), np.median(speeds[speeds > 0]) if speeds.any() else 0)
     if not rates.all():
         return size
@@ -88,6 +105,29 @@ def _driven_small(
     return size
 
 
+def _driven_constrained(
+    size: np.ndarray, by_cost: np.ndarray, A: Matrix, coefficients: Coefficients, level: float
+) -> np.ndarray:
+    """The algebraic states get what the differential ones can drive them to."""
+    assert coefficients.mass is not None
+    if len(size) <= SMALL:
+        with suppress(InputError):  # The solver refuses what is of higher index.
+            constraints = Constraints(coefficients.mass, A)
+            P, inverse = to_dense(constraints.completion(A)), to_dense(constraints.inverse)
+            F, Q = to_dense(coefficients.F), to_dense(coefficients.Q)
+            weights = Coefficients(len(size), F=congruence(F, inverse.T), Q=congruence(Q, P))
+            poles = constraints.infinite_poles
+            size = _driven_small(size, by_cost, inverse @ (A @ P), weights, level, poles)
+            return np.maximum(size, (np.abs(P) * size).max(axis=1))
+    # A multiplier, such as a pressure, balances the other terms of the rows that it enters.
+    is_multiplier = (row_sizes(stored(coefficients.E).T) == 0) & (A.diagonal() == 0)
+    others = scaled(sp.csr_array(A), np.ones(len(size)), 1.0 * ~is_multiplier)
+    size = _driven_large(size, by_cost, others, coefficients)
+    terms = abs(A) @ (size * ~is_multiplier)
+    shares = abs(A).T @ np.where(terms > 0, 1 / terms, 0.0)
+    return np.where(is_multiplier & (shares > 0), np.maximum(size, 1 / shares), size)
+
+
 def _driven_large(
     size: np.ndarray, by_cost: np.ndarray, A: sp.csr_array, coefficients: Coefficients
 ) -> np.ndarray:
@@ -95,10 +135,13 @@ def _driven_large(
     couplings = abs(A)
     if coefficients.E is not None:
         masses = np.abs(coefficients.masses)
-        couplings = scaled(couplings, np.where(masses > 0, 1 / masses, 0))
+        couplings = scaled(couplings, 1 / np.where(masses > 0, masses, masses.max() or 1.0))
     mutual = couplings.minimum(couplings.T)
     fields = fields_of(ALIKE * mutual > couplings.maximum(couplings.T))
+    # Where growth cancels the diagonal, the exchange with the neighbours still sets the pace.
     rates = couplings.diagonal()
+    exchange = couplings.multiply(couplings.T).sqrt().sum(axis=1) - rates
+    rates = np.where(rates > 0, np.maximum(rates, exchange), 0.0)
     for _ in range(SWEEPS):
         size = field_maxima(size, fields)
         driven = np.where(rates > 0, (couplings @ size) / rates - size, 0.0)

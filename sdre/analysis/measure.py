@@ -50,6 +50,8 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
         If the equation has no stabilising solution.
     """
     _validate(equation, tol)
+    if equation.coefficients.mass is not None:
+        equation.coefficients.mass.require_invertible("the analysis of X's structure")
     size, advice, equation = equation.size, advise(equation), standard_form(equation)
     solution = DenseSolver(tol=tol * _FLOOR / 10).solve(equation)
     X = to_dense(solution.X)

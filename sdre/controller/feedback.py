@@ -19,6 +19,9 @@ from sdre.controller.regulator import Regulator
 from solvers.support.errors import SdreError
 from solvers.support.warning import warn
 
+# The options whose design or prediction takes every state for a differential one.
+NEED_INVERTIBLE_E = ("observer", "discrete", "terminal_weight")
+
 
 class Action(NamedTuple):
     """The input, its value before the limits, and the model at the state estimate."""
@@ -39,6 +42,12 @@ class Feedback:
 
     def __init__(self, design: Design, plant: Plant) -> None:
         self.design, self.plant = design, plant
+        if plant.mass is not None:
+            for name in NEED_INVERTIBLE_E:
+                if (option := getattr(design, name)) is not None and option is not False:
+                    plant.mass.require_invertible(name, "leave it out")
+            if plant.reduce is not None:
+                plant.mass.require_invertible("a model's reduce", "leave it out")
         self.limits = self.integral = self.estimator = None
         self.angles = None if design.angles is None else Angles(design.angles, plant)
         span, end = design.time_span, design.t_final

@@ -43,6 +43,8 @@ class Regulator:
         # A model's reduced equation holds only for the continuous law, with nothing added.
         has_additions = design.has_dense_law or integral or design.observer
         self._may_reduce = plant.reduce is not None and not has_additions
+        # With constraints, the gain is more than the formula R⁻¹(BᵀXE + Sᵀ).
+        self._needs_K = design.has_dense_law or plant.has_constraints
         self._fixed: Reduction | None = None
         # The time of the target at which the gain was fixed.
         self.fixed_at: float | None = None
@@ -71,7 +73,7 @@ class Regulator:
         return self.gain.use(self._respond, deviation)
 
     def _respond(self, problem: Reduction, solution: Solution, deviation: np.ndarray) -> np.ndarray:
-        if self._design.has_dense_law or (self.gain.is_constant and self.is_thin):
+        if self._needs_K or (self.gain.is_constant and self.is_thin):
             return -(solution.K @ deviation)
         return problem.feedback(solution.X, deviation)
 
@@ -84,7 +86,7 @@ class Regulator:
         """K for a Jacobian: exact if it is at hand or constant, and otherwise approximate."""
         problem, solution = self.gain.problem, self.gain.solution
         assert problem is not None and solution is not None
-        if self._design.has_dense_law or self.gain.is_constant:
+        if self._needs_K or self.gain.is_constant:
             return solution.K
         return problem.equation.coefficients.gain(self.gain.rough_X())
 

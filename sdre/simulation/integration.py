@@ -55,7 +55,8 @@ class Integration:
         t, state, _ = self._reached
         if self.loop.period and self.loop.sample is None:
             self.loop.take_sample(0, state)
-        self._reached = t, state, self.loop.evaluate(t, state).u
+        u = self.loop.evaluate(t, state).u
+        self._reached = t, self.loop.completed(t, state, u), u
 
     def run(self, schedule: StepSchedule, report: Callable[[float], None]) -> None:
         """Integrate to the final time, and `report` each time reached."""
@@ -185,6 +186,9 @@ class Integration:
         is_at_end = path is None and abs(loop.t - t) <= INSTANT * t
         at = loop.latest if is_at_end and loop.latest else loop.evaluate(t, state)
         u = at.u
+        if loop.true_plant.completion is not None:
+            state = loop.completed(t, state, u)
+            y = state[: self._states]
         if loop.inputs:
             self._add_to_figures(t, state, at, interpolant, path)
         # A sample at the end of the step waits for the next input.
@@ -214,7 +218,9 @@ class Integration:
 
         def square_at(inside: float) -> float:
             target = self.loop.feedback.reference.state(inside)[0]
-            return self._squared_error(interpolant(inside), target)
+            # Algebraic states follow the input, which is interpolated to spare a Riccati solve.
+            u = at.u + (self._reached[2] - at.u) * (t - inside) / (t - self.t)
+            return self._squared_error(self.loop.completed(inside, interpolant(inside), u), target)
 
         return self._figures.step(t, *self._signals(at, state), square_at)
 
@@ -229,9 +235,9 @@ class Integration:
         return float(error.dot(error))
 
     def _keep_sample(self, t: float, state: np.ndarray) -> None:
-        loop, y = self.loop, state[: self._states]
+        loop, at = self.loop, self.loop.evaluate(t, state)
         cost = state[-1] + (loop.terminal_cost(t, state) if t == self._options.t_final else 0.0)
-        self.samples.add(t, y, loop.evaluate(t, state).u, loop.estimate(t, state), cost)
+        self.samples.add(t, at.y, at.u, loop.estimate(t, state), cost)
 
     def _tolerances(self) -> np.ndarray:
         options, sizes = self._options, self._scales.deviations

@@ -142,7 +142,8 @@ class LinearLoop:
         identity = np.eye(size + inputs)
         rate, u = loop.respond(identity[:size], identity[size:])
         dynamics = rate if loop.period is None else identity[:size] + loop.period * rate
-        outputs, y = np.vstack([identity[: loop.plant.size], u]), signal_names(loop.plant.size, "y")
+        states = loop.plant.states(identity[: loop.plant.size], u + identity[size:])
+        outputs, y = np.vstack([states, u]), signal_names(loop.plant.size, "y")
         estimates = signal_names(feedback.estimates, "estimate")
         return python_control("to_statespace").ss(
             *(part for rows in (dynamics, outputs) for part in np.hsplit(rows, [size])),

@@ -26,6 +26,7 @@ from solvers.equation.state import Reordering
 from solvers.matrices.operator import MatrixLike
 from solvers.support.errors import RiccatiError, StructureError
 from solvers.transforms.chain import Transform
+from solvers.transforms.constraints import solve_constrained
 from solvers.transforms.reordering import find_reordering, reordering_step
 
 BACKENDS: dict[str, type[Solver]] = {
@@ -88,6 +89,8 @@ class AutoSolver(Solver):
         if solution := solve_compiled(equation, guess, self.tol):
             return solution
         guess = check_arguments(equation, guess)
+        if equation.has_constraints:
+            return solve_constrained(self.solve, equation, guess)
         failures: Failures = {}
         solution = self._first_to_solve(equation, guess and latest(guess), failures)
         if solution.solver not in ON_DEMAND:

@@ -29,7 +29,7 @@ class Equation:
     F, Q
         Symmetric. B and R may stand for F, and C for Q = CᵀC; F and Q are then formed on demand.
     E, S
-        An invertible mass matrix, and a cross term of the shape of B.
+        A mass matrix, which may be singular as in `solve_care`, and a cross term of the shape of B.
     spectrum
         An interval (low, high) that holds the eigenvalues of a self-adjoint E⁻¹A, if one is known.
     positions
@@ -119,6 +119,11 @@ class Equation:
             and all(np.array_equal(E @ upper, upper) for E in masses)
         )
         return count if holds else None
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether E is singular."""
+        return self.coefficients.mass is not None and self.coefficients.mass.is_singular
 
     @cached_property
     def structure(self) -> Pattern:

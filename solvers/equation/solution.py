@@ -6,7 +6,14 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from solvers.equation.state import Elimination, ErrorEstimate, HiddenModes, Reordering, Scaling
+from solvers.equation.state import (
+    Elimination,
+    ErrorEstimate,
+    HiddenModes,
+    Regularisation,
+    Reordering,
+    Scaling,
+)
 from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
 
@@ -34,6 +41,8 @@ class SolverState(NamedTuple):
         The modes that a strong solution leaves alone.
     reordering
         The numbering of the states that `auto` chose for the backend, if not the user's.
+    regularisation
+        What a singular E was replaced by.
     """
 
     backend: object = None
@@ -45,6 +54,7 @@ class SolverState(NamedTuple):
     reason: str | None = None
     hidden_modes: HiddenModes | None = None
     reordering: Reordering | None = None
+    regularisation: Regularisation | None = None
 
 
 COLD_START = SolverState()

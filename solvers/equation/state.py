@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.equation.coefficients import Coefficients
+from solvers.equation.constraints import Constraints
 
 
 class Scaling(NamedTuple):
@@ -39,6 +40,19 @@ class Reordering(NamedTuple):
     reordered: Coefficients
     order: np.ndarray
     bandwidth: int
+
+
+class Regularisation(NamedTuple):
+    """The constraints of a singular E, and the `regular` coefficients that stand for `source`.
+
+    The infinite poles were moved to −`rate`.
+    """
+
+    source: Coefficients
+    constraints: Constraints
+    regular: Coefficients
+    depends_on_A: bool
+    rate: float
 
 
 class ErrorEstimate(NamedTuple):

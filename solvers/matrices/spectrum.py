@@ -1,4 +1,4 @@
-"""Enclosures of the spectrum of a symmetric matrix, and tests of definiteness."""
+"""Enclosures and estimates of a spectrum, and tests of definiteness."""
 
 import math
 from bisect import bisect_left
@@ -10,7 +10,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from solvers.matrices.banded import BandedMatrix
 from solvers.matrices.convert import to_banded
 from solvers.matrices.factorisations.elimination import BAND_LIMIT, is_positive_definite
-from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.operator import EPS, Apply, Matrix, norm
 from solvers.matrices.scaling import row_sizes, scaled
 
 # The chance that an enclosure from `lanczos_bounds` misses an eigenvalue.
@@ -94,3 +94,16 @@ def eigenvalue_floor(matrix: Matrix) -> float:
     if top <= 0 or not exceeds(matrix, bounds[-1]):
         return 0.0
     return float(bounds[bisect_left(bounds[:-1], True, key=lambda bound: exceeds(matrix, bound))])
+
+
+def fastest_rate(apply: Apply, size: int, steps: int = 4) -> float:
+    """About the spectral radius of a linear map, by the power method; 1 if that gives zero."""
+    vector, logs = np.random.default_rng(0).standard_normal(size), []
+    for _ in range(2 * steps):
+        vector = apply(vector)
+        if not (growth := norm(vector)) > 0:
+            return 1.0
+        vector = vector / growth
+        logs.append(np.log(growth))
+    # The first steps show the units of the states more than the rate.
+    return float(np.exp(np.mean(logs[steps:])))

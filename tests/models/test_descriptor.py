@@ -140,7 +140,7 @@ def test_the_state_weight_of_a_model_with_outputs_can_be_read_edited_and_replace
         (lambda: descriptor(C=C, Q=1.0), "both Q and C"),
         (lambda: descriptor(), "must define Q"),
         (lambda: descriptor(Q=1.0, E=lambda _, y: E), "E must be a constant"),
-        (lambda: descriptor(Q=1.0, E=np.ones((4, 4))), "E is singular"),
+        (lambda: descriptor(Q=1.0, E=np.zeros((4, 4))), "E is zero"),
         (lambda: descriptor(Q=1.0, S=C), "Mine.S .*shape"),
         (lambda: LinearModel(A, B, 1.0, D=D), "D needs C"),
         (lambda: LinearModel(A, B, C=C, D=D.T), r"D must .*\(3, 2\)"),

@@ -112,6 +112,11 @@ def model_loop(feedback: Feedback, t: float, period: float | None) -> Linearised
         observer = LinearObserver(model, estimator.C, gain)
     integral, solution = feedback.integral, regulator.gain.solution
     assert solution is not None
+    if integral and model.passes_through(integral.C):
+        raise PlantError(
+            "the integral's outputs hold a pressure, or an algebraic state that an input moves at "
+            "once, and such a loop is not linearised; integrate differential states"
+        )
     return LinearisedLoop(
         model,
         (-solution.K).__matmul__ if regulator.is_thin else regulator.respond,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from sdre.controller.linearisation.loop import LinearSystem
+from sdre.controller.linearisation.loop import LinearisedLoop, LinearSystem
 from solvers.matrices.operator import norm
 from solvers.support.errors import RiccatiError
 from solvers.support.memory import require_memory
@@ -57,6 +57,9 @@ def all_poles(system: LinearSystem) -> Poles:
     if not np.isfinite(Z).all():
         raise RiccatiError("an unstable mode grows beyond all precision in one sample_period")
     values, errors = np.hstack([_eigenvalues(block) for block in _time_scales(Z)])
+    if isinstance(system, LinearisedLoop) and system.plant.infinite_poles:
+        finite = np.argsort(np.abs(values - system.plant.moved_to))[system.plant.infinite_poles :]
+        values, errors = values[finite], errors[finite]
     rates, errors = growth_rates(values, system.period), errors.real
     order = np.argsort(-rates, kind="stable")
     return Poles(values[order], bool((rates < -errors).all()), bool((rates > errors).any()))

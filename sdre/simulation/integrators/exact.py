@@ -33,6 +33,8 @@ MOST_GROWTH = 1e3
 def is_affine(loop: ClosedLoop, options: Options) -> bool:
     """Whether x′ is a constant matrix times x, plus a constant, between the sampling instants."""
     feedback = loop.feedback
+    if loop.true_plant.completion is not None:
+        return False
     is_steady = feedback.reference.rest and not (feedback.angles or callable(options.disturbance))
     is_linear = feedback.plant.is_linear and feedback.plant.has_exact_jacobian
     if not (loop.true_plant.is_linear and is_linear and is_steady):

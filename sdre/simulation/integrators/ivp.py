@@ -15,6 +15,7 @@ from sdre.simulation.integrators.methods import METHODS, Method, needs_dense, ta
 from sdre.simulation.integrators.scales import Scales
 from sdre.simulation.integrators.stretch import StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
+from solvers.equation.constraints import Constraints
 from solvers.matrices.operator import Matrix
 
 # SciPy bounds the root mean square of the errors, in which one cost among a million states would
@@ -105,9 +106,20 @@ class GeneralIntegrator:
         loop, costs = self._loop, self._copies + 1
         dense = needs_dense(loop, self._method)
         J = loop_jacobian(loop, t, state, self._scales.sizes, dense).main
+        if loop.true_plant.completion is not None:
+            J = _with_completion(J, loop.true_plant.completion.constraints)
         if isinstance(J, np.ndarray):
             return np.pad(loop.over_mass(J), (0, costs))
         return sp.block_diag([J, sp.csr_array((costs, costs))], format="csc")
+
+
+def _with_completion(J: np.ndarray, constraints: Constraints) -> np.ndarray:
+    """The derivative by x, from that by the state that is completed from x."""
+    size = constraints.E.shape[0]
+    residual = constraints.null @ J[:size]
+    moves = constraints.correction(np.eye(size)[:, constraints.is_algebraic])
+    residual = residual[constraints.is_algebraic]
+    return J - J[:, :size] @ moves @ np.linalg.lstsq(residual[:, :size] @ moves, residual)[0]
 
 
 def _solve(

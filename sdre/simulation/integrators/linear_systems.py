@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 from sdre.simulation.integrators.jacobian import loop_jacobian
 from sdre.simulation.integrators.scales import Scales
 from sdre.simulation.loop.closed_loop import ClosedLoop
+from solvers.equation.constraints import Constraints
 from solvers.matrices.convert import bandwidth_of, to_dense
 from solvers.matrices.factorisations.shifted import Pencil
 from solvers.matrices.operator import Apply, Matrix
@@ -39,16 +40,20 @@ class NewtonSystem:
     def linearise(self, t: float, state: np.ndarray) -> None:
         """Compute J at this state, and with it the `solver`."""
         J, U, V = loop_jacobian(self._loop, t, state, self._scales.sizes)
+        completion = self._loop.true_plant.completion
+        if completion is not None and completion.constraints.is_redundant.any():
+            J = J + placed(completion.constraints.pins, J.shape)
         # Each shift is used once, so no factor is kept; the band or the ordering is.
         pencil = self._pencil.with_A(J) if self._pencil else Pencil(J, self._mass(J), budget=0)
         self._pencil = pencil
 
         def factored(shift: float) -> Apply:
-            return pencil.factor(shift).updated(-U, V).solve
+            solve = pencil.factor(shift).updated(-U, V).solve
+            return solve if completion is None else partial(_along, completion.constraints, solve)
 
         def inverted(shift: float) -> Apply:
             inverse = identity / shift
-            inverse[:-1, :-1] = pencil.factor(shift).solve(identity[:-1, :-1])
+            inverse[:-1, :-1] = factored(shift)(identity[:-1, :-1])
             return inverse.dot
 
         if len(U) <= INVERTED_SIZE:
@@ -70,6 +75,17 @@ class NewtonSystem:
         blocks = (placed(mass.E, (size, size), rows.start, rows.start) for rows, mass in masses)
         M = sum(blocks, sp.diags_array(ones, format="csr"))
         return to_dense(M) if isinstance(J, np.ndarray) else M
+
+
+def _along(constraints: Constraints, solve: Apply, residual: np.ndarray) -> np.ndarray:
+    """The change of x, which moves along the first constraints, from that of the plant's state."""
+    size = constraints.E.shape[0]
+    # The completed state obeys the constraints, so their residual is rounding.
+    residual = residual.copy()
+    residual[:size] -= constraints.null @ residual[:size]
+    change = solve(residual)
+    change[:size] = constraints.solve(constraints.E @ change[:size])
+    return change
 
 
 def _with_cost(solve: Apply, shift: float, residual: np.ndarray) -> np.ndarray:

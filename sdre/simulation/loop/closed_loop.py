@@ -14,6 +14,7 @@ from sdre.controller.feedback import Action, Feedback
 from sdre.controller.sampling import Sample, Sampler, instant
 from sdre.simulation.loop.true_plant import TruePlant
 from sdre.simulation.recording.history import History
+from solvers.equation.constraints import Constraints
 from solvers.equation.mass import Mass
 
 NOTHING = np.empty(0)
@@ -84,8 +85,16 @@ class ClosedLoop:
             or (self._is_timed and t != latest.t)
             or not np.array_equal(x, latest.x)
         ):
-            latest = self.latest = self._evaluate(t, x.copy())
+            evaluate = self._evaluate if self.true_plant.completion is None else self._constrained
+            latest = self.latest = evaluate(t, x.copy())
         return latest
+
+    def completed(self, t: float, state: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The state, with any algebraic entries as the constraints give them under this input."""
+        completion, size, t = self.true_plant.completion, self.true_plant.size, min(t, self.until)
+        if completion is None:
+            return state
+        return np.concatenate([completion(t, state[:size], u, self._push(t)), state[size:]])
 
     def take_sample(self, number: int, state: np.ndarray) -> np.ndarray:
         """Measure at the instant of that number, and hold the input from then on."""
@@ -134,7 +143,7 @@ class ClosedLoop:
         return float((point.y - target.y) @ (weight @ (point.y - target.y)))
 
     @cached_property
-    def masses(self) -> list[tuple[slice, Mass]]:
+    def masses(self) -> list[tuple[slice, Mass | Constraints]]:
         """The rows of x whose equations have a mass matrix, each with that matrix."""
         size, plant = self.true_plant.size, self.feedback.plant
         parts = [(slice(0, size), self.true_plant.mass)]
@@ -153,6 +162,22 @@ class ClosedLoop:
         for rows, mass in self.masses:
             rhs[rows] = mass.solve(rhs[rows])
         return rhs
+
+    def _constrained(self, t: float, x: np.ndarray) -> Evaluation:
+        completion, size = self.true_plant.completion, self.true_plant.size
+        assert completion is not None
+        tried: list[Evaluation] = []
+
+        def feedback(y: np.ndarray) -> np.ndarray:
+            tried.append(self._evaluate(t, np.concatenate([y, x[size:]])))
+            return tried[-1].u
+
+        guess = NOTHING if self.latest is None else self.latest.u
+        completion.under_feedback(t, x[:size], guess, self._push(t), feedback)
+        return tried[-1]._replace(x=x)
+
+    def _push(self, t: float) -> np.ndarray | float:
+        return 0.0 if self.disturbance is None else self.true_plant.E @ self.disturbance(t)
 
     def _evaluate(self, t: float, x: np.ndarray) -> Evaluation:
         feedback, modelled = self.feedback, self.feedback.plant.size

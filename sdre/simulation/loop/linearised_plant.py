@@ -10,6 +10,8 @@ from models.evaluation.derivatives.fixed_steps import ROUGH_STEP, directional_de
 from models.evaluation.equilibria.targets import Target
 from sdre.controller.linearisation.dynamics import Dynamics
 from sdre.simulation.loop.true_plant import TruePlant
+from solvers.equation.constraints import Constraints
+from solvers.equation.mass import Mass
 from solvers.matrices.convert import to_entries
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.operator import Apply, Matrix, norm
@@ -29,6 +31,34 @@ def linearised_plant(
     true_plant: TruePlant, y0: np.ndarray, period: float | None, target: Target, t: float
 ) -> Dynamics:
     """At the target's state and input, with any further states at rest."""
+    completion, design = true_plant.completion, target.plant
+    mass = true_plant.mass.mass if isinstance(true_plant.mass, Constraints) else true_plant.mass
+    dynamics = _linearised(true_plant, y0, period, target, t, mass)
+    if completion is None:
+        return dynamics
+    # A gain ignores what its own model takes for algebraic, but it feeds back the other states.
+    is_fed_back = np.pad(np.ones(design.size), (0, true_plant.size - design.size))
+    if design.mass is not None and design.mass.is_singular:
+        is_alike = completion.constraints.is_algebraic[: design.size] == (
+            design.mass.left_null.diagonal() != 0
+        )
+        is_fed_back *= not is_alike.all()
+    if dynamics.passes_through(is_fed_back):
+        raise PlantError(
+            "the gain feeds back states that an input moves at once in the true plant, and such a "
+            "loop is not linearised; give the model the same constraints"
+        )
+    return dynamics
+
+
+def _linearised(
+    true_plant: TruePlant,
+    y0: np.ndarray,
+    period: float | None,
+    target: Target,
+    t: float,
+    mass: Mass | None,
+) -> Dynamics:
     modelled, u = len(target.y), np.asarray(target.u, float)
     y = np.concatenate([target.y, y0[modelled:]])
     sizes = np.maximum(np.abs(y), true_plant.scale_for(np.abs(y0 - y)))
@@ -43,15 +73,15 @@ def linearised_plant(
     by_state = partial(_derivative, partial(true_plant.rhs, t, u=u), y, sizes)
     by_input = partial(_derivative, partial(true_plant.rhs, t, y), u, input_sizes)
     if true_plant.is_linear:
-        return Dynamics(*true_plant.jacobians(t, y, u, sizes), true_plant.mass, period)
+        return Dynamics(*true_plant.jacobians(t, y, u, sizes), mass, period)
     if true_plant.size + len(u) <= ONE_BY_ONE:
         A = np.column_stack([by_state(column) for column in np.eye(len(y))])
         B = np.column_stack([by_input(column) for column in np.eye(len(u))])
-        return Dynamics(A, B, true_plant.mass, period)
+        return Dynamics(A, B, mass, period)
     A = true_plant.jacobians(t, y, u, sizes)[0]
     _require_exact(A, by_state, sizes)
     B = LinearOperator((len(y), len(u)), lambda v: by_input(v.ravel()), dtype=float)
-    return Dynamics(A, B, true_plant.mass, period)
+    return Dynamics(A, B, mass, period)
 
 
 def _input_sizes(target: Target, t: float) -> np.ndarray:

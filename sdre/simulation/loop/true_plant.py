@@ -21,7 +21,9 @@ from models.evaluation.plant import DENSE_STATES, Plant, Point
 from models.linear import is_statespace
 from models.model import Model
 from sdre.controller.gain import THIN
+from sdre.simulation.loop.completion import Completion
 from sdre.simulation.options import IOSystemLike, PlantFunction, PlantLike
+from solvers.equation.constraints import Constraints
 from solvers.equation.mass import Mass
 from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.scaling import placed
@@ -34,10 +36,19 @@ class ModelPlant:
     """E y′ = f(y) + B(y) u, for a model."""
 
     def __init__(self, plant: Plant) -> None:
-        self.plant, self.size, self.E, self.mass = plant, plant.size, plant.E, plant.mass
+        self.plant, self.size, self.E = plant, plant.size, plant.E
         self.is_linear = plant.is_linear and plant.has_exact_jacobian
         self.is_time_varying = plant.is_time_varying
         self.scale_for = plant.scale_for
+
+    @cached_property
+    def completion(self) -> Completion | None:
+        return Completion(self.plant) if self.plant.has_constraints else None
+
+    @cached_property
+    def mass(self) -> Mass | Constraints | None:
+        """What gives y′ from the right-hand side."""
+        return self.completion.constraints if self.completion else self.plant.mass
 
     def rhs(self, t: float, y: np.ndarray, u: np.ndarray, known: Point | None = None) -> np.ndarray:
         """E y′. An empty u is no input. `known` may be this plant at this state."""
@@ -56,9 +67,12 @@ class ModelPlant:
 class FunctionPlant:
     """y′ = function(t, y, u). A large one is taken to have the model's E and pattern."""
 
-    is_linear, is_time_varying = False, True
+    is_linear, is_time_varying, completion = False, True, None
 
     def __init__(self, function: PlantFunction, design: Plant, size: int) -> None:
+        if design.mass is not None:
+            remedy = "give plant as a model with its own E"
+            design.mass.require_invertible("a plant that gives y′ itself", remedy)
         self._function, self._design, self.size = function, design, size
         self.mass = design.mass if size == design.size else None
         if design.mass is not None and size > max(design.size, DENSE_STATES):
@@ -160,15 +174,15 @@ def bind(
     The true plant may have states beyond the model's, such as an actuator's lag. They come last.
     """
     if true is None:
-        y = initial_state(model, y0)
-        plant = Plant(model, y)
-        return plant, ModelPlant(plant), y
+        own = _model_plant(model, initial_state(model, y0))
+        return own.plant, own, own.plant.first.y.copy()
     true_plant: TruePlant
     if isinstance(true, Model | type) or is_statespace(true):
         other = as_model(true)
         y = initial_state(other, model.y0 if y0 is None and other.y0 is None else y0)
-        plant, true_plant = _design_plant(model, y), ModelPlant(Plant(other, y))
-        inputs = true_plant.plant.inputs
+        true_plant = _model_plant(other, y)
+        y, inputs = true_plant.plant.first.y.copy(), true_plant.plant.inputs
+        plant = _design_plant(model, y)
     elif not callable(true):
         raise InputError(
             f"plant must be an sdre.Model or a function of (t, y, u), or a python-control system, "
@@ -192,6 +206,14 @@ def bind(
     if inputs != plant.inputs:
         raise InputError(f"plant must have the model's {plant.inputs} inputs, not {inputs}")
     return plant, true_plant, y
+
+
+def _model_plant(model: Model, y: np.ndarray) -> ModelPlant:
+    """The model at y, or at the state beside y that obeys its constraints."""
+    true_plant = ModelPlant(Plant(model, y))
+    if true_plant.completion is not None:
+        true_plant.plant.start_at(true_plant.completion.first_state())
+    return true_plant
 
 
 def _design_plant(model: Model, y: np.ndarray) -> Plant:

@@ -80,6 +80,8 @@ def solve_dare(
     require_dense(size, MAX_DARE_STATES, "solve_dare", remedy, StructureError)
     # R is checked apart, since it need not be definite here.
     coefficients = Coefficients(size, B=B, Q=Q, C=C, E=E, S=S)
+    if coefficients.mass is not None:
+        coefficients.mass.require_invertible("solve_dare")
     R = as_symmetric(1.0 if R is None else R, "R", coefficients.B.shape[1])
     W = coefficients.cost_matrix(R)
     plant = balanced_arrays(to_dense(A), to_dense(coefficients.B), W, coefficients.mass)

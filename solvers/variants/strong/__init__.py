@@ -6,6 +6,7 @@ gain. It does give the equation a stabilising solution, which any backend can fi
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 from solvers.checks.diagnosis import describe_mode
 from solvers.equation.equation import Equation
@@ -13,6 +14,7 @@ from solvers.equation.solution import Solution
 from solvers.equation.state import HiddenModes
 from solvers.support.errors import RiccatiError
 from solvers.support.warning import warn
+from solvers.transforms.constraints import solve_constrained
 from solvers.variants.strong.modes import costs_nothing, with_damping
 from solvers.variants.strong.search import is_worth_searching, search
 
@@ -27,6 +29,8 @@ def solve_strong(
     The solution's state holds those modes. Pass it as the next `guess` along a trajectory, so that
     no failure is repeated. With `held`, the modes must be unobservable through S too.
     """
+    if equation.has_constraints:
+        return solve_constrained(partial(solve_strong, solve, held=held), equation, guess)
     known = None if guess is None else guess.state.hidden_modes
     solution = None
     if known is not None or (guess is None and is_worth_searching(equation)):

@@ -58,15 +58,19 @@ def test_a_full_E_is_taken_or_refused_by_name():
 
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("spread", [0, 12])
-def test_a_singular_E_is_refused_whatever_its_scaling(convert, spread):
+def test_a_singular_E_is_recognised_whatever_its_scaling(convert, spread):
     rng = np.random.default_rng(1)
     rows, columns = 10.0 ** rng.uniform(-spread, spread, (2, N))
     floating = tridiagonal(N, -1, 2, -1).toarray()
     floating[0, 0] = floating[-1, -1] = 1
     thin = rng.standard_normal((N, N - 1))
     for E in (floating, thin @ thin.T, np.diag(np.arange(N)), np.triu(floating, 1)):
+        mass = Equation(A, 1, 1, E=convert(rows[:, None] * E * columns)).coefficients.mass
+        null = mass.left_null.toarray() * rows
+        assert mass.is_singular and null.any(axis=1).sum() == 1
+        assert abs(null @ E).max() <= 1e-11 * abs(null).max() * abs(E).max()
         with pytest.raises(InputError, match="E is singular"):
-            Equation(A, 1, 1, E=convert(rows[:, None] * E * columns))
+            mass.solve(rows)
     for E in (np.eye(N), tridiagonal(N, 1, 4, 1).toarray(), floating + 1e-9 * np.eye(N)):
         mass = Equation(A, 1, 1, E=convert(rows[:, None] * E * columns)).coefficients.mass
         assert_allclose(mass.solve(rows * E.sum(axis=1)) * columns, 1, rtol=1e-4)
