@@ -14,6 +14,8 @@ from solvers.support.memory import require_memory
 
 # Up to this many agents, the plain array is quicker to build than the HSS matrix.
 DENSE_AGENTS = 500
+# Up to this many, A and f neither sort nor cache. That gains little, and cannot be traced to C.
+FEW_AGENTS = 32
 BYTES_PER_AGENT = 4000
 # The interaction is minus a graph Laplacian whose weights are at most 1/N.
 SPECTRUM = (-1.0, 0.0)
@@ -76,10 +78,12 @@ class CuckerSmale(Model):
 
     def A(self, y: np.ndarray) -> Matrix:
         """[[0, I], [0, 𝒜]]: an array for a small flock, an operator for a large one."""
-        N, interaction = self._agents, self._interaction(y)
+        N = self._agents
         if N <= DENSE_AGENTS:
             zero = np.zeros((N, N))
-            return np.block([[zero, np.eye(N)], [zero, interaction.unsorted()]])
+            pull = self._pull(y) if N <= FEW_AGENTS else self._interaction(y).unsorted()
+            return np.block([[zero, np.eye(N)], [zero, pull]])
+        interaction = self._interaction(y)
 
         def forward(z: np.ndarray) -> np.ndarray:
             return np.concatenate([z[N:], interaction.apply(z[N:])])
@@ -92,6 +96,8 @@ class CuckerSmale(Model):
     def f(self, y: np.ndarray) -> np.ndarray:
         """[v, 𝒜 v]."""
         velocities = np.asarray(y)[self._agents :]
+        if self._agents <= FEW_AGENTS:
+            return np.concatenate([velocities, self._pull(y) @ velocities])
         return np.concatenate([velocities, self._interaction(y).apply(velocities)])
 
     def jacobian(self, y: np.ndarray) -> sp.csr_array:
@@ -114,6 +120,10 @@ class CuckerSmale(Model):
 
         return Reduction(self._reduced.with_A(matrix, SPECTRUM), feedback)
 
+    def _pull(self, y: np.ndarray) -> np.ndarray:
+        """𝒜 as an array, in the agents' own order."""
+        return _laplacian(as_vector(y, "y", self.state_size)[: self._agents])[0]
+
     def _interaction(self, y: np.ndarray) -> Interaction:
         """Built once for each state, since the dynamics and the equation both ask for it."""
         positions = as_vector(y, "y", self.state_size)[: self._agents]
@@ -127,16 +137,22 @@ def _kernel(distance: np.ndarray) -> np.ndarray:
     return 1 / (1 + distance**2)
 
 
+def _laplacian(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """𝒜, and the sums of each agent's weights."""
+    weights = _kernel(points[:, None] - points) / len(points)
+    sums = weights.sum(axis=1)
+    return weights - np.diag(sums), sums
+
+
 def _interact(positions: np.ndarray) -> Interaction:
     N = len(positions)
     order = np.argsort(positions)
     place = np.empty_like(order)
     place[order] = np.arange(N)
     points = positions[order]
+    matrix: Matrix
     if N <= DENSE_AGENTS:
-        weights = _kernel(points[:, None] - points) / N
-        sums = weights.sum(axis=1)
-        matrix: Matrix = weights - np.diag(sums)
+        matrix, sums = _laplacian(points)
     else:
         matrix = KernelLaplacian(_kernel, points, 1 / N)
         sums = matrix.sums

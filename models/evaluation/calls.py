@@ -60,7 +60,7 @@ def _private(argument: Argument) -> Argument:
 
 def _raising_line(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    return _cite([(frame.filename, frame.lineno or 0) for frame in frames])
+    return cite([(frame.filename, frame.lineno or 0) for frame in frames])
 
 
 def _returning_line(function: Callable[[Argument], object], argument: Argument) -> str:
@@ -83,10 +83,10 @@ def _returning_line(function: Callable[[Argument], object], argument: Argument) 
         finally:
             if profiler is None:
                 sys.setprofile(None)
-    return _cite(returns)
+    return cite(returns)
 
 
-def _cite(places: list[tuple[str, int]]) -> str:
+def cite(places: list[tuple[str, int]]) -> str:
     """Quote the last place in the user's own files, or failing that the first of all."""
     if not places:
         return ""

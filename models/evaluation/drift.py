@@ -28,9 +28,9 @@ class Drift:
         self.method = FunctionMember(model, "f")
         self._given = MatrixMember(model, "jacobian", lambda J: as_matrix(J, "jacobian", size))
         self.has_jacobian = model._member("jacobian") is not None
-        self._is_vectorized = bool(model._member("vectorized"))
-        self._needs_columns = self._is_vectorized
-        self._is_batch_checked = not self._is_vectorized
+        self.is_vectorized = bool(model._member("vectorized"))
+        self._needs_columns = self.is_vectorized
+        self._is_batch_checked = not self.is_vectorized
 
     def __call__(self, y: np.ndarray, t: float) -> np.ndarray:
         if not self._is_batch_checked:
@@ -39,7 +39,7 @@ class Drift:
 
     def field(self, t: float) -> VectorField:
         f = self.method.at(t)
-        if not self._is_vectorized:
+        if not self.is_vectorized:
             return VectorField(lambda y: self(y, t), f)
         return VectorField(
             lambda y: self(y, t),

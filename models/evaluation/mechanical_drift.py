@@ -34,7 +34,7 @@ class MechanicalDrift(Drift):
     def __init__(self, model: ModelBase, size: int) -> None:
         super().__init__(model, size)
         # Only with a constant B is `jacobian` the whole Jacobian of g + B u.
-        mechanics = self._mechanics
+        mechanics = self.mechanics
         self.has_jacobian = mechanics.given["f"] is not None and not mechanics.varies("B")
         self._first = np.zeros(size)
         self._last_linear: tuple[Mechanics, Matrix] | None = None
@@ -46,13 +46,13 @@ class MechanicalDrift(Drift):
 
     def jacobian(self, y: np.ndarray, t: float) -> Matrix:
         A = self._state_matrix(y, t)
-        if not self._mechanics.varies("DKf"):
+        if not self.mechanics.varies("DKf"):
             return A
         return _sum(A, self._differences.jacobian(self._remainder(y, t, A), y))
 
     def mean_jacobian(self, start: np.ndarray, y: np.ndarray, t: float) -> Matrix:
         A = self._state_matrix(y, t)
-        if not self._mechanics.varies("DKf"):
+        if not self.mechanics.varies("DKf"):
             return A
         return _sum(A, self._mean(self._remainder(start, t, A), start, y))
 
@@ -83,7 +83,7 @@ class MechanicalDrift(Drift):
     @cached_property
     def _forces(self) -> sp.csr_array | None:
         """Where the Jacobian of r's lower rows can be nonzero. None stands for everywhere."""
-        count, given, mechanics = self._size // 2, self._model.sparsity, self._mechanics
+        count, given, mechanics = self._size // 2, self._model.sparsity, self.mechanics
         stated = None if given is None else _as_pattern(given, count)
         if stated is None and count <= FEW_POSITIONS:
             return None
@@ -100,7 +100,7 @@ class MechanicalDrift(Drift):
         """The pattern of M, D and K together, for q and again for q′."""
         couplings = sp.eye_array(self._size // 2, format="csr")
         for name in "MDK":
-            couplings += abs(sp.csr_array(self._mechanics.value(name, self._probe, 0.0)))
+            couplings += abs(sp.csr_array(self.mechanics.value(name, self._probe, 0.0)))
         return sp.hstack([couplings, couplings], format="csr")
 
     @cached_property
@@ -110,14 +110,14 @@ class MechanicalDrift(Drift):
         return self._first + NEARBY * (np.abs(self._first).max() or 1.0) * move
 
     @property
-    def _mechanics(self) -> Mechanics:
+    def mechanics(self) -> Mechanics:
         mechanics = self._model._member("_mechanics")
         assert isinstance(mechanics, Mechanics)
         return mechanics
 
     def _state_matrix(self, y: np.ndarray, t: float) -> Matrix:
         """A₀. While it is constant it is one object, so that its equation is solved once."""
-        mechanics = self._mechanics
+        mechanics = self.mechanics
         if mechanics.varies("DK"):
             return mechanics.state_matrix(y, t)
         if self._last_linear is None or self._last_linear[0] is not mechanics:
@@ -125,8 +125,8 @@ class MechanicalDrift(Drift):
         return self._last_linear[1]
 
     def _remainder(self, start: np.ndarray, t: float, A: Matrix) -> VectorField:
-        field = VectorField(partial(self._mechanics.remainder, start, t=t))
-        if self._mechanics.varies("DK"):
+        field = VectorField(partial(self.mechanics.remainder, start, t=t))
+        if self.mechanics.varies("DK"):
             field.magnitude = abs(A) @ np.abs(start)
         return field
 

@@ -1,0 +1,1 @@
+"""From a plant in Python to C."""
