@@ -1,6 +1,7 @@
 """The kernels as functions of arrays. C trusts its arguments, so their shapes are settled here."""
 
 import ctypes
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +19,7 @@ SIGNATURES = {
     "follow_workspace": "i:ii",
     "follow": "i:iipppppddp",
 }
+_VIEW: Callable[..., object] = (ctypes.c_char * 0).from_buffer
 
 
 class Kernels:
@@ -137,9 +139,10 @@ def _at(array: Array, size: int | None = None, kind: type = np.float64) -> objec
     if size is not None and array.size != size:
         raise ValueError("the matrices of a kernel do not fit together")
     array = np.ascontiguousarray(array, kind)
-    if array.flags.writeable and array.size:
-        return ctypes.byref(ctypes.c_char.from_buffer(array.data))  # The quicker of the two.
-    return array.ctypes.data_as(ctypes.c_void_p)
+    try:
+        return _VIEW(array)
+    except TypeError:  # That is the quicker way, but it takes no read-only array.
+        return array.ctypes.data_as(ctypes.c_void_p)
 
 
 def _bands(size: int, *bands: Array) -> list[object]:

@@ -63,7 +63,7 @@ def test_a_series_of_tridiagonal_solves_matches_numpy(size, degree):
     assert_allclose(Diagonals.of(A).resolvent_series(series, 5.0, 1.0, block), expected, atol=1e-12)
 
 
-@given(st.sampled_from([2, 9, 256, 600]), *[st.integers(0, 11)] * 3)
+@given(st.sampled_from([2, 9, 128, 600, 640]), *[st.integers(0, 11)] * 3)
 def test_band_products_match_numpy(kernels, size, left, right, kept):
     def band(dense, width):
         return np.triu(np.tril(dense, width), -width)

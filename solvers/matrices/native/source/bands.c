@@ -14,22 +14,37 @@ typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned
 /* So many rows of a product are summed in registers. */
 enum { VECTORS = 4, STRIP = VECTORS * LANES };
 
+/* Diagonals that lie a multiple of so many entries apart evict each other from the cache. Then a
+   panel of rows is copied at a time, with an odd number of cache lines between its diagonals. */
+enum { CONFLICT = 128, PANEL = 256, LINE = 8 };
+
 typedef struct {
     const double *rows;
     int64_t width;
 } Band;
 
-/* Add rows `start` to `start + count` of diagonal k of a product to `out`. */
-static inline void
-add_strip(double *out, int64_t size, int64_t k, int64_t start, int64_t count, Band left, Band right)
+/* The entries of a band from row `first` on, with its diagonals `stride` apart. */
+typedef struct {
+    const double *rows;
+    int64_t width, stride, first;
+} Panel;
+
+static inline const double *entry(const Panel *panel, int64_t k, int64_t i)
 {
-    int64_t low = most(-left.width, k - right.width), high = least(left.width, k + right.width);
+    return panel->rows + (panel->width + k) * panel->stride + (i - panel->first);
+}
+
+/* Add rows `start` to `start + count` of diagonal k of a product to `out`. */
+static inline void add_strip(
+    double *out, int64_t size, int64_t k, int64_t start, int64_t count, const Panel *left,
+    const Panel *right)
+{
+    int64_t low = most(-left->width, k - right->width), high = least(left->width, k + right->width);
     if (count == STRIP && start + low >= 0 && start + STRIP + high <= size) {
         Lanes sum[VECTORS];
         EACH(v, VECTORS) sum[v] = AT(out, v);
         for (int64_t j = low; j <= high; j++) {
-            const double *a = left.rows + (left.width + j) * size + start;
-            const double *b = right.rows + (right.width + k - j) * size + start + j;
+            const double *a = entry(left, j, start), *b = entry(right, k - j, start + j);
             EACH(v, VECTORS) sum[v] += AT(a, v) * AT(b, v);
         }
         memcpy(out, sum, sizeof sum);
@@ -39,25 +54,51 @@ add_strip(double *out, int64_t size, int64_t k, int64_t start, int64_t count, Ba
         int64_t first = most(start, -j), last = least(start + count, size - j);
         if (first < last)
             add_product(
-                out + first - start, 1, left.rows + (left.width + j) * size + first,
-                right.rows + (right.width + k - j) * size + first + j, last - first);
+                out + first - start, 1, entry(left, j, first), entry(right, k - j, first + j),
+                last - first);
     }
 }
 
-/* Set diagonals `lowest` to `highest` to those of the sum of so many products of pairs. */
+/* Copy the rows of a band from `top - reach` to `top + PANEL + reach`. */
+static Panel
+copied_panel(double *out, int64_t stride, Band band, int64_t size, int64_t top, int64_t reach)
+{
+    int64_t first = most(top - reach, 0), last = least(top + PANEL + reach, size);
+    EACH(k, 2 * band.width + 1) copy(out + k * stride, band.rows + k * size + first, last - first);
+    return (Panel){out, band.width, stride, first};
+}
+
+/* Set diagonals `lowest` to `highest` to those of the sum of one or two products of pairs. */
 static void sum_products(
     double *out, int64_t size, int64_t lowest, int64_t highest, const Band *pairs, int products)
 {
-    for (int64_t start = 0; start < size; start += STRIP) {
-        int64_t count = least(STRIP, size - start);
-        for (int64_t k = lowest; k <= highest; k++) {
-            double strip[STRIP] = {0}, *row = out + (k - lowest) * size + start;
-            EACH(p, products)
-                add_strip(strip, size, k, start, count, pairs[2 * p], pairs[2 * p + 1]);
-            if (count == STRIP) copy(row, strip, STRIP);
-            else copy(row, strip, count);
+    int64_t reach[4], strides[4], ends[5] = {0};
+    double *copies = NULL;
+    EACH(p, 2 * products) {
+        reach[p] = p % 2 ? pairs[p - 1].width : 0;
+        strides[p] = LINE * (((PANEL + 2 * reach[p]) / LINE + 1) | 1);
+        ends[p + 1] = ends[p] + strides[p] * (2 * pairs[p].width + 1);
+    }
+    /* If there is no memory for the copies, it is only slower. */
+    if (size % CONFLICT == 0) copies = malloc((size_t)ends[2 * products] * sizeof *copies);
+    for (int64_t top = 0; top < size; top += PANEL) {
+        Panel panels[4];
+        EACH(p, 2 * products)
+            panels[p] =
+                copies ? copied_panel(copies + ends[p], strides[p], pairs[p], size, top, reach[p])
+                       : (Panel){pairs[p].rows, pairs[p].width, size, 0};
+        for (int64_t start = top; start < least(top + PANEL, size); start += STRIP) {
+            int64_t count = least(STRIP, size - start);
+            for (int64_t k = lowest; k <= highest; k++) {
+                double strip[STRIP] = {0}, *row = out + (k - lowest) * size + start;
+                EACH(p, products)
+                    add_strip(strip, size, k, start, count, panels + 2 * p, panels + 2 * p + 1);
+                if (count == STRIP) copy(row, strip, STRIP); /* A known length needs no call. */
+                else copy(row, strip, count);
+            }
         }
     }
+    free(copies);
 }
 
 /* Fill the lower diagonals of a symmetric band from the upper ones. */

@@ -1,7 +1,8 @@
-/* What the kernels share. The caller checks every shape, and provides all memory. */
+/* What the kernels share. The caller checks every shape. */
 
 #include <math.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define EACH(i, count) for (int64_t i = 0; i < (count); i++)
