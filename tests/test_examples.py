@@ -60,6 +60,16 @@ def test_reactor(example):
     assert run.u[0, -1] == pytest.approx(350 - (10 + 209 * rate * concentration) / 2.09, abs=0.05)
 
 
+def test_two_link_arm(example):
+    run = example("two_link_arm")
+    angles = np.cumsum(run.y[:2], axis=0)
+    tip = [0.5, 0.4] @ np.exp(1j * angles)
+    miss = np.abs(tip - (0.5 + 0.2j + 0.15 * np.exp(1j * np.pi * run.t)))
+    assert miss[0] > 0.1 and miss[run.t > 1.5].max() < 3e-3
+    assert np.abs(run.u[0]).max() == 30
+    assert np.abs(np.diff(run.u[0]) / np.diff(run.t)).max() == pytest.approx(600)
+
+
 def test_output_feedback(example):
     run = example("output_feedback")
     assert not run.estimate[:, 0].any() and np.abs(run.estimate - run.y)[:, -1].max() < 1e-4

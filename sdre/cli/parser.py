@@ -31,7 +31,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "default": [],
         "help": "the values that a key takes; repeat it to run every combination",
     },
-    "--seeds": {"metavar": "N", "type": int, "help": "repeat each case with model.seed 0 to N-1"},
+    "--seeds": {"metavar": "N", "type": int, "help": "repeat each case with the seeds 0 to N-1"},
     "--workers": {"metavar": "N", "type": int, "help": "local processes (default: one a core)"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},
     "--out": {"metavar": "DIR", "help": "the folder to write to (default: under runs/)"},

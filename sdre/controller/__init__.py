@@ -7,7 +7,7 @@
 
 A control feature is a file in one of those folders, and a field of `Design`. `Feedback` builds the
 part and calls it, so `Controller` and `simulate` both get it. What the part must remember belongs
-in the controller state, which `Sampler` carries between samples. If the part moves the poles of
+in the controller state, or in the `Sample` that `Sampler` carries. If the part moves the poles of
 the loop, it also needs a term in `linearisation/loop.py`.
 """
 

@@ -1,6 +1,7 @@
 """The SDRE controller: from a state, or a measurement, to an input."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from models.evaluation.plant import Plant
 from sdre.controller.actuation.limits import LimitsLike
 from sdre.controller.design import Design
 from sdre.controller.estimation.observer import Observer
+from sdre.controller.estimation.sensors import ReadingLike, as_reading
 from sdre.controller.feedback import Feedback
 from sdre.controller.integral import Integral
 from sdre.controller.iosystem import as_iosystem, signal_names
@@ -55,6 +57,11 @@ class Controller:
     limits
         A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
         vectors or None; or a pair for each input.
+    rate_limits
+        Limits on u′, in the forms of `limits`. The input starts from the one that holds the target.
+    delay
+        The time that an input takes to reach the plant. The gain acts on the state predicted for
+        then. Until the first input arrives, the one that holds the target acts.
     fixed_gain
         Use the LQR gain at the equilibrium for every state.
     hold_gain
@@ -95,6 +102,8 @@ class Controller:
         *,
         set_point: SetPointLike | None = None,
         limits: LimitsLike | None = None,
+        rate_limits: LimitsLike | None = None,
+        delay: float | None = None,
         fixed_gain: bool = False,
         hold_gain: bool = False,
         integral: Integral | Mapping[str, object] | None = None,
@@ -113,22 +122,41 @@ class Controller:
         self.__last: Sample | None = None
         self.__log, self.__clock, self.__is_checked = WarningLog(), Clock(), False
 
-    def __call__(self, y: ArrayLike, t: float | None = None) -> np.ndarray:
+    def __call__(
+        self, y: ReadingLike, t: float | None = None, *, applied: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return the input, a vector of length m, for the state or the measurement y at time t.
 
-        With an observer or integral action, the last input is taken to have been held until t.
+        Parameters
+        ----------
+        y
+            With an observer, NaN, None or a mask means no reading: of one sensor, or of all.
+        t
+            Needed by a controller that depends on time or has a memory, unless it has a
+            `sample_period`. The last input is taken to have been held until t.
+        applied
+            What was sent to the plant in place of the last input returned. Under `delay` it arrives
+            late too. At the first call, it is the input that acts so far.
         """
         with self.__log:
             sampler = self.__sampler or self._bind(self._first_state(y))
             feedback = sampler.feedback
-            y = as_vector(y, "y", feedback.measurements)
-            is_timed = bool(feedback.order or feedback.is_time_varying)
+            y = as_reading(y, feedback.measurements, bool(feedback.estimates))
+            if applied is not None:
+                applied = as_vector(applied, "applied", feedback.plant.inputs)
+            is_timed = feedback.has_memory or feedback.is_time_varying
             period, last = self._design.sample_period, self.__last
             t = self.__clock.tick(t, period, is_timed)
             if not is_timed:
                 u = feedback.act(0.0, y, NO_STATE).u
-            elif last is None or not feedback.order:
-                self.__last = sampler.take(t, y, feedback.initial_state(t), 0.0)
+            elif last is None or not feedback.has_memory:
+                if feedback.estimator and feedback.estimator.imperfections.has_gaps:
+                    warn(
+                        "the observer's period and dropout are not applied in a call, which uses "
+                        "every reading that it is given; pass NaN where there is none"
+                    )
+                first = sampler.before_first(t, applied)
+                self.__last = sampler.take(t, y, first, 0.0, first.controller_state)
                 u = self.__last.u.copy()
             elif t < last.t:
                 raise InputError(
@@ -137,7 +165,8 @@ class Controller:
                     "simulate"
                 )
             else:
-                self.__last = sampler.take(t, y, sampler.carry(last, t), t - last.t)
+                last = last if applied is None else sampler.overridden(last, applied)
+                self.__last = sampler.take(t, y, last, t - last.t, sampler.carry(last, t))
                 u, period = self.__last.u.copy(), period or self.__clock.regular(t - last.t)
             if period and not self.__is_checked:
                 self._check_loop(feedback, t, period)
@@ -164,11 +193,14 @@ class Controller:
         inputs: int | Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         name: str | None = None,
+        applied: Sequence[str] | None = None,
     ) -> "NonlinearIOSystem":
         """Return the controller as a python-control system, for ``control.interconnect``.
 
         It is static, unless it has an observer or integral action. Its states then start from 0.
-        With `sample_period` it is a discrete-time system.
+        With `sample_period` it is a discrete-time system, which `delay` and `rate_limits` need. The
+        delay itself belongs in the plant. An interconnection cannot carry NaN, so the system skips
+        readings by the observer's `period` and `dropout`, as `simulate` does.
 
         Parameters
         ----------
@@ -179,6 +211,8 @@ class Controller:
             The names of the plant's inputs. By default u[0], u[1], …
         name
             The system's name.
+        applied
+            The names of further inputs, which carry what is sent to the plant in place of u.
         """
         model = self._design.model
         size = model.state_size or (None if model.y0 is None else np.size(model.y0))
@@ -186,16 +220,17 @@ class Controller:
             count = size if inputs is None else len(signal_names(inputs, "y"))
             feedback = (self.__sampler or self._bind(self._design.guessed_state(count))).feedback
             count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
-            if is_custom and feedback.order:
+            if is_custom and feedback.has_memory:
                 raise InputError(
                     f"to_iosystem cannot use {type(self).__name__}.__call__ with an observer or "
-                    "integral action; put what it adds in a system of its own"
+                    "integral action, a delay or rate_limits; put what it adds in a system of its "
+                    "own"
                 )
             if self._design.sample_period and not self.__is_checked:
                 self._check_loop(feedback, 0.0, self._design.sample_period)
             names = signal_names(count if inputs is None else inputs, "y")
             custom = self if is_custom else None
-            return as_iosystem(self._bound, self.__log, names, outputs, name, custom)
+            return as_iosystem(self._bound, self.__log, names, outputs, applied, name, custom)
 
     def __setattr__(self, name: str, value: object) -> None:
         # A subclass may keep attributes of its own.
@@ -241,23 +276,29 @@ class Controller:
         assert self.__sampler is not None
         return self.__sampler
 
-    def _first_state(self, y: ArrayLike) -> np.ndarray:
+    def _first_state(self, y: ReadingLike) -> np.ndarray:
         if self._design.observer is None:
-            return as_vector(y, "y", self._design.model.state_size)
-        return self._design.guessed_state(len(as_vector(y, "y", None)))
+            return as_reading(y, self._design.model.state_size, False)
+        reading = as_reading(y, None, True)
+        is_blank = len(reading) == 1 and np.isnan(reading[0])  # It stands for any number.
+        return self._design.guessed_state(None if is_blank else len(reading))
 
     def _bind(self, y: np.ndarray) -> Sampler:
-        feedback = Feedback(self._design, Plant(self._design.model, y))
-        if feedback.estimator and feedback.estimator.noise.any():
+        feedback, observer = (
+            Feedback(self._design, Plant(self._design.model, y)),
+            self._design.observer,
+        )
+        has_noise = feedback.estimator is not None and feedback.estimator.noise.any()
+        if has_noise and observer and not isinstance(observer.V, str):
             warn("the observer's noise is added only by simulate; this controller adds none")
         if not feedback.plant.is_linear:
             compiled()  # Loaded now, so that a loop in real time never pauses for them.
         self.__sampler = Sampler(feedback)
         return self.__sampler
 
-    def _redesign(self, name: str, value: object) -> None:
+    def _redesign(self, name: str, value: Any) -> None:  # noqa: ANN401
         """Change an option. The state and the gain carry over; on an error, nothing changes."""
-        design = Design.from_arguments(vars(self._design) | {name: value})
+        design = replace(self._design, **{name: value})
         if self.__sampler is not None:
             has_new_target = design.set_point is not self._design.set_point
             if has_new_target or design.limits is not self._design.limits:

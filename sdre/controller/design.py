@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from models.arguments import as_model
+from models.arguments import as_model, state_count
 from models.evaluation.plant import Plant
 from models.model import Model
 from sdre.controller.actuation.limits import LimitsLike
@@ -18,10 +19,12 @@ from sdre.controller.reference.reference import SetPointLike, filled
 from solvers.base import Solver
 from solvers.matrices.operator import MatrixLike
 from solvers.registry import get_solver
-from solvers.support.arguments import as_flag, as_positive, as_vector, check_choice
+from solvers.support.arguments import as_flag, as_number, as_positive, as_vector, check_choice
 from solvers.support.errors import InputError
 
 Part = TypeVar("Part", Integral, Observer)
+# With this many inputs on their way, one sample takes about a second.
+MOST_QUEUED = 10_000
 
 
 @dataclass(kw_only=True)
@@ -36,6 +39,8 @@ class Design:
     solver: Solver = field(default_factory=lambda: get_solver("auto"))
     set_point: SetPointLike | None = None
     limits: LimitsLike | None = None
+    rate_limits: LimitsLike | None = None
+    delay: float | None = None
     fixed_gain: bool = False
     hold_gain: bool = False
     integral: Integral | None = None
@@ -58,11 +63,20 @@ class Design:
         for name in ("sample_period", "t_final"):
             if getattr(self, name) is not None:
                 setattr(self, name, as_positive(getattr(self, name), name))
+        if self.delay is not None:
+            if as_number(self.delay, "delay") < 0:
+                raise InputError(f"delay must not be negative, but is {self.delay!r}")
+            self.delay = float(self.delay) or None
         self.integral = _as_part(self.integral, Integral, "integral")
         self.observer = _as_part(self.observer, Observer, "observer")
 
         if self.discrete and self.sample_period is None:
             raise InputError("discrete designs for a held input, so give sample_period too")
+        if self.delay and self.sample_period and self.delay > MOST_QUEUED * self.sample_period:
+            raise InputError(
+                f"delay must be at most {MOST_QUEUED} times sample_period, since each sample "
+                "predicts through every input on its way; sample less often"
+            )
         if self.terminal_weight is not None and self.t_final is None:
             raise InputError("terminal_weight weighs the state at the end, so give t_final too")
         if self.has_dense_law and self.solver.name not in ("auto", "dense"):
@@ -90,8 +104,16 @@ class Design:
     def guessed_state(self, measurements: int | None) -> np.ndarray:
         """A state at which the plant is defined, for when none has been measured."""
         model, observer = self.model, self.observer
-        shape = np.shape(observer.C) if observer else ()
+        shape = np.shape(cast(ArrayLike, observer.C)) if observer else ()
         size = model.state_size or (shape[-1] if shape else measurements)
+        if observer and not model.state_size and (observer.function or size is None):
+            states = [np.asarray(y, object) for y in (observer.y0, model.y0, self.set_point)]
+            size = state_count(model) or next((len(y) for y in states if y.ndim == 1), None)
+            if size is None:
+                raise InputError(
+                    "observer's y0 is needed as a vector, since neither the model nor C says how "
+                    "many states there are"
+                )
         if size is None:
             raise InputError("inputs is needed, since the model does not say how many states")
         rests = [filled(self.set_point, value) for value in (0.0, 1.0)]

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from models.evaluation.equilibria.targets import Target
+from models.evaluation.members import CachedCall
 from models.evaluation.plant import Plant, Point
 from models.evaluation.reduction import Reduction
-from sdre.controller.actuation.limits import as_limits
+from sdre.controller.actuation.delay import spans
+from sdre.controller.actuation.limits import Limits, as_limits
 from sdre.controller.design import Design
 from sdre.controller.estimation.observer import Estimator
 from sdre.controller.integral import IntegralAction
@@ -20,7 +22,7 @@ from solvers.support.errors import SdreError
 from solvers.support.warning import warn
 
 # The options whose design or prediction takes every state for a differential one.
-NEED_INVERTIBLE_E = ("observer", "discrete", "terminal_weight")
+NEED_INVERTIBLE_E = ("delay", "observer", "discrete", "terminal_weight")
 
 
 class Action(NamedTuple):
@@ -48,19 +50,24 @@ class Feedback:
                     plant.mass.require_invertible(name, "leave it out")
             if plant.reduce is not None:
                 plant.mass.require_invertible("a model's reduce", "leave it out")
-        self.limits = self.integral = self.estimator = None
+        self.limits = self.rate_limits = self.integral = self.estimator = None
         self.angles = None if design.angles is None else Angles(design.angles, plant)
         span, end = design.time_span, design.t_final
         self.reference = Reference(design.set_point, plant, self.angles, span, end)
         rest = self.reference.rest
         if design.limits is not None:
             self.limits = as_limits(design.limits, plant.inputs, rest.u if rest else None)
+        if design.rate_limits is not None:
+            still = np.zeros(plant.inputs)
+            self.rate_limits = as_limits(design.rate_limits, plant.inputs, still, "rate_limits")
         if design.integral is not None:
             self.integral = IntegralAction(design.integral, plant)
         if design.observer is not None:
             self.estimator = self._new_estimator()
             if self.integral:
-                self.sensed_outputs = self.integral.from_sensors(self.estimator.C)
+                self._from_sensors = CachedCall(self.integral.from_sensors)
+                if not self.estimator.nonlinear:
+                    self._from_sensors(self.estimator.C)  # It warns of outputs that are not sensed.
         self.regulator = Regulator(design, plant, self.integral)
         # The time and the state of the last equation that was solved.
         self.last_solved = 0.0, plant.first.y
@@ -68,6 +75,7 @@ class Feedback:
         self.estimates = plant.size if self.estimator else 0
         self.integrals = self.integral.size if self.integral else 0
         self.order = self.estimates + self.integrals
+        self.has_memory = bool(self.order or design.delay or self.rate_limits)
         has_horizon = design.terminal_weight is not None
         self.is_time_varying = plant.is_time_varying or not rest or has_horizon
 
@@ -75,10 +83,27 @@ class Feedback:
     def held_gains(self) -> int:
         return self.regulator.gain.held + (self.estimator.gain.held if self.estimator else 0)
 
+    @property
+    def sensed_outputs(self) -> np.ndarray:
+        """From the sensors' residuals to what they add to the rate of the integrals."""
+        assert self.estimator is not None
+        return self._from_sensors(self.estimator.C)
+
+    @property
+    def predicts_exactly(self) -> bool:
+        """Whether a delay leaves the poles of the model's loop where they are.
+
+        Only the integrals can move them, when their trapezoids end between the samples.
+        """
+        delay, period = self.design.delay, self.design.sample_period
+        return not (self.integral and delay and period and spans(delay, period)[0] < period)
+
     def is_stable_by_design(self, period: float | None) -> bool:
         """Whether the loop around the model is the one that its Riccati equations stabilise."""
         has_left = self.design.fixed_gain and self.is_time_varying and not self.plant.is_linear
-        return (period is None or self.design.discrete) and not has_left
+        has_slow_sensor = self.estimator is not None and self.estimator.imperfections.cycle > 1
+        is_as_designed = self.predicts_exactly and not (has_left or has_slow_sensor)
+        return (period is None or self.design.discrete) and is_as_designed
 
     def take_over(self, other: "Feedback") -> None:
         """Go on from the solutions of a feedback whose options were a little different."""
@@ -91,7 +116,7 @@ class Feedback:
         """Solve again at what was `last_solved`, so that there is a gain to hold."""
         action = self.act(t, y, np.resize(y, self.order))
         if self.estimator:
-            self.estimator.update(action.problem, t)
+            self.estimator.update(action.problem, t, y)
         self.regulator.gain.held = held_gains
 
     def with_new_gains(self) -> "Feedback":
@@ -123,12 +148,24 @@ class Feedback:
             controller_state[: self.estimates] = self.reference.at(t).y if given is None else given
         return controller_state
 
+    def initial_input(self, t: float) -> np.ndarray:
+        """What acts before the first input does: the one that holds the target."""
+        u = self.reference.at(t).u
+        return self.limits.clip(u) if self.limits else u
+
     def locate(self, t: float, y: np.ndarray) -> tuple[Target, Point]:
         """The target, and the plant at the state, with its angles near the target's."""
         target = self.reference.at(t)
         return target, self.plant.at(self.angles.nearest(y, target.y) if self.angles else y, t)
 
-    def act(self, t: float, measurement: np.ndarray, controller_state: np.ndarray) -> Action:
+    def act(
+        self,
+        t: float,
+        measurement: np.ndarray,
+        controller_state: np.ndarray,
+        reach: Limits | None = None,
+    ) -> Action:
+        """The input at time t. `reach` is what the rate limits allow."""
         estimate = controller_state[: self.estimates] if self.estimator else measurement
         target, point = self.locate(t, estimate)
         problem = self.regulator.problem(target, point)
@@ -140,8 +177,10 @@ class Feedback:
         u = wanted = target.u + self.regulator.respond(deviation)
         if self.regulator.gain.held == held:
             self.last_solved = t, point.y
+        if reach:
+            u = reach.clip(u)
         if self.limits:
-            u = self.limits.clip(wanted)
+            u = self.limits.clip(u)
             if not self.reference.rest:
                 self._warn_if_beyond_limits(t, target)
         return Action(u, wanted, point, target, problem)
@@ -150,44 +189,46 @@ class Feedback:
         self, action: Action, measurement: np.ndarray, controller_state: np.ndarray
     ) -> np.ndarray:
         """The controller state's rate in continuous time. The estimate's rows are times E."""
-        parts, point, estimator = [], action.point, self.estimator
+        parts, point, estimator, innovation = [], action.point, self.estimator, None
+        estimate, z = controller_state[: self.estimates], controller_state[self.estimates :]
         if estimator:
-            estimator.update(action.problem, point.t)
-            innovation = estimator.innovation(measurement, controller_state[: self.estimates])
+            estimator.update(action.problem, point.t, estimate)
+            innovation = estimator.innovation(measurement, estimate)
             push = estimator.correction(innovation)
             push = push if self.plant.E is None else self.plant.E @ push
             parts.append(point.rhs(action.u) + push)
         if self.integral:
-            parts.append(self.integrand(action, measurement, controller_state))
+            error = self.output_error(action.target, point, innovation)
+            parts.append(self.integrand(error, z, action.u, action.wanted, action.target, point))
         return np.concatenate(parts)
 
     def output_error(
-        self, target: Target, point: Point, measurement: np.ndarray, controller_state: np.ndarray
+        self, target: Target, point: Point, residuals: np.ndarray | None = None
     ) -> np.ndarray:
-        """C(y − r) of the integral action. It is measured where it can be, and else estimated."""
+        """C(y − r) of the integral action. The sensors' `residuals` remove an estimate's bias."""
         assert self.integral is not None
         error = self.integral.C @ (point.y - target.y)
-        if self.estimator:
-            innovation = self.estimator.innovation(measurement, controller_state[: self.estimates])
-            error += self.sensed_outputs @ innovation
-        return error
+        return error if residuals is None else error + self.sensed_outputs @ residuals
 
     def integrand(
-        self, action: Action, measurement: np.ndarray, controller_state: np.ndarray
+        self,
+        error: np.ndarray,
+        z: np.ndarray,
+        u: np.ndarray,
+        wanted: np.ndarray,
+        target: Target,
+        point: Point,
     ) -> np.ndarray:
-        """The rate of the integrals."""
-        u, wanted, point, target, _ = action
-        if not self.integral:
-            return np.zeros(0)
-        error = self.output_error(target, point, measurement, controller_state)
-        z, R = controller_state[self.estimates :], point.coefficients.R
+        """The rate of the integrals z: the error, less what would wind them up."""
+        assert self.integral is not None
+        R = point.coefficients.R
         return self.integral.rate(error, z, u - target.u, wanted - u, R, self.regulator.respond)
 
     def _new_estimator(self) -> Estimator:
         design = self.design
         assert design.observer is not None
-        solver, hold = design.solver, design.hold_gain
-        return Estimator(design.observer, self.plant, self.angles, solver, hold, design.held_period)
+        options = design.solver, design.hold_gain, design.sample_period, design.discrete
+        return Estimator(design.observer, self.plant, self.angles, *options)
 
     def _warn_if_beyond_limits(self, t: float, target: Target) -> None:
         assert self.limits is not None

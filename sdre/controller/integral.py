@@ -113,7 +113,7 @@ class IntegralAction:
 
     def _extended_coefficients(self, plant: Coefficients) -> Coefficients:
         below = np.zeros((self.size, plant.B.shape[1]))
-        given = {"B": _stacked(plant.B, below), "R": plant.R}
+        given: dict[str, Matrix] = {"B": _stacked(plant.B, below), "R": plant.R}
         if plant.C is None:
             given["Q"] = _stacked(plant.Q, self.weight, self.size)
         else:

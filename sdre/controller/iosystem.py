@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sdre.controller.sampling import Sampler, instant
+from sdre.controller.actuation.delay import regular_queue, spans
+from sdre.controller.estimation.gaps import MOST_STATES, NOTHING
+from sdre.controller.estimation.sensors import as_reading
+from sdre.controller.feedback import Feedback
+from sdre.controller.sampling import Sample, Sampler, instant
 from solvers.support.errors import InputError, PlantError, RiccatiError
 from solvers.support.warning import WarningLog
 
@@ -23,6 +27,7 @@ def as_iosystem(
     log: WarningLog,
     inputs: list[str],
     outputs: Sequence[str] | None,
+    applied: Sequence[str] | None,
     name: str | None,
     custom: Callable[..., np.ndarray] | None,
 ) -> "NonlinearIOSystem":
@@ -33,29 +38,51 @@ def as_iosystem(
     """
     control, feedback = python_control("to_iosystem"), current().feedback
     plant, period = feedback.plant, feedback.design.sample_period
-    start = feedback.initial_state(0.0)
+    if period is None and (feedback.design.delay or feedback.rate_limits):
+        option = "delay" if feedback.design.delay else "rate_limits"
+        raise InputError(
+            f"to_iosystem needs sample_period for {option}, since a continuous-time system of "
+            "python-control cannot remember its past outputs"
+        )
+    start, memory = feedback.initial_state(0.0), SampleMemory(feedback)
+    overrides = [] if applied is None else signal_names(applied, "applied")
+    if applied is not None and len(overrides) != plant.inputs:
+        raise InputError(f"applied must have {plant.inputs} names, not {len(overrides)}")
     outputs = signal_names(plant.inputs if outputs is None else outputs, "u")
     if len(inputs) != feedback.measurements:
         raise InputError(f"inputs must have {feedback.measurements} names, not {len(inputs)}")
     if len(outputs) != plant.inputs:
         raise InputError(f"outputs must have {plant.inputs} names, not {len(outputs)}")
 
-    def respond(t: float, x: np.ndarray, y: np.ndarray, advance: bool) -> np.ndarray:
-        sampler, controller_state, y = current(), start + x, np.array(y, dtype=float)
+    def respond(t: float, x: np.ndarray, signals: np.ndarray, advance: bool) -> np.ndarray:
+        sampler, controller_state = current(), start + x[: len(start)]
+        y, sent = np.array(signals[: len(inputs)], float), np.array(signals[len(inputs) :], float)
         feedback = sampler.feedback
         if custom is not None:
             return custom(y, t) if feedback.is_time_varying else custom(y)
+        if np.isnan(y).any() and not memory.has_gaps:
+            as_reading(y, len(y), bool(feedback.estimator))
+            raise InputError(
+                "a reading is NaN, and this system has no states for missing readings; give the "
+                "observer a period or a dropout, or call the Controller itself"
+            )
         if period is not None:
-            t, has_started = instant(0, period, t), bool(np.any(x))
-            controller_state = controller_state if has_started else feedback.initial_state(t)
-            sample = sampler.take(t, y, controller_state, period if has_started else 0.0)
+            t, elapsed = instant(0, period, t), period if np.any(x) else 0.0
+            last = memory.unpacked(x[len(start) :], t) if elapsed else sampler.before_first(t)
+            if feedback.estimator:
+                y = feedback.estimator.imperfections.with_gaps(y, abs(round(t / period)))
+            carried = controller_state if elapsed else last.controller_state
+            sample = sampler.take(t, y, last, elapsed, carried)
             if not advance:
                 return sample.u
-            following = sampler.carry(sample, t + period) - start
+            sample = sampler.overridden(sample, sent) if overrides else sample
+            carried = sampler.carry(sample, t + period) - start
+            following = np.concatenate([carried, memory.packed(sample)])
             return following if following.any() else following + STARTED
         action = feedback.act(t, y, controller_state)
         if not advance:
             return action.u
+        action = action._replace(u=sent) if overrides else action
         rate = feedback.state_rhs(action, y, controller_state)
         if feedback.estimates and plant.mass is not None:
             rate[: plant.size] = plant.mass.solve(rate[: plant.size])
@@ -78,12 +105,46 @@ def as_iosystem(
 
     estimates, integrals = feedback.estimates, feedback.integrals
     states = signal_names(estimates, "estimate") + signal_names(integrals, "integral")
+    states += memory.names
     options: dict[str, object] = {"states": states} if states else {}
     if states or period is not None:
         options["dt"] = period or 0
-    return control.nlsys(
-        update if states else None, output, inputs=inputs, outputs=outputs, name=name, **options
-    )
+    options |= {"inputs": inputs + overrides, "outputs": outputs, "name": name}
+    return control.nlsys(update if states else None, output, **options)
+
+
+class SampleMemory:
+    """What a regular sample leaves for the next beside the controller state, as one vector."""
+
+    def __init__(self, feedback: Feedback) -> None:
+        design, estimator, size = feedback.design, feedback.estimator, feedback.plant.size
+        self._period, self._delay = design.sample_period or 0.0, design.delay or 0.0
+        self.has_gaps = estimator is not None and estimator.imperfections.has_gaps
+        sent = len(spans(self._delay, self._period)) if self._delay else bool(feedback.rate_limits)
+        self._shapes = {
+            "sent": (int(sent), feedback.plant.inputs),
+            "excess": (size * (self.has_gaps and size <= MOST_STATES), size),
+            "residual": (2 * (self.has_gaps and feedback.integrals > 0), feedback.measurements),
+        }
+        self._sizes = [rows * columns for rows, columns in self._shapes.values()]
+        named = zip(self._shapes, self._sizes, strict=True)
+        self.names = [each for name, count in named for each in signal_names(count, name)]
+
+    def packed(self, sample: Sample) -> np.ndarray:
+        sent = sample.queue[-self._shapes["sent"][0] :, 1:] if self._delay else sample.u
+        parts = zip((sent, sample.excess, sample.residuals), self._sizes, strict=True)
+        return np.concatenate([np.resize(part, size) for part, size in parts])
+
+    def unpacked(self, vector: np.ndarray, t: float) -> Sample:
+        """The sample before time t, as far as `Sampler.take` reads it."""
+        parts = zip(
+            np.split(vector, np.cumsum(self._sizes)[:-1]), self._shapes.values(), strict=True
+        )
+        sent, excess, residuals = (part.reshape(shape) for part, shape in parts)
+        queue = regular_queue(sent, t, self._delay, self._period) if self._delay else NOTHING
+        u = sent[-1] if len(sent) else np.zeros(sent.shape[1])
+        kept = excess if excess.any() else NOTHING
+        return Sample(t - self._period, u, u, NOTHING, NOTHING, 0.0, queue, kept, residuals)
 
 
 def python_control(user: str) -> ModuleType:

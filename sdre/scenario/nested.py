@@ -22,7 +22,7 @@ _KINDS = {
     "observer": frozenset(["mapping"]),
     "terminal_weight": _MATRIX,
     # These take any value, since only the plant can tell their forms apart.
-    **dict.fromkeys(["limits", "angles", "plant"], frozenset[str]()),
+    **dict.fromkeys(["limits", "rate_limits", "angles", "plant"], frozenset[str]()),
 }
 _TABLE = (
     Option("times", _MATRIX, (), None, "The times, rising. One given twice makes a step."),
@@ -51,6 +51,7 @@ def nested_options() -> dict[str, dict[str, Option]]:
     return {
         "set_point": {option.name: option for option in _TABLE},
         "limits": {option.name: option for option in _LIMITS},
+        "rate_limits": {option.name: option for option in _LIMITS},
         "integral": options_of(Integral),
         "observer": options_of(Observer),
     }

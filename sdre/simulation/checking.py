@@ -32,6 +32,7 @@ def check(model: Model, y0: ArrayLike | None = None, **options: object) -> Simul
         state = loop.first_state(experiment.y0)
         if loop.period:
             loop.take_sample(0, state)
+        loop.deliver(experiment.options.delay or 0.0)
         loop.rate(0.0, state)
     problem, solution = feedback.regulator.gain.problem, feedback.regulator.gain.solution
     assert problem is not None and solution is not None

@@ -49,6 +49,13 @@ class Experiment:
                 )
         if feedback.estimator and feedback.estimator.noise.any() and not options.sample_period:
             raise InputError("observer's noise is added to each sample, so give sample_period too")
+        if options.delay and not options.sample_period:
+            for name in ("observer", "disturbance", "plant"):
+                if getattr(options, name) is not None:
+                    raise InputError(
+                        f"delay with {name} needs sample_period: in continuous time, a delay is "
+                        "simulated only where the model predicts the state exactly"
+                    )
 
         rows = sum(true_plant.size + loop.inputs + 2 for loop in self.loops.values())
         rows += feedback.estimates

@@ -10,6 +10,7 @@ from sdre.controller.sampling import Sample
 from sdre.records import Trajectory
 from sdre.simulation.events.breakdown import BreakdownMonitor, IntegrationError
 from sdre.simulation.events.schedule import StepSchedule
+from sdre.simulation.events.slewing import SlewMonitor, StepTooLongError
 from sdre.simulation.integrators.bdf import BDF
 from sdre.simulation.integrators.exact import ExactIntegrator, is_affine
 from sdre.simulation.integrators.ivp import BDFIntegrator, GeneralIntegrator
@@ -55,6 +56,9 @@ class Integration:
         t, state, _ = self._reached
         if self.loop.period and self.loop.sample is None:
             self.loop.take_sample(0, state)
+        if self.loop.is_slewing:
+            self.loop.anchor = t, self.loop.feedback.initial_input(t)
+        self.loop.deliver(t)
         u = self.loop.evaluate(t, state).u
         self._reached = t, self.loop.completed(t, state, u), u
 
@@ -63,6 +67,7 @@ class Integration:
         loop, t_final, self._report = self.loop, self._options.t_final, report
         self._scales = Scales(loop, schedule.excursion, t_final, self._options.rtol)
         self._monitor = BreakdownMonitor(loop, t_final, self._scales.sizes[: self._states].max())
+        self._slewing = SlewMonitor(loop, self._options.rtol) if loop.is_slewing else None
         self._integrator = self._choose_integrator()
         self._cost_size = self._guess_cost()
         self._scales.follow(*self._reached[:2])
@@ -71,7 +76,7 @@ class Integration:
                 end, max_step = schedule.stretch(self.t)
                 loop.until = math.nextafter(end, 0.0)
                 end = end if end < t_final * (1 - INSTANT) else t_final
-                self._advance(min(end, self._sample_if_due()), max_step)
+                self._advance(min(end, self._sample_if_due(), self._deliver()), max_step)
         finally:
             del self._integrator  # It holds factorisations.
 
@@ -110,8 +115,10 @@ class Integration:
         if self.loop.inputs and "last solved" in saved:
             self.loop.feedback.resume(saved["last solved"][0], saved["last solved"][1:], int(held))
         if "sample t" in saved:
-            t, *arrays = (saved[f"sample {name}"] for name in Sample._fields)
-            self.loop.sample = Sample(float(t), *arrays)
+            parts = {name: saved[f"sample {name}"] for name in Sample._fields}
+            self.loop.sample = Sample._make(v if v.ndim else float(v) for v in parts.values())
+        self.loop.anchor, self.loop.latest = (self.t, saved["u"]), None
+        self.loop.deliver(self.t)
 
     def _choose_integrator(self) -> ExactIntegrator | BDFIntegrator | GeneralIntegrator:
         loop, options, scales = self.loop, self._options, self._scales
@@ -134,6 +141,16 @@ class Integration:
         following = number * loop.period
         return following if following < self._options.t_final * (1 - INSTANT) else math.inf
 
+    def _deliver(self) -> float:
+        """Let a delayed input act if it has arrived, and return the time of the next."""
+        loop, (t, state, _) = self.loop, self._reached
+        if not loop.delay:
+            return math.inf
+        following = loop.deliver(t)
+        u = loop.evaluate(t, state).u
+        self._reached = t, loop.completed(t, state, u), u
+        return following if following < self._options.t_final * (1 - INSTANT) else math.inf
+
     def _advance(self, end: float, longest: float) -> None:
         """Reach `end`, going over any stretch where the loop fails in ever shorter steps."""
         failures, bound, max_step = 0, end, longest
@@ -145,6 +162,8 @@ class Integration:
                 self._step_to(bound, max_step, failures > 0)
                 if self.t == bound:
                     failures, bound, max_step = 0, end, longest
+            except StepTooLongError as step:
+                bound, max_step = step.t, (step.t - self.t) / SHORTER
             except IntegrationError:
                 self._check_gain_growth()
                 raise
@@ -182,6 +201,8 @@ class Integration:
         loop, samples, y = self.loop, self.samples, state[: self._states]
         sizes = np.abs(y)
         self._monitor.check_size(sizes.item(sizes.argmax()), state.item(-1))  # Quicker than max.
+        if self._slewing:
+            self._slewing.check(self.t, t, state, interpolant)
         # Most methods evaluate last at the end of the step, to the tolerance, which saves a solve.
         is_at_end = path is None and abs(loop.t - t) <= INSTANT * t
         at = loop.latest if is_at_end and loop.latest else loop.evaluate(t, state)
@@ -197,7 +218,7 @@ class Integration:
             self._keep_sample(due, interpolant(due))
         if samples.is_small:
             samples.offer([t, *y.tolist(), *u.tolist()] if path is None else path)
-        self._reached = t, state, u
+        self._reached, loop.anchor = (t, state, u), (t, u)
         self._report(t)
         self._monitor.check_progress(t, state, self._scales.sizes)
         has_grown = self._scales.follow(t, state)

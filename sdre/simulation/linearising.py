@@ -36,8 +36,8 @@ SOUGHT = 4
 def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "LinearLoop":
     """Linearise the whole closed loop at its target, exactly as `simulate` would run it.
 
-    The hold, the observer, the integral action and the true plant are all included. The inputs
-    are taken to be within their limits.
+    The hold, the delay, the observer, the integral action and the true plant are all included.
+    The inputs are taken to be within their limits and rate limits, and no reading to drop out.
 
     Parameters
     ----------
@@ -71,6 +71,8 @@ def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "Linear
         checked = Options.of(model=model, **{"uncontrolled": False} | options)
         experiment = Experiment(replace(checked, y0=_first_state(checked)))
         feedback = experiment.feedback
+        if feedback.estimator and feedback.estimator.imperfections.dropout.any():
+            warn("the observer's dropout is random, so the loop is linearised without it")
         if checked.fixed_gain:
             model_loop(feedback, 0.0, checked.sample_period)  # This fixes the gain.
         loop = model_loop(feedback, t, checked.sample_period)
@@ -93,6 +95,8 @@ class LinearLoop:
 
     Its state is the deviation of the true plant's state, then that of the estimate, then the
     integrals. Under `sample_period` it is a discrete-time system, taken just before each sample.
+    A delay then adds the inputs on their way. Slow sensors lengthen its period to the time between
+    the samples at which all of them read.
 
     Attributes
     ----------
@@ -138,17 +142,21 @@ class LinearLoop:
                 f"to_statespace needs dense matrices, for up to {DENSE_LOOP} states, and this "
                 f"loop has {loop.size}; use a coarser model"
             )
+        if feedback.design.delay and loop.period is None:
+            raise InputError(
+                "to_statespace needs sample_period for a delay, which has no finite state"
+            )
         size, inputs = loop.size, feedback.plant.inputs
         identity = np.eye(size + inputs)
         rate, u = loop.respond(identity[:size], identity[size:])
         dynamics = rate if loop.period is None else identity[:size] + loop.period * rate
-        states = loop.plant.states(identity[: loop.plant.size], u + identity[size:])
+        acting = identity[size - loop.parts["sent"] :][:inputs] if loop.delay else u
+        states = loop.plant.states(identity[: loop.plant.size], acting + identity[size:])
         outputs, y = np.vstack([states, u]), signal_names(loop.plant.size, "y")
-        estimates = signal_names(feedback.estimates, "estimate")
         return python_control("to_statespace").ss(
             *(part for rows in (dynamics, outputs) for part in np.hsplit(rows, [size])),
             loop.period or 0,
-            states=y + estimates + signal_names(feedback.integrals, "integral"),
+            states=[each for name, n in loop.parts.items() for each in signal_names(n, name)],
             inputs=signal_names(inputs, "d"),
             outputs=y + signal_names(inputs, "u"),
         )

@@ -107,6 +107,7 @@ class ExperimentRunner:
         last = run.loop.sample or (latest and latest.action)
         if limits and last:
             cut = np.abs(last.wanted - last.u) > SATURATED * np.abs(run.trajectory().u).max(axis=1)
+            cut &= last.u == limits.clip(last.wanted)  # Or else a rate limit holds it back.
             if cut.any():
                 index = int(cut.argmax())
                 warn(

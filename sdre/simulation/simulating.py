@@ -32,6 +32,8 @@ def simulate(
     samples: int = 101,
     set_point: SetPointLike | None = None,
     limits: LimitsLike | None = None,
+    rate_limits: LimitsLike | None = None,
+    delay: float | None = None,
     sample_period: float | None = None,
     disturbance: DisturbanceLike | None = None,
     plant: PlantLike | None = None,
@@ -80,6 +82,11 @@ def simulate(
     limits
         A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
         vectors or None; or a pair for each input.
+    rate_limits
+        Limits on u′, in the forms of `limits`. The input starts from the one that holds the target.
+    delay
+        The time that an input takes to reach the plant. The gain acts on the state predicted for
+        then. Until the first input arrives, the one that holds the target acts.
     sample_period
         Compute the control only at multiples of this time, and hold it in between.
     disturbance

@@ -53,8 +53,12 @@ def make_cases(
     grid: Mapping[str, object],
     overrides: Mapping[str, object] | None,
     place: str,
+    tied: Mapping[str, str] | None = None,
 ) -> list[Case]:
-    """Every combination of the grid's values, the last key varying fastest. All are checked."""
+    """Every combination of the grid's values, the last key varying fastest. All are checked.
+
+    Each key of `tied` gets the value of the grid's key that it names.
+    """
     axes = {}
     for key, given in grid.items():
         if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
@@ -71,7 +75,8 @@ def make_cases(
     cases = []
     for combination in itertools.product(*axes.values()):
         point = dict(zip(axes, combination, strict=True))
-        resolved = resolve(override(scenario, point, place, axes.get("solver.name", ())))
+        changes = point | {key: point[leader] for key, leader in (tied or {}).items()}
+        resolved = resolve(override(scenario, changes, place, axes.get("solver.name", ())))
         cases.append(Case(point, resolved, fingerprint(resolved)))
     return cases
 

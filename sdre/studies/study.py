@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CASES = "cases"
-SEED_KEY = "model.seed"
+# The keys that `seeds` varies together. The first that a study has is its column of seeds.
+SEED_KEYS = MODEL_SEED, SENSOR_SEED = "model.seed", "simulation.observer.seed"
 _FORMATS = {"csv": Table.csv, "md": Table.markdown, "tex": Table.latex}
 NOT_RUN = "not run: the study was stopped"
 STUDY_FILE = "study.json"
@@ -81,7 +82,7 @@ class Study:
 
         from sdre.studies.plot import draw_study
 
-        return draw_study(pyplot.figure(), self.keys, self.rows, SEED_KEY)
+        return draw_study(pyplot.figure(), self.keys, self.rows, _seed_key(self))
 
 
 def as_json(study: Study, kind: str) -> dict[str, Any]:
@@ -132,7 +133,9 @@ def write_study(study: Study, kind: str, folder: Path, plots: bool) -> None:
         from sdre.plots.drawing import save_figure
         from sdre.studies.plot import draw_study
 
-        save_figure(draw_study(Figure(), study.keys, study.rows, SEED_KEY), folder / "study.png")
+        save_figure(
+            draw_study(Figure(), study.keys, study.rows, _seed_key(study)), folder / "study.png"
+        )
 
 
 def _earlier(folder: Path) -> dict[str, Any] | None:
@@ -160,14 +163,18 @@ def _tables(study: Study) -> dict[str, Table]:
         if any(r.get(column.key) not in (None, r.get(f"{column.key}.name")) for r in study.rows)
     ]
     tables = {"table": Table([*(Column(key, key) for key in study.keys), *shown], study.rows)}
-    if SEED_KEY in study.keys:
+    if _seed_key(study) in study.keys:
         tables["ensemble"] = _ensemble(study)
     return tables
 
 
+def _seed_key(study: Study) -> str:
+    return next((key for key in SEED_KEYS if key in study.keys), MODEL_SEED)
+
+
 def _ensemble(study: Study) -> Table:
     """Statistics of the cost over the seeds, for each combination of the other keys."""
-    keys = [key for key in study.keys if key != SEED_KEY]
+    keys = [key for key in study.keys if key != _seed_key(study)]
     groups: dict[str, list[dict[str, Any]]] = {}
     for row in study.rows:
         groups.setdefault(repr([row[key] for key in keys]), []).append(row)

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 
 from sdre.files.output import PathLike
-from sdre.scenario.source import ScenarioLike, read_scenario
+from sdre.scenario.resolving import override, section_keys
+from sdre.scenario.source import Scenario, ScenarioLike, read_scenario
 from sdre.studies.cases import make_cases, run_study
 from sdre.studies.cluster import run_on_cluster
 from sdre.studies.processes import run_in_processes
-from sdre.studies.study import SEED_KEY, Study, study_folder
+from sdre.studies.study import MODEL_SEED, SENSOR_SEED, Study, study_folder
 from solvers.support.arguments import check_count
 from solvers.support.errors import InputError
 from solvers.support.threads import available_cores
@@ -37,7 +38,8 @@ def sweep(
     grid
         The values of each dotted key, such as ``{"model.gamma": [0.01, 0.1, 1]}``.
     seeds
-        Repeat each case with `model.seed` from 0 to ``seeds - 1``.
+        Repeat each case with seeds from 0 to ``seeds - 1``: the model's, and that of the sensors'
+        noise and dropouts, unless the grid or the overrides set the latter.
     overrides
         Values for dotted keys that are the same in every case.
     workers
@@ -55,12 +57,14 @@ def sweep(
     """
     if not isinstance(grid, Mapping | None):
         raise InputError("grid must map keys to lists, as in {'model.gamma': [0.1, 1]}")
-    axes = dict(grid or {})
+    axes, source, tied = dict(grid or {}), read_scenario(scenario), {}
     if seeds is not None:
         check_count("seeds", seeds)
-        if SEED_KEY in axes:
-            raise InputError(f"give either seeds or values for {SEED_KEY}, not both")
-        axes[SEED_KEY] = range(seeds)
+        varied = [*axes, *(overrides or {})]
+        first, *others = _seed_keys(override(source, overrides, "overrides"), varied)
+        if first in axes:
+            raise InputError(f"give either seeds or values for {first}, not both")
+        axes[first], tied = range(seeds), {key: first for key in others if key not in varied}
     if not axes:
         raise InputError("nothing varies; give a grid (--grid KEY=A,B) or seeds (--seeds N)")
     if scheduler is None:
@@ -73,6 +77,19 @@ def sweep(
         raise InputError(f"scheduler must be an address, tcp://HOST:PORT, not {scheduler!r}")
     else:
         runner = partial(run_on_cluster, address=scheduler)
-    cases = make_cases(read_scenario(scenario), axes, overrides, "grid")
+    cases = make_cases(source, axes, overrides, "grid", tied)
     folder = study_folder(out, "sweep", overwrite=False)
     return run_study(cases, runner, "sweep", folder, plots, progress)
+
+
+def _seed_keys(scenario: Scenario, varied: list[str]) -> list[str]:
+    """The model's seed if it has one, and the sensors' if they are random. Else the model's."""
+    observer = scenario.section("simulation").get("observer")
+    is_random = any(
+        f"simulation.observer.{key}" in varied or (isinstance(observer, dict) and observer.get(key))
+        for key in ("noise", "dropout")
+    )
+    if not is_random:
+        return [MODEL_SEED]
+    has_seed = "seed" in section_keys(scenario, "model") | set(scenario.section("model"))
+    return [MODEL_SEED, SENSOR_SEED] if has_seed else [SENSOR_SEED]

@@ -1,4 +1,4 @@
-"""Bounds on the inputs, from any of the ways that people write them."""
+"""Bounds on the inputs and on their rates, from any of the ways that people write them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from models.evaluation.equilibria.trim import PartialState
-from solvers.support.errors import InputError
+from solvers.support.errors import QUOTED_STATES, InputError
 from solvers.support.warning import warn
 
 Bound = PartialState | None
@@ -36,39 +36,63 @@ class Limits(NamedTuple):
         broken = np.flatnonzero(self.excess(u))
         return int(broken[0]) if broken.size else None
 
+    def around(self, u: np.ndarray, span: float) -> "Limits":
+        """For limits on the rates: what the inputs can reach from u within a time."""
+        return Limits(u + span * self.low, u + span * self.high) if span > 0 else Limits(u, u)
+
     def describe(self, index: int) -> str:
         return f"[{self.low[index]:g}, {self.high[index]:g}]"
 
 
-def as_limits(given: LimitsLike, inputs: int, rest: np.ndarray | None = None) -> Limits:
-    """Read and check limits. They must allow `rest`, the input that holds the set-point."""
-    readings = _readings(given, inputs)
+def as_limits(
+    given: LimitsLike, inputs: int, rest: np.ndarray | None = None, name: str = "limits"
+) -> Limits:
+    """Read and check limits. They must allow `rest`, their value at the set-point."""
+    readings, hint = _readings(given, inputs), _per_input_form(given, inputs)
     if not readings:
         raise InputError(
-            "limits must be a number c, for −c ≤ u ≤ c; {'low': …, 'high': …} or a pair (low, "
+            f"{name} must be a number c, for −c ≤ u ≤ c; {{'low': …, 'high': …}} or a pair (low, "
             "high), each of them None, a number, or a list with one number for each input "
-            f"({inputs} here); or a list with one pair for each input"
+            f"({inputs} here); or a list with one pair for each input{hint}"
         )
     ordered = [limits for limits in readings if (limits.low <= limits.high).all()]
     if not ordered:
-        raise InputError("limits must have low ≤ high, and a single number must not be negative")
+        raise InputError(
+            f"{name} must have low ≤ high, and a single number must not be negative{hint}"
+        )
     valid = [limits for limits in ordered if rest is None or limits.outside(rest) is None]
     if rest is not None and not valid:
         index = ordered[0].outside(rest) or 0
+        if name != "limits":
+            raise InputError(
+                f"{name} must let an input stay as it is, but 0 is outside "
+                f"{ordered[0].describe(index)} for u[{index}]{hint}"
+            )
         raise InputError(
             f"limits are too tight to hold the set_point: it takes u[{index}] = "
             f"{np.broadcast_to(rest, inputs)[index]:.6g}, outside {ordered[0].describe(index)}; "
-            "widen them, or choose another set_point"
+            f"widen them, or choose another set_point{hint}"
         )
     chosen = valid[0]
     if not np.array_equal(ordered[0], valid[-1]):
         how = "(low, high)" if chosen is readings[0] else "one pair for each input"
         warn(
-            f"limits can be read in two ways, and were read as {how}: u[0] in "
+            f"{name} can be read in two ways, and were read as {how}: u[0] in "
             f"{chosen.describe(0)} and u[1] in {chosen.describe(1)}. To leave no doubt, write "
             "{'low': […], 'high': […]}"
         )
     return chosen
+
+
+def _per_input_form(given: object, inputs: int) -> str:
+    """How to write it, if the value looks like one size for each input."""
+    with suppress(TypeError, ValueError):
+        sizes = np.asarray(given, float)
+        if sizes.shape == (inputs,) and (sizes > 0).all():
+            pairs = ", ".join(f"[{-size:g}, {size:g}]" for size in sizes[:QUOTED_STATES])
+            more = ", …" * (inputs > QUOTED_STATES)
+            return f". To give each input a size of its own, write [{pairs}{more}]"
+    return ""
 
 
 def _readings(given: object, inputs: int) -> list[Limits]:

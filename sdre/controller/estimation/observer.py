@@ -1,6 +1,7 @@
 """The observer: the dual Riccati equation at the estimate."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import cg
 from models.evaluation.members import CachedCall
 from models.evaluation.plant import Plant
 from models.evaluation.reduction import Reduction
+from sdre.controller.estimation.sensors import Imperfections, NonlinearSensors, SensorFunction
 from sdre.controller.gain import THIN, Gain
 from sdre.controller.reference.angles import Angles
 from sdre.records import wrapped
@@ -22,7 +24,7 @@ from solvers.matrices.convert import as_symmetric, to_dense, to_entries
 from solvers.matrices.exponential import flows
 from solvers.matrices.operator import Matrix, MatrixLike, SymmetricOperator, symmetric_part
 from solvers.matrices.spectrum import exceeds, has_entries, is_semidefinite
-from solvers.support.arguments import as_vector, check_count
+from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError, RiccatiError
 from solvers.variants.discrete.dare import solve_dare
 
@@ -37,30 +39,54 @@ class Observer:
     Parameters
     ----------
     C
-        What is measured, one sensor a row.
+        What is measured: a matrix with one sensor a row, or a function from the state to the
+        readings. The equation then has that function's Jacobian at the estimate.
     W
         The intensity of the noise in the plant's equation. A larger one trusts the sensors more.
     V
-        The intensity of the sensors' noise, positive definite.
+        The intensity of the sensors' noise, positive definite. Under a `sample_period` h, each
+        reading counts with the covariance V/h. The word "noise" stands for V = h·diag(noise²).
     y0
         The first estimate. By default the set-point.
     noise
         In a simulation with `sample_period`, the standard deviation of the Gaussian noise that is
         added to each sample: one number, or one for each sensor.
     seed
-        Seeds that noise.
+        Seeds the noise and the dropouts.
+    period
+        In a simulation, the time between readings, as a multiple of `sample_period`: one number,
+        or one for each sensor. All read at t = 0.
+    dropout
+        In a simulation, the probability that a reading is lost: one number, or one for each sensor.
+
+    Examples
+    --------
+    A slow sensor of the sine of the position, and a fast one of the speed that loses readings:
+
+    >>> import sdre
+    >>> sensors = Observer(lambda y: [np.sin(y[0]), y[1]], period=[0.5, 0.05], dropout=[0, 0.2])
+    >>> run = sdre.simulate(sdre.VanDerPol(), [0.5, 0], observer=sensors, sample_period=0.05)
+    >>> bool(np.abs(run.estimate - run.y)[:, -1].max() < 1e-3)
+    True
     """
 
-    C: MatrixLike
+    C: MatrixLike | SensorFunction
     W: MatrixLike = 1.0
-    V: MatrixLike = 1.0
+    V: MatrixLike | Literal["noise"] = 1.0
     y0: ArrayLike | None = None
     noise: ArrayLike = 0.0
     seed: int = 0
+    period: ArrayLike | None = None
+    dropout: ArrayLike = 0.0
+
+    @property
+    def function(self) -> SensorFunction | None:
+        """C, if it is a function. A ``LinearOperator`` can be called too, but is a matrix."""
+        return self.C if callable(self.C) and not hasattr(self.C, "shape") else None
 
 
 class Estimator:
-    """An `Observer` bound to a plant. With a `period`, P is that of the sampled Kalman filter."""
+    """An `Observer` bound to a plant. With `discrete`, P is that of the sampled Kalman filter."""
 
     def __init__(
         self,
@@ -69,51 +95,77 @@ class Estimator:
         angles: Angles | None,
         solver: Solver,
         hold: bool,
-        period: float | None,
+        sample_period: float | None,
+        discrete: bool,
     ) -> None:
-        self._plant, self._solver, self._period = plant, solver, period
+        self._plant, self._solver = plant, solver
+        self._period = sample_period if discrete else None
         try:
-            self.C = as_output(observer.C, plant.size)
-            self.sensors = self.C.shape[0]
-            V = as_symmetric(observer.V, "V", self.sensors)
-            W = as_symmetric(observer.W, "W", plant.size)
-            self.noise = as_vector(observer.noise, "noise", self.sensors, fill=True)
-            check_count("seed", observer.seed, 0)
-            given = observer.y0
+            given, function = observer.y0, observer.function
             self.y0 = None if given is None else as_vector(given, "y0", plant.size, fill=True)
-            if not exceeds(V, 0.0):
+            self.nonlinear = None if function is None else NonlinearSensors(function, plant.first.y)
+            self._linearised_at = plant.first.y
+            C = self.nonlinear.jacobian(plant.first.y) if self.nonlinear else observer.C
+            self.C = as_output(C, plant.size)
+            self.sensors = self.C.shape[0]
+            faults = observer.noise, observer.period, observer.dropout, observer.seed
+            self.imperfections = Imperfections(self.sensors, *faults, sample_period)
+            self.noise = self.imperfections.noise
+            self.V = as_symmetric(self._intensity(observer.V, sample_period), "V", self.sensors)
+            self._W = as_symmetric(observer.W, "W", plant.size)
+            if not exceeds(self.V, 0.0):
                 raise InputError("V must be positive definite")
-            if has_entries(W) and not is_semidefinite(W, 1e-12):
+            if has_entries(self._W) and not is_semidefinite(self._W, 1e-12):
                 raise InputError("W must be positive semidefinite")
-            if self.noise.min() < 0:
-                raise InputError("noise must not be negative")
         except InputError as error:
-            raise InputError(f"observer's {error}") from None
-        self._seed = observer.seed
-        E = None if plant.E is None else plant.E.T
-        self._coefficients = Coefficients(plant.size, B=self.C.T, R=V, Q=W, E=E)
-        self._angle_rows, self._angle_gains = _angle_sensors(self.C, angles)
+            raise InputError(f"observer's {error}") from error.__cause__
+        self._angle_rows, self._angle_gains = _angle_sensors(self.C, None if function else angles)
         self.gain = Gain(self._solve, hold)
         self._dual = CachedCall(self._dual_of)
-        self._thin: tuple[Solution, np.ndarray] | None = None
+        self._adopt(self.C)
 
     def measure(self, y: np.ndarray, sample: int | None = None) -> np.ndarray:
-        """What the sensors read. The noise depends on the sample's number alone."""
-        reading = self.C @ y
-        if sample is None or not self.noise.any():
+        """What the sensors read: exactly, or at a numbered sample with its noise and its gaps."""
+        reading, faults = self.nonlinear(y) if self.nonlinear else self.C @ y, self.imperfections
+        if sample is None:
             return reading
-        return reading + np.random.default_rng([self._seed, sample]).normal(0.0, self.noise)
+        return faults.with_gaps(faults.with_noise(reading, sample), sample)
 
-    def update(self, problem: Reduction, t: float) -> None:
-        """Solve the dual of the regulator's equation."""
-        self.gain.update(self._dual(problem.equation), t)
+    def update(self, problem: Reduction, t: float, estimate: np.ndarray | None = None) -> None:
+        """Solve the dual of the regulator's equation. With no estimate, C stays as it was."""
+        nonlinear = self.nonlinear
+        if nonlinear and estimate is not None and (estimate != self._linearised_at).any():
+            self._adopt(nonlinear.jacobian(estimate))
+            self._linearised_at = estimate.copy()
+        self.gain.update(self._dual(problem.equation, self._coefficients), t)
 
-    def _dual_of(self, equation: Equation) -> Reduction:
+    def covariance(self) -> np.ndarray:
+        """P as an array."""
+        assert self.gain.solution is not None
+        return to_dense(self.gain.solution.X)
+
+    def _intensity(self, V: MatrixLike | str, sample_period: float | None) -> MatrixLike:
+        if not isinstance(V, str):
+            return V
+        if V != "noise":
+            raise InputError(f"V must be a number, a matrix or the word 'noise', not {V!r}")
+        if sample_period is None or not self.noise.all():
+            raise InputError("V = 'noise' needs sample_period, and a noise above 0 for each sensor")
+        return sp.diags_array(sample_period * self.noise**2)
+
+    def _adopt(self, C: Matrix) -> None:
+        E = None if self._plant.E is None else self._plant.E.T
+        self._coefficients = Coefficients(self._plant.size, B=C.T, R=self.V, Q=self._W, E=E)
+        self.C = C
+        self._thin: tuple[Solution, np.ndarray] | None = None
+
+    def _dual_of(self, equation: Equation, coefficients: Coefficients) -> Reduction:
         A = sp.csr_array(equation.A.T) if sp.issparse(equation.A) else equation.A.T
-        return Reduction(Equation.of(A, self._coefficients, equation.products), lambda X, v: X @ v)
+        products = 1 if self.nonlinear else equation.products
+        return Reduction(Equation.of(A, coefficients, products), lambda X, v: X @ v)
 
     def innovation(self, measurement: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-        innovation = measurement - self.C @ estimate
+        innovation = measurement - self.measure(estimate)
         rows, gains = self._angle_rows, self._angle_gains
         if len(rows):
             innovation[rows] = gains * wrapped(innovation[rows] / gains)

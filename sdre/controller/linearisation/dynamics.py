@@ -40,6 +40,7 @@ class Dynamics:
     def __init__(self, A: Matrix, B: Matrix, mass: Mass | None, period: float | None) -> None:
         self.A, self.B, self.mass, self.period = A, B, mass, period
         self.size = A.shape[0]
+        self._shorter: dict[float, Dynamics] = {}
         self._constrained: tuple[Constraints, Matrix, Matrix | None] | None = None
         if mass is not None and mass.is_singular:
             self._regularise(Constraints(mass, A))
@@ -59,6 +60,12 @@ class Dynamics:
         constraints, _, lift = self._constrained
         missed = [constraints.is_multiplier * 1.0, *([] if lift is None else [row_sizes(lift)])]
         return any((abs(C) @ each).any() for each in missed)
+
+    def change(self, y: np.ndarray, u: np.ndarray, span: float) -> np.ndarray:
+        """What a held input adds to y in a period, or in a part of one."""
+        if span != self.period and span not in self._shorter:
+            self._shorter[span] = Dynamics(self.A, self.B, self.mass, span)
+        return span * self._shorter.get(span, self).rate(y, u)
 
     def rate(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
         if self.period is None:

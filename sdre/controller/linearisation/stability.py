@@ -49,8 +49,10 @@ def check_stability(
         with nullcontext() if is_at_hand else muted(), np.errstate(all="ignore"):
             frozen = feedback if is_at_hand else feedback.with_new_gains()
             nominal = loop = model_loop(frozen, t, period)
-            if true_plant:
-                loop = replace(loop, plant=true_plant(feedback.reference.at(t), t))
+            if feedback.predicts_exactly:  # The inputs on their way then only add poles at 0.
+                nominal = replace(nominal, delay=None)
+            plant = true_plant and true_plant(feedback.reference.at(t), t)
+            loop = replace(loop, plant=plant) if plant else nominal
             poles = _poles(loop, feedback)
             fault = poles.grows and _fault(loop, nominal, feedback)
     except (SdreError, SingularError) as error:
@@ -59,7 +61,7 @@ def check_stability(
         return _not_checked(str(error))
     if not len(poles.values):
         return _not_checked(f"the search for the poles of its {loop.size} states did not converge")
-    measure = describe_poles(poles, period)
+    measure = describe_poles(poles, loop.period)
     if fault:
         where = f", frozen at t = {t:.6g}" if feedback.is_time_varying or t else ""
         warn(f"the loop is unstable at its target{where}: {measure}. {fault}", UNSTABLE)
@@ -91,7 +93,7 @@ def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) ->
 
     By the separation principle, the model's loop has the poles of its observer and of its gain.
     """
-    design, period, observer = feedback.design, loop.period, nominal.observer
+    design, period, observer = feedback.design, loop.plant.period, nominal.observer
     state_feedback = replace(nominal, observer=None, sensed_outputs=None)
     gain = _poles(state_feedback, feedback)
     error = _poles(observer, feedback) if observer else Poles(np.zeros(1), True, False)
@@ -105,8 +107,13 @@ def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) ->
     is_sampling_at_fault = period is not None and not design.discrete
     if is_sampling_at_fault and gain.grows and feedback.is_time_varying:
         plant = nominal.plant
-        unsampled = replace(state_feedback, plant=Dynamics(plant.A, plant.B, plant.mass, None))
+        continuous = Dynamics(plant.A, plant.B, plant.mass, None)
+        unsampled = replace(state_feedback, plant=continuous, delay=None)
         is_sampling_at_fault = not _poles(unsampled, feedback).grows
+    if design.discrete and gain.grows and not feedback.predicts_exactly:
+        whole = replace(state_feedback, delay=None)
+        if not _poles(whole, feedback).grows:
+            return "The integral is too fast for a delay between two samples; lower its weight"
     if not is_sampling_at_fault:
         if design.terminal_weight is not None:
             return None

@@ -32,14 +32,15 @@ MOST_GROWTH = 1e3
 
 def is_affine(loop: ClosedLoop, options: Options) -> bool:
     """Whether x′ is a constant matrix times x, plus a constant, between the sampling instants."""
-    feedback = loop.feedback
+    feedback, sensors = loop.feedback, loop.feedback.estimator
     if loop.true_plant.completion is not None:
         return False
     is_steady = feedback.reference.rest and not (feedback.angles or callable(options.disturbance))
     is_linear = feedback.plant.is_linear and feedback.plant.has_exact_jacobian
     if not (loop.true_plant.is_linear and is_linear and is_steady):
         return False
-    if loop.is_continuous and (feedback.limits or feedback.is_time_varying):
+    is_bent = feedback.limits or feedback.rate_limits or (sensors and sensors.nonlinear)
+    if loop.is_continuous and (is_bent or feedback.is_time_varying):
         return False
     return loop.size <= (MOST_HELD_STATES if loop.period else MOST_STATES)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from models.evaluation.equilibria.targets import Target
 from models.evaluation.plant import Point
+from sdre.controller.actuation.delay import SAME_TIME, delivered
 from sdre.controller.feedback import Action, Feedback
 from sdre.controller.sampling import Sample, Sampler, instant
 from sdre.simulation.loop.true_plant import TruePlant
@@ -38,6 +39,8 @@ class ClosedLoop:
 
     Under continuous control, x is y and then the controller state. Without control, or while
     an input is held, it is y alone.
+
+    In continuous time a delay is predicted exactly, so the loop only waits for the first input.
     """
 
     def __init__(
@@ -55,18 +58,40 @@ class ClosedLoop:
         # Where in x the estimate and the integrals start. With no observer, y is the estimate.
         self.estimate_start = true_plant.size if self.is_continuous and feedback.estimator else 0
         self.integral_start = true_plant.size + feedback.estimates
-        self.history, self._sampler = History(), Sampler(feedback)
+        self.history, self._sampler = History(), Sampler(feedback, feedback.design.time_span)
         self.sample: Sample | None = None
         # Functions of time are evaluated only before this time, since they may jump there.
         self.until = math.inf
         # Where the loop was last evaluated. After a failure, messages quote it.
         self.t, self.y = 0.0, np.zeros(true_plant.size)
         self.latest: Evaluation | None = None
-        self._is_timed = feedback.is_time_varying or true_plant.is_time_varying
+        self.delay = feedback.design.delay if controlled else None
+        self.is_slewing = self.is_continuous and feedback.rate_limits is not None
+        # The input that acts on the plant, wherever it does not follow the state.
+        self._held = None if self.is_continuous else NOTHING
+        # The time and the input from which continuous rate limits count.
+        self.anchor = 0.0, NOTHING
+        self._is_timed = feedback.is_time_varying or true_plant.is_time_varying or self.is_slewing
 
     def first_state(self, y0: np.ndarray) -> np.ndarray:
         controller_state = self.feedback.initial_state(0.0) if self.is_continuous else NOTHING
         return np.concatenate([y0, controller_state, [0.0]])
+
+    def deliver(self, t: float) -> float:
+        """Let the input act that has arrived by time t. Returns the time of the next arrival."""
+        if self.sample is not None and not self.delay:
+            self._held = self.sample.u
+        if not self.delay:
+            return math.inf
+        self.latest = None
+        if self.sample is not None:
+            self._held, following = delivered(self.sample.queue, t)
+            return following
+        is_waiting = t < self.delay * (1 - SAME_TIME)
+        self._held = self.feedback.initial_input(0.0) if is_waiting else None
+        if is_waiting and self.feedback.design.fixed_gain:  # It belongs to the first target.
+            self.feedback.regulator.problem(*self.feedback.locate(0.0, self.feedback.plant.first.y))
+        return self.delay if is_waiting else math.inf
 
     def rest(self, t: float) -> np.ndarray:
         """The state in which the plant and its estimate are at the set-point, and all else is 0."""
@@ -97,16 +122,19 @@ class ClosedLoop:
         return np.concatenate([completion(t, state[:size], u, self._push(t)), state[size:]])
 
     def take_sample(self, number: int, state: np.ndarray) -> np.ndarray:
-        """Measure at the instant of that number, and hold the input from then on."""
+        """Measure at the instant of that number. Returns the input that acts from then on."""
         assert self.period is not None
         t, last, feedback = instant(number, self.period), self.sample, self.feedback
         self.t, self.y, started = t, state[: self.size].copy(), time.perf_counter()
-        carried = feedback.initial_state(t) if last is None else self._sampler.carry(last, t)
-        elapsed = 0.0 if last is None else self.period
-        self.sample = self._sampler.take(t, self._measure(self.y, number), carried, elapsed)
+        elapsed, sampler = 0.0 if last is None else self.period, self._sampler
+        last = last or sampler.before_first(t)
+        measurement = self._measure(self.y, number)
+        self.sample = sampler.take(t, measurement, last, elapsed, sampler.carry(last, t))
         self.history.note(t, feedback.regulator.gain.solution, time.perf_counter() - started)
         self.latest = None
-        return self.sample.u
+        self.deliver(t)
+        assert self._held is not None
+        return self._held
 
     def estimate(self, t: float, state: np.ndarray) -> np.ndarray:
         """The observer's estimate, or nothing."""
@@ -128,6 +156,8 @@ class ClosedLoop:
             started, own = time.perf_counter(), slice(true_plant.size, self.size)
             rhs[own] = self.feedback.state_rhs(at.action, self._measure(at.y), at.x[own])
             self.history.seconds += time.perf_counter() - started
+        elif self.size > true_plant.size:  # The integrals wait for the first input.
+            rhs[true_plant.size :] = 0.0
         effort = at.u - at.target.u if self.inputs else None
         rhs[-1] = at.point.cost(at.point.y - at.target.y, effort)
         return rhs
@@ -183,11 +213,11 @@ class ClosedLoop:
         feedback, modelled = self.feedback, self.feedback.plant.size
         self.y = y = x if self.size == self.true_plant.size else x[: self.true_plant.size]
         state = y if modelled == len(y) else y[:modelled]
-        if not self.is_continuous:
-            u = NOTHING if self.sample is None else self.sample.u
-            return Evaluation(t, x, y, u, None, *feedback.locate(t, state))
-        started = time.perf_counter()
-        action = feedback.act(t, state, x[len(y) :])
+        if self._held is not None:
+            return Evaluation(t, x, y, self._held, None, *feedback.locate(t, state))
+        started, rates = time.perf_counter(), feedback.rate_limits
+        reach = rates and rates.around(self.anchor[1], t - self.anchor[0])
+        action = feedback.act(t, state, x[len(y) :], reach)
         self.history.note(t, feedback.regulator.gain.solution, time.perf_counter() - started)
         located = feedback.locate(t, state) if feedback.estimator else (action.target, action.point)
         return Evaluation(t, x, y, action.u, action, *located)

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from scipy.linalg import hadamard
 
 import sdre
+from tests.sdre.controller.exact_hardware import HARDWARE, HardwareLoop
 from tests.sdre.controller.exact_loop import FEATURES, T_FINAL, ExactLoop
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sdre.SdreWarning",
-    "ignore:.*(ends the run at its limit|the loop is unstable):sdre.SdreWarning",
+    "ignore:.*(ends the run at its limit|the loop is unstable|pass NaN):sdre.SdreWarning",
 )
 
 TIMINGS = {
@@ -116,3 +117,53 @@ def test_a_controller_goes_on_from_its_pickle(timing, calls):
                 control = pickle.loads(pickle.dumps(control))
             assert (control.solution is None) == (calls == 0)
         np.testing.assert_allclose(control(exact.C @ y), inputs[:, number], atol=1e-5)
+
+
+# Every pair among the real sensors and actuators and the features that they could disturb.
+WITH_HARDWARE = (*HARDWARE, "set_point", "tracking", "integral", "plant", "disturbance", "limits")
+WITH_HARDWARE += ("angles", "mass", "horizon")
+HARDWARE_SUBSETS = [
+    [f for f, sign in zip(WITH_HARDWARE, row[1:], strict=True) if sign > 0] for row in hadamard(16)
+]
+# A delay with no observer is in few of those.
+HARDWARE_SUBSETS += [["delay", "integral", "tracking"], ["fraction", "rate_limits", "integral"]]
+
+
+def hardware_loop(row, discrete, without=()):
+    features = set(HARDWARE_SUBSETS[row]) - set(without)
+    if "nonlinear sensor" in features:  # A function is not known to drop whole turns.
+        features -= {"angles"}
+    if discrete and "fraction" in features:  # The exact recursion takes whole periods.
+        features -= {"horizon"}
+    return HardwareLoop(row, features, 0.25, discrete)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("row", range(len(HARDWARE_SUBSETS)))
+def test_real_sensors_and_actuators_give_the_exact_loop(row, discrete):
+    exact = hardware_loop(row, discrete)
+    times, states, _ = assert_simulated(exact)
+    arriving = np.flatnonzero(times[:-1] + exact.delay < T_FINAL)
+    sent, readings = np.array(exact.sent)[arriving], states.T[arriving]
+    if exact.estimates:
+        readings = np.array([exact.read(y) for y in readings])
+    control = controller(exact)
+    for k in arriving:
+        y = np.where(exact.is_read(k), readings[k], np.nan) if exact.estimates else readings[k]
+        np.testing.assert_allclose(control(y), sent[k], atol=1e-5)
+    if row % 2 == discrete:
+        respond = pytest.importorskip("control").input_output_response
+        system = controller(exact).to_iosystem(inputs=readings.shape[1])
+        np.testing.assert_allclose(
+            respond(system, times[arriving], readings.T).y, sent.T, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("row", [0, 1, 2, 3, 4, 8, 16, 17])
+def test_real_sensors_and_actuators_give_the_exact_poles(row):
+    # These would move the loop off the target, about which the exact poles are differenced.
+    exact = hardware_loop(row, row % 2 == 0, ["tracking", "horizon", "dropout", "disturbance"])
+    exact.rest *= "plant" not in exact.on
+    found, poles = sdre.linearise(exact.model(), **exact.options()).poles, exact.poles()
+    found = np.pad(found, (0, len(poles) - len(found)))
+    np.testing.assert_allclose(np.poly(found), np.poly(poles), atol=1e-5)

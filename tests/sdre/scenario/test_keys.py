@@ -18,6 +18,8 @@ REFERENCE = (Path(__file__).parents[3] / "docs" / "scenarios.md").read_text(enco
 MODELS, SOLVERS = BUILT_IN["model"], BUILT_IN["solver"]
 # For each key, a value unlike that of the run it is compared with.
 SIMULATION = {
+    "rate_limits": 0.1,
+    "delay": 0.1,
     "y0": [1],
     "t_final": 2,
     "method": "RK45",
