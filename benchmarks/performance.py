@@ -67,7 +67,7 @@ def main() -> None:
 
 
 def _sections() -> dict[str, ModuleType]:
-    names = [module.name for module in pkgutil.iter_modules(sections.__path__)]
+    names = [each.name for each in pkgutil.iter_modules(sections.__path__) if each.name[0] != "_"]
     modules = {name: importlib.import_module(f"{sections.__name__}.{name}") for name in names}
     return dict(sorted(modules.items(), key=lambda item: item[1].ORDER))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from solvers.base import Solver
 from solvers.equation.equation import Equation
+from solvers.matrices.banded import entries
 from solvers.matrices.convert import bandwidth_of, diagonal_of, to_sparse
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
@@ -48,6 +49,23 @@ def stiffness(equation: Equation) -> float:
         local = inputs * (q if weights is None else weights)
         slowest = local[local > 0].min(initial=slowest)
     return math.sqrt((a * a + f * q) / slowest) if slowest > 0 else math.inf
+
+
+def peclet_number(equation: Equation) -> float:
+    """About how far A carries a pulse along the states, in units of its diffusion length.
+
+    That is the length of the chain for a delay line, and zero for pure diffusion. An input on most
+    states shortens the way to what the pulse travels before the feedback has absorbed it.
+    """
+    sparse = to_sparse(equation.A)
+    if sparse is None:
+        return 0.0
+    rows, columns, values = entries(sparse)
+    steps = np.where(abs(columns - rows) <= NARROW_BAND, columns - rows, 0)
+    speed, diffusion = abs(values @ steps) / equation.size, abs(values) @ steps**2 / equation.size
+    rate = np.median(equation.coefficients.f * equation.coefficients.q) ** 0.5
+    length = equation.size if speed >= rate * equation.size else speed / rate
+    return float(length * speed / diffusion) if speed else 0.0
 
 
 def _kind(matrix: Matrix) -> str:

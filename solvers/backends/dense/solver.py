@@ -67,7 +67,7 @@ class DenseSolver(Solver):
         size = equation.size
         if size > MAX_AUTO_STATES:
             raise StructureError(f"at n = {size}, solver 'dense' runs only if you name it")
-        seconds = 2e-4 + 4e-9 * size**3
+        seconds = 2e-4 + 5e-9 * size**3
         return CostEstimate(seconds, f"n = {size} is small" + (" enough" if size > SMALL else ""))
 
     def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:

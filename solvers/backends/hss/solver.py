@@ -12,7 +12,7 @@ from solvers.backends.divide_and_conquer.driver import solve_checked, still_solv
 from solvers.backends.divide_and_conquer.parts import PARALLEL_SIZE
 from solvers.backends.hss.recursion import divide_and_conquer
 from solvers.backends.hss.splitting import coupling_rank, of_low_rank, splittable
-from solvers.backends.sparsity import narrow_band
+from solvers.backends.sparsity import narrow_band, peclet_number
 from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
@@ -73,7 +73,9 @@ class HSSSolver(Solver):
         reason = "the off-diagonal blocks have low rank"
         if narrow_band(equation) is not None:
             reason = "the equation is banded, so X has low ranks even where its band would be wide"
-        return CostEstimate(3e-4 * equation.size * (1 + (rank / 16) ** 2), reason)
+        # About √Pe frequencies survive the way along a chain, and each adds to the ranks of X.
+        ranks = rank + peclet_number(equation) ** 0.5
+        return CostEstimate(3e-4 * equation.size * (1 + (ranks / 16) ** 2), reason)
 
     def _limits(self, equation: Equation) -> tuple[float, int]:
         """The accuracy to which the coefficients are compressed, and the highest rank."""

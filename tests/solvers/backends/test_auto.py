@@ -11,7 +11,7 @@ from benchmarks.problems import (
     unstructured_test,
 )
 from solvers.backends.auto import AutoSolver
-from solvers.backends.sparsity import describe
+from solvers.backends.sparsity import describe, peclet_number
 from solvers.equation.equation import Equation
 from solvers.registry import solve_care
 from solvers.support.errors import RiccatiError, StructureError
@@ -82,6 +82,16 @@ def test_one_product_is_weighed_against_a_whole_X():
     assert [first_choice(everywhere, uses) for uses in (1, 1000)] == ["projection", "dissection"]
     assert [first_choice(patches, uses) for uses in (1, 1000)] == ["projection", "projection"]
     assert first_choice(Equation(A, B=B, C=C, R=R), 1) == "low_rank"
+
+
+def test_a_delay_chain_is_known_to_cost_hss_more_than_diffusion():
+    n = 1600
+    inflow = {"B": n * np.eye(n, 1), "Q": 1 / n}
+    delay, heat = (Equation(n * tridiagonal(n, 1, -1 - k, k), **inflow) for k in (0, 1))
+    assert [peclet_number(each) for each in (delay, heat)] == pytest.approx([n, 0], rel=1e-2)
+    assert first_choice(delay, 1000) == "projection"
+    # A feedback of rate 4 on every state absorbs the pulse after a quarter of the way.
+    assert peclet_number(Equation(delay.A, B=4.0, Q=1.0)) == pytest.approx(n / 4, rel=1e-2)
 
 
 def test_a_tree_has_no_narrow_band_but_sparse_factors():
