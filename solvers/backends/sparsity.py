@@ -3,19 +3,24 @@
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from solvers.base import Solver
 from solvers.equation.equation import Equation
 from solvers.matrices.banded import entries
-from solvers.matrices.convert import bandwidth_of, diagonal_of, to_sparse
+from solvers.matrices.convert import bandwidth_of, diagonal_of, to_entries, to_sparse
+from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import Matrix, norm, probes
+from solvers.support.errors import SingularError
 from solvers.transforms.penalties import elimination_step, find_penalties
 from solvers.transforms.standard_form import standard_form
 
 # A wider band is better thought of as a sparse pattern.
 NARROW_BAND = 12
+# More steps find the slowest pole more exactly, at two band solves each.
+INVERSE_STEPS = 3
 
 
 def describe(equation: Equation) -> str:
@@ -41,14 +46,34 @@ def stiffness(equation: Equation) -> float:
 
     The poles are about −√(a² + fq), for the sizes a, f and q of the coefficients.
     """
-    block = probes(equation.size, 4)
-    a, f, q = (norm(M @ block) / equation.size**0.5 for M in (equation.A, equation.F, equation.Q))
+    a, f, q = _sizes(equation)
     slowest = f * q
     inputs, weights = diagonal_of(equation.F), diagonal_of(equation.Q)
     if inputs is not None:
         local = inputs * (q if weights is None else weights)
         slowest = local[local > 0].min(initial=slowest)
     return math.sqrt((a * a + f * q) / slowest) if slowest > 0 else math.inf
+
+
+def measured_stiffness(equation: Equation) -> float:
+    """The same for banded A, F and Q, with the slowest pole found by inverse iteration.
+
+    Where some states have no input, as the positions of vehicles, the sizes do not tell that pole.
+    It is the least eigenvalue of the Hamiltonian.
+    """
+    A, F, Q = (sp.csr_array(to_entries(getattr(equation, name))) for name in "AFQ")
+    try:
+        solve = factorise(sp.block_array([[A, -F], [-Q, -A.T]], format="csr")).solve
+    except SingularError:
+        return math.inf
+    vector, growth = probes(2 * equation.size, 1), 1.0
+    with np.errstate(all="ignore"):
+        for _ in range(INVERSE_STEPS):
+            # The eigenvalues come in pairs ±λ, which the square does not tell apart.
+            vector = solve(solve(vector / growth))
+            growth = norm(vector)
+    a, f, q = _sizes(equation)
+    return math.sqrt((a * a + f * q) * growth) if math.isfinite(growth) else math.inf
 
 
 def peclet_number(equation: Equation) -> float:
@@ -66,6 +91,12 @@ def peclet_number(equation: Equation) -> float:
     rate = np.median(equation.coefficients.f * equation.coefficients.q) ** 0.5
     length = equation.size if speed >= rate * equation.size else speed / rate
     return float(length * speed / diffusion) if speed else 0.0
+
+
+def _sizes(equation: Equation) -> list[float]:
+    """The root mean squares of the singular values of A, F and Q."""
+    block = probes(equation.size, 4)
+    return [norm(M @ block) / equation.size**0.5 for M in (equation.A, equation.F, equation.Q)]
 
 
 def _kind(matrix: Matrix) -> str:

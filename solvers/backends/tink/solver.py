@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from solvers.backends.sparsity import narrow_band, stiffness
+from solvers.backends.sparsity import measured_stiffness, narrow_band, stiffness
 from solvers.backends.tink.equation import BandedEquation
 from solvers.backends.tink.newton_kleinman import NewtonKleinman
 from solvers.backends.tink.start import stabilising_start
@@ -72,7 +72,10 @@ class TinkSolver(Solver):
         if bandwidth is None:
             raise StructureError("tink needs A, F and Q with a narrow band")
         spread = bandwidth * stiffness(equation) if bandwidth else 0.0
-        if spread > min(SPREAD, equation.size / 16):
+        limit = min(SPREAD, equation.size / 16)
+        if 0 < spread <= limit and not equation.F.diagonal().all():
+            spread = max(spread, bandwidth * measured_stiffness(equation))
+        if spread > limit:
             raise StructureError("tink needs a narrow X, but the equation is too stiff for that")
         reason = f"the equation is banded (bandwidth {bandwidth}) and not stiff"
         return CostEstimate(2e-3 + 1e-5 * equation.size * max(spread, 1), reason)

@@ -94,6 +94,14 @@ def test_a_delay_chain_is_known_to_cost_hss_more_than_diffusion():
     assert peclet_number(Equation(delay.A, B=4.0, Q=1.0)) == pytest.approx(n / 4, rel=1e-2)
 
 
+@pytest.mark.parametrize(("anchor", "suits"), [(0.0, False), (4.0, True)])
+def test_tink_is_not_tried_on_a_string_with_slow_long_waves(anchor, suits):
+    eye = sp.eye_array(N)
+    Q = sp.block_diag([tridiagonal(N, -1, 2 + anchor, -1), eye])
+    platoon = Equation(sp.eye_array(2 * N, k=N), B=sp.eye_array(2 * N, N, k=-N), Q=Q)
+    assert ("tink" in dict(AutoSolver().survey(platoon, {}))) is suits
+
+
 def test_a_tree_has_no_narrow_band_but_sparse_factors():
     children = np.arange(1, 8000)
     tree = sp.csr_array((np.ones(7999), (children, (children - 1) // 2)), shape=(8000, 8000))
