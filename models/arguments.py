@@ -1,13 +1,11 @@
-"""From what a user passes to a model, its first state and its equilibrium."""
+"""From what a user passes to a model and its first state."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from models.evaluation.equilibria.trim import PartialState, as_entries, equilibrium, starts
 from models.evaluation.members import is_function
-from models.evaluation.plant import Plant
 from models.linear import LinearModel, StateSpaceLike, is_statespace
 from models.model import Model
 from solvers.support.arguments import as_array, as_vector, check_count
@@ -72,46 +70,3 @@ def state_count(model: Model) -> int | None:
     if np.ndim(model.y0):
         sizes.append(np.size(model.y0))
     return model.state_size or next(iter(sizes), None)
-
-
-def trim(
-    model: ModelLike, y: PartialState, *, guess: ArrayLike | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the equilibrium with the given entries, and the constant input that holds it.
-
-    Entries that were rounded are moved to the equilibrium beside them, with a warning. If there
-    is none, the `InputError` names the nearest. A time-varying plant is taken at t = 0.
-
-    Parameters
-    ----------
-    model
-        The plant.
-    y
-        The state, with None for each entry that is free.
-    guess
-        A state from which to seek the free entries, where there are several equilibria. By
-        default they are sought from 0, and failing that from the model's `y0`.
-
-    Examples
-    --------
-    >>> from sdre import VanDerPol
-    >>> trim(VanDerPol(), [0.5, None])
-    (array([0.5, 0. ]), array([0.5]))
-    """
-    model = as_model(model)
-    wanted, is_free = as_entries(y, "y", model.state_size)
-    if guess is None:
-        fits = model.y0 is not None and np.size(model.y0) in (1, len(wanted))
-        candidates = list(starts(wanted, is_free, np.ravel(model.y0) if fits else None))
-    else:
-        candidates = [np.where(is_free, as_vector(guess, "guess", len(wanted), fill=True), wanted)]
-    with np.errstate(all="ignore"):
-        while True:
-            try:
-                plant = Plant(model, candidates[0])
-            except PlantError:
-                del candidates[0]
-                if not candidates:
-                    raise
-            else:
-                return equilibrium(plant, is_free, candidates, "y")

@@ -1,6 +1,5 @@
 # The public names. Type checkers read this file, and so does __init__.py.
 
-from models.arguments import trim as trim
 from models.builtin.allen_cahn import AllenCahn1D as AllenCahn1D
 from models.builtin.allen_cahn import AllenCahn2D as AllenCahn2D
 from models.builtin.burgers import Burgers as Burgers
@@ -15,9 +14,11 @@ from models.model import Model as Model
 from models.nonlinear import NonlinearModel as NonlinearModel
 from models.second_order import SecondOrderModel as SecondOrderModel
 from sdre import analysis as analysis
+from sdre.controller.actuation.trim import trim as trim
 from sdre.controller.controller import Controller as Controller
 from sdre.controller.estimation.observer import Observer as Observer
 from sdre.controller.integral import Integral as Integral
+from sdre.controller.reference.output import Output as Output
 from sdre.result import Result as Result
 from sdre.result import load as load
 from sdre.scenario.running import run as run

@@ -46,8 +46,8 @@ def _pseudoinverse(B: np.ndarray) -> np.ndarray:
         return B.T / (np.vdot(B, B) or 1.0)
     best, most = np.zeros(B.T.shape), 0
     for by_columns, by_rows in ((False, False), (True, False), (False, True)):
-        columns = _reciprocal_sizes(B) if by_columns else np.ones(B.shape[1])
-        rows = _reciprocal_sizes(B.T) if by_rows else np.ones(len(B))
+        columns = reciprocal_sizes(B) if by_columns else np.ones(B.shape[1])
+        rows = reciprocal_sizes(B.T) if by_rows else np.ones(len(B))
         U, values, Vt = np.linalg.svd(rows[:, None] * B * columns, full_matrices=False)
         rank = int((values > RANK * values[0]).sum())
         if rank > most:
@@ -58,7 +58,8 @@ def _pseudoinverse(B: np.ndarray) -> np.ndarray:
     return best
 
 
-def _reciprocal_sizes(B: np.ndarray) -> np.ndarray:
+def reciprocal_sizes(B: np.ndarray) -> np.ndarray:
+    """One over the largest entry of each column; zero for a column of zeros."""
     sizes = np.abs(B).max(axis=0)
     return 1 / np.where(sizes > 0, sizes, np.inf)
 

@@ -188,6 +188,11 @@ class Plant(Members):
         return CentralDifferences(self.pattern)
 
     @cached_property
+    def input_differences(self) -> CentralDifferences:
+        """For the Jacobian of B(y) u."""
+        return CentralDifferences(self.pattern)
+
+    @cached_property
     def mean_jacobian(self) -> MeanJacobian:
         """For what a target adds to A. It keeps its steps from one target to the next."""
         return MeanJacobian(CentralDifferences(self.pattern))

@@ -19,6 +19,7 @@ from sdre.controller.iosystem import as_iosystem, signal_names
 from sdre.controller.linearisation.stability import check_stability
 from sdre.controller.live_options import LiveOption
 from sdre.controller.reference.angles import AnglesLike
+from sdre.controller.reference.completion import CompletedPath
 from sdre.controller.reference.reference import SetPointLike
 from sdre.controller.sampling import Clock, Sample, Sampler
 from sdre.files.hints import suggest
@@ -53,7 +54,8 @@ class Controller:
         A backend's name, or a `Solver` object with its options.
     set_point
         The state to steer to, with None for free entries, or one number for all; or a function
-        of time; or a table, ``{"times": …, "values": …}``. The input that holds it is added.
+        of time; or a table, ``{"times": …, "values": …}``; or an `Output`. The input that holds
+        it is added.
     limits
         A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
         vectors or None; or a pair for each input.
@@ -247,6 +249,9 @@ class Controller:
             solved = None if self.solution is None else feedback.last_solved
             first, fixed_at = feedback.plant.first.y, feedback.regulator.fixed_at
             state["_progress"] = first, fixed_at, solved, feedback.held_gains
+            # An undamped state of a completed path could not be found again.
+            if isinstance(path := feedback.reference.path, CompletedPath):
+                state["_windows"] = path.windows
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -256,12 +261,14 @@ class Controller:
             state |= vars(Controller(state["_model"], set_point=state["_set_point"], **options))
         if isinstance(clock := state["_Controller__clock"], tuple):  # As the releases stored it.
             state |= {"_Controller__clock": Clock(*clock), "_Controller__is_checked": False}
-        progress = state.pop("_progress", None)
+        progress, windows = state.pop("_progress", None), state.pop("_windows", [])
         vars(self).update(state, _Controller__sampler=None)
         if progress is not None:
             first, fixed_at, solved, held_gains = progress
             with muted():  # These warnings were given before the controller was pickled.
                 feedback = self._bind(first).feedback
+                if isinstance(path := feedback.reference.path, CompletedPath):
+                    path.windows = list(windows)
                 if fixed_at is not None:
                     feedback.resume(fixed_at, first, 0)
                 if solved is not None:

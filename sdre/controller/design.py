@@ -15,6 +15,7 @@ from sdre.controller.actuation.limits import LimitsLike
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.integral import Integral
 from sdre.controller.reference.angles import AnglesLike
+from sdre.controller.reference.output import Output
 from sdre.controller.reference.reference import SetPointLike, filled
 from solvers.base import Solver
 from solvers.matrices.operator import MatrixLike
@@ -106,7 +107,9 @@ class Design:
         model, observer = self.model, self.observer
         shape = np.shape(cast(ArrayLike, observer.C)) if observer else ()
         size = model.state_size or (shape[-1] if shape else measurements)
-        if observer and not model.state_size and (observer.function or size is None):
+        if isinstance(self.set_point, Output) and self.set_point.states:
+            size = model.state_size or self.set_point.states
+        elif observer and not model.state_size and (observer.function or size is None):
             states = [np.asarray(y, object) for y in (observer.y0, model.y0, self.set_point)]
             size = state_count(model) or next((len(y) for y in states if y.ndim == 1), None)
             if size is None:

@@ -16,6 +16,7 @@ from sdre.controller.design import Design
 from sdre.controller.estimation.observer import Estimator
 from sdre.controller.integral import IntegralAction
 from sdre.controller.reference.angles import Angles
+from sdre.controller.reference.hold import HeldFeedForward
 from sdre.controller.reference.reference import Reference
 from sdre.controller.regulator import Regulator
 from solvers.support.errors import SdreError
@@ -56,10 +57,13 @@ class Feedback:
         self.reference = Reference(design.set_point, plant, self.angles, span, end)
         rest = self.reference.rest
         if design.limits is not None:
-            self.limits = as_limits(design.limits, plant.inputs, rest.u if rest else None)
+            self.limits = as_limits(design.limits, plant.inputs, self.reference.holding_input)
+            self.reference = self.reference.within(self.limits)
         if design.rate_limits is not None:
             still = np.zeros(plant.inputs)
-            self.rate_limits = as_limits(design.rate_limits, plant.inputs, still, "rate_limits")
+            self.rate_limits = as_limits(
+                design.rate_limits, plant.inputs, lambda _: still, "rate_limits"
+            )
         if design.integral is not None:
             self.integral = IntegralAction(design.integral, plant)
         if design.observer is not None:
@@ -69,6 +73,10 @@ class Feedback:
                 if not self.estimator.nonlinear:
                     self._from_sensors(self.estimator.C)  # It warns of outputs that are not sensed.
         self.regulator = Regulator(design, plant, self.integral)
+        self._hold = None
+        if design.held_period and not rest:
+            outputs = self.integral.C if self.integral else None
+            self._hold = HeldFeedForward(plant, design.held_period, outputs, self.limits)
         # The time and the state of the last equation that was solved.
         self.last_solved = 0.0, plant.first.y
         self.measurements = self.estimator.sensors if self.estimator else plant.size
@@ -171,10 +179,13 @@ class Feedback:
         problem = self.regulator.problem(target, point)
         held = self.regulator.gain.held
         self.regulator.update(problem, t)
-        deviation = point.y - target.y
+        aim, feed_forward = target.y, target.u
+        if self._hold:
+            aim, feed_forward = self._hold(self.reference, t, problem.equation)
+        deviation = point.y - aim
         if self.integral:
             deviation = np.concatenate([deviation, controller_state[self.estimates :]])
-        u = wanted = target.u + self.regulator.respond(deviation)
+        u = wanted = feed_forward + self.regulator.respond(deviation)
         if self.regulator.gain.held == held:
             self.last_solved = t, point.y
         if reach:

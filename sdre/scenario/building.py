@@ -16,7 +16,7 @@ from models.model import Model
 from models.second_order import SecondOrderModel
 from sdre.files.matrices import TABLES
 from sdre.files.tables import is_number
-from sdre.scenario.nested import dynamics_arguments, simulation_options, split_table
+from sdre.scenario.nested import as_set_point, dynamics_arguments, simulation_options
 from sdre.scenario.references import MatrixReference, Reference, warn_of_unused_mass
 from sdre.scenario.resolving import BASES, BUILT_IN, at_key
 from sdre.scenario.source import PLANT, Scenario
@@ -62,7 +62,7 @@ def build(scenario: Scenario) -> dict[str, Any]:
             made |= _with_diagonals(_load(scenario, "simulation", {name: value}, states, names))
     if isinstance(made.get("set_point"), dict):
         with at_key(scenario, "simulation.set_point"):
-            made["set_point"] = split_table(made["set_point"])
+            made["set_point"] = as_set_point(made["set_point"])
     return made
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sdre.controller.estimation.observer import Observer
 from sdre.controller.integral import Integral
+from sdre.controller.reference.output import Output
 from sdre.scenario.options import Option, options_of
 from sdre.simulation.simulating import simulate
 from solvers.support.errors import InputError
@@ -29,6 +30,8 @@ _TABLE = (
     Option("values", _WITH_GAPS, (), None, "The state at each time, one a row."),
     Option("table", _MATRIX, (), None, "Both at once: each row is a time, then the state."),
     Option("interpolation", frozenset(), ("linear", "step", "cubic"), "linear", "Between times."),
+    Option("C", _MATRIX, (), None, "The outputs to follow. The table then holds C y."),
+    Option("value", _WITH_GAPS | {"function"}, (), None, "C y: a constant or a function of time."),
 )
 _LIMITS = (
     Option("low", _WITH_GAPS, (), None, "The lowest value of each input, or of all."),
@@ -77,7 +80,23 @@ def dynamics_arguments(function: Callable[..., object], given: Collection[str]) 
     return positional
 
 
-def split_table(set_point: dict[str, Any]) -> dict[str, Any]:
+def as_set_point(keys: dict[str, Any]) -> dict[str, Any] | Output:
+    """A table, or with `C` an `Output`, from the keys below `set_point`."""
+    table = dict(keys)
+    C, value = table.pop("C", None), table.pop("value", None)
+    if value is None:
+        if C is not None and all(table.get(key) is None for key in ("table", "times", "values")):
+            raise InputError("C needs the value of C y: give value, table, or times and values")
+        return _split_table(table) if C is None else Output(C, _split_table(table))
+    if C is None:
+        raise InputError("value is that of the outputs C y, so give C too; a table has values")
+    # The default interpolation is always written out.
+    if any(entry is not None and str(entry) != "linear" for entry in table.values()):
+        raise InputError("give either value, or a table with its interpolation, not both")
+    return Output(C, value)
+
+
+def _split_table(set_point: dict[str, Any]) -> dict[str, Any]:
     """A table of set-points as `simulate` takes it, with `times` and `values` apart."""
     given = {key: value for key, value in set_point.items() if value is not None}
     if (table := given.pop("table", None)) is None:

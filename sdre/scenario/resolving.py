@@ -145,6 +145,8 @@ def _resolve_section(
         if key == PLANT and value is not None:
             values[name] = _resolve_named(scenario, key)
         elif inner and isinstance(value, dict):
+            if name == "set_point" and isinstance(value.get("value"), dict):  # As in `Output`.
+                value = value | {"value": None} | value["value"]
             values[name] = _resolve_section(scenario, key, value, inner)
         elif name in given:
             with at_key(scenario, key):

@@ -16,6 +16,7 @@ from sdre.controller.iosystem import python_control, signal_names
 from sdre.controller.linearisation.loop import LinearisedLoop, model_loop
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
 from sdre.controller.linearisation.stability import describe_poles
+from sdre.controller.reference.output import Output
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.options import Options
 from solvers.matrices.operator import Apply, Matrix
@@ -189,6 +190,8 @@ def _first_state(options: Options) -> ArrayLike | None:
         return options.y0
     is_listed = isinstance(options.set_point, list | tuple)
     entries = np.asarray(options.set_point, object).size if is_listed else None
+    if isinstance(options.set_point, Output):
+        entries = options.set_point.states
     size = state_count(options.model) or entries
     if size is None and options.observer is None:
         raise InputError("y0 is needed, since the model does not say how many states it has")

@@ -108,6 +108,8 @@ class ExperimentRunner:
         if limits and last:
             cut = np.abs(last.wanted - last.u) > SATURATED * np.abs(run.trajectory().u).max(axis=1)
             cut &= last.u == limits.clip(last.wanted)  # Or else a rate limit holds it back.
+            # A one-way actuator may rest on its limit at the target itself.
+            cut &= last.u != run.loop.feedback.reference.at(run.t).u
             if cut.any():
                 index = int(cut.argmax())
                 warn(

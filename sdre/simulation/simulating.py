@@ -77,8 +77,8 @@ def simulate(
         How many evenly spaced times are kept. Each costs one more Riccati solve.
     set_point
         The state to steer to, with None for free entries, or one number for all; or a function
-        of time; or a table, ``{"times": …, "values": …}``. The cost is then charged on the
-        deviations from it and from the input that holds it.
+        of time; or a table, ``{"times": …, "values": …}``; or an `Output`. The cost is then
+        charged on the deviations from it and from the input that holds it.
     limits
         A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
         vectors or None; or a pair for each input.

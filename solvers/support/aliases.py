@@ -14,6 +14,7 @@ MOVED = {
     **{f"models.{name}": f"models.builtin.{name}" for name in PLANTS},
     "models.faults": "solvers.support.errors",
     "models.given": "models.arguments",
+    "models.given.trim": "sdre.controller.actuation.trim.trim",
     "models.stencils": "models.builtin.grids",
     "models.van_der_pol": "models.builtin.van_der_pol",
     "sdre.controller.Controller": "sdre.controller.controller.Controller",

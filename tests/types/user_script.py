@@ -80,6 +80,7 @@ def equations() -> None:
 
 def plants() -> list[sdre.Model]:
     y, u = sdre.trim(sdre.VanDerPol(mu=1), [0.5, None], guess=np.zeros(2))
+    y, u = sdre.trim(sdre.VanDerPol(), sdre.Output([1, 0], 0.5), limits={"low": 0})
     print(y + u, sdre.CartPole(length=1).A(np.zeros(4)) @ np.ones(4))
     return [
         Constants(),

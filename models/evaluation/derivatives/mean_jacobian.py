@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from models.evaluation.derivatives.central import CentralDifferences
+from models.evaluation.derivatives.increments import increments
 from models.evaluation.derivatives.step_search import hidden_noise
 from models.evaluation.derivatives.vector_field import VectorField
 from solvers.matrices.operator import EPS, Matrix
@@ -23,6 +24,11 @@ MAX_PIECES = 1000
 SHORTEST_PIECE = 2.0**-56
 # A piece is kept this many steps long, or the differences would blur a kink.
 STEPS_IN_PIECE = 2.0**10
+# A kink is told from a sharp bend by so many halvings, which also part the knots of a table.
+KINK_DEPTH = 12
+# At that depth, the piece beside a kink misses by this factor less. A jump misses by this factor
+# more than the slopes explain.
+KINK_CONTRAST = 100.0
 
 
 class SegmentMean(NamedTuple):
@@ -35,12 +41,17 @@ class SegmentMean(NamedTuple):
 
 
 class MeanJacobian:
-    """Gauss quadrature, refined until it reproduces the change in every row."""
+    """Gauss quadrature, refined until it reproduces the change in every row.
+
+    Quadrature converges slowly across kinks, of which a table has many. Once a field has shown
+    one, the rows that quadrature misses are taken from `increments` instead.
+    """
 
     def __init__(self, differences: CentralDifferences | None) -> None:
         """Without `differences`, each field must bring its exact Jacobian."""
         self._differences = differences
         self._noise: np.ndarray | float = 0.0
+        self._has_kinks = False
         # For each rule, the length in steps above which it is expected to fail.
         self._fails_at = [np.inf] * len(RULES)
 
@@ -65,27 +76,93 @@ class MeanJacobian:
             allowed = self._allowed(piece, field, start, end)
             if (piece.miss <= allowed).all():
                 return piece.M
+            if (
+                rule == last
+                and not self._has_kinks
+                and self._finds_kink(piece, allowed, field, start, end)
+            ):
+                self._has_kinks, self._fails_at = True, [np.inf] * len(RULES)
+            if self._has_kinks:
+                M = self._across_kinks(piece, allowed, field, start, end, rule == last)
+                if M is not None:
+                    return M
             self._fails_at[rule] = self._length_in_steps(span) / RETRY_GROWTH**10
         if self._differences is None and not np.any(self._noise):
             self._noise = hidden_noise(field, start)
             allowed = self._allowed(piece, field, start, end)
             if (piece.miss <= allowed).all():
                 return piece.M
-        pieces, length = 1, self._length_in_steps(span)
+        pieces = 1
 
         def by_halves(left: np.ndarray, right: np.ndarray, share: float) -> Matrix:
             nonlocal pieces
             pieces += 2
             if pieces > MAX_PIECES or share < SHORTEST_PIECE:
                 raise _not_reproduced(piece.miss, allowed)
-            shrink = min(1.0, 2.0 ** np.floor(np.log2(share * max(length, 1) / STEPS_IN_PIECE)))
-            middle, means = (left + right) / 2, []
+            middle, means, shrink = (left + right) / 2, [], self._shrink(span, share)
             for low, high in ((left, middle), (middle, right)):
                 M, _, miss, _ = self._quadrature(field, low, high, 0, shrink)
                 means.append(M if (miss <= allowed).all() else by_halves(low, high, share / 2))
             return (means[0] + means[1]) / 2
 
         return by_halves(start, end, 0.5)
+
+    def _finds_kink(
+        self,
+        whole: SegmentMean,
+        allowed: np.ndarray,
+        field: VectorField,
+        left: np.ndarray,
+        right: np.ndarray,
+    ) -> bool:
+        """Whether the worst row's miss comes from a point at which the field is continuous."""
+        if self._differences is None or not np.isfinite(whole.miss).all():
+            return False
+        row, span = int(np.argmax(whole.miss - allowed)), np.abs(right - left)
+        for share in 0.5 ** np.arange(1, KINK_DEPTH + 1):
+            middle, shrink = (left + right) / 2, self._shrink(span, share)
+            halves = (left, middle), (middle, right)
+            misses = [self._quadrature(field, a, b, 0, shrink).miss[row] for a, b in halves]
+            if not max(misses) > allowed[row]:
+                return False
+            left, right = halves[int(np.argmax(misses))]
+        slopes = (whole.sizes @ span)[row] * share
+        return bool(KINK_CONTRAST * min(misses) < max(misses) < KINK_CONTRAST * slopes)
+
+    def _across_kinks(
+        self,
+        piece: SegmentMean,
+        allowed: np.ndarray,
+        field: VectorField,
+        start: np.ndarray,
+        end: np.ndarray,
+        is_last_rule: bool,
+    ) -> Matrix | None:
+        """The quadrature, with secants for its faulty entries; None if a row still misses.
+
+        A secant that does not depend on the order of the moves is the exact mean. The others serve
+        only where the best rule has failed.
+        """
+        assert self._differences is not None
+        pattern = self._differences.pattern
+        rows, moves = pattern.rows, (end - start)[pattern.columns]
+        rising, falling = increments(field, start, end, pattern)
+        changes, slack = (rising + falling) / 2, allowed[rows] / (2 * np.bincount(rows)[rows])
+        values = piece.M.flatten() if pattern.nonzeros is None else np.array(piece.M.data)
+        is_faulty = (np.abs(changes - values * moves) > slack) & (moves != 0)
+        misses = piece.miss > allowed
+        for is_usable in (np.abs(rising - falling) <= slack, True)[: 1 + is_last_rule]:
+            np.divide(changes, moves, out=values, where=is_faulty & is_usable & misses[rows])
+            miss = pattern.row_sums(values * moves) - (piece.ends[1] - piece.ends[0])
+            misses = ~(np.abs(miss) <= allowed)
+            if not misses.any():
+                return pattern.matrix(values)
+        return None
+
+    def _shrink(self, span: np.ndarray, share: float) -> float:
+        """The factor for the steps on a piece that is this share of the segment."""
+        length = share * max(self._length_in_steps(span), 1)
+        return min(1.0, 2.0 ** np.floor(np.log2(length / STEPS_IN_PIECE)))
 
     def _quadrature(
         self,

@@ -1,12 +1,14 @@
 """The state that a plant is steered to, and the plant written about it."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.derivatives.vector_field import VectorField
-from models.evaluation.equilibria.trim import SOLVED, as_entries, equilibrium, starts
+from models.evaluation.derivatives.increments import discrete_gradient
+from models.evaluation.equilibria.allocation import Allocation, Bounds
+from models.evaluation.equilibria.trim import SOLVED
 from models.evaluation.plant import NEARBY, Plant, Point
 from models.evaluation.reduction import Reduction
 from solvers.matrices.convert import is_sparse, to_dense, to_entries
@@ -19,8 +21,9 @@ class Target:
     """A state y* with its feed-forward u*.
 
     The deviation e = y − y* obeys E e′ = g(y) − g(y*) + B(y)(u − u*), where g = f + B u*. Its
-    matrix is the model's A(y) plus the mean Jacobian of the remainder g(y) − A(y) e, which keeps
-    the user's factorisation as y* tends to 0. A model with no A gets the mean Jacobian of g.
+    matrix is the model's A(y), plus the mean Jacobian of A(y) y*, plus the discrete gradient of
+    B(y) u*. That keeps the user's factorisation as y* tends to 0. For a model with no A, the mean
+    Jacobian of f stands for the first two terms.
     """
 
     plant: Plant
@@ -40,7 +43,17 @@ class Target:
         A = point.A if plant.has_A else plant.drift.mean_jacobian(self.y, point.y, point.t)
         if self._has_no_remainder(point):
             return A
-        return _sum(A, plant.mean_jacobian(self._remainder(point), self.y, point.y))
+        if plant.has_A and not plant.A.is_constant and self.y.any():
+            field = plant.A.product(self.y, point.t)
+            field.magnitude = _terms(point.A, self.y)
+            A = _sum(A, plant.mean_jacobian(field, self.y, point.y))
+        if not plant.B.is_constant and self.u.any():
+            field = plant.B.product(self.u, point.t)
+            field.magnitude = _terms(point.B, self.u)
+            # Quadrature would call B five times as often, but it stays on the segment.
+            M = discrete_gradient(field, self.y, point.y, plant.input_differences)
+            A = _sum(A, plant.mean_jacobian(field, self.y, point.y) if M is None else M)
+        return A
 
     def problem(self, point: Point) -> Reduction:
         """The equation at a state, and the feedback on the deviation."""
@@ -53,20 +66,6 @@ class Target:
         plant = self.plant
         A_adds_nothing = not plant.has_A or plant.A.is_constant or not self.y.any()
         return A_adds_nothing and (plant.B.is_constant or not self.u.any())
-
-    def _remainder(self, point: Point) -> VectorField:
-        """A(y) y* + B(y) u*, with only the terms that the model has as functions."""
-        plant, t = self.plant, point.t
-        fields, magnitude = [], 0.0 * self.y
-        if plant.has_A and not plant.A.is_constant:
-            fields.append(plant.A.product(self.y, t))
-            magnitude += _terms(point.A, self.y)
-        if not plant.B.is_constant:
-            fields.append(plant.B.product(self.u, t))
-            magnitude += _terms(point.B, self.u)
-        remainder = sum(fields[1:], fields[0])
-        remainder.magnitude = magnitude
-        return remainder
 
 
 class Origin(Target):
@@ -116,14 +115,11 @@ class Origin(Target):
 
 
 class SetPoint(Target):
-    """A state held by a constant input. Free entries are solved for, and rounded ones moved."""
+    """An equilibrium, with the constant input of least uᵀRu that holds it within the bounds."""
 
-    def __init__(self, plant: Plant, set_point: object) -> None:
-        self.plant = plant
-        wanted, is_free = as_entries(set_point, "set_point", plant.size)
-        candidates = list(starts(wanted, is_free, plant.first.y))
-        with np.errstate(all="ignore"):
-            self.y, self.u = equilibrium(plant, is_free, candidates, "set_point")
+    def __init__(self, plant: Plant, y: np.ndarray, bounds: Bounds | None = None) -> None:
+        self.plant, self.y, point = plant, y, plant.at(y)
+        self.u = Allocation(point.B, plant.R(y, 0.0), bounds)(-point.drift) + 0.0
 
     def _has_no_remainder(self, point: Point) -> bool:
         if super()._has_no_remainder(point):
@@ -162,13 +158,21 @@ class Waypoint(Target):
         The part of E r′ that neither the drift nor any input gives.
     """
 
-    def __init__(self, plant: Plant, r: np.ndarray, rate: np.ndarray | float, t: float) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        r: np.ndarray,
+        rate: np.ndarray | float,
+        t: float,
+        allocation: Callable[[Matrix, Matrix], Allocation] = Allocation,
+    ) -> None:
         self.plant, self.y, self.t = plant, r, t
         point, E = plant.at(r, t), plant.E
         rate = rate if isinstance(rate, np.ndarray) else np.full(plant.size, float(rate))
+        self.rate = rate
         self._wanted, self._drift = rate if E is None else E @ rate, point.drift
         needed = self._wanted - self._drift
-        self.u = plant.least_squares(point.B)(needed)
+        self.u = allocation(point.B, plant.R(r, t))(needed)
         self._push = point.B @ self.u
         self.mismatch = needed - self._push
 

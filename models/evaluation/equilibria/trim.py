@@ -54,10 +54,18 @@ def starts(y: np.ndarray, is_free: np.ndarray, guess: np.ndarray | None) -> Iter
                 yield np.where(is_free, values, y)
 
 
+def set_point_state(plant: Plant, set_point: object) -> np.ndarray:
+    """The equilibrium with these entries. Free ones are solved for, and rounded ones moved."""
+    wanted, is_free = as_entries(set_point, "set_point", plant.size)
+    candidates = list(starts(wanted, is_free, plant.first.y))
+    with np.errstate(all="ignore"):
+        return equilibrium(plant, is_free, candidates, "set_point")
+
+
 def equilibrium(
     plant: Plant, is_free: np.ndarray, candidates: list[np.ndarray], name: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """The state and the input. The candidates differ only in their free entries."""
+) -> np.ndarray:
+    """The state. The candidates differ only in their free entries."""
     searches, faults = [], []
     for start in candidates:
         try:
@@ -66,7 +74,7 @@ def equilibrium(
             faults.append(error)
             continue
         if (y := searches[-1].exactly()) is not None:
-            return y, searches[-1].input_at(y)
+            return y
     if not searches:
         raise PlantError(f"at the {name}: {faults[0]}") from faults[0].__cause__
 
@@ -82,11 +90,11 @@ def equilibrium(
                         f"{name} cannot be held exactly, and was taken as rounded: the equilibrium "
                         f"beside it {_quoted(y, np.where(is_free, y, search.start))}"
                     )
-                return y, search.input_at(y)
+                return y
     search = searches[0]
     y = search.solve(search.scale * ~is_free)
     if y is not None and search.is_unnoticed(y):
-        return y, search.input_at(y)
+        return y
     raise search.refusal(y, name)
 
 
@@ -108,7 +116,7 @@ class EquilibriumSearch:
 
     def exactly(self) -> np.ndarray | None:
         """The equilibrium with the given entries as they are."""
-        if self._unbalanced_row(self.start, AS_GIVEN) is None:
+        if self.unbalanced_row(self.start, AS_GIVEN) is None:
             return self.start
         return self.solve(np.zeros(len(self.start))) if self.is_free.any() else None
 
@@ -126,7 +134,7 @@ class EquilibriumSearch:
         cleaned = np.where(is_moved & (np.abs(y) < AS_GIVEN * self.scale), 0.0, y)
         for state in (cleaned, y):
             with suppress(PlantError):
-                if self._unbalanced_row(state, SOLVED) is None:
+                if self.unbalanced_row(state, SOLVED) is None:
                     return state
         return None
 
@@ -135,7 +143,7 @@ class EquilibriumSearch:
         return bool((np.abs(y - self.start) <= slack)[~self.is_free].all())
 
     def refusal(self, nearest: np.ndarray | None, name: str) -> InputError:
-        row = self._unbalanced_row(self.start, AS_GIVEN)
+        row = self.unbalanced_row(self.start, AS_GIVEN)
         rate = self._residual[row]
         cause = f"under the best constant input, y[{row}] still changes at the rate {rate:.3g}"
         if self.is_free.any():
@@ -156,7 +164,7 @@ class EquilibriumSearch:
         Entries that are not free move in proportion to their `leeway`.
         """
         plant, is_free = self.plant, self.is_free
-        J, B = _entries(_jacobian(plant, y, u)), _entries(plant.at(y).B)
+        J, B = linearised(plant, y, u)
         if J is None or B is None:
             return None
         rate, sizes = plant.rate(u, 0.0).checked(y), np.maximum(np.abs(y), self.scale)
@@ -168,7 +176,7 @@ class EquilibriumSearch:
         units = np.concatenate([np.where(is_free, sizes, given), input_units])
         weights = np.append(np.where(is_free, FREE_WEIGHT, 1.0), np.full(len(u), INPUT_WEIGHT))
         M = np.hstack([J, B]) if isinstance(J, np.ndarray) else sp.hstack([J, B])
-        step = units * _shortest(M * rows[:, None] * units, -rows * rate, weights)
+        step = units * shortest(M * rows[:, None] * units, -rows * rate, weights)
 
         before = norm(rows * rate)
         for share in 0.5 ** np.arange(HALVINGS if before > CONVERGED else 1):
@@ -177,7 +185,8 @@ class EquilibriumSearch:
                 return state, inputs
         return None
 
-    def _unbalanced_row(self, y: np.ndarray, share: float) -> int | None:
+    def unbalanced_row(self, y: np.ndarray, share: float) -> int | None:
+        """The row that no input balances, beyond what a move by this share of y explains."""
         point, u = self.plant.at(y), self.input_at(y)
         residual = point.rhs(u)
         residual = np.where(np.abs(residual) > share * np.abs(point.drift), residual, 0.0)
@@ -210,7 +219,7 @@ def _quoted(y: np.ndarray, wanted: np.ndarray) -> str:
     return f"differs most in y[{i}], which is {y[i]:.10g} for {wanted[i]:.10g}"
 
 
-def _shortest(M: Matrix, right: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def shortest(M: Matrix, right: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The x with the least ‖M x − right‖² + DAMPING² Σ weights x², from the augmented system."""
     diagonal = DAMPING * np.concatenate([weights, -np.ones(len(right))])
     if isinstance(M, np.ndarray):
@@ -221,16 +230,23 @@ def _shortest(M: Matrix, right: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return factorise(system).solve(np.concatenate([0 * weights, right]))[: len(weights)]
 
 
-def _jacobian(plant: Plant, y: np.ndarray, u: np.ndarray) -> Matrix | None:
+def linearised(
+    plant: Plant, y: np.ndarray, u: np.ndarray, t: float = 0.0
+) -> tuple[Matrix | None, Matrix | None]:
+    """The Jacobian of f + B u, and B: arrays for a small plant, else sparse arrays or None."""
+    return _entries(_jacobian(plant, y, u, t)), _entries(plant.B(y, t))
+
+
+def _jacobian(plant: Plant, y: np.ndarray, u: np.ndarray, t: float) -> Matrix | None:
     """Of f + B u; None for a large plant whose differences would take too long."""
     if plant.A.is_constant and plant.B.is_constant:
         return plant.first.A
     if plant.drift.has_jacobian and not plant.has_A and plant.B.is_constant:
-        return plant.drift.jacobian(y, 0.0)
+        return plant.drift.jacobian(y, t)
     needs_pattern = plant.has_A and plant.model.sparsity is None and plant.size > DENSE_STATES
     if needs_pattern and not is_sparse(plant.first.A):
         return None
-    J = plant.differences.jacobian(plant.rate(u, 0.0), y)
+    J = plant.differences.jacobian(plant.rate(u, t), y)
     return J if np.isfinite(J.sum()) else None
 
 

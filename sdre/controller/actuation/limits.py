@@ -1,6 +1,6 @@
 """Bounds on the inputs and on their rates, from any of the ways that people write them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple, cast
 
@@ -45,9 +45,12 @@ class Limits(NamedTuple):
 
 
 def as_limits(
-    given: LimitsLike, inputs: int, rest: np.ndarray | None = None, name: str = "limits"
+    given: LimitsLike,
+    inputs: int,
+    rest: Callable[[Limits], np.ndarray | None],
+    name: str = "limits",
 ) -> Limits:
-    """Read and check limits. They must allow `rest`, their value at the set-point."""
+    """Read and check limits. They must allow their value at the set-point, from `rest`."""
     readings, hint = _readings(given, inputs), _per_input_form(given, inputs)
     if not readings:
         raise InputError(
@@ -60,9 +63,10 @@ def as_limits(
         raise InputError(
             f"{name} must have low ≤ high, and a single number must not be negative{hint}"
         )
-    valid = [limits for limits in ordered if rest is None or limits.outside(rest) is None]
-    if rest is not None and not valid:
-        index = ordered[0].outside(rest) or 0
+    held = [(limits, rest(limits)) for limits in ordered]
+    valid = [limits for limits, u in held if u is None or limits.outside(u) is None]
+    if not valid and (u := held[0][1]) is not None:
+        index = ordered[0].outside(u) or 0
         if name != "limits":
             raise InputError(
                 f"{name} must let an input stay as it is, but 0 is outside "
@@ -70,7 +74,7 @@ def as_limits(
             )
         raise InputError(
             f"limits are too tight to hold the set_point: it takes u[{index}] = "
-            f"{np.broadcast_to(rest, inputs)[index]:.6g}, outside {ordered[0].describe(index)}; "
+            f"{u[index]:.6g}, outside {ordered[0].describe(index)}; "
             f"widen them, or choose another set_point{hint}"
         )
     chosen = valid[0]

@@ -1,5 +1,6 @@
 """States whose error is taken modulo 2π."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Integral
@@ -50,6 +51,12 @@ class Angles:
         y = y.copy()
         y[self.indices] -= TURN * turns
         return y
+
+    def among(self, C: np.ndarray) -> "Angles":
+        """The angles among the outputs C y: those that are one angle as it stands."""
+        other, is_one_state = copy.copy(self), np.count_nonzero(C, axis=1) == 1
+        other.indices = np.flatnonzero(is_one_state & (np.abs(C[:, self.indices]) == 1).any(axis=1))
+        return other
 
     def unwrapped(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A table's rows, with the turns put back that an angle drops at ±π, or at 0 and 2π.

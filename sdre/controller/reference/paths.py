@@ -87,10 +87,16 @@ class FunctionPath:
         return np.where(is_corner | (ahead[2] <= behind[2]), ahead, behind)
 
 
+def table_rows(table: Mapping[str, Any]) -> list[object]:
+    rows = table.get("values")
+    rows = rows.toarray() if rows is not None and hasattr(rows, "toarray") else rows
+    return list(rows) if rows is not None and np.iterable(rows) else []
+
+
 class TabulatedPath:
     """Values at given times, interpolated between them and held beyond them.
 
-    `complete` turns a row, which may leave entries free, into a state.
+    `complete` turns a row into a vector of numbers.
     """
 
     def __init__(
@@ -108,9 +114,7 @@ class TabulatedPath:
         kind = table.get("interpolation", "linear")
         check_choice("set_point's interpolation", kind, ("linear", "step", "cubic"))
         times = as_vector(table["times"], "set_point's times", None)
-        rows = table["values"]
-        rows = rows.toarray() if hasattr(rows, "toarray") else rows
-        rows = list(rows) if np.iterable(rows) else []
+        rows = table_rows(table)
         if len(rows) != len(times):
             raise InputError(f"set_point's values must have a row for each of {len(times)} times")
         spans = np.diff(times)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from sdre.controller.reference.completion import CompletedPath
 from sdre.controller.reference.paths import TabulatedPath
 from sdre.simulation.events.scan import Signal, SignalFeatures, scan
 from sdre.simulation.loop.closed_loop import ClosedLoop
@@ -74,8 +75,9 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> StepSchedule:
             widen(np.maximum(-found.low, found.high) * found.cell)
         else:
             widen(np.abs(loop.disturbance(0.0)) * t_final / 1e4)
-    if isinstance(reference.path, TabulatedPath):
+    if isinstance(reference.path, TabulatedPath | CompletedPath):
         schedule.stops += reference.path.corners.tolist()
+    if isinstance(reference.path, TabulatedPath):
         widen(np.abs(reference.path.values - origin).max(axis=0))
     elif reference.path is not None:
         found = add_events(reference.without_trim)

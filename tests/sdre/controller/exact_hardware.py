@@ -94,7 +94,8 @@ class HardwareLoop(ExactLoop):
         used, now = z + elapsed / 2 * error + gathered, min(round(now, 12), T_FINAL)
         rest = self.feedforward(now)
         K = self.gain(0.0, T_FINAL - now if "horizon" in on and now < T_FINAL else None)
-        wanted = u = rest - K @ np.r_[self.wrapped(state - self.reference(now)[0]), used]
+        aim, forward = self.aim(now)
+        wanted = u = forward - K @ np.r_[self.wrapped(state - aim), used]
         if "rate_limits" in on and has_rates:
             u = u.clip(sent[-1] - RATE * h, sent[-1] + RATE * h)
         u = u.clip(-self.limit, self.limit)

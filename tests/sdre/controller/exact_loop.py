@@ -27,6 +27,7 @@ FEATURES = (
 T_FINAL = 2.0
 # With "time", A changes at the first. With "hold_gain", no equation has a solution in the second.
 SWITCH, UNSOLVABLE = 0.5, (1.0, 1.5)
+GIVEN = np.array([[1.0, 0, 0], [0, 0.5, 1]])
 ACCURATE = {"method": "DOP853", "rtol": 1e-9, "atol": 1e-11}
 
 
@@ -101,6 +102,8 @@ class ExactLoop:
         options = {
             "set_point": {"set_point": self.rest},
             "tracking": {"set_point": lambda t: self.reference(t)[0]},
+            # Two outputs of the wave leave one zero, and the wave as the only bounded path.
+            "output": {"set_point": sdre.Output(GIVEN, lambda t: GIVEN @ self.reference(t)[0])},
             "integral": {"integral": sdre.Integral([1, 0, 0], 3.0)},
             "observer": {"observer": sdre.Observer(self.C, 2 * self.E @ self.E.T, self.V)},
             "horizon": {"terminal_weight": self.terminal},
@@ -170,6 +173,21 @@ class ExactLoop:
         r, rate = self.reference(t)
         return np.linalg.lstsq(self.B, rate - self.A(t) @ r)[0]
 
+    def aim(self, t):
+        """The state and the input to steer to. Under a hold, the periodic ripple of least cost."""
+        r, h = self.reference(t)[0], self.period
+        if not (self.discrete and "tracking" in self.on):
+            return r, self.feedforward(t)
+        times = h * (np.polynomial.legendre.leggauss(3)[0] + 1) / 2
+        c, b, a = np.polyfit(times, [self.feedforward(t + s) for s in times], 2)
+        Z, W = np.eye(9, k=2), np.block([[self.Q0, self.S], [self.S.T, self.R]])
+        Z[:3] = np.pad(np.hstack([self.A(self.design_time(t)), self.B]), ((0, 0), (0, 4)))
+        flow, W = van_loan(Z, np.pad(W, (0, 4)), h)
+        G = np.vstack([(flow - np.eye(9))[:3], np.pad(self.outputs, ((0, 0), (0, 6)))])
+        system = np.block([[W[:5, :5], G[:, :5].T], [G[:, :5], np.zeros((len(G), len(G)))]])
+        ripple = np.linalg.solve(system, np.vstack([W[:5, 5:], G[:, 5:]]) @ np.r_[b, 2 * c])
+        return r + ripple[:3], a + ripple[3:5]
+
     def correction(self, t, y, estimate):
         return self.observer_gain(self.design_time(t)) @ self.C @ self.wrapped(y - estimate)
 
@@ -179,7 +197,8 @@ class ExactLoop:
         error = self.outputs @ self.wrapped(y - r)
         z = z + elapsed / 2 * error
         K = self.gain(self.design_time(t), T_FINAL - t if "horizon" in self.on else None)
-        wanted = rest - K @ np.r_[self.wrapped((estimate if self.estimates else y) - r), z]
+        r, held = self.aim(t)
+        wanted = held - K @ np.r_[self.wrapped((estimate if self.estimates else y) - r), z]
         u = wanted.clip(-self.limit, self.limit)
         if (wanted - u) @ self.R @ K[:, 3:] @ error < 0:  # It would wind up.
             beyond, *sizes = (np.sqrt(v @ self.R @ v) for v in (wanted - u, u - rest, K[:, 3:] @ z))

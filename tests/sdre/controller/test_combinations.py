@@ -167,3 +167,17 @@ def test_real_sensors_and_actuators_give_the_exact_poles(row):
     found, poles = sdre.linearise(exact.model(), **exact.options()).poles, exact.poles()
     found = np.pad(found, (0, len(poles) - len(found)))
     np.testing.assert_allclose(np.poly(found), np.poly(poles), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("row", "timing"), [(0, "continuous"), (0, "slow discrete"), (1, "fast"), (2, "slow discrete")]
+)
+def test_following_outputs_gives_the_exact_loop(row, timing):
+    exact = exact_loop(row, [*SUBSETS[row], "tracking", "output"], timing)
+    assert_simulated(exact)
+    assert_linearised(exact)
+
+
+def test_following_outputs_with_real_sensors_and_actuators():
+    features = {*HARDWARE_SUBSETS[0], "output"} - {"angles", "horizon"}
+    assert_simulated(HardwareLoop(0, features, 0.25, True))
