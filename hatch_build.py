@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 NATIVE = "solvers/matrices/native"
 
@@ -23,7 +24,10 @@ class KernelsHook(BuildHookInterface):
         except (script["BuildError"], OSError) as error:
             self.app.display_warning(f"sdre will run on NumPy alone, more slowly: {error}")
             return
-        build_data.update(pure_python=False, infer_tag=True)
+        # The libraries use nothing of Python's, so any version will do. They are not audited for
+        # manylinux or musllinux.
+        platform = next(tag for tag in platform_tags() if not tag.startswith(("many", "musl")))
+        build_data.update(pure_python=False, tag=f"py3-none-{platform}")
         for path in libraries:
             build_data["force_include"][str(path)] = f"{NATIVE}/built/{path.name}"
 
