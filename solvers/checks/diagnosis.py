@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from solvers.matrices.operator import norm
+from solvers.matrices.operator import EPS, norm
+from solvers.matrices.spectrum import exceeds
 from solvers.support.errors import RiccatiError
 
 # Rounding moves a defective eigenvalue by about this much, the square root of the precision.
@@ -64,10 +65,15 @@ def diagnose(
     def near(poles: np.ndarray) -> float:
         return NEAR * (np.abs(poles).max() or 1.0)
 
-    if (mode := hidden_mode(A.T, F, lambda poles: poles.real >= -near(poles))) is not None:
-        return not_stabilisable(mode, remedy=", or choose another A(y)")
-    if (mode := hidden_mode(A, Q, lambda poles: abs(poles.real) <= near(poles))) is not None:
-        return not_detectable(mode)
+    # No mode hides from a definite weight, however ill-conditioned that is.
+    if not _is_definite(F):
+        mode = hidden_mode(A.T, F, lambda poles: poles.real >= -near(poles))
+        if mode is not None and mode.real >= -_pole_error(A, mode):
+            return not_stabilisable(mode, remedy=", or choose another A(y)")
+    if not _is_definite(Q):
+        mode = hidden_mode(A, Q, lambda poles: abs(poles.real) <= near(poles))
+        if mode is not None and abs(mode.real) <= _pole_error(A, mode):
+            return not_detectable(mode)
     if last is not None and last.eigenvalue is None:
         return last
     poles = np.linalg.eigvals(np.block([[A, -F], [-Q, -A.T]]))
@@ -81,3 +87,19 @@ def diagnose(
     return last or RiccatiError(
         "the equation is too ill-conditioned to solve in double precision; rescale the states"
     )
+
+
+def _is_definite(weight: np.ndarray) -> bool:
+    """Whether it is positive definite by more than the rounding of its entries."""
+    if weight.diagonal().min() <= 0:
+        return False
+    scale = weight.diagonal() ** -0.5
+    return exceeds(scale[:, None] * weight * scale, 4 * len(weight) * EPS)
+
+
+def _pole_error(A: np.ndarray, pole: complex) -> float:
+    """How far rounding may have moved this eigenvalue, with a margin of safety."""
+    poles, left, right = scipy.linalg.eig(A, left=True)
+    index = np.abs(poles - pole).argmin()
+    cosine = abs(np.vdot(left[:, index], right[:, index]))
+    return 64 * EPS * norm(A) / max(cosine, EPS) + abs(poles[index] - pole)

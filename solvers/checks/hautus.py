@@ -1,17 +1,31 @@
 """Check a suspected mode on the whole plant, by sparse solves."""
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from solvers.checks.diagnosis import NEAR_AXIS, not_detectable, not_stabilisable
+from solvers.equation.equation import Equation
+from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.factorisations.balanced import BalancedPencil
-from solvers.matrices.operator import EPS, Matrix, norm
+from solvers.matrices.operator import EPS, Apply, Matrix, norm, probes
+from solvers.support.errors import RiccatiError, SingularError
+from solvers.transforms.standard_form import without_S
 
 RAYLEIGH_STEPS = 8
 # A pole is off the imaginary axis if it is this many times its rounding error away.
 OFF_AXIS = 64
 # A mode is uncontrollable if vᵀB cancels to this fraction of its terms.
 UNCONTROLLABLE = 1e-9
+# So many neighbouring poles are looked at. More would find a larger eigenspace, at a solve each.
+NEIGHBOURS = 6
+# A pole is placed on the axis only if its rounding error is below this share of their distance.
+RESOLVED = 0.01
+
+# The thin G and K of a closed loop A − GKᵀ.
+Feedback = tuple[np.ndarray, np.ndarray]
 
 
 class Mode(NamedTuple):
@@ -27,29 +41,78 @@ class Mode(NamedTuple):
         parts = (self.pole.real, self.pole.imag)
         return complex(*(part if abs(part) > self.margin else 0.0 for part in parts))
 
+    def refusal(self) -> RiccatiError:
+        """The error for an uncontrollable mode. It claims no more than rounding lets us know."""
+        place = "" if self.pole.real > self.margin else f", which lies on {NEAR_AXIS[:-1]}"
+        return not_stabilisable(self.rounded, place or ", or too weakly to tell")
+
+
+def require_solvable(
+    equation: Equation, unstable: Sequence[complex], on_axis: Sequence[complex]
+) -> None:
+    """Raise if the plant has a mode, near one of these guesses, that rules out a solution.
+
+    The `unstable` ones are tested for controllability, and those `on_axis` for observability.
+    """
+    A, E = _entries(equation.A), None if equation.E is None else _entries(equation.E)
+    start = probes(equation.size, 1)
+    if len(unstable):
+        plant = BalancedPencil(A, E)
+        B = _columns(equation.F if equation.B is None else equation.B)
+        for pole in unstable:
+            with suppress(SingularError):
+                mode = hautus_test(plant, B, pole, start / plant.scale)
+                if mode is not None and not mode.is_controllable:
+                    raise mode.refusal()
+    if len(on_axis):
+        folded, feedback = without_S(equation), None
+        if isinstance(folded.A, np.ndarray) or to_sparse(folded.A) is not None:
+            A = _entries(folded.A)
+        elif 4 * equation.B.shape[1] <= equation.size:
+            feedback = equation.coefficients.divide(to_dense(equation.S).T).T, to_dense(equation.B)
+        else:
+            return
+        plant = BalancedPencil(A.T, None if E is None else E.T)
+        outputs = _columns(folded.Q if folded.C is None else folded.C.T)
+        for pole in on_axis:
+            with suppress(SingularError):
+                mode = hautus_test(plant, outputs, pole, start / plant.scale, feedback)
+                if mode is not None and not mode.is_controllable and not mode.rounded.real:
+                    raise not_detectable(mode.rounded, NEAR_AXIS)
+
 
 def hautus_test(
-    plant: BalancedPencil, B: Matrix, pole: complex, start: np.ndarray, K: np.ndarray | None = None
+    plant: BalancedPencil,
+    B: Matrix,
+    pole: complex,
+    start: np.ndarray,
+    feedback: Feedback | None = None,
 ) -> Mode | None:
-    """The mode of (A − BKᵀ, E) near `pole`, and whether an input acts on it (the Hautus test).
+    """The mode of (A − GKᵀ, E) near `pole`, and whether an input acts on it (the Hautus test).
 
-    Rayleigh quotient iteration starts from the column `start`, which chooses the eigenvector if
-    the pole is repeated. The result is None if the mode is stable, or if none is found. Without K,
-    B may be sparse. For observability, pass the pencil of Aᵀ and Eᵀ, and Cᵀ or Q for B.
+    Rayleigh quotient iteration starts from the column `start`. A repeated pole is uncontrollable
+    if any of its eigenvectors is. The result is None if the mode is stable, if none is found, or
+    if rounding hides where it lies. B is an array or sparse. For observability, pass the pencil of
+    Aᵀ and Eᵀ, and Cᵀ or Q for B.
     """
     d, fastest, u = plant.scale, plant.fastest, start
     if pole.real < -1e-3 * abs(pole) - 1e-12 * fastest:
         return None
-    G, K = (np.zeros((len(d), 0)),) * 2 if K is None else (B, K)
+    G, K = feedback or (np.zeros((len(d), 0)),) * 2
+
+    def closed_loop(v: np.ndarray) -> np.ndarray:
+        return plant.A.T @ v - K @ (G.T @ v)
+
     for _ in range(RAYLEIGH_STEPS):
         pole = pole if abs(pole.imag) > 1e-7 * abs(pole) else pole.real
         # The shift stays just off the pole, where solves are accurate.
-        solve = plant.solver(pole + 1e-6 * abs(pole) + 1e-13 * fastest, G, K)
+        shift = pole + 1e-6 * abs(pole) + 1e-13 * fastest
+        solve = plant.solver(shift, G, K)
         for _ in range(3):
             v = solve(u if pole.imag else u.real, False)
             v = v / v.flat[np.abs(v).argmax()]
             u = plant.Et(v)
-        image = plant.A.T @ v - K @ (G.T @ v)
+        image = closed_loop(v)
         terms = abs(plant.A.T) @ np.abs(v) + np.abs(K) @ np.abs(G.T @ v)
         size = np.linalg.norm(d * u)
         pole = complex(np.vdot(d * u, d * image) / size**2)
@@ -68,7 +131,56 @@ def hautus_test(
     margin = float(max(OFF_AXIS * error, 1e-10 * abs(pole)))
     if pole.real < -margin:
         return None
-    input_sizes = np.sqrt((B * B).T @ (~plant.is_penalised[:, None] / d**2))
-    terms = input_sizes * np.linalg.norm(d * v) + abs(B).T @ np.abs(v)
-    is_controllable = bool((np.abs(B.T @ v) > UNCONTROLLABLE * terms).any())
-    return Mode(pole if np.iscomplexobj(v) else pole.real, v, margin, is_controllable)
+    space, gap = _eigenspace(plant, lambda block: solve(block, False), abs(shift - pole))
+    if pole.real <= margin and margin > max(RESOLVED * gap, EPS * fastest, 1e-9 * abs(pole)):
+        return None
+    is_controllable = _controllability(plant, B)
+    if is_controllable(v) and space.shape[1] > 1:
+        inputs = B.T @ space
+        inputs = inputs / (np.linalg.norm(inputs, axis=1, keepdims=True) + np.finfo(float).tiny)
+        other = space @ np.linalg.eigh(inputs.conj().T @ inputs)[1][:, :1]
+        u = plant.Et(other)
+        residual = np.linalg.norm(d * (closed_loop(other) - pole * u)) / np.linalg.norm(d * u)
+        v = other if residual <= OFF_AXIS * rounding and not is_controllable(other) else v
+    return Mode(pole if np.iscomplexobj(v) else pole.real, v, margin, is_controllable(v))
+
+
+def _eigenspace(plant: BalancedPencil, solve: Apply, distance: float) -> tuple[np.ndarray, float]:
+    """The left eigenvectors of the pole at this distance from the shift, by subspace iteration.
+
+    Also gives the distance to the next pole, or zero if all those looked at coincide.
+    """
+    d, images = plant.scale, probes(len(plant.scale), NEIGHBOURS)
+    for _ in range(3):
+        U = np.linalg.qr(images)[0]
+        V = solve(U / d)
+        images = d * plant.Et(V)
+    sizes = np.abs(np.linalg.eigvals(U.conj().T @ images))
+    is_near = sizes * distance > 0.5
+    _, values, vectors = np.linalg.svd(images, full_matrices=False)
+    count = np.count_nonzero(is_near)
+    gap = 0.0 if is_near.all() else 1 / max(sizes[~is_near].max(), EPS * sizes.max())
+    return V @ vectors[:count].conj().T / values[:count], gap
+
+
+def _controllability(plant: BalancedPencil, B: Matrix) -> Callable[[np.ndarray], bool]:
+    """The test of whether vᵀB stands above its rounding error."""
+    d = plant.scale
+    sizes = np.sqrt((B * B).T @ (~plant.is_penalised[:, None] / d**2))
+
+    def test(v: np.ndarray) -> bool:
+        terms = sizes * np.linalg.norm(d * v) + abs(B).T @ np.abs(v)
+        return bool((np.abs(B.T @ v) > UNCONTROLLABLE * terms).any())
+
+    return test
+
+
+def _entries(M: Matrix) -> Matrix:
+    sparse = to_sparse(M)
+    return to_dense(M) if sparse is None else sparse
+
+
+def _columns(M: Matrix) -> Matrix:
+    """The entries of a matrix, or of an operator some random combinations of its columns."""
+    entries = M if isinstance(M, np.ndarray) else to_sparse(M)
+    return M @ probes(M.shape[1]) if entries is None else entries

@@ -8,7 +8,7 @@ import numpy as np
 
 from solvers.backends.low_rank.radi import Iterate
 from solvers.backends.low_rank.shifts import Shifts
-from solvers.backends.low_rank.stability import dissipation_rate, stabilise, unstable_mode
+from solvers.backends.low_rank.stability import dissipation_rate, remedy, stabilise, unstable_mode
 from solvers.backends.low_rank.thin import SignedFactor, ThinCoefficients, entries_of, sketched
 from solvers.base import BackendResult
 from solvers.checks.residual import PROBE_MARGIN, Residual
@@ -93,10 +93,12 @@ class RadiSolve:
         plant.factorise(earlier.steps + earlier.probes)
         shifts, probed = Shifts(plant, thin.G, self.reuse, earlier.steps), []
         iterate = Iterate(plant, thin.G, thin.cross, thin.constant, [])
-        self._converge(iterate, shifts, max(self.tol / MARGIN, EPS))
+        self.converge(iterate, shifts, max(self.tol / MARGIN, EPS))
         rate = dissipation_rate(iterate, self.equation.coefficients)
         if rate is None:
-            probed = stabilise(iterate, self.reuse, earlier.probes, 2 * self.limit)
+            limit = 2 * self.limit
+            found = stabilise(iterate, self.equation, self.reuse, earlier.probes, limit, limit)
+            probed = found.shifts.taken
             self.probe_steps = len(probed)
         elif not any(shift.real <= SLOW_SHIFT * rate for shift in plant.shifts):
             plant.factorise([rate])
@@ -117,7 +119,7 @@ class RadiSolve:
         """Correct a nearby solution, with that one's factorisations."""
         return self._result(*self._refined(state.X, warm=True), state)
 
-    def _converge(self, iterate: Iterate, shifts: Shifts, reduction: float) -> None:
+    def converge(self, iterate: Iterate, shifts: Shifts, reduction: float) -> None:
         """Step until the residual has fallen by this factor, and so has each output's part."""
         d = self.plant.scale
         first = np.linalg.norm(d * iterate.W, axis=0)
@@ -137,9 +139,8 @@ class RadiSolve:
                     # Feedback leaves an uncontrollable mode alone, so look in A itself.
                     unstable_mode(shifts, 0 * iterate.K, iterate.W, suspects=3)
                 raise StructureError(
-                    f"low_rank left a residual of {left:.1e} after {self.steps} steps, as it does "
-                    "if many modes are unstable or lightly damped, or there is no solution; raise "
-                    "max_iterations, or use solver 'projection' or 'dense'"
+                    f"low_rank left a residual of {left:.1e} after {self.steps} steps; "
+                    + remedy(is_cut_short=idle <= STALLED and left < DIVERGED)
                 )
             shift = shifts.next(iterate.K, iterate.W, iterate.signs)
             before = iterate.K
@@ -192,7 +193,7 @@ class RadiSolve:
             if warm and not complete:
                 break
             iterate = Iterate(self.plant, thin.G, K, residual, [X])
-            self._converge(iterate, Shifts(self.plant, thin.G, self.reuse), reduction)
+            self.converge(iterate, Shifts(self.plant, thin.G, self.reuse), reduction)
             X, before = iterate.joined(), value
         raise Residual(value, value, scale, scale).refusal(self.tol)
 

@@ -37,6 +37,11 @@ class Shifts:
         self.taken: list[complex] = []
         self._least, self._idle = np.inf, 0
 
+    @property
+    def known(self) -> list[complex]:
+        """The shifts taken, and those that would come next."""
+        return self.taken + self._planned
+
     def record(self, V: np.ndarray) -> None:
         """Note the main directions of the latest step."""
         window = self._window

@@ -8,6 +8,7 @@ from typing import ClassVar
 from solvers.backends.low_rank.driver import LowRankState, RadiSolve
 from solvers.backends.low_rank.thin import ThinCoefficients, entries_of
 from solvers.base import BackendResult, CostEstimate, Solver, iterating
+from solvers.checks.hautus import require_solvable
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, backend_state
 from solvers.matrices.factorisations.balanced import BalancedPencil
@@ -45,7 +46,7 @@ class LowRankSolver(Solver):
         entries_of(equation.A)
         inputs, outputs = thin.G.shape[1], thin.constant.W.shape[1]
         step = (
-            1.5e-3 + pattern.solve_seconds * (inputs + outputs) + 2e-8 * equation.size * outputs**2
+            1.5e-3 + pattern.solve_seconds * (inputs + outputs) + 2e-9 * equation.size * outputs**2
         )
         reason = f"the plant has few inputs ({inputs}) and few outputs ({outputs})"
         # Along a loop, each solve starts from the shifts or the X of the last.
@@ -55,6 +56,18 @@ class LowRankSolver(Solver):
     def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         state, source = backend_state(guess, LowRankState), equation.coefficients
         thin = state.thin if state and state.source is source else ThinCoefficients.of(source)
+        entries_of(equation.A)
+        try:
+            return self._iterate(equation, thin, state)
+        except RiccatiError as error:
+            # A mode at zero draws the shifts to it, and can break the iteration before it is seen.
+            if error.eigenvalue is None:
+                require_solvable(equation, [0.0], [0.0])
+            raise
+
+    def _iterate(
+        self, equation: Equation, thin: ThinCoefficients, state: LowRankState | None
+    ) -> BackendResult:
         is_same_pattern = state is not None and state.pattern.holds_for(equation.A)
         pattern = state.pattern if state and is_same_pattern else equation.structure
         solve = partial(RadiSolve, equation, thin, pattern, self.tol, self.max_iterations)
