@@ -13,6 +13,7 @@ from solvers.equation.state import (
     Regularisation,
     Reordering,
     Scaling,
+    SecondOrderForm,
 )
 from solvers.matrices.operator import Matrix
 from solvers.support.errors import InputError
@@ -43,6 +44,8 @@ class SolverState(NamedTuple):
         The numbering of the states that `auto` chose for the backend, if not the user's.
     regularisation
         What a singular E was replaced by.
+    second_order
+        The first-order form of a mechanical plant that was recognised.
     """
 
     backend: object = None
@@ -55,6 +58,7 @@ class SolverState(NamedTuple):
     hidden_modes: HiddenModes | None = None
     reordering: Reordering | None = None
     regularisation: Regularisation | None = None
+    second_order: SecondOrderForm | None = None
 
 
 COLD_START = SolverState()

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.constraints import Constraints
@@ -53,6 +54,19 @@ class Regularisation(NamedTuple):
     regular: Coefficients
     depends_on_A: bool
     rate: float
+
+
+class SecondOrderForm(NamedTuple):
+    """The `rows` of A that say T q′ = T v for the `positions`, and those rows over T, the `rates`.
+
+    `divided` holds the coefficients `source` with I in place of T.
+    """
+
+    source: Coefficients
+    divided: Coefficients
+    positions: np.ndarray
+    rows: sp.csr_array
+    rates: sp.csr_array
 
 
 class ErrorEstimate(NamedTuple):

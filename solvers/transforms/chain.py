@@ -9,7 +9,7 @@ import numpy as np
 
 from solvers.equation.equation import Equation
 from solvers.equation.solution import LazyGain, Solution, SolverState
-from solvers.equation.state import Elimination, Scaling
+from solvers.equation.state import Elimination, Scaling, SecondOrderForm
 from solvers.matrices.operator import Matrix
 from solvers.support.errors import StructureError
 
@@ -32,12 +32,13 @@ class Transform:
     ----------
     equation
         The equation that the steps lead to.
-    elimination, scaling
+    elimination, scaling, second_order
         What was found in choosing the steps, and is worth keeping for the next solve.
     """
 
     elimination: Elimination | None = None
     scaling: Scaling | None = None
+    second_order: SecondOrderForm | None = None
 
     def __init__(self, equation: Equation) -> None:
         self._given = self.equation = equation
@@ -74,6 +75,7 @@ class Transform:
 
     def record(self, state: SolverState) -> SolverState:
         """The state, with what was found in choosing the steps."""
+        state = state._replace(second_order=self.second_order) if self.second_order else state
         return state._replace(elimination=self.elimination, scaling=self.scaling or state.scaling)
 
     def explain(self, error: StructureError) -> StructureError:
