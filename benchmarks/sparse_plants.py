@@ -1,6 +1,7 @@
 """Sparse plants that are neither self-adjoint with an input everywhere, nor thin on both sides."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,56 @@ def network(states: int) -> Matrices:
     return masses(laplacian, rng.uniform(0.1, 0.5, count))
 
 
+def elastic_rod(
+    states: int, top: str = "K", viscous: float = 0.0, kelvin: float = 0.01
+) -> Matrices:
+    """A damped rod of linear elements, with E = diag(T, M). T = I, M and K are the same plant."""
+    count = states // 2
+    h = 1 / (count + 1)
+    M, K = tridiagonal(count, 1, 4, 1) * h / 6, tridiagonal(count, -1, 2, -1) / h
+    T = {"I": sp.eye_array(count), "M": M, "K": K}[top]
+    forces = M @ np.exp(-(((h * np.arange(1, count + 1)[:, None] - [0.23, 0.61]) / 0.05) ** 2))
+    A = sp.block_array([[None, T], [-K, -viscous * M - kelvin * K]], format="csr")
+    E, Q = sp.block_diag([T, M], "csr"), sp.block_diag([K, M], "csr")
+    return {"A": A, "E": E, "B": np.r_[0 * forces, forces], "Q": Q, "R": 0.01}
+
+
+def platoon(states: int) -> Matrices:
+    """Vehicles with a force on each, and a cost on their gaps and speeds."""
+    count = states // 2
+    Q = sp.block_diag([tridiagonal(count, -1, 2, -1), sp.eye_array(count)], "csr")
+    A = sp.eye_array(2 * count, k=count, format="csr")
+    return {"A": A, "B": sp.eye_array(2 * count, count, k=-count), "Q": Q, "R": 1.0}
+
+
+def flame_front(states: int) -> Matrices:
+    """Kuramoto–Sivashinsky about a wave, on a ring, with an input on every state."""
+    shift = sp.eye_array(states, k=1) + sp.eye_array(states, k=1 - states)
+    first, second = shift - shift.T, 4 * (shift + shift.T - 2 * sp.eye_array(states))
+    wave = sp.diags_array(np.sin(np.arange(states) * np.pi / 10))
+    return {"A": sp.csr_array(-second - second @ second - wave @ first), "B": 1, "Q": 1, "R": 1}
+
+
+def transport(states: int) -> Matrices:
+    """yₜ + yₓ = y by upwind cells, driven at the inflow."""
+    A = tridiagonal(states, states, 1 - states, 0)
+    return {"A": A, "B": states * np.eye(states, 1), "Q": 1 / states, "R": 0.1}
+
+
+def power_grid(states: int, inputs: int = 10, damping: float = 2.0) -> Matrices:
+    """Swing equations on a lattice, with uneven lines and inertias, and a mode at zero."""
+    rng, row = np.random.default_rng(7), tridiagonal(side(states / 2, 2), 1, 0, 1)
+    lines = sp.triu(sp.kronsum(row, row), 1, "csr")
+    lines.eliminate_zeros()
+    lines.data, count = 10 ** rng.uniform(0, 1.5, lines.nnz), lines.shape[0]
+    M, identity = sp.diags_array(10 ** rng.uniform(-1, 0.5, count)), sp.eye_array(count)
+    torques = identity.tocsr()[:, rng.choice(count, inputs, replace=False)].toarray()
+    K = sp.csgraph.laplacian(sp.csr_array(lines + lines.T))
+    A = sp.block_array([[None, identity], [-K, -damping * M]], format="csr")
+    E = sp.block_diag([identity, M], "csr")
+    return {"A": A, "E": E, "B": np.r_[0 * torques, torques], "Q": 1.0, "R": 1.0}
+
+
 def _square(**options: Any) -> Callable[[int], Matrices]:
     return lambda states: at_rest(Convection2D(side(states, 2), **options))
 
@@ -83,4 +134,12 @@ SPARSE_PLANTS: dict[str, Callable[[int], Matrices]] = {
     "A chain of masses": chain,
     "Convection in a cube": lambda states: flow(states, 3),
     "A network of generators": network,
+}
+# Plants that oscillate or carry signals far, or whose closed loop is very unlike their A.
+DEMANDING_PLANTS: dict[str, Callable[[int], Matrices]] = {
+    **{f"An elastic rod, E = diag({top}, M)": partial(elastic_rod, top=top) for top in "IMK"},
+    "A platoon of vehicles": platoon,
+    "A flame front": flame_front,
+    "Pure transport": transport,
+    "A power grid, ten inputs": power_grid,
 }

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 import sdre
 from benchmarks.harness import Bench
 from benchmarks.problems import laplacian_test
-from benchmarks.sparse_plants import FLOW, SPARSE_PLANTS, side
+from benchmarks.sparse_plants import DEMANDING_PLANTS, FLOW, SPARSE_PLANTS, side
 from benchmarks.tables import Report, duration, elapsed, figure, memory, table, times, verdict
 from benchmarks.timing import best_time
 
@@ -26,15 +26,15 @@ LOOPS = {
 SCALED = "Convection on a square"
 
 TEXT = """
-Through `auto`, at about {states:,} states. One LU is SciPy's default `splu` of the 100² Laplacian:
-{unit} in this run. The first control is a solve and one product from cold, for a smooth y. A loop
-has the cubic reaction and runs to T = 3, or 10 for two fields; its time, with the integrator's, is
-divided by its solves.
+Through `auto`, at about {states:,} states, or three fifths of that from the elastic rod to the
+power grid. One LU is SciPy's default `splu` of the 100² Laplacian: {unit} in this run. The first
+control is a solve and one product from cold, for a smooth y. A loop has the cubic reaction and runs
+to T = 3, or 10 for two fields; its time, with the integrator's, is divided by its solves.
 
 {rows}
 
-In 1D and 2D the first control takes a median of {median} LU ({typical}). At {large:,} states, a
-control in the convection loop takes {growth} as long ({scaling}), and the loop {memory}
+On the first ten plants the first control takes a median of {median} LU ({typical}). At {large:,}
+states, a control in the convection loop takes {growth} as long ({scaling}), and the loop {memory}
 ({fitting}).
 """
 
@@ -48,6 +48,11 @@ def report(bench: Bench) -> Report:
         firsts += [] if name in HARDER else [cost]
         goal = verdict(f"{limit} LU", cost <= limit)
         rows.append([name, "first", record.get("solver", "–"), elapsed(record), figure(cost), goal])
+    for name in DEMANDING_PLANTS:
+        record = bench.measure(first_control, name, states * 3 // 5)
+        cost, solver = record["seconds"] / unit, record.get("solver", "–")
+        goal = verdict("600 LU", cost <= 600)
+        rows.append([name, "first", solver, elapsed(record), figure(cost), goal])
     loops = {name: bench.measure(loop, name, states) for name in LOOPS}
     for name, record in loops.items():
         cost, solves = record["seconds"] / unit, record.get("solves", np.inf)
@@ -77,7 +82,7 @@ def one_lu() -> dict[str, Any]:
 
 
 def first_control(name: str, states: int) -> dict[str, Any]:
-    matrices = SPARSE_PLANTS[name](states)
+    matrices = (SPARSE_PLANTS | DEMANDING_PLANTS)[name](states)
     x = np.linspace(0, 1, matrices["A"].shape[0])
     y = (1 + x) * np.sin(2 * np.pi * x)
 

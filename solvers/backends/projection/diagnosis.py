@@ -1,12 +1,18 @@
-"""Say why an iteration ends without an answer, judging by the projected plant."""
+"""Suspect modes of the projected plant, and name one only if the whole plant confirms it."""
 
 import numpy as np
 
 from solvers.backends.projection.basis import Basis
 from solvers.backends.projection.projected import ProjectedLoop
-from solvers.checks.diagnosis import NEAR, NEAR_AXIS, diagnose, not_detectable, not_stabilisable
+from solvers.checks.diagnosis import NEAR
+from solvers.checks.hautus import require_solvable
 from solvers.matrices.operator import norm
-from solvers.support.errors import RiccatiError
+
+# So many of the rightmost Ritz values are ranked, at a small SVD each. The worst few are checked
+# on the whole plant, at a few factorisations each.
+RANKED, CHECKED = 24, 3
+# A Ritz value may lie this share of its modulus, or of the slowest rate, from the plant's pole.
+RITZ_ERROR = 1e-2
 
 
 def is_lightly_damped(loop: ProjectedLoop) -> bool:
@@ -18,39 +24,36 @@ def is_lightly_damped(loop: ProjectedLoop) -> bool:
 def require_detectable(basis: Basis, loop: ProjectedLoop) -> None:
     """Refuse an unobservable mode that only rounding has moved off the imaginary axis."""
     margin = NEAR * ((norm(basis.f) * norm(basis.q)) ** 0.5 + NEAR * norm(basis.a))
-    if (pole := _rightmost_unobservable(loop.matrix, basis.q)).real >= -margin:
-        raise not_detectable(complex(0.0, pole.imag), NEAR_AXIS)
+    poles = np.linalg.eigvals(loop.matrix)
+    on_axis = poles[(poles.real >= -margin) & (poles.imag >= 0)]
+    require_solvable(basis.system.equation, [], 1j * np.sort(on_axis.imag)[:CHECKED])
 
 
-def require_stabilisable(basis: Basis) -> None:
-    """Refuse an unstable mode that only rounding errors make controllable."""
-    if (pole := _rightmost_unobservable(basis.a.T, basis.f)).real > 0:
-        raise not_stabilisable(pole, ", or too weakly to tell")
-
-
-def _rightmost_unobservable(a: np.ndarray, weight: np.ndarray) -> complex:
-    """The rightmost eigenvalue whose eigenvector the quadratic form `weight` annuls, or −∞."""
-    poles, modes = np.linalg.eig(a)
-    forms = np.abs(np.sum(modes.conj() * (weight @ modes), axis=0))
-    return complex(poles[forms <= 1e-12 * norm(weight)].max(initial=-np.inf))
-
-
-def stalled(basis: Basis, loop: ProjectedLoop | None, error: float) -> RiccatiError:
-    """The error to raise. `loop` is None if not even a regularised equation was solved."""
-    require_stabilisable(basis)
-    if loop is None or not loop.is_exact:
-        unsolved = RiccatiError(
-            f"projection found no stabilising solution on {len(basis)} basis vectors, as when an "
-            "unstable mode is uncontrollable; check the inputs, or use 'dense' on a coarser mesh"
-        )
-        return diagnose(basis.a, basis.f, basis.q, unsolved)
-    cause = "the closed loop is too unlike a damped A;"
-    if is_lightly_damped(loop):
-        cause = (
-            "many closed-loop modes are lightly damped, so the path from y lies in no small "
-            "subspace; damp the plant, or"
-        )
-    return RiccatiError(
-        f"projection stalled at a relative error of {error:.0e}, on {len(basis)} basis vectors: "
-        f"{cause} use 'dense', on a coarser mesh if need be"
+def find_fault(basis: Basis, slowest: float) -> None:
+    """Raise if a mode rules out a solution. `slowest` is about the slowest closed-loop rate."""
+    if not np.isfinite(basis.a).all():
+        return
+    poles = np.linalg.eigvals(basis.a)
+    poles = poles[poles.imag >= 0]
+    doubt = RITZ_ERROR * (np.abs(poles) + slowest)
+    unstable = np.maximum(poles.real, 0) + 1j * poles.imag
+    on_axis = 1j * poles[np.abs(poles.real) <= doubt].imag
+    require_solvable(
+        basis.system.equation,
+        _least_observable(basis.a.T, basis.f, unstable[poles.real >= -doubt], slowest),
+        _least_observable(basis.a, basis.q, on_axis, slowest),
     )
+
+
+def _least_observable(
+    a: np.ndarray, weight: np.ndarray, poles: np.ndarray, slowest: float
+) -> list[complex]:
+    """The poles that come nearest to failing the Hautus test, which allows for repeated ones."""
+
+    def distance(pole: complex) -> float:
+        shifted = (a - (pole if pole.imag else pole.real) * np.eye(len(a))) / (abs(pole) + slowest)
+        stacked = np.vstack([shifted, weight / (norm(weight) or 1.0)])
+        return float(np.linalg.svd(stacked, compute_uv=False)[-1])
+
+    rightmost = sorted(set(poles.tolist()), key=lambda pole: (-pole.real, pole.imag))[:RANKED]
+    return sorted(rightmost, key=distance)[:CHECKED]

@@ -9,9 +9,11 @@ from solvers.backends.projection.correction import TINY, Expansion, correction, 
 from solvers.backends.projection.preconditioner import Preconditioner
 from solvers.backends.projection.projected import ProjectedLoop
 from solvers.backends.projection.system import OptimalitySystem
-from solvers.checks.accuracy import judge
+from solvers.checks.accuracy import allowed_error, judge
 from solvers.matrices.factorisations.factor import dense_factor
 from solvers.matrices.operator import EPS, norm
+from solvers.support.errors import RiccatiError
+from solvers.support.warning import warn
 
 # Directions are added down to this share of the largest. Less means fewer steps on a larger basis.
 SHARE = 0.04
@@ -30,37 +32,85 @@ PROBE_TOL = 3e-3
 STALE, SLIGHTLY_STALE = 0.5, 0.15
 # Columns share their iterations in blocks of this many.
 BLOCK = 6
+# The probe is repeated when A has moved by this share of the closed loop's stability margin.
+MARGIN_SHARE = 0.7
+UNPROBED = (
+    "projection could not follow a random state to rest, so it has not shown that the plant is "
+    "stabilisable. Each product X @ y is still checked for its own y; to be sure of the rest, use "
+    "solver 'dense' on a coarser mesh"
+)
 
 
 class Iteration:
-    """The basis, the preconditioner and the calibration, which serve all nearby equations."""
+    """The basis, the preconditioner and the calibration, which serve all nearby equations.
 
-    def __init__(self, system: OptimalitySystem) -> None:
-        """Solve roughly for a random y. It excites every mode, and so meets any at fault."""
-        self.basis = basis = Basis(system)
+    Unless it `is_patient`, it gives up at a basis that makes a method without one quicker. As the
+    last resort it does without the probe, and warns of that.
+    """
+
+    name = "Galerkin projection"
+    basis: Basis
+    # The equation that was last probed, and how far its poles may move before the next probe.
+    _probed: OptimalitySystem
+    _margin: float
+
+    def __init__(
+        self, system: OptimalitySystem, is_patient: bool, is_last_resort: bool = False
+    ) -> None:
         self._effectivity, self._attainable, self._truncated_size = 1.0, 0.0, 0
         self._finest_tol, self._is_lightly_damped = np.inf, False
-        self._random = np.random.default_rng(0)
-        y = self._random.standard_normal((basis.V.size, 1))
-        y /= norm(y)
-        block = np.hstack([y, system.F(y), system.Q(y)])
-        feedback = (norm(block[:, 1]) * norm(block[:, 2])) ** 0.5
+        self._random, self._is_patient = np.random.default_rng(0), is_patient
+        self._is_last_resort = is_last_resort
+        y = self._random.standard_normal((system.equation.size, 1))
+        feedback = (norm(system.F(y)) * norm(system.Q(y))) ** 0.5 / norm(y)
         self._slowest = min(max(feedback, 1e-8 * system.speed), system.speed**0.5 or 1.0) or 1.0
-        # Inverse iteration finds the slow modes, at a shift that is unlikely to hit one.
+        # The shift is unlikely to hit a mode.
         self.preconditioner = Preconditioner(system, 1.0137 * self._slowest)
-        solve = self.preconditioner.solve
+        self._probe(system, y)
+
+    @property
+    def stats(self) -> dict[str, int]:
+        return {"rank": len(self.basis), "factorisations": self.preconditioner.factorisations}
+
+    def follow(self, system: OptimalitySystem, tol: float) -> None:
+        """Probe again if an uncontrollable mode may have turned unstable."""
+        if system is self._probed or system.is_fully_actuated:
+            return
+        if system.has_drifted(self._probed, self._margin) and not system.is_damped_structure:
+            basis, self.preconditioner.system = self.basis, system
+            self._probe(system, self._random.standard_normal((basis.V.size, 1)))
+            self.basis, self.preconditioner.system = basis, basis.system
+
+    def _probe(self, system: OptimalitySystem, y: np.ndarray) -> None:
+        """Solve roughly for a random y, on a new basis. That meets any mode at fault."""
+        self.basis = basis = Basis(system)
+        y = y / norm(y)
+        block, solve = np.hstack([y, system.F(y), system.Q(y)]), self.preconditioner.solve
+        # Inverse iteration finds the slow modes.
         for _ in range(3):
             block = system.coordinates.times_M(block / (np.linalg.norm(block, axis=0) + TINY))
             block = np.hstack([solve(0, block[:, :2]), solve(0, block[:, 2:], transpose=True)])
             basis.include(block)
-        self._converge(y, PROBE_TOL, is_probe=True)
-        diagnosis.require_detectable(basis, self._loop())
-        basis.truncate(PROBE_TOL)
-        basis.paths.clear()
+        # A plant that is stable needs no probe.
+        is_probed = not (system.is_damped_structure or self._is_last_resort)
+        if is_probed:
+            self._converge(y, PROBE_TOL, is_probe=True)
+        else:
+            self._tune(self._loop(), basis.components(y), is_slow=True, is_first=True)
+        diagnosis.require_detectable(basis, loop := self._loop())
+        self._probed = system
+        self._margin = -MARGIN_SHARE * np.linalg.eigvals(loop.matrix).real.max()
+        if is_probed:
+            basis.truncate(PROBE_TOL)
+            basis.paths.clear()
+        elif not system.is_damped_structure:
+            warn(UNPROBED, "unprobed")
 
-    def apply(self, system: OptimalitySystem, y: np.ndarray, tol: float) -> np.ndarray:
-        """The first costates of the optimal paths from the unit columns of y."""
-        basis, size = self.basis, len(y)
+    def apply(self, system: OptimalitySystem, block: np.ndarray, tol: float) -> np.ndarray:
+        """X times the block: the first costates of the optimal paths."""
+        basis, size, y = self.basis, len(block), system.coordinates.state(block)
+        sizes = np.linalg.norm(y, axis=0)
+        y /= sizes
         if system is not basis.system:
             basis.project(system)
             self.preconditioner.system = system
@@ -75,7 +125,7 @@ class Iteration:
             if basis.paths and not is_wide and self._has_outgrown(SMALL_BASIS):
                 self._truncated_size = basis.truncate(TRUNCATION * self._finest_tol)
             answers.append(self._converge(y[:, first : first + BLOCK], tol))
-        return np.hstack(answers)
+        return system.coordinates.costate(np.hstack(answers)) * sizes
 
     def _converge(self, y: np.ndarray, tol: float, is_probe: bool = False) -> np.ndarray:
         basis, preconditioner = self.basis, self.preconditioner
@@ -92,8 +142,9 @@ class Iteration:
             error *= RESONANCE if self._is_lightly_damped else 1.0
             if loop.is_exact and (error <= tol or self._is_at_rounding(loop, error, history)):
                 break
-            if history.has_failed or len(basis) > MAX_BASIS:
-                raise diagnosis.stalled(basis, loop, error)
+            most = MAX_BASIS if self._is_patient else LARGE_BASIS * y.shape[1] ** 0.5
+            if history.has_failed or len(basis) > most:
+                raise self._failure(f"the error stalled at {error:.0e}")
             if error > NEARLY_DONE * tol or history.has_stalled(1):
                 path = Expansion(loop.matrix, start, preconditioner.poles, min(found.error, 0.03))
                 found = correction(basis, preconditioner, loop.x, path)
@@ -105,6 +156,9 @@ class Iteration:
                 basis.include(y)
             basis.enlarge(found.directions, SHARE)
         if error > tol:
+            if error > allowed_error(min(tol, PROBE_TOL**2)):
+                # Rounding alone can make a mode controllable, and X then has no meaning.
+                diagnosis.find_fault(basis, self._slowest)
             judge(error, tol)
         if (len(history.estimates) > 1 and tol <= self._finest_tol) or not basis.paths:
             self._remember(loop, start, TRUNCATION * tol)
@@ -115,7 +169,12 @@ class Iteration:
         try:
             return self.basis.loop(self._slowest)
         except np.linalg.LinAlgError:
-            raise diagnosis.stalled(self.basis, None, np.inf) from None
+            raise self._failure("the projected equation had no solution") from None
+
+    def _failure(self, finding: str) -> RiccatiError:
+        diagnosis.find_fault(self.basis, self._slowest)
+        poles = " with many lightly damped poles" if self._is_lightly_damped else ""
+        return RiccatiError(f"{finding}, on {len(self.basis)} basis vectors{poles}")
 
     def _has_outgrown(self, size: float) -> bool:
         return len(self.basis) > max(GROWTH * self._truncated_size, size)
@@ -127,8 +186,6 @@ class Iteration:
         if error > 30 * EPS * (100 + fastest / self._slowest) and len(basis) < basis.V.size:
             return False
         if history.has_levelled_off:
-            if error > ROUGH:
-                diagnosis.require_stabilisable(basis)
             self._attainable = 2 * error
         return error <= self._attainable
 

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.backends.projection.basis import Basis
-from solvers.backends.projection.system import OptimalitySystem
+from solvers.backends.projection.system import POSITIONS, OptimalitySystem
+from solvers.matrices.factorisations.condensed import CondensedPencil
 from solvers.matrices.factorisations.factor import Factor
 from solvers.matrices.factorisations.shifted import Pencil
 from solvers.matrices.operator import norm
@@ -47,7 +48,7 @@ class Preconditioner:
     def __init__(self, system: OptimalitySystem, pole: float) -> None:
         self.system, self.factorisations = system, 0
         self._coordinates = system.coordinates
-        self._pencil = Pencil(system.entries, system.coordinates.E, budget=0)
+        self._pencil = _pencil_of(system)
         self._damping = Damping(np.empty((self._pencil.size, 0)))
         # The factors without the modal damping, by their shift: the pole plus the uniform damping.
         self._sparse: dict[float, Factor] = {}
@@ -110,6 +111,13 @@ class Preconditioner:
 
     def _times_E(self, block: np.ndarray) -> np.ndarray:
         return block if self._coordinates.E is None else self._coordinates.E @ block
+
+
+def _pencil_of(system: OptimalitySystem) -> Pencil:
+    A, E, pairs = system.entries, system.coordinates.E, system.coordinates.pairs
+    if pairs is not None and system.coordinates.has_plain_positions:
+        return CondensedPencil(A, E, pairs[POSITIONS])
+    return Pencil(A, E, budget=0)
 
 
 def _factor(pencil: Pencil, shift: float) -> Factor:

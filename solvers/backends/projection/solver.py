@@ -1,24 +1,25 @@
 """The projection solver, and the X that it returns."""
 
-import threading
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.backends.projection.iteration import Iteration
 from solvers.backends.projection.system import Coordinates, OptimalitySystem
-from solvers.base import BackendResult, CostEstimate, Solver, iterating
+from solvers.backends.projection.workspace import Workspace
+from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.actuation import SMALL
 from solvers.equation.coefficients import spans_widely
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution, backend_state
+from solvers.equation.solution import Solution, SolverState, backend_state
 from solvers.equation.state import Scaling
 from solvers.matrices.convert import to_sparse
 from solvers.matrices.operator import Operator, probes
 from solvers.matrices.scaling import row_norms, scaled
-from solvers.support.errors import InputError, RiccatiError, StructureError
+from solvers.support.errors import InputError, StructureError
+from solvers.transforms.chain import Transform
+from solvers.transforms.second_order import find_second_order, second_order_step
 from solvers.transforms.standard_form import with_mass
 
 # The smallest error that is worth asking for.
@@ -26,10 +27,16 @@ LEAST_TOL = 1e-13
 # The cost of a product. After the first few, the basis is good and a product costs only a share.
 FACTORISATIONS, SOLVES, PRODUCT_SECONDS = 10, 1000, 0.1
 FIRST_PRODUCTS, LATER_SHARE = 5, 0.2
+# So many thin inputs double the cost of a product, since each brings a path of its own.
+DOUBLING_INPUTS = 32
 # Up to this size, even a full block is factorised in a second or so.
 FULL_FRONT = 2000
-# Beyond this ratio of frequency to damping a product may stall, so any other backend comes first.
-LIGHT_DAMPING, STALL_COST = 30.0, 1e3
+# With few inputs, a plant that oscillates costs so many more solves for each input, times its
+# ratio of frequency to damping.
+OSCILLATION_SOLVES = 300
+# Beyond these ratios, for many inputs and for few, a product may stall. Any other backend comes
+# first then.
+LIGHT_DAMPING, STALL_COST = (30.0, 100.0), 1e3
 # Equations whose fastest rates differ by more than this factor share no basis.
 NEARBY = 10.0
 
@@ -39,8 +46,10 @@ class ProjectionSolver(Solver):
     """X as an operator that does its work when applied, for any sparse A and E.
 
     Xy is the first costate of the optimal path from y, which stays near a small subspace. The
-    equation is projected on a basis that grows until it holds that path. A product can raise
-    `RiccatiError`. Pass the last solution as the guess to keep the basis and the factorisations.
+    equation is projected on a basis that grows until it holds that path. If that stalls, a plant
+    with few inputs goes on to Newton–Kleinman on its gain, and any other to the sign function of
+    its Hamiltonian. A product can raise `RiccatiError`. Pass the last solution as the guess to keep
+    the method, its basis and its factorisations.
 
     Parameters
     ----------
@@ -53,13 +62,19 @@ class ProjectionSolver(Solver):
     takes_S: ClassVar[bool] = True
     least_seconds: ClassVar[tuple[float, float]] = (PRODUCT_SECONDS, 0.0)
 
+    def transform_for(self, equation: Equation, state: SolverState) -> Transform:
+        transform = super().transform_for(equation, state)
+        transform.second_order = find_second_order(transform.equation, state.second_order)
+        transform.add(second_order_step(transform.equation, transform.second_order))
+        return transform
+
     def _solve(self, equation: Equation, guess: Solution | None) -> BackendResult:
         _require_entries(equation)
         state = ProjectionState.of(equation, backend_state(guess, ProjectionState))
         X = ProjectedX(equation, max(self.tol, LEAST_TOL), state)
-        iteration = state.workspace.iteration(state.system)
-        factorisations = iteration.preconditioner.factorisations
-        stats = {"rank": len(iteration.basis), "factorisations": factorisations}
+        stats = state.workspace.prepare(state.system, X.tol)
+        if state.workspace.coordinates.pairs is not None:
+            stats["second_order"] = "declared" if equation.positions else "guessed"
         return BackendResult(X, X.tol, stats, state)
 
     def _row_error(
@@ -86,14 +101,17 @@ class ProjectionSolver(Solver):
         pattern, products, size = equation.structure, equation.products, equation.size
         if pattern.row_entries > size / 4 or pattern.front > max(size / 3, FULL_FRONT):
             raise StructureError("projection needs sparse factors, but those of A would be full")
-        if equation.B is not None and equation.B.shape[1] <= SMALL:
-            # One product for each input gives the whole gain.
-            products = min(products, max(equation.B.shape[1], FIRST_PRODUCTS))
-        first = min(products, FIRST_PRODUCTS)
+        inputs = size if equation.B is None else equation.B.shape[1]
         product = PRODUCT_SECONDS + SOLVES * pattern.solve_seconds
-        seconds = FACTORISATIONS * pattern.factor_seconds
-        seconds += product * (first + LATER_SHARE * (products - first))
-        seconds *= STALL_COST if _frequency_to_damping(equation) > LIGHT_DAMPING else 1.0
+        seconds, ratio = FACTORISATIONS * pattern.factor_seconds, _frequency_to_damping(equation)
+        if is_thin := inputs <= SMALL:
+            # One product for each input gives the whole gain, which any later use takes.
+            products = 1 + inputs / DOUBLING_INPUTS if products == 1 else max(inputs, 2)
+            seconds += OSCILLATION_SOLVES * ratio * inputs * pattern.solve_seconds
+        elif products > FIRST_PRODUCTS:
+            products = FIRST_PRODUCTS + LATER_SHARE * (products - FIRST_PRODUCTS)
+        seconds += product * products
+        seconds *= STALL_COST if ratio > LIGHT_DAMPING[is_thin] else 1.0
         return CostEstimate(seconds, "A is sparse, and X is needed only in products")
 
 
@@ -120,35 +138,6 @@ def _frequency_to_damping(equation: Equation) -> float:
     frequencies = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1))
     damping = np.abs(A.diagonal()) + np.sqrt(f * q) / mass
     return float(frequencies.sum() / (damping.sum() + 1e-300))
-
-
-class Workspace:
-    """The iteration that the solutions along a trajectory share. It serves one at a time."""
-
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates, self._lock = coordinates, threading.RLock()
-        self._iteration: Iteration | None = None
-        self._is_used = False
-
-    def iteration(self, system: OptimalitySystem) -> Iteration:
-        with self._lock, iterating("projection"):
-            if self._iteration is None:
-                self._iteration, self._is_used = Iteration(system), False
-            return self._iteration
-
-    def apply(self, system: OptimalitySystem, y: np.ndarray, tol: float) -> np.ndarray:
-        with self._lock, iterating("projection"):
-            iteration, was_used = self.iteration(system), self._is_used
-            # An iteration that fails or is interrupted may be left half changed.
-            self._iteration = None
-            try:
-                answer = iteration.apply(system, y, tol)
-            except RiccatiError:
-                if not was_used:
-                    raise
-                return self.apply(system, y, tol)
-            self._iteration, self._is_used = iteration, True
-            return answer
 
 
 class ProjectionState(NamedTuple):
@@ -189,16 +178,10 @@ class ProjectedX(Operator):
         if not np.isfinite(block).all():
             raise InputError("X can be applied to finite numbers only")
         workspace, system = self._state
-        coordinates, image = workspace.coordinates, np.zeros(block.shape)
-        largest = np.abs(block).max(axis=0)
-        live = largest > 0
-        if live.any():
-            y = block[:, live] / largest[live]
-            y = y if coordinates.mass is None else coordinates.mass.solve(y)
-            y = y / coordinates.scale[:, None]
-            sizes = np.linalg.norm(y, axis=0)
-            costates = workspace.apply(system, y / sizes, self.tol)
-            image[:, live] = coordinates.costate(costates) * sizes * largest[live]
+        image, largest = np.zeros(block.shape), np.abs(block).max(axis=0)
+        if (live := largest > 0).any():
+            scaled_block = block[:, live] / largest[live]
+            image[:, live] = workspace.apply(system, scaled_block, self.tol) * largest[live]
         return image
 
     def __reduce__(self) -> tuple[object, ...]:

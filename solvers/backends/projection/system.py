@@ -1,5 +1,6 @@
 """The optimality conditions M y′ = Ay − Fp and −M p′ = Aᵀp + Qy, in balanced variables."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ from solvers.backends.projection.balancing import (
 )
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
-from solvers.matrices.convert import diagonal_of, to_sparse
+from solvers.matrices.convert import diagonal_of, to_entries, to_sparse
 from solvers.matrices.factorisations.elimination import is_positive_definite
 from solvers.matrices.factorisations.shifted import factorise
-from solvers.matrices.operator import Matrix, symmetric_part
-from solvers.matrices.scaling import fields_of, power_of_two, scaled
+from solvers.matrices.operator import EPS, Matrix, norm, probes, symmetric_part
+from solvers.matrices.scaling import fields_of, off_diagonal, power_of_two, scaled
 from solvers.transforms.standard_form import without_S
 
 # A field has basis vectors of its own if it has more than this share of the states.
@@ -59,7 +60,8 @@ class Coordinates:
         A = scaled(_entries_of_A(equation), 1 / masses)
         f, q = coefficients.f / masses**2, coefficients.q
         symmetrised = A if E is None else scaled(E, 1 / masses)
-        groups, self.pairs = fields_of(diffusive_couplings(symmetrised)), _second_order_pairs(A)
+        groups, declared = fields_of(diffusive_couplings(symmetrised)), equation.positions
+        self.pairs = np.arange(size).reshape(2, -1) if declared else _second_order_pairs(A)
         self.fields = _large_fields(groups, self.pairs, f > 0)
 
         candidates = [np.log(x / x.max()) * power for x, power in ((q, -0.5), (f, 0.5)) if x.all()]
@@ -93,12 +95,23 @@ class Coordinates:
             )
         return self._terms
 
+    @property
+    def has_plain_positions(self) -> bool:
+        """Whether there are positions, and E couples them to no other state."""
+        if self.pairs is None or self.E is None:
+            return self.pairs is not None
+        return not np.isin(np.hstack(off_diagonal(self.E).nonzero()), self.pairs[POSITIONS]).any()
+
     def times_M(self, block: np.ndarray) -> np.ndarray:
         return block if self.M is None else self.M @ block
 
     def divided(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         """E⁻¹ or E⁻ᵀ times the block if E is divided out, and else the block."""
         return block if self._divisor is None else self._divisor.solve(block, transpose)
+
+    def state(self, block: np.ndarray) -> np.ndarray:
+        """The scaled y for which Ey is the block, in the user's variables."""
+        return (block if self.mass is None else self.mass.solve(block)) / self.scale[:, None]
 
     def costate(self, p: np.ndarray) -> np.ndarray:
         """The costate in the user's variables."""
@@ -112,12 +125,61 @@ class OptimalitySystem:
     """
 
     def __init__(self, equation: Equation, coordinates: Coordinates) -> None:
-        self.coordinates, self._divided = coordinates, coordinates.divided
+        self.equation, self.coordinates, self._divided = equation, coordinates, coordinates.divided
         folded, sides = without_S(equation), (coordinates.rows, coordinates.scale)
         self.entries = scaled(_entries_of_A(equation), *sides)
         self.speed = float(abs(self.entries).sum(axis=1).max())
         self.terms = coordinates.terms_of(folded)
         self._A = scaled(folded.A, *sides) if to_sparse(folded.A) is None else self.entries
+
+    def has_drifted(self, earlier: "OptimalitySystem", margin: float) -> bool:
+        """Whether a pole may have moved right by `margin` since then.
+
+        A change of A counts by its logarithmic norm, and one of a stiffness by its root. Changes
+        of F and Q count by their relative size, times the rate of the feedback.
+        """
+        change, pairs = self.entries - earlier.entries, self.coordinates.pairs
+        diagonal = change.diagonal()
+        drift = (abs(symmetric_part(change)).sum(axis=1) + diagonal - np.abs(diagonal)).max()
+        if pairs is not None:
+            rates = abs(self.entries[pairs[POSITIONS]]).sum(axis=1)
+            drift = max(drift, (abs(change[:, pairs[POSITIONS]]) @ rates).max() ** 0.5)
+        if self.terms is not earlier.terms:
+            P = probes(len(diagonal), 2)
+            (f, df), (q, dq) = (
+                (norm(old(P)), norm(new(P) - old(P)))
+                for old, new in ((earlier.F, self.F), (earlier.Q, self.Q))
+            )
+            drift += (df * q + dq * f) / ((f * q * len(P)) ** 0.5 or 1.0)
+        return bool(drift > margin)
+
+    @property
+    def is_fully_actuated(self) -> bool:
+        """Whether every state but the positions has its own input, which makes it controllable."""
+        diagonal, pairs = diagonal_of(self.terms.F), self.coordinates.pairs
+        if diagonal is None:
+            return False
+        if pairs is not None and self.coordinates.has_plain_positions:
+            diagonal = np.delete(diagonal, pairs[POSITIONS])
+        return bool((diagonal > 0).all())
+
+    @cached_property
+    def is_damped_structure(self) -> bool:
+        """Whether the plant is Mq″ + Dq′ + Kq = Bu with definite M, D and K, and so is stable."""
+        pairs, equation = self.coordinates.pairs, self.equation
+        if pairs is None or pairs.size != equation.size or equation.S is not None:
+            return False
+        (positions, velocities), A = pairs, to_entries(equation.A)
+        E = to_entries(sp.eye_array(equation.size) if equation.E is None else equation.E)
+        A, E = sp.csr_array(A), sp.csr_array(E)
+        if not self.coordinates.has_plain_positions or A[positions].count_nonzero() > len(
+            positions
+        ):
+            return False
+        rates = A[positions, velocities] / E.diagonal()[positions]
+        M, D = E[velocities][:, velocities], -A[velocities][:, velocities]
+        K = -A[velocities][:, positions] * rates
+        return all(_is_safely_definite(sp.csr_array(block)) for block in (D, K, M))
 
     def A(self, block: np.ndarray) -> np.ndarray:
         return self._divided(self._A @ block)
@@ -171,3 +233,11 @@ def _sparse_if_possible(matrix: Matrix) -> Matrix:
 
 def _is_definite(E: sp.csr_array) -> bool:
     return bool(abs(E - E.T).max() <= 1e-13 and is_positive_definite(symmetric_part(E)))
+
+
+def _is_safely_definite(M: sp.csr_array) -> bool:
+    """Whether it is symmetric and positive definite, by more than its rounding could undo."""
+    if not (M.diagonal() > 0).all():
+        return False
+    M = scaled(M, M.diagonal() ** -0.5, M.diagonal() ** -0.5)
+    return _is_definite(M - 16 * EPS * sp.eye_array(M.shape[0]))
