@@ -203,15 +203,30 @@ class Feedback:
         parts, point, estimator, innovation = [], action.point, self.estimator, None
         estimate, z = controller_state[: self.estimates], controller_state[self.estimates :]
         if estimator:
-            estimator.update(action.problem, point.t, estimate)
-            innovation = estimator.innovation(measurement, estimate)
-            push = estimator.correction(innovation)
-            push = push if self.plant.E is None else self.plant.E @ push
-            parts.append(point.rhs(action.u) + push)
+            rhs, innovation = self.estimate_rhs(
+                action.problem, point, action.u, measurement, estimate
+            )
+            parts.append(rhs)
         if self.integral:
             error = self.output_error(action.target, point, innovation)
             parts.append(self.integrand(error, z, action.u, action.wanted, action.target, point))
         return np.concatenate(parts)
+
+    def estimate_rhs(
+        self,
+        problem: Reduction,
+        point: Point,
+        u: np.ndarray,
+        measurement: np.ndarray,
+        estimate: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """E ŷ′ in continuous time, and the innovation."""
+        estimator, E = self.estimator, self.plant.E
+        assert estimator is not None
+        estimator.update(problem, point.t, estimate)
+        innovation = estimator.innovation(measurement, estimate)
+        push = estimator.correction(innovation)
+        return point.rhs(u) + (push if E is None else E @ push), innovation
 
     def output_error(
         self, target: Target, point: Point, residuals: np.ndarray | None = None

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from models.model import Model
 from sdre.controller.linearisation.stability import ALL_POLES, StabilityVerdict
 from sdre.simulation.experiment import Experiment
+from sdre.simulation.loop.delayed_loop import DelayedLoop
 from sdre.simulation.options import Options
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
@@ -32,7 +33,9 @@ def check(model: Model, y0: ArrayLike | None = None, **options: object) -> Simul
         state = loop.first_state(experiment.y0)
         if loop.period:
             loop.take_sample(0, state)
-        loop.deliver(experiment.options.delay or 0.0)
+        if not isinstance(loop, DelayedLoop):  # The others solve only once an input arrives.
+            loop.deliver(experiment.options.delay or 0.0)
+        loop.anchor = 0.0, feedback.initial_input(0.0)
         loop.rate(0.0, state)
     problem, solution = feedback.regulator.gain.problem, feedback.regulator.gain.solution
     assert problem is not None and solution is not None

@@ -12,6 +12,7 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.linearisation.stability import StabilityVerdict, check_stability
 from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.loop.closed_loop import ClosedLoop
+from sdre.simulation.loop.delayed_loop import DelayedLoop
 from sdre.simulation.loop.linearised_plant import linearised_plant
 from sdre.simulation.loop.true_plant import bind
 from sdre.simulation.options import DisturbanceLike, Options
@@ -35,10 +36,18 @@ class Experiment:
         linearise = partial(linearised_plant, true_plant, self.y0, options.sample_period)
         self.linearise_plant = None if options.plant is None else linearise
         disturbance = _as_disturbance(options.disturbance, true_plant.size)
-        self.loops = {"controlled": ClosedLoop(true_plant, feedback, disturbance, True)}
+        surprises = options.observer, options.disturbance, options.plant
+        is_mispredicted = options.delay and any(each is not None for each in surprises)
+
+        def controlled(feedback: Feedback) -> ClosedLoop:
+            if is_mispredicted and not options.sample_period:
+                return DelayedLoop(true_plant, feedback, disturbance)
+            return ClosedLoop(true_plant, feedback, disturbance, True)
+
+        self.loops = {"controlled": controlled(feedback)}
         if options.baseline:
             fixed = Feedback(replace(options, fixed_gain=True), plant)
-            self.loops["baseline"] = ClosedLoop(true_plant, fixed, disturbance, True)
+            self.loops["baseline"] = controlled(fixed)
         if options.uncontrolled:
             self.loops["uncontrolled"] = ClosedLoop(true_plant, feedback, disturbance, False)
             limits = feedback.limits
@@ -49,13 +58,6 @@ class Experiment:
                 )
         if feedback.estimator and feedback.estimator.noise.any() and not options.sample_period:
             raise InputError("observer's noise is added to each sample, so give sample_period too")
-        if options.delay and not options.sample_period:
-            for name in ("observer", "disturbance", "plant"):
-                if getattr(options, name) is not None:
-                    raise InputError(
-                        f"delay with {name} needs sample_period: in continuous time, a delay is "
-                        "simulated only where the model predicts the state exactly"
-                    )
 
         rows = sum(true_plant.size + loop.inputs + 2 for loop in self.loops.values())
         rows += feedback.estimates

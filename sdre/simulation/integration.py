@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdre.controller.sampling import Sample
 from sdre.records import Trajectory
 from sdre.simulation.events.breakdown import BreakdownMonitor, IntegrationError
 from sdre.simulation.events.schedule import StepSchedule
@@ -101,9 +100,7 @@ class Integration:
         saved["counts"] = np.array([history.controls, history.seconds, held])
         if self._options.hold_gain:
             saved["last solved"] = np.append(*self.loop.feedback.last_solved)
-        if self.loop.sample is not None:
-            saved |= {f"sample {k}": np.asarray(v) for k, v in self.loop.sample._asdict().items()}
-        return saved
+        return saved | self.loop.save()
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         self._reached = float(saved["t"]), saved["state"], saved["u"]
@@ -114,11 +111,7 @@ class Integration:
         history.controls, history.seconds = int(controls), float(seconds)
         if self.loop.inputs and "last solved" in saved:
             self.loop.feedback.resume(saved["last solved"][0], saved["last solved"][1:], int(held))
-        if "sample t" in saved:
-            parts = {name: saved[f"sample {name}"] for name in Sample._fields}
-            self.loop.sample = Sample._make(v if v.ndim else float(v) for v in parts.values())
-        self.loop.anchor, self.loop.latest = (self.t, saved["u"]), None
-        self.loop.deliver(self.t)
+        self.loop.restore(saved)
 
     def _choose_integrator(self) -> ExactIntegrator | BDFIntegrator | GeneralIntegrator:
         loop, options, scales = self.loop, self._options, self._scales
@@ -147,8 +140,8 @@ class Integration:
         if not loop.delay:
             return math.inf
         following = loop.deliver(t)
-        u = loop.evaluate(t, state).u
-        self._reached = t, loop.completed(t, state, u), u
+        state = loop.restarted(t, state)
+        self._reached = t, state, loop.evaluate(t, state).u
         return following if following < self._options.t_final * (1 - INSTANT) else math.inf
 
     def _advance(self, end: float, longest: float) -> None:
@@ -218,7 +211,9 @@ class Integration:
             self._keep_sample(due, interpolant(due))
         if samples.is_small:
             samples.offer([t, *y.tolist(), *u.tolist()] if path is None else path)
-        self._reached, loop.anchor = (t, state, u), (t, u)
+        if loop.delay or self._slewing:
+            loop.accept(self.t, t, u, interpolant)
+        self._reached = t, state, u
         self._report(t)
         self._monitor.check_progress(t, state, self._scales.sizes)
         has_grown = self._scales.follow(t, state)

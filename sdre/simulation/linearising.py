@@ -15,7 +15,7 @@ from sdre.controller.gain import THIN
 from sdre.controller.iosystem import python_control, signal_names
 from sdre.controller.linearisation.loop import LinearisedLoop, model_loop
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
-from sdre.controller.linearisation.stability import describe_poles
+from sdre.controller.linearisation.stability import INFINITE_SPECTRUM, describe_poles
 from sdre.controller.reference.output import Output
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.options import Options
@@ -70,6 +70,8 @@ def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "Linear
     t = as_number(t, "t")
     with WarningLog(), np.errstate(all="ignore"):
         checked = Options.of(model=model, **{"uncontrolled": False} | options)
+        if checked.delay and checked.plant is not None and not checked.sample_period:
+            raise InputError(INFINITE_SPECTRUM)
         experiment = Experiment(replace(checked, y0=_first_state(checked)))
         feedback = experiment.feedback
         if feedback.estimator and feedback.estimator.imperfections.dropout.any():

@@ -104,7 +104,7 @@ class ExperimentRunner:
 
     def _check_limits(self, run: Integration) -> None:
         limits, latest = run.loop.feedback.limits, run.loop.latest
-        last = run.loop.sample or (latest and latest.action)
+        last = run.loop.sample or (latest and run.loop.command(latest.t, latest.x))
         if limits and last:
             cut = np.abs(last.wanted - last.u) > SATURATED * np.abs(run.trajectory().u).max(axis=1)
             cut &= last.u == limits.clip(last.wanted)  # Or else a rate limit holds it back.

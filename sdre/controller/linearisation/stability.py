@@ -21,6 +21,9 @@ from solvers.support.warning import muted, warn
 ALL_POLES = 300
 # The topic of the warning that a loop is unstable.
 UNSTABLE = "set_point's stability"
+INFINITE_SPECTRUM = (
+    "a continuous delay with another plant has infinitely many poles; give sample_period"
+)
 
 
 class StabilityVerdict(NamedTuple):
@@ -41,6 +44,8 @@ def check_stability(
     `true_plant` linearises a plant that is not the model, at a target and a time.
     Call it after the first control. The gains that follow the run are left as they are.
     """
+    if true_plant and feedback.design.delay and period is None:
+        return _not_checked(INFINITE_SPECTRUM)
     # A gain that is the same at every state is at hand. Any other is solved for apart, and what
     # that solve might warn of is left to the run, which may never come to the target.
     is_at_hand = feedback.plant.is_linear or feedback.design.fixed_gain

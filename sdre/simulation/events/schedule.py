@@ -11,6 +11,7 @@ from sdre.controller.reference.completion import CompletedPath
 from sdre.controller.reference.paths import TabulatedPath
 from sdre.simulation.events.scan import Signal, SignalFeatures, scan
 from sdre.simulation.loop.closed_loop import ClosedLoop
+from sdre.simulation.loop.delayed_loop import DelayedLoop
 from sdre.simulation.loop.true_plant import ModelPlant
 from sdre.simulation.options import Options
 from solvers.support.errors import PlantError
@@ -111,6 +112,11 @@ def plan(loop: ClosedLoop, y0: np.ndarray, options: Options) -> StepSchedule:
         widen(np.abs(feedback.estimator.y0 - origin))
     if not schedule.excursion.any():
         widen(_excursion_from_rest(loop, y0, t_final))
+    if isinstance(loop, DelayedLoop) and (delay := loop.delay):  # It reads the reference ahead.
+        schedule.bursts += [
+            (start - delay, end - delay, step) for start, end, step in schedule.bursts
+        ]
+        schedule.stops += [t - delay for t in schedule.stops]
     schedule.stops = sorted({t for t in schedule.stops if 0 < t <= t_final})
     return schedule
 

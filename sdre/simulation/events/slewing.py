@@ -40,17 +40,19 @@ class SlewMonitor:
         """Raise `StepTooLongError` unless shorter steps would give the same input."""
         loop, rates = self._loop, self._loop.feedback.rate_limits
         assert rates is not None
-        (before, u), last = loop.anchor, loop.evaluate(t, state)
-        if last.action is None:
+        (before, u), last, latest = loop.anchor, loop.command(t, state), loop.latest
+        if last is None:
             return
-        sides = np.sign(last.action.wanted - last.u)
-        largest = np.maximum(self._largest, np.abs(last.u))
+        sides, largest = np.sign(last.wanted - last.u), np.maximum(self._largest, np.abs(last.u))
         early = () if np.array_equal(sides, self._sides) else EARLY_CHECKS
         for share in (*early, *CHECKS, 1.0):
             time = start + share * (t - start)
-            at = last if share == 1 else loop.evaluate(time, interpolant(time))
-            before, u = time, rates.around(u, time - before).clip(at.u)
-            rounding = SAME_TIME * t * np.abs(at.u - loop.anchor[1]) / (t - start)
-            if (np.abs(at.u - u) > MARGIN * self._rtol * largest + rounding).any():
+            action = last if share == 1 else loop.command(time, interpolant(time))
+            assert action is not None
+            before, u = time, rates.around(u, time - before).clip(action.u)
+            rounding = SAME_TIME * t * np.abs(action.u - loop.anchor[1]) / (t - start)
+            if (np.abs(action.u - u) > MARGIN * self._rtol * largest + rounding).any():
                 raise StepTooLongError(t)
-        self._sides, self._largest, loop.latest, loop.t = sides, largest, last, last.t
+        # The loop is left as it was at the end of the step, which saves a solve.
+        self._sides, self._largest, loop.latest = sides, largest, latest
+        loop.t = latest.t if latest else loop.t

@@ -12,6 +12,7 @@ from sdre.simulation.integrators.jacobian import input_slope, loop_jacobian
 from sdre.simulation.integrators.scales import Scales
 from sdre.simulation.integrators.stretch import INSTANT, StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
+from sdre.simulation.loop.delayed_loop import DelayedLoop
 from sdre.simulation.options import Options
 from sdre.simulation.recording.samples import MOST_SIGNALS
 from solvers.matrices.convert import to_dense
@@ -33,7 +34,7 @@ MOST_GROWTH = 1e3
 def is_affine(loop: ClosedLoop, options: Options) -> bool:
     """Whether x′ is a constant matrix times x, plus a constant, between the sampling instants."""
     feedback, sensors = loop.feedback, loop.feedback.estimator
-    if loop.true_plant.completion is not None:
+    if loop.true_plant.completion is not None or isinstance(loop, DelayedLoop):
         return False
     is_steady = feedback.reference.rest and not (feedback.angles or callable(options.disturbance))
     is_linear = feedback.plant.is_linear and feedback.plant.has_exact_jacobian

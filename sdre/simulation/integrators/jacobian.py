@@ -11,10 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from models.evaluation.derivatives.fixed_steps import directional_derivative
+from models.evaluation.derivatives.fixed_steps import (
+    ROUGH_STEP,
+    directional_derivative,
+    one_sided_jacobian,
+)
+from models.evaluation.derivatives.pattern import JacobianPattern
+from models.evaluation.derivatives.vector_field import VectorField
 from models.evaluation.plant import DENSE_STATES
 from sdre.controller.gain import THIN
 from sdre.simulation.loop.closed_loop import ClosedLoop, Evaluation
+from sdre.simulation.loop.delayed_loop import DelayedLoop
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Apply, Matrix
 from solvers.matrices.scaling import placed
@@ -46,6 +53,10 @@ def loop_jacobian(
     loop: ClosedLoop, t: float, state: np.ndarray, sizes: np.ndarray, dense: bool = False
 ) -> Jacobian:
     """The derivative of the right-hand side by x. `sizes` are those of the states."""
+    if isinstance(loop, DelayedLoop):  # It is small, and its model is linear.
+        field, x = VectorField(lambda x: loop.rhs(t, x)[:-1]), state[: loop.size]
+        J = one_sided_jacobian(field, x, ROUGH_STEP * (abs(x) + sizes), JacobianPattern(loop.size))
+        return _assembled([Term(0, 0, np.nan_to_num(J))], loop.size, True)
     at, true_plant, feedback = loop.evaluate(t, state), loop.true_plant, loop.feedback
     J, B = true_plant.jacobians(at.t, at.y, at.u, sizes[: true_plant.size])
     dense = dense or true_plant.size <= DENSE_STATES or isinstance(J, np.ndarray)

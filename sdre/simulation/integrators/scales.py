@@ -4,6 +4,7 @@ import numpy as np
 
 from models.evaluation.plant import DENSE_STATES, OUTGROWN
 from sdre.simulation.loop.closed_loop import ClosedLoop
+from sdre.simulation.loop.delayed_loop import DelayedLoop
 
 # A peak counts for at most this many times the mean, and for at least the inverse square of this
 # times itself. A smaller number would spend steps on the tails of ordinary runs.
@@ -79,4 +80,6 @@ class Scales:
             parts.append(modelled)
         if loop.is_continuous and feedback.integral:
             parts.append(CAUTION * self._t_final * (np.abs(feedback.integral.C) @ modelled))
+        if isinstance(loop, DelayedLoop):
+            parts += 2 * [modelled, *parts[1 + bool(feedback.estimator) :]]
         return np.maximum(peaks, np.concatenate(parts))

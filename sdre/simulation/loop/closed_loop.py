@@ -40,7 +40,8 @@ class ClosedLoop:
     Under continuous control, x is y and then the controller state. Without control, or while
     an input is held, it is y alone.
 
-    In continuous time a delay is predicted exactly, so the loop only waits for the first input.
+    In continuous time a delay is taken to be predicted exactly, so the loop only waits for the
+    first input. Where the plant does not follow the model, that takes a `DelayedLoop`.
     """
 
     def __init__(
@@ -92,6 +93,33 @@ class ClosedLoop:
         if is_waiting and self.feedback.design.fixed_gain:  # It belongs to the first target.
             self.feedback.regulator.problem(*self.feedback.locate(0.0, self.feedback.plant.first.y))
         return self.delay if is_waiting else math.inf
+
+    def restarted(self, t: float, state: np.ndarray) -> np.ndarray:
+        """The state to go on from, after `deliver`."""
+        return self.completed(t, state, self.evaluate(t, state).u)
+
+    def command(self, t: float, state: np.ndarray) -> Action | None:
+        """What a continuous control sends to the plant at this state."""
+        return self.evaluate(t, state).action
+
+    def accept(
+        self, start: float, t: float, u: np.ndarray, interpolant: Callable[[float], np.ndarray]
+    ) -> None:
+        """Take note of a step from `start` to t, which ended with the input u."""
+        self.anchor = t, u
+
+    def save(self) -> dict[str, np.ndarray]:
+        """What the loop remembers beside its state."""
+        parts = self.sample._asdict() if self.sample else {}
+        return {f"sample {name}": np.asarray(value) for name, value in parts.items()}
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        """Go on from what `save` gave, at the time "t" and with the input "u"."""
+        if "sample t" in saved:
+            parts = (saved[f"sample {name}"] for name in Sample._fields)
+            self.sample = Sample._make(part if part.ndim else float(part) for part in parts)
+        self.anchor, self.latest = (float(saved["t"]), saved["u"]), None
+        self.deliver(self.anchor[0])
 
     def rest(self, t: float) -> np.ndarray:
         """The state in which the plant and its estimate are at the set-point, and all else is 0."""

@@ -122,6 +122,52 @@ def test_a_delay_costs_the_free_motion_and_then_the_undelayed_loop(model, period
     np.testing.assert_allclose(run.y[:, -1], rest.y[:, -1], atol=1e-5)
 
 
+@pytest.mark.parametrize("method", [None, "BDF"])
+def test_a_continuous_prediction_does_not_foresee_a_disturbance(method):
+    # For y′ = 2y + u + 1, the prediction of y(t + d) is short by c = (exp(2d) − 1)/2.
+    d, K = 0.4, 2 + np.sqrt(5)
+    c, model = np.expm1(2 * d) / 2, LinearModel(2, 1, 1, 1)
+    run = simulate(model, [1], 12, delay=d, disturbance=1, method=method, **ALONE)
+    rest, arrived = (K * c + 1) / (K - 2), np.exp(2 * d) + c
+    later = rest + (arrived - rest) * np.exp((2 - K) * (run.t - d))
+    exact = np.where(run.t < d, 1.5 * np.exp(2 * run.t) - 0.5, later)
+    np.testing.assert_allclose(run.y[0], exact, rtol=1e-5)
+    np.testing.assert_allclose(run.u[0], -K * (exact - c) * (run.t > d), rtol=1e-5)
+
+
+def test_a_continuous_prediction_starts_from_the_estimate():
+    # For y′ = u, both gains are 1. The estimate's error, exp(−t), acts a delay later.
+    run = simulate(INTEGRATOR, [1], 4, delay=0.3, observer=Observer(1), **ALONE)
+    s = np.maximum(run.t - 0.3, 0)
+    np.testing.assert_allclose(run.y[0], (1 + s) * np.exp(-s), atol=1e-6)
+    np.testing.assert_allclose(run.y - run.estimate, [np.exp(-run.t)], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"integral": Integral([1, 0]), "set_point": lambda t: [np.sin(t), np.cos(t)]},
+        {"set_point": {"times": [0, 1.1], "values": [[1, 0], [0, 0]], "interpolation": "step"}},
+        {"limits": 2, "rate_limits": 8, "terminal_weight": 5},
+    ],
+)
+def test_a_continuous_predictor_with_nothing_to_miss_gives_the_undelayed_loop(options):
+    model = LinearModel(3 * A, 3 * B, 1, 0.1, E=3 * np.eye(2))
+    exact = simulate(model, [0.3, 0], 2, delay=0.27, **options, **ALONE)
+    run = simulate(model, [0.3, 0], 2, delay=0.27, disturbance=0, **options, **ALONE)
+    np.testing.assert_allclose(run.y, exact.y, atol=1e-5)
+    assert run.cost == pytest.approx(exact.cost, rel=1e-5)
+
+
+def test_a_continuous_delay_says_what_it_cannot_do():
+    with pytest.raises(InputError, match=r"delay with an observer.* needs sample_period"):
+        simulate(Pendulum(), [0.1, 0], delay=0.1, disturbance=1)
+    with pytest.raises(InputError, match="infinitely many poles"):
+        sdre.linearise(INTEGRATOR, delay=0.1, plant=LinearModel(0, 2, 1, 1))
+    with pytest.warns(SdreWarning, match=r"not checked.*infinitely many poles"):
+        simulate(INTEGRATOR, [1], 0.2, delay=0.1, plant=LinearModel(0, 2, 1, 1))
+
+
 def test_calls_at_any_times_predict_through_the_inputs_on_their_way():
     control = Controller(INTEGRATOR, delay=0.5)
     assert control([1.0], 0.0) == pytest.approx(-1)

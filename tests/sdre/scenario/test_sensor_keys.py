@@ -15,15 +15,22 @@ RIG = """
     def sensors(y):
         return [np.sin(y[0]), y[1]]
 
+    def stop_halfway(y):
+        if 0.1 < y[0] < 0.3 and Path("order").exists():
+            Path("order").unlink()
+            raise KeyboardInterrupt
+
+    def pushed(t, y, u):
+        stop_halfway(y)
+        return [y[1], u[0] - 0.1]
+
     def cubic():
         import sdre
 
         class Cubic(sdre.Model):
             B, Q, R = [0, 1], 1.0, 1.0
             def A(self, y):
-                if 0.1 < y[0] < 0.3 and Path("order").exists():
-                    Path("order").unlink()
-                    raise KeyboardInterrupt
+                stop_halfway(y)
                 return [[0, 1], [-y[0] ** 2, 0]]
         return Cubic()
 """
@@ -43,9 +50,17 @@ CONTINUOUS = """
     model: rig.py:cubic
     simulation: {y0: [0.6, 0], t_final: 3, uncontrolled: false, delay: 0.13, rate_limits: 0.3}
 """
+PREDICTED = """
+    model: {name: linear, A: [[0, 1], [0, 0]], B: [0, 1], Q: 1, R: 1}
+    simulation:
+      {y0: [0.6, 0], t_final: 3, uncontrolled: false, delay: 0.13, plant: rig.py:pushed, rtol: 1e-6}
+"""
 
 
-@pytest.mark.parametrize("text", [SAMPLED, CONTINUOUS], ids=["sampled", "continuous"])
+@pytest.mark.filterwarnings("ignore:.*infinitely many poles")
+@pytest.mark.parametrize(
+    "text", [SAMPLED, CONTINUOUS, PREDICTED], ids=["sampled", "exact", "pushed"]
+)
 def test_a_run_goes_on_from_its_checkpoint_and_is_saved_whole(cli, write, text):
     write("rig.py", RIG)
     scenario = write("rig.yaml", text)
