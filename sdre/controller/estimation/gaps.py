@@ -6,7 +6,7 @@ For a linear plant under `discrete`, P + D is the covariance of the time-varying
 """
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
 from models.evaluation.members import CachedCall
 from sdre.controller.estimation.observer import Estimator
@@ -81,8 +81,11 @@ class GapFilter:
             if (np.abs(change.diagonal()) <= FADED * (P + excess).diagonal()).all():
                 return gains
             # Newton's step (Hewer, 1971) needs gains that stabilise. The recursion leads to some.
-            is_stable = np.abs(np.linalg.eigvals(monodromy)).max() < 1
-            start = start + (solve_discrete_lyapunov(monodromy, change) if is_stable else change)
+            if np.abs(np.linalg.eigvals(monodromy)).max() < 1:
+                balanced, (scale, _) = matrix_balance(monodromy, permute=False, separate=True)
+                both = np.outer(scale, scale)
+                change = both * solve_discrete_lyapunov(balanced, change / both, "bilinear")
+            start = start + change
         raise RiccatiError(
             "the observer's covariance does not settle at its sensors' periods; shorten them"
         )

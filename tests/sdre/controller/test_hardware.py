@@ -46,6 +46,17 @@ def test_missing_readings_get_the_time_varying_kalman_filter():
         control = pickle.loads(pickle.dumps(control)) if k % 9 == 0 else control
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_poles_with_slow_sensors_do_not_depend_on_units():
+    def poles(units):
+        D, inverse = np.diag(units), np.diag(1 / np.array(units))
+        model = LinearModel(D @ A @ inverse, D @ B, inverse**2, 0.1)
+        observer = Observer(inverse, D**2, 0.01, period=[0.2, 0.05])
+        return np.poly(sdre.linearise(model, observer=observer, sample_period=0.05).poles)
+
+    np.testing.assert_allclose(poles([1e4, 1e-3]), poles([1.0, 1.0]), atol=1e-6)
+
+
 def test_a_large_plant_says_that_its_gain_does_not_adapt():
     n = 501
     heat = LinearModel(
