@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +89,8 @@ class Integration:
             known = loop.sample.controller_state if loop.sample else np.full(count, np.nan)
             estimate = (state[self._states :] if loop.is_continuous else known)[:count]
             samples.add(t, self.y, u, estimate, state[-1])
-        return replace(samples.trajectory(cause), **self._figures.until(t))
+        figures: dict[str, Any] = self._figures.until(t)
+        return replace(samples.trajectory(cause), **figures)
 
     def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to go on from here."""
