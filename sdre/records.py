@@ -74,6 +74,19 @@ class Trajectory:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
+class Optimum(Trajectory):
+    """The run under the best input that a search found. Its cost is one that can be reached.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether it is a local optimum, to within 0.1 % of the cost. If not, a warning says why.
+    """
+
+    converged: bool
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
 class Record(Trajectory):
     """A closed-loop run: `t`, `y`, `u` and `cost`, with the runs and figures beside them.
 
@@ -82,6 +95,8 @@ class Record(Trajectory):
     uncontrolled, baseline : Trajectory or None
         The run with u = 0 and the run under the fixed LQR gain, where they were made. Either
         may have blown up, and then has a `cause` of its own.
+    optimum : Optimum or None
+        The locally optimal run, if it was asked for.
     set_point : ndarray or None
         The state steered to, if a constant one was given.
     reference : ndarray, shape (n, times), or None
@@ -116,6 +131,7 @@ class Record(Trajectory):
 
     uncontrolled: Trajectory | None = None
     baseline: Trajectory | None = None
+    optimum: Optimum | None = None
     set_point: np.ndarray | None = None
     reference: np.ndarray | None = None
     estimate: np.ndarray | None = None
@@ -138,7 +154,8 @@ class Record(Trajectory):
         """Return the run's figures as JSON-able values, with None for those it lacks.
 
         `final_norm` is the Euclidean distance of the last state from the set-point. The cost of
-        a comparison run that stopped early is None, and its cause is given.
+        a comparison run that stopped early is None, and its cause is given. `optimum_gap` is how
+        far the cost lies above the optimum's, in per cent.
         """
         summary = {
             "format_version": FORMAT_VERSION,
@@ -154,6 +171,9 @@ class Record(Trajectory):
             summary[f"{name}_cost"] = run.cost if run and run.complete else None
             summary[f"{name}_cause"] = run.cause if run else None
         return summary | {
+            "optimum_cost": self.optimum.cost if self.optimum else None,
+            "optimum_gap": gap(self, self.optimum),
+            "optimum_converged": self.optimum.converged if self.optimum else None,
             "final_norm": _finite(final_norm(self, self)),
             **{name: getattr(self, name) for name in FIGURES},
             "solver": self.solver,
@@ -182,6 +202,13 @@ def final_norm(run: Trajectory, record: Record) -> float:
     error, angles = run.y[: record.layout.get("size"), -1] - target, record.layout.get("angles", [])
     error[angles] = wrapped(error[angles])
     return float(np.linalg.norm(error))
+
+
+def gap(run: Trajectory, optimum: Trajectory | None) -> float | None:
+    """How far a whole run's cost lies above the optimum's, in per cent of that."""
+    if optimum is None or not (run.complete and optimum.cost):
+        return None
+    return 100 * (run.cost - optimum.cost) / abs(optimum.cost)
 
 
 def wrapped(angle: np.ndarray) -> np.ndarray:

@@ -54,6 +54,7 @@ simulation:
   # limits: 15            # the largest torque
   # sample_period: 0.02   # hold the input between samples
   # baseline: true        # run the fixed LQR gain too
+  # optimum: true         # and the best input, to see the gap
 """)
 
 

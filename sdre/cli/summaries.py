@@ -3,13 +3,14 @@
 from typing import Any
 
 from sdre.files.tables import Column, Table, as_text
-from sdre.records import FIGURES, final_norm
+from sdre.records import FIGURES, Optimum, Trajectory, final_norm, gap
 from sdre.result import Result
 from sdre.studies.study import FIGURE_COLUMNS
 
 _COLUMNS = (
     Column("run", "Run"),
     Column("cost", "Cost", "#.8g"),
+    Column("gap", "Gap (%)", ".2f"),
     Column("norm", "Final norm", ".3e"),
     Column("note", "Note"),
 )
@@ -17,31 +18,12 @@ _WORK_STYLES = {"mean_bandwidth": ".1f", "mean_rank": ".1f", "max_residual": ".1
 
 
 def run_text(result: Result, summary: dict[str, Any]) -> str:
-    """The cost table, the solver's work and the folder."""
-    runs = {"Controlled": result, "Fixed gain": result.baseline}
-    rows: list[dict[str, object]] = [
-        {
-            "run": name,
-            "cost": run.cost,
-            "norm": final_norm(run, result),
-            "note": None if run.complete else f"incomplete: only up to t = {run.t[-1]:.6g}",
-        }
-        for name, run in (runs | {"Uncontrolled": result.uncontrolled}).items()
-        if run is not None
-    ]
-    columns = _COLUMNS if any(row["note"] for row in rows) else _COLUMNS[:-1]
-    lines = [_plant(summary), "", Table(columns, rows).text(), ""]
-    figures = [
-        {"run": name} | {key: getattr(run, key) for key in FIGURES}
-        for name, run in runs.items()
-        if run is not None and run.rms_error is not None
-    ]
-    for row in figures:
-        row["settling_time"] = (
-            "not settled" if row["settling_time"] is None else row["settling_time"]
-        )
-    if figures:
-        lines += [Table((_COLUMNS[0], *FIGURE_COLUMNS), figures).text(), ""]
+    """The costs, the figures, the solver's work and the folder."""
+    named = {"Controlled": result, "Fixed gain": result.baseline, "Optimum": result.optimum}
+    runs = {name: run for name, run in named.items() if run}
+    lines = [_plant(summary), "", _costs(result, runs).text(), ""]
+    if result.rms_error is not None:
+        lines += [_figures(runs).text(), ""]
     if summary["riccati_solves"]:
         work = [
             _counted(summary["riccati_solves"], "Riccati solve"),
@@ -55,6 +37,29 @@ def run_text(result: Result, summary: dict[str, Any]) -> str:
         lines.append(f"The last good gain was held {_counted(summary['held_gains'], 'time')}")
     saved = "Saved" if result.complete else "The run so far is saved, marked incomplete,"
     return "\n".join([*lines, f"{saved} in {summary['folder']}"])
+
+
+def _costs(result: Result, runs: dict[str, Trajectory]) -> Table:
+    rows: list[dict[str, object]] = []
+    for name, run in (runs | {"Uncontrolled": result.uncontrolled}).items():
+        if run is not None:
+            note = None if run.complete else f"incomplete: only up to t = {run.t[-1]:.6g}"
+            if isinstance(run, Optimum):
+                note = "local" if run.converged else "not converged: a lower cost may exist"
+            above = gap(run, result.optimum) if name in ("Controlled", "Fixed gain") else None
+            norm = final_norm(run, result)
+            rows.append({"run": name, "cost": run.cost, "gap": above, "norm": norm, "note": note})
+    return Table([c for c in _COLUMNS if any(row[c.key] is not None for row in rows)], rows)
+
+
+def _figures(runs: dict[str, Trajectory]) -> Table:
+    rows: list[dict[str, object]] = []
+    for name, run in runs.items():
+        if run.rms_error is not None:
+            rows.append({"run": name} | {key: getattr(run, key) for key in FIGURES})
+            if run.settling_time is None:
+                rows[-1]["settling_time"] = "not settled"
+    return Table((_COLUMNS[0], *FIGURE_COLUMNS), rows)
 
 
 def check_text(findings: dict[str, Any]) -> str:

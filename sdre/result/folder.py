@@ -14,7 +14,7 @@ import numpy as np
 from sdre.files.archives import read_arrays
 from sdre.files.output import Destination, PathLike, free_name, write_json
 from sdre.files.text import read_text
-from sdre.records import FORMAT_VERSION, Record, Trajectory
+from sdre.records import FORMAT_VERSION, Optimum, Record, Trajectory
 from sdre.result.bundle import INPUTS, SCENARIO_FILE, Bundle, carry_over
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
@@ -26,7 +26,7 @@ SUMMARY_FILE = "summary.json"
 _ARRAYS_FILE = "trajectory.npz"
 _PICTURES = ("state.png", "control.png", "cost.png", "solver.png", "animation.gif")
 _NAMES = (SUMMARY_FILE, _ARRAYS_FILE, SCENARIO_FILE, INPUTS, *_PICTURES)
-_COMPARISONS = ("uncontrolled", "baseline")
+_COMPARISONS = {"uncontrolled": Trajectory, "baseline": Trajectory, "optimum": Optimum}
 _MESH = ("points", "triangles", "nodes")  # Lists in a layout that are too long for JSON text.
 _MAX_SUMMARY_BYTES = 10_000_000
 
@@ -125,9 +125,9 @@ def read_run(folder: PathLike, kind: type[R]) -> R:
         values |= json.loads(str(values.pop("fields")))
         values["history"] = _take(values, "history")
         values["layout"] |= {key: part.tolist() for key, part in _take(values, "layout").items()}
-        for name in _COMPARISONS:
+        for name, comparison in _COMPARISONS.items():
             parts = _take(values, name)
-            values[name] = Trajectory(**parts) if parts else None
+            values[name] = comparison(**parts) if parts else None
         return kind(**values)
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise InputError(

@@ -51,6 +51,11 @@ class Integration:
         """The last state reached."""
         return self._reached[1][: self._states]
 
+    @property
+    def u(self) -> np.ndarray:
+        """The last input applied."""
+        return self._reached[2]
+
     def begin(self) -> None:
         """Find the input at the time reached."""
         t, state, _ = self._reached

@@ -51,6 +51,7 @@ class Options(Design):
     max_step: float | None = None
     samples: int = 101
     baseline: bool = False
+    optimum: bool = False
     uncontrolled: bool = True
     progress: bool = False
 
@@ -62,7 +63,7 @@ class Options(Design):
     def __post_init__(self) -> None:
         self.t_final = as_positive(self.t_final, "t_final")
         super().__post_init__()
-        for name in ("baseline", "uncontrolled", "progress"):
+        for name in ("baseline", "optimum", "uncontrolled", "progress"):
             setattr(self, name, as_flag(getattr(self, name), name))
         check_count("samples", self.samples, 2)
         require_memory(8 * int(self.samples), f"samples = {self.samples}", "keep fewer")

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from sdre.records import Optimum
 from sdre.result import Result
 from sdre.simulation.errors import Interrupted, SimulationError, UnsolvedStateError
 from sdre.simulation.events.breakdown import IntegrationError
 from sdre.simulation.events.schedule import StepSchedule, plan
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.integration import Integration
+from sdre.simulation.optimum.finding import find_optimum
+from sdre.simulation.optimum.path import Trace
 from sdre.simulation.options import Options
 from sdre.simulation.recording.checkpoints import Checkpoints
 from sdre.simulation.recording.progress import progress
@@ -56,6 +59,8 @@ class ExperimentRunner:
         self._runs: dict[str, Integration] = {}
         self._causes: dict[str, str] = {}
         self._plan: StepSchedule | None = None
+        self._traces: dict[str, Trace] = {}
+        self._optimum: Optimum | None = None
 
     def run_all(self) -> tuple[Result, BaseException | None]:
         """The result, and what ended it early if anything did."""
@@ -75,7 +80,25 @@ class ExperimentRunner:
                     if name != "controlled":
                         cause = f"the controlled run is whole, but the {name} run {cause}"
                     return self._result(cause), error
+        try:
+            self._optimum = self._find_optimum() if self._options.optimum else None
+        except (Exception, KeyboardInterrupt) as error:
+            if self._checkpoints:
+                self._checkpoints.write(self._snapshot())
+            stop = "was interrupted" if isinstance(error, KeyboardInterrupt) else f"met {error!r}"
+            cause = f"the controlled run is whole, but the search for the optimum {stop}"
+            return self._result(cause), error
         return self._result(None), None
+
+    def _find_optimum(self) -> Optimum:
+        assert self._plan is not None
+        whole = {name: self._runs[name] for name in self._traces if name not in self._causes}
+        runs = {name: run.trajectory() for name, run in whole.items()}
+        best = min(runs, key=lambda name: runs[name].cost)
+        path, loop = self._traces[best].path(runs[best]), self._runs["controlled"].loop
+        self._traces.clear()
+        with progress("optimum", 1.0, self._options.progress, "of the search") as show:
+            return find_optimum(loop, runs[best], path, self._plan, self._options, show)
 
     def _run(self, name: str) -> None:
         options, loop, y0 = self._options, self._experiment.loops[name], self._experiment.y0
@@ -89,16 +112,19 @@ class ExperimentRunner:
         self._plan = self._plan or plan(loop, y0, options)
         if keys := [key for key in self._saved if key.startswith(f"{name}/")]:
             run.restore({key.partition("/")[2]: self._saved.pop(key) for key in keys})
+        trace = self._traces.setdefault(name, Trace()) if options.optimum and loop.inputs else None
         if run.t == options.t_final:
             return
         with progress(name, options.t_final, options.progress) as show:
 
             def report(t: float) -> None:
                 show(t)
+                if trace:
+                    trace.add(t, run.y, run.u)
                 if self._checkpoints and self._checkpoints.is_due:
                     self._checkpoints.write(self._snapshot())
 
-            run.run(self._plan, report if self._checkpoints else show)
+            run.run(self._plan, report if self._checkpoints or trace else show)
         if name == "controlled" and not is_unstable:  # Wider limits would not mend that.
             self._check_limits(run)
 
@@ -142,6 +168,7 @@ class ExperimentRunner:
             **fields,
             uncontrolled=runs.get("uncontrolled"),
             baseline=runs.get("baseline"),
+            optimum=self._optimum,
             estimate=main.samples.estimate if feedback.estimator else None,
             limits=np.array(feedback.limits) if feedback.limits else None,
             warnings=self._log.texts,

@@ -45,6 +45,7 @@ def simulate(
     fixed_gain: bool = False,
     hold_gain: bool = False,
     baseline: bool = False,
+    optimum: bool = False,
     uncontrolled: bool = True,
     progress: bool = False,
 ) -> Result:
@@ -110,6 +111,10 @@ def simulate(
         Where an equation cannot be solved, use the last good gain rather than stop.
     baseline
         Also run the fixed LQR gain, to compare with.
+    optimum
+        Also find the locally optimal input for the same cost, horizon, limits and hold, with the
+        true plant, its state and the disturbance known. The search starts from the cheaper of
+        the controlled run and the baseline.
     uncontrolled
         Also run with u = 0, to compare with.
     progress

@@ -41,6 +41,8 @@ RESULT_COLUMNS = (
     Column("cost", "Cost", _COST_STYLE),
     Column("uncontrolled_cost", "Uncontrolled cost", _COST_STYLE),
     Column("baseline_cost", "Fixed-gain cost", _COST_STYLE),
+    Column("optimum_cost", "Optimum cost", _COST_STYLE),
+    Column("optimum_gap", "Gap (%)", ".2f"),
     Column("final_norm", "Final norm", ".3e"),
     *FIGURE_COLUMNS,
     Column("mean_bandwidth", "Mean bandwidth", ".1f"),

@@ -66,6 +66,8 @@ def loop_jacobian(
         with suppress(PlantError):
             terms.append(Term(0, 0, _lumped(_missing_term(loop, at, J, sizes), J, B)))
     if at.action is None:
+        if (tracking := loop.tracking_gain(at)) is not None:
+            terms.append(Term(0, 0, B, -tracking))
         return _assembled(terms, loop.size, dense)
 
     estimate_start, integrals, driven = loop.estimate_start, loop.integral_start, [(0, J, B)]

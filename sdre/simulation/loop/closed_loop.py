@@ -193,6 +193,10 @@ class ClosedLoop:
     def rate(self, t: float, state: np.ndarray) -> np.ndarray:
         return self.over_mass(self.rhs(t, state))
 
+    def tracking_gain(self, at: Evaluation) -> np.ndarray | None:
+        """−∂u/∂y, in a loop whose input follows the state by another law than the feedback's."""
+        return None
+
     def terminal_cost(self, t: float, state: np.ndarray) -> float:
         weight = self.feedback.regulator.terminal
         if weight is None:
