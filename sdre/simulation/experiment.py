@@ -14,7 +14,7 @@ from sdre.simulation.integrators.methods import choose_method
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.loop.delayed_loop import DelayedLoop
 from sdre.simulation.loop.linearised_plant import linearised_plant
-from sdre.simulation.loop.true_plant import bind
+from sdre.simulation.loop.true_plant import TruePlant, bind
 from sdre.simulation.options import DisturbanceLike, Options
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError, PlantError
@@ -59,6 +59,9 @@ class Experiment:
         if feedback.estimator and feedback.estimator.noise.any() and not options.sample_period:
             raise InputError("observer's noise is added to each sample, so give sample_period too")
 
+        if options.optimum:
+            _refuse_optimum(options, true_plant)
+
         rows = sum(true_plant.size + loop.inputs + 2 for loop in self.loops.values())
         rows += feedback.estimates
         what = f"samples = {options.samples} of {true_plant.size} states"
@@ -88,6 +91,21 @@ class Experiment:
         if verdict.is_unstable or not has_changed or options.terminal_weight is not None:
             return verdict
         return check(options.t_final)
+
+
+def _refuse_optimum(options: Options, true_plant: TruePlant) -> None:
+    """Raise an error if the search for the optimum could not keep to the same rules as the run."""
+    for name in ("delay", "rate_limits"):
+        if getattr(options, name) is not None:
+            raise InputError(
+                f"optimum cannot be used with {name}, which its search does not model; leave one "
+                "of them out"
+            )
+    if true_plant.completion is not None:
+        raise InputError(
+            "optimum needs an invertible E, since its search does not model algebraic constraints; "
+            "eliminate the constrained states, or leave optimum out"
+        )
 
 
 def _as_disturbance(

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -94,8 +92,7 @@ class Integration:
             known = loop.sample.controller_state if loop.sample else np.full(count, np.nan)
             estimate = (state[self._states :] if loop.is_continuous else known)[:count]
             samples.add(t, self.y, u, estimate, state[-1])
-        figures: dict[str, Any] = self._figures.until(t)
-        return replace(samples.trajectory(cause), **figures)
+        return self._figures.added_to(samples.trajectory(cause), t)
 
     def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to go on from here."""

@@ -114,7 +114,7 @@ def simulate(
     optimum
         Also find the locally optimal input for the same cost, horizon, limits and hold, with the
         true plant, its state and the disturbance known. The search starts from the cheaper of
-        the controlled run and the baseline.
+        the controlled run and the baseline. It refuses `delay`, `rate_limits` and a singular E.
     uncontrolled
         Also run with u = 0, to compare with.
     progress

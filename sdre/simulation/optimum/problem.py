@@ -68,9 +68,9 @@ class Problem:
             self.growth = np.abs(modes[modes.real * self.t_final > 1]).max(initial=0.0)
 
     def _step(self, start: float, end: float) -> Step:
-        t, E = (start + end) / 2, self.plant.E
-        target, push = self.feedback.reference.at(t), self._disturbance and self._disturbance(t)
-        push = 0.0 if push is None else push if E is None else E @ push
+        t = (start + end) / 2
+        target = self.feedback.reference.at(t)
+        push = 0.0 if self._disturbance is None else self.times_mass(self._disturbance(t))
         return Step(t, end - start, target.y, target.u, push)
 
     def times_mass(self, vector: np.ndarray, transpose: bool = False) -> np.ndarray:

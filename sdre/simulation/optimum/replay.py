@@ -34,6 +34,7 @@ class HeldReplay(ClosedLoop):
             Sample(instant(number, self.period), u, wanted, NOTHING, NOTHING),
             None,
         )
+        self.deliver(self.sample.t)
         return u
 
 

@@ -8,10 +8,12 @@ a corner or a jump, across which nothing is interpolated.
 import math
 from array import array
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from sdre.controller.actuation.limits import Limits
+from sdre.records import Trajectory
 
 # The run has settled once its error stays within this share of its largest error.
 SETTLED = 0.02
@@ -83,20 +85,19 @@ class Figures:
         rows[:, 1], rows[:, 2] = np.einsum("ij,ij->j", errors, errors), np.abs(inputs).max(axis=0)
         self._rows.frombytes(rows.tobytes())
 
-    def until(self, t: float) -> dict[str, float | None]:
-        """The fields of a `Trajectory` that ends at t."""
+    def added_to(self, run: Trajectory, t: float) -> Trajectory:
+        """The run, which has reached t, with its figures."""
         self._drop_after(t)
-        if not (t > 0 and self._rows):
-            return {}
-        integral, largest, peak, saturated, outside = self._with_rows().tolist()
-        has_settled = self._rows[1 - COLUMNS] <= SETTLED**2 * largest
-        figures = {
-            "rms_error": math.sqrt(max(integral, 0.0) / t),
-            "peak_input": peak,
-            "saturated_time": saturated,
-            "settling_time": outside if has_settled else math.nan,
-        }
-        return {name: value if math.isfinite(value) else None for name, value in figures.items()}
+        if not (t > 0 and self._rows and np.isfinite(totals := self._with_rows()).all()):
+            return run
+        integral, largest, peak, saturated, outside = totals.tolist()
+        return replace(
+            run,
+            rms_error=math.sqrt(max(integral, 0.0) / t),
+            peak_input=peak,
+            saturated_time=saturated,
+            settling_time=outside if self._rows[1 - COLUMNS] <= SETTLED**2 * largest else None,
+        )
 
     def save(self) -> np.ndarray:
         return np.concatenate([self._totals, self._rows])

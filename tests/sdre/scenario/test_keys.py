@@ -40,6 +40,7 @@ SIMULATION = {
     "fixed_gain": True,
     "hold_gain": True,
     "baseline": True,
+    "optimum": True,
     "uncontrolled": False,
 }
 

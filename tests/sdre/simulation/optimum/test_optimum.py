@@ -14,7 +14,9 @@ from sdre.simulation.options import Options
 from sdre.simulation.recording.checkpoints import Checkpoints
 from sdre.simulation.running import run_experiment
 
-pytestmark = pytest.mark.filterwarnings("error::sdre.SdreWarning", "ignore:.*ends the run at its", r"ignore:\s*casadi")
+pytestmark = pytest.mark.filterwarnings(
+    "error::sdre.SdreWarning", "ignore:.*ends the run at its", r"ignore:\s*casadi"
+)
 
 
 def optimum_of(model, y0, t_final, **options):
@@ -266,3 +268,19 @@ def test_a_scenario_prints_saves_and_tabulates_the_gap(cli, decay):
     assert "Optimum cost" in repr(study) and study.rows[0]["optimum_gap"] == pytest.approx(
         gap, 1e-3
     )
+
+
+@pytest.mark.parametrize("name", ["delay", "rate_limits", "invertible E"])
+def test_what_the_search_does_not_model_is_refused_by_name(name):
+    E, options = (np.diag([1, 0]), {}) if name == "invertible E" else (None, {name: 0.1})
+    with pytest.raises(sdre.InputError, match=f"optimum.*{name}"):
+        sdre.simulate(sdre.LinearModel(-np.eye(2), [1, 0], 1, E=E), [1, 0], optimum=True, **options)
+
+
+def test_a_second_order_model_has_the_optimum_of_its_first_order_form():
+    def f(y):
+        return [2 * 9.81 * np.sin(y[0])]
+
+    arm = sdre.SecondOrderModel(2.0, 0.0, 0.0, [[2.0]], np.eye(2), 0.1, f=f)
+    expected = optimum_of(pendulum(), [2.5, 0], 5).cost
+    assert optimum_of(arm, [2.5, 0], 5).cost == pytest.approx(expected, rel=1e-5)
