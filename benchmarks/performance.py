@@ -31,7 +31,7 @@ python -m benchmarks.performance --quick       # small sizes, written to runs/be
 - The sections are {names}. `--write` only writes this page, from `benchmarks/records`.
 - Each measurement runs alone in a fresh process, and the best of several runs counts. A job that
   takes over 6 s runs once. Memory is that process's resident peak, with the interpreter included.
-- The [compiled kernels](algorithms.md#compiled-kernels) are in use, as they are in any long run.
+- The [compiled kernels](algorithms.md#compiled-kernels) are in use.
 - The residual is ‖AᵀX + XA − XFX + Q‖_F / ‖Q‖_F: from 32 fresh probes for a single solve, and the
   largest that the backend reported along a trajectory.
 - SLICOT is slycot's `sb02md`, and SciPy `solve_continuous_are`. `eigh` and `eigh_tridiagonal` give

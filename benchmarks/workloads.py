@@ -80,6 +80,15 @@ def loop(
     return summary | {"seconds": seconds, "residual": summary["max_residual"]}
 
 
+def first_run(model: str, parameters: Options, t_final: float, method: str) -> dict[str, Any]:
+    """A control as `sdre run` reports it: the mean over the first run of a process."""
+    summary = sdre.simulate(MODELS[model](**parameters), t_final=t_final, solver=method).summary()
+    return summary | {
+        "seconds": summary["seconds_per_control"],
+        "residual": summary["max_residual"],
+    }
+
+
 def residual(equation: Equation, X: Matrix) -> float:
     """‖AᵀX + XA − XFX + Q‖_F / ‖Q‖_F from probes that no solver has seen."""
     A, F, Q = equation.A, equation.F, equation.Q

@@ -1,13 +1,15 @@
 """Large plants with an input on every state, where the peers are dense."""
 
+from benchmarks import workloads
 from benchmarks.harness import Bench
 from benchmarks.tables import Races, Record, Report, duration, memory, table, times, verdict
 
 ORDER = 20
 
 TEXT = """
-One solve from cold and one product Xy, with every check. "Per control" is a mean over a whole run,
-and the flock is timed through `Controller`, so building A(y) counts for us and not for the peer.
+One solve from cold and one product Xy, with every check. "Per control" is a mean over the first run
+of a process, as `sdre run` reports it. The flock is timed through `Controller`. So building A(y)
+counts for us and not for the peer.
 The tests are Massei and Saluzzi's, in `benchmarks/problems.py`.
 
 {races}
@@ -28,8 +30,8 @@ def report(bench: Bench) -> Report:
     case = f"Allen–Cahn 1D, n = {n:,}, L = 27, per control"
     line = peers("allen_cahn", [n, 27], "eigh_tridiagonal", "eigh")
     for method, target in (("matrix_free", 500), ("tink", 60)):
-        run = bench.loop("allen_cahn_1d", {"n": n, "half_length": 27}, 5, method)
-        ours = Record(run, seconds=run["seconds_per_control"])
+        plant = {"n": n, "half_length": 27}
+        ours = bench.measure(workloads.first_run, "allen_cahn_1d", plant, 5, method)
         races.add(case, ours, line, target, headline=method == "matrix_free")
 
     banded = bench.solve("banded", [n, 1000], "tink", tol=1e-10)
