@@ -29,6 +29,9 @@ class Trajectory:
         When and why the run stopped early, or None if it did not.
     peaks : ndarray, shape (1 + n + m, k), or None
         For a small plant, columns of t, y and u at the extremes that fall between the samples.
+    holds : ndarray, shape (1 + m, k), or None
+        Under `sample_period`, columns of t and of the u that is held from then on. None if the
+        inputs or the instants are too many to keep.
     rms_error : float or None
         √(∫‖y − r‖² dt / T), for the target r and the last time T. Angles count modulo 2π.
     peak_input : float or None
@@ -50,6 +53,7 @@ class Trajectory:
     running_cost: np.ndarray
     cause: str | None = None
     peaks: np.ndarray | None = None
+    holds: np.ndarray | None = None
     rms_error: float | None = None
     peak_input: float | None = None
     saturated_time: float | None = None

@@ -105,12 +105,10 @@ class Structure:
 
     def plot(self) -> "Figure":
         """Plot the decay of X's entries and off-diagonal singular values, beside their bounds."""
-        from matplotlib import pyplot
-
         from sdre.analysis.figure import draw_decay
+        from sdre.files.notebook import new_figure
 
-        # A figure known to pyplot, so that `plt.show()` and notebooks show it.
-        figure = pyplot.figure(figsize=(10, 4.2), layout="constrained")
+        figure = new_figure((10, 4.2))
         figure.suptitle(f"Structure of X at n = {self.size}")
         left, right = figure.subplots(1, 2)
         bounds = {} if self.entry_bound is None else {"polynomial": self.entry_bound}

@@ -3,13 +3,14 @@
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from sdre.plots.animation import write_animation
 from sdre.plots.drawing import WIDTH, save_figure, title_of
 from sdre.plots.fonts import add_fallback_fonts
 from sdre.plots.histories import draw_cost, draw_solver
-from sdre.plots.states import Strip, draw_strips, strips_of
+from sdre.plots.states import Strip, draw_strips, error_strips, strips_of
 from sdre.records import Record
 from solvers.support.warning import WarningLog
 
@@ -17,14 +18,14 @@ _ROW_HEIGHT = 3.2
 _TITLE_HEIGHT = 0.4
 
 
-def plot_result(result: Record) -> Figure:
-    """All the panels in one figure, known to pyplot so that `plt.show()` and notebooks show it."""
-    from matplotlib import pyplot
+def plot_result(result: Record, solver: bool) -> Figure:
+    """The panels in one pyplot figure, with the solver's only if it is asked for."""
+    from sdre.files.notebook import new_figure
 
     with WarningLog():  # A missing font is said once.
-        strips = [strip for panel in _panels(result).values() for strip in panel]
-        size = (WIDTH, 0.9 * sum(height for height, _ in strips))
-        figure = pyplot.figure(figsize=size, layout="constrained")
+        panels = [panel for name, panel in _panels(result).items() if solver or name != "solver"]
+        strips = [strip for panel in panels for strip in panel]
+        figure = new_figure((WIDTH, 0.9 * sum(height for height, _ in strips)))
         figure.suptitle(title_of(result))
         draw_strips(figure, strips)
     add_fallback_fonts(figure)
@@ -45,10 +46,12 @@ def write_pictures(result: Record, folder: Path, *, plots: bool, animate: bool) 
 
 
 def _panels(result: Record) -> dict[str, list[Strip]]:
-    """The strips of each panel, by the name of its file."""
-    return {
-        "state": strips_of(result, "y"),
-        "control": strips_of(result, "u"),
-        "cost": [(_ROW_HEIGHT, partial(draw_cost, result=result))],
-        "solver": [(_ROW_HEIGHT, partial(draw_solver, result=result))],
-    }
+    """The strips of each panel that has something to show, by the name of its file."""
+    panels = {"state": strips_of(result, "y") + error_strips(result)}
+    if np.isfinite(result.u[:, 0]).any():
+        panels["control"] = strips_of(result, "u")
+    panels["cost"] = [(_ROW_HEIGHT, partial(draw_cost, result=result))]
+    if solves := len(result.history.get("t", ())):
+        height = _ROW_HEIGHT if solves > 1 else _TITLE_HEIGHT
+        panels["solver"] = [(height, partial(draw_solver, result=result))]
+    return panels

@@ -12,14 +12,16 @@ from sdre.files.output import replacing
 from sdre.files.tables import as_text
 from sdre.plots.fonts import add_fallback_fonts, can_draw
 from sdre.plots.thinning import with_peaks
-from sdre.records import Record, Trajectory
+from sdre.records import Optimum, Record, Trajectory
 
 WIDTH = 10.0
 MAX_NAMED = 10
+# Legends lie at a zorder of 5, and nothing else lies above the controlled run.
 RUN_STYLES: dict[str, dict[str, Any]] = {
-    "Controlled": {"color": "C0", "zorder": 3},
+    "Controlled": {"color": "C0", "zorder": 4.8},
     "Uncontrolled": {"color": "C1", "linewidth": 0.9, "alpha": 0.8},
     "Fixed gain": {"color": "C2", "linewidth": 1.1, "linestyle": "-.", "zorder": 3.5},
+    "Optimum": {"color": "C4", "linewidth": 3.0, "alpha": 0.45, "zorder": 3},
 }
 # A run that grows beyond this multiple of the controlled one would wash it out.
 WIDEST_SCALE = 10.0
@@ -30,8 +32,8 @@ Series = dict[str, tuple[np.ndarray, np.ndarray]]  # Times and values, by headin
 
 def runs_of(result: Record) -> dict[str, Trajectory]:
     """The runs that a result holds, by their labels."""
-    runs = zip(RUN_STYLES, (result, result.uncontrolled, result.baseline), strict=True)
-    return {name: run for name, run in runs if run is not None}
+    runs = result, result.uncontrolled, result.baseline, result.optimum
+    return {name: run for name, run in zip(RUN_STYLES, runs, strict=True) if run is not None}
 
 
 def series_of(result: Record, part: str) -> Series:
@@ -76,7 +78,9 @@ def title_of(result: Record) -> str:
 
 
 def heading(name: str, run: Trajectory) -> str:
-    """The label of a run, which says if it stopped early."""
+    """The label of a run, which says if it stopped early, or if its search did not converge."""
+    if isinstance(run, Optimum) and not run.converged:
+        return f"{name} (not converged)"
     return name if run.complete else f"{name} (stopped at t = {run.t[-1]:.4g})"
 
 

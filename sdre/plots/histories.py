@@ -61,13 +61,16 @@ def _distance(
 def draw_solver(figure: FigureBase, result: Record) -> None:
     """The size of X, the time and the residual of each Riccati solve."""
     history = result.history
-    if not len(history.get("t", ())):
-        figure.text(0.5, 0.5, "No Riccati equation was solved.", ha="center")
+    if len(history["t"]) == 1:  # Axes with one dot each would say no more.
+        work = f"{1e3 * history['seconds'][0]:.3g} ms, residual {history['residual'][0]:.1e}"
+        figure.text(0.5, 0.3, f"One Riccati solve: {work}", ha="center")
         return
-    reported = [name for name in _COUNTS if np.isfinite(history.get(name, np.nan)).any()]
+    reported = [name for name in _COUNTS if np.any(history.get(name, 0) > 0)]
     counts = [name for name in reported if name != "iterations"] or reported
     titles = {name: name.capitalize() for name in counts}
-    titles |= {"seconds": "Seconds per solve", "residual": "Residual"}
+    titles["seconds"] = "Seconds per solve"
+    if np.isfinite(history["residual"]).any():
+        titles["residual"] = "Residual"
     for axes, (name, title) in zip(figure.subplots(1, len(titles)), titles.items(), strict=True):
         # Dots, since the integrator's trial steps go back and forth in time.
         axes.plot(*outline(history["t"], history[name], _MAX_SOLVES), ".", markersize=4)

@@ -1,9 +1,9 @@
 """The poles of a linearised loop."""
 
 import numpy as np
-from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from sdre.files.notebook import new_figure
 from sdre.plots.drawing import WIDTH
 
 # Poles whose sizes span more than this factor are drawn on logarithmic axes.
@@ -13,7 +13,8 @@ BOUNDARY = {"color": "0.4", "linewidth": 1.0, "linestyle": "--", "label": "Stabi
 
 def plot_poles(poles: np.ndarray, period: float | None, verdict: str) -> Figure:
     """In the s-plane, or with a sample period in the z-plane."""
-    figure, axes = pyplot.subplots(figsize=(0.6 * WIDTH, 0.5 * WIDTH), layout="constrained")
+    figure = new_figure((0.6 * WIDTH, 0.5 * WIDTH))
+    axes = figure.subplots()
     sizes = np.abs(poles[poles != 0])
     if period is None:
         axes.axvline(0.0, **BOUNDARY)  # type: ignore[arg-type]

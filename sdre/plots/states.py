@@ -9,7 +9,7 @@ from matplotlib.figure import FigureBase
 
 from sdre.plots.drawing import WIDEST_SCALE, Series, series_of, size_of, target_of
 from sdre.plots.fields import KINDS, Block, Surface, draw_snapshots, draw_space_time, field_blocks
-from sdre.plots.signals import LIMIT, MAX_AXES, draw_signals, groups_of, signals_height
+from sdre.plots.signals import LIMIT, MAX_AXES, draw_errors, draw_signals, groups_of, signals_height
 from sdre.plots.thinning import MAX_CURVES, largest_rows, outline, thinned
 from sdre.records import Record
 
@@ -48,6 +48,17 @@ def strips_of(result: Record, part: str) -> list[Strip]:
     if part == "y" and len(result.y) > size:
         strips.append(_curves(series, slice(size, None), "the plant's further states"))
     return strips
+
+
+def error_strips(result: Record) -> list[Strip]:
+    """The tracking error of named signals. Fields and many curves have theirs in `strips_of`."""
+    target, groups = target_of(result), groups_of(result, "y")
+    if result.layout["kind"] != "states" or not groups or target is None or not target.any():
+        return []
+    # The states that a true plant has beyond the model's have no target.
+    groups = [(title, [row for row in rows if row < len(target)]) for title, rows in groups]
+    groups = [(title, rows) for title, rows in groups if rows]
+    return [(signals_height(len(groups)), partial(draw_errors, result=result, groups=groups))]
 
 
 def _field(layout: dict[str, Any], block: Block, is_alone: bool) -> Strip:

@@ -21,8 +21,13 @@ def thinned(label: str, count: int, most: int) -> str:
 
 
 def with_peaks(run: Trajectory, part: str) -> tuple[np.ndarray, np.ndarray]:
-    """The times, and the run's "y" or "u", with the extremes between the samples put in."""
+    """The times, and the run's "y" or "u", with the extremes between the samples put in.
+
+    A held input is given by the two ends of each of its steps.
+    """
     values = getattr(run, part)
+    if part == "u" and run.holds is not None:
+        return np.append(run.holds[0], run.t[-1]).repeat(2)[1:-1], run.holds[1:].repeat(2, axis=1)
     if run.peaks is None:
         return run.t, values
     first = 1 if part == "y" else 1 + len(run.y)

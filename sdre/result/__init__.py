@@ -16,11 +16,17 @@ __all__ = ["Result", "Trajectory", "load"]
 class Result(Record):
     __doc__ = Record.__doc__
 
-    def plot(self) -> "Figure":
-        """Draw the state, the control, the cost and the solver's work in one pyplot figure."""
+    def plot(self, *, solver: bool = False) -> "Figure":
+        """Draw the state, its tracking error, the control and the cost in one pyplot figure.
+
+        Parameters
+        ----------
+        solver
+            Add the time, the residual and the size of X for each Riccati solve.
+        """
         from sdre.plots import plot_result
 
-        return plot_result(self)
+        return plot_result(self, solver)
 
     def save(
         self, folder: str | PathLike[str], *, overwrite: bool = False, plots: bool = True

@@ -18,7 +18,7 @@ from sdre.simulation.integrators.stretch import INSTANT, Interpolant, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop, Evaluation
 from sdre.simulation.options import Options
 from sdre.simulation.recording.figures import Figures
-from sdre.simulation.recording.samples import Samples
+from sdre.simulation.recording.samples import MOST_SIGNALS, Samples
 from solvers.matrices.operator import norm
 from solvers.support.errors import PlantError, RiccatiError, StructureError
 
@@ -99,7 +99,7 @@ class Integration:
         (t, state, u), history = self._reached, self.loop.history
         saved = {"t": np.array(t), "state": state, "u": u, "rows": self.samples.rows}
         saved["peaks"], saved["figures"] = self.samples.peaks, self._figures.save()
-        saved["history"] = np.array(history.rows)
+        saved["history"], saved["holds"] = np.array(history.rows), np.array(self.samples.holds)
         held = self.loop.feedback.held_gains
         saved["counts"] = np.array([history.controls, history.seconds, held])
         if self._options.hold_gain:
@@ -108,7 +108,7 @@ class Integration:
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         self._reached = float(saved["t"]), saved["state"], saved["u"]
-        self.samples.restore(saved["rows"], saved["peaks"])
+        self.samples.restore(saved["rows"], saved["peaks"], saved["holds"])
         self._figures.restore(saved["figures"])
         history, (controls, seconds, held) = self.loop.history, saved["counts"]
         history.rows[:] = type(history.rows)("d", saved["history"].tobytes())
@@ -184,6 +184,8 @@ class Integration:
         t, state, u = self._reached
         if self.samples.kept == 0:
             self.samples.add(t, self.y, u, self.loop.estimate(t, state), 0.0)
+        if self.loop.period and self.loop.inputs <= MOST_SIGNALS:
+            self.samples.hold(t, u)
         if self.loop.inputs:
             self._figures.start(t, *self._signals(self.loop.evaluate(t, state), state))
         rtol, atol, origin = self._options.rtol, self._tolerances(), self._scales.origin

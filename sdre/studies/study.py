@@ -80,11 +80,10 @@ class Study:
 
     def plot(self) -> Figure:
         """Draw the cost and the time per control against the first key, in a pyplot figure."""
-        from matplotlib import pyplot
-
+        from sdre.files.notebook import new_figure
         from sdre.studies.plot import draw_study
 
-        return draw_study(pyplot.figure(), self.keys, self.rows, _seed_key(self))
+        return draw_study(new_figure(), self.keys, self.rows, _seed_key(self))
 
 
 def as_json(study: Study, kind: str) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Samples:
         self._rows = np.empty((len(times), self._signals + estimates + 1))
         self.is_small = states + inputs <= MOST_SIGNALS
         self._keep_candidates(np.empty(0))
+        self.holds = array("d")
 
     def add(
         self, t: float, y: np.ndarray, u: np.ndarray, estimate: np.ndarray, cost: float
@@ -39,6 +40,12 @@ class Samples:
         self._between += array("d", rows if isinstance(rows, list) else rows.tobytes())
         if len(self._between) > self._most:
             self._keep_candidates(self.peaks)
+
+    def hold(self, t: float, u: np.ndarray) -> None:
+        """Take note of an input that is held from t on, while there is room."""
+        values = array("d", u.tolist())
+        if len(self.holds) < MOST_PENDING and values != self.holds[-len(values) :]:
+            self.holds += array("d", [t]) + values
 
     def _keep_candidates(self, rows: np.ndarray) -> None:
         self._between, self._most = array("d", rows.tobytes()), rows.size + MOST_PENDING
@@ -71,12 +78,15 @@ class Samples:
     def estimate(self) -> np.ndarray:
         return self.rows[:, self._signals : -1].T
 
-    def restore(self, rows: np.ndarray, peaks: np.ndarray) -> None:
+    def restore(self, rows: np.ndarray, peaks: np.ndarray, holds: np.ndarray) -> None:
         self._rows[: len(rows)], self.kept = rows, len(rows)
         self._keep_candidates(peaks)
+        self.holds = array("d", holds.tobytes())
 
     def trajectory(self, cause: str | None) -> Trajectory:
-        rows = self.rows
+        rows, holds = self.rows, None
+        if 0 < len(self.holds) < MOST_PENDING:
+            holds = np.array(self.holds).reshape(-1, 1 + self._signals - self._states.stop).T
         return Trajectory(
             t=rows[:, 0].copy(),
             y=rows[:, self._states].T,
@@ -84,4 +94,5 @@ class Samples:
             running_cost=rows[:, -1].copy(),
             cause=cause,
             peaks=self.peaks.T if self.is_small else None,
+            holds=holds,
         )
