@@ -45,7 +45,7 @@ class LinearModel(Model):
     C
         An output matrix, for Q = CᵀC. A vector is one output.
     E
-        An invertible mass matrix.
+        A mass matrix. It may be singular, as in `solve_care`.
     S
         A cross term 2yᵀSu in the cost, of the shape of B.
     D

@@ -102,7 +102,8 @@ class DescriptorModel(Model):
     Attributes
     ----------
     E : matrix
-        The mass matrix, constant and invertible.
+        The mass matrix, a constant. If it is singular, the plant has constraints: of index one,
+        or the linear ones of an incompressible flow. A run completes the algebraic states of y0.
     C : matrix or method of y
         Stands for Q = CᵀC, which is then never formed. A vector is one output.
     S : matrix or method of y

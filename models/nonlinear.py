@@ -25,7 +25,7 @@ class NonlinearModel(Model):
         The input matrix and the weights, each a constant or a function of y.
         Any of these functions that requires a parameter `t` gets the time too.
     E
-        A constant, invertible mass matrix.
+        A constant mass matrix. It may be singular, as in `solve_care`.
     S
         A cross term 2yᵀSu in the cost, constant or a function of y.
     vectorized

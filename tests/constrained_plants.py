@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse as sp
+
+from benchmarks.sections import flow
 
 
 def network(dynamic=5, algebraic=3, inputs=2, seed=0):
@@ -27,45 +28,9 @@ def enforced_heat(refinements=3):
     return {"A": A, "B": E @ patches, "Q": M, "R": 0.01 * np.eye(2), "E": E}, wall
 
 
-def oseen(cells=4, is_closed=True, enforce=False, growth=5.2):
-    """Taylor–Hood elements on a square, with two forces. Returns the plant and the pressures."""
-    skfem = pytest.importorskip("skfem")
-    from skfem.helpers import ddot, div, dot, grad, mul
-
-    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
-    velocity = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()))
-    pressure = velocity.with_element(skfem.ElementTriP1())
-
-    @skfem.BilinearForm
-    def transport(u, v, w):
-        wind = np.array([4 * w.x[1] * (1 - w.x[1]), 0 * w.x[0]])
-        return growth * dot(u, v) - 0.02 * ddot(grad(u), grad(v)) - dot(mul(grad(u), wind), v)
-
-    M = skfem.BilinearForm(lambda u, v, _: dot(u, v)).assemble(velocity)
-    G = skfem.BilinearForm(lambda p, v, _: p * div(v)).assemble(pressure, velocity)
-    A = sp.block_array([[transport.assemble(velocity), G], [G.T, None]], format="csr")
-    E = sp.csr_array(sp.block_diag([M, sp.csr_array((pressure.N, pressure.N))]))
-    x = np.c_[velocity.doflocs, pressure.doflocs]
-    is_vertical = np.isin(np.arange(x.shape[1]), velocity.split_indices()[1])
-    centres = np.array([[0.3, 0.45], [0.55, 0.7], [0.7, 0.35], [0.45, 0.25]])
-    shapes = np.column_stack([np.exp(-30 * ((x.T - c) ** 2).sum(axis=1)) for c in centres])
-    loads = E @ (shapes * is_vertical[:, None])
-    walls = mesh.facets_satisfying(lambda x: is_closed | (x[0] < 0.999), boundaries_only=True)
-    wall = velocity.get_dofs(walls).all()
-    is_pressure = np.arange(x.shape[1]) >= velocity.N
-    if enforce:
-        A, E = map(sp.csr_array, skfem.enforce(sp.csr_matrix(A), sp.csr_matrix(E), D=wall))
-        loads[wall] = 0
-    else:
-        kept = np.delete(np.arange(x.shape[1]), wall)
-        A, E, loads, is_pressure = (
-            A[kept][:, kept],
-            E[kept][:, kept],
-            loads[kept],
-            is_pressure[kept],
-        )
-    plant = {"A": A, "B": loads[:, :2], "C": 30 * loads[:, 2:].T, "R": 0.01 * np.eye(2), "E": E}
-    return plant, is_pressure
+def oseen(cells, is_closed=True, enforce=False):
+    pytest.importorskip("skfem")
+    return flow.oseen(cells, is_closed, "enforce" if enforce else "condense")
 
 
 def dense(matrix):

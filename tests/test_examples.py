@@ -38,6 +38,15 @@ def test_heat_on_a_mesh(example):
     assert run.cost < run.uncontrolled.cost / 10
 
 
+def test_navier_stokes(example):
+    pytest.importorskip("skfem")
+    run = example("navier_stokes")
+    start, controlled, alone = (
+        np.linalg.norm(y) for y in (run.y[:, 0], run.y[:, -1], run.uncontrolled.y[:, -1])
+    )
+    assert controlled < start / 5 and alone > 2 * start
+
+
 def test_quadrotor(example):
     run = example("quadrotor")
     phase = 2 * np.pi * run.t / 8

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from solvers.equation.actuation import SMALL
 from solvers.equation.arithmetic import congruence
 from solvers.equation.coefficients import Coefficients, spans_widely
-from solvers.equation.constraints import Constraints, stored
+from solvers.equation.constraints import Constraints
+from solvers.equation.storage import stored
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Matrix
 from solvers.matrices.scaling import field_maxima, fields_of, penalty_rows, row_sizes, scaled

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from solvers.backends.auto import BACKENDS, AutoSolver
 from solvers.equation.equation import Equation
+from solvers.transforms.constraints import without_constraints
 
 # Below this size every band and every rank is small, and says nothing of larger sizes.
 MIN_SIZE_TO_JUDGE = 100
@@ -33,7 +34,7 @@ class Advice(NamedTuple):
 def advise(equation: Equation) -> Advice:
     """What `auto` would choose, at any size and without solving anything."""
     declined: dict[str, str] = {}
-    estimates = dict(AutoSolver().survey(equation, declined))
+    estimates = dict(AutoSolver().survey(without_constraints(equation), declined))
     chosen = next(iter(estimates), "none")
     scaling = next((name for name in estimates if not BACKENDS[name].is_general), None)
     if equation.size < MIN_SIZE_TO_JUDGE and chosen != scaling:

@@ -14,6 +14,7 @@ from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import Matrix, norm, probes
 from solvers.support.errors import SingularError
+from solvers.transforms.constraints import without_constraints
 from solvers.transforms.penalties import elimination_step, find_penalties
 from solvers.transforms.standard_form import standard_form
 
@@ -28,8 +29,9 @@ def describe(equation: Equation) -> str:
     names = "AFQ" if equation.E is None else "AEFQ"
     kinds = ", ".join(f"{name} {_kind(getattr(equation, name))}" for name in names)
     kinds += "" if equation.S is None else ", a cross term"
-    rest = equation
-    if step := elimination_step(equation, find_penalties(equation, Solver.tol, None)):
+    kinds += ", constraints" if equation.has_constraints else ""
+    rest = without_constraints(equation)
+    if step := elimination_step(rest, find_penalties(rest, Solver.tol, None)):
         kinds, rest = f"{kinds}; {step.description}", step.equation
     return f"n = {equation.size}; {kinds}; stiffness {stiffness(standard_form(rest)):.3g}"
 

@@ -16,8 +16,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from solvers.equation.actuation import SMALL
-from solvers.equation.mass import LARGEST_OPERATOR, Mass
-from solvers.matrices.convert import to_dense, to_entries
+from solvers.equation.mass import Mass
+from solvers.equation.storage import from_entries, selection, stored
+from solvers.matrices.convert import SPARSE_ROW, to_dense
 from solvers.matrices.factorisations.matching import diagonal_order
 from solvers.matrices.factorisations.null_space import (
     equilibrate,
@@ -26,8 +27,7 @@ from solvers.matrices.factorisations.null_space import (
     pivot_rows,
 )
 from solvers.matrices.operator import EPS, Map, Matrix, product
-from solvers.matrices.scaling import power_of_two, row_sizes, scaled
-from solvers.matrices.spectrum import has_entries
+from solvers.matrices.scaling import PENALTY, penalty_rows, power_of_two, row_sizes, scaled
 from solvers.support.errors import InputError
 
 # A sum under this share of its terms is zero. It allows for an A that was found by differences.
@@ -56,11 +56,12 @@ class Constraints:
 
     def __init__(self, mass: Mass, A: Matrix) -> None:
         self.mass, self.E, self._A, size = mass, mass.E, A, A.shape[0]
-        self.null = stored(mass.left_null)
+        self._is_penalised = _penalised_walls(mass, stored(A))
+        self.null = stored(mass.left_null) + selection(self._is_penalised)
         self.is_algebraic, self.is_redundant = self.null.diagonal() != 0, np.zeros(size, bool)
-        self._differential = _diagonal(~self.is_algebraic)
-        self._E_d, self.A_a = self._differential @ stored(mass.E), self.algebraic_part(A)
-        self.pins = _diagonal(self.is_redundant)
+        self._differential = selection(~self.is_algebraic)
+        self._E_d, self.A_a = self._differential @ stored(mass.E), self._constraints_of(A)
+        self.pins = selection(self.is_redundant)
         reduced = self._assemble(A)
         # A flow often has a free level, so it is looked for before a factorisation fails on it.
         regular = None if self.is_multiplier.any() else Mass(reduced, reduced.shape[0])
@@ -74,16 +75,17 @@ class Constraints:
 
     def holds_for(self, A: Matrix) -> bool:
         """Whether another A has the same H."""
-        if (self.algebraic_part(A) != self.A_a).sum():
+        if (self._constraints_of(A) != self.A_a).sum():
             return False
         return not (self._gradient(A) != self._G).sum()
 
-    def algebraic_part(self, M: Matrix) -> Matrix:
-        """The rows of A or B that belong to the constraints, with zeros in the others."""
-        part = self.null @ (M := stored(M))
-        if self.mass.left_null.nnz > self.is_algebraic.sum():
-            part = part * (abs(part) > ROUNDING * (abs(self.null) @ abs(M)))
-        return part
+    def inputs_in_constraints(self, B: Matrix) -> Matrix:
+        """B_a. In a penalty row, only an entry that is as huge as the penalty has any effect."""
+        B, is_wall = stored(B), self._is_penalised
+        if not is_wall.any():
+            return self._combined(B)
+        is_driving = abs(B).T @ is_wall > PENALTY * (abs(B).T @ ~is_wall)
+        return self._combined(B) + scaled(B, 1.0 * is_wall, 1.0 * is_driving)
 
     def solve(self, force: np.ndarray) -> np.ndarray:
         """The y′ that keeps the constraints and has E y′ = force + Gp, with no change of p."""
@@ -145,7 +147,7 @@ class Constraints:
 
     def lift(self, B: Matrix) -> Matrix | None:
         """The change of the state that each input brings about at once; None if there is none."""
-        B_a = self.algebraic_part(B)
+        B_a = self.inputs_in_constraints(B)
         used = np.flatnonzero(row_sizes(B_a.T))
         if not len(used):
             return None
@@ -157,6 +159,11 @@ class Constraints:
                 part = self.correction(B_a[:, chunk].toarray())
                 # Through a mass matrix the change reaches every state, but soon falls to rounding.
                 parts.append(sp.csc_array(part * (abs(part) > EPS * abs(part).max(axis=0))))
+                if sum(each.nnz for each in parts) > SPARSE_ROW * len(part):
+                    raise InputError(
+                        f"{len(used)} inputs enter the constraints, and each moves many states at "
+                        "once, which would take a full matrix; make those rows of B zero"
+                    )
             lift = sp.csr_array(sp.hstack(parts) @ sp.eye_array(B.shape[1], format="csr")[used])
         A_r, B_r = self.A_a[self.is_redundant], B_a[self.is_redundant]
         allowed = NEGLIGIBLE * (row_sizes(A_r) * abs(lift).max() + row_sizes(B_r))
@@ -167,16 +174,27 @@ class Constraints:
             )
         return lift
 
+    def _constraints_of(self, A: Matrix) -> Matrix:
+        A, is_wall = stored(A), self._is_penalised
+        return self._combined(A) + scaled(selection(is_wall), A.diagonal())
+
+    def _combined(self, M: Matrix) -> Matrix:
+        """The sums of M's rows that E's left null space gives."""
+        null = self.mass.left_null
+        is_plain, null = null.nnz == np.count_nonzero(null.diagonal()), stored(null)
+        part = null @ M
+        return part if is_plain else part * (abs(part) > ROUNDING * (abs(null) @ abs(M)))
+
     def _gradient(self, A: Matrix) -> Matrix:
         return self._differential @ (stored(A) @ self._only_multipliers)
 
     def _assemble(self, A: Matrix) -> Matrix:
         """Form H, and return it without the fixed states."""
-        self._independent, size = _diagonal(~self.is_redundant), A.shape[0]
+        self._independent, size = selection(~self.is_redundant), A.shape[0]
         self._pinned = pinned = self._independent @ self.A_a + self.pins
         self.is_multiplier = row_sizes(self._E_d.T) + row_sizes(pinned.T) == 0
-        self._only_multipliers = _diagonal(self.is_multiplier)
-        self._without_multipliers = _diagonal(~self.is_multiplier)
+        self._only_multipliers = selection(self.is_multiplier)
+        self._without_multipliers = selection(~self.is_multiplier)
         self._G = self._gradient(A)
         self.H = self._E_d - pinned - self._G
 
@@ -185,7 +203,7 @@ class Constraints:
         states, first = np.unique(states[is_single], return_index=True)
         self.fixed = rows, states = rows[is_single][first], states
         entries = -(pinned @ np.ones(size))[rows]
-        self._substitution = _entries(1 / entries, states, rows, (size, size))
+        self._substitution = from_entries(1 / entries, states, rows, (size, size))
 
         # The units of a constraint or a multiplier are arbitrary, so they take their neighbours'.
         masses, is_algebraic = row_sizes(self._E_d), self.is_algebraic
@@ -194,8 +212,8 @@ class Constraints:
         right = power_of_two(1 / ones_for_zeros(abs(self._G).T @ (1 / ones_for_zeros(masses))))
         rows, states = (np.delete(np.arange(size), each) for each in self.fixed)
         kept = np.arange(len(rows))
-        self.rows = _entries(left[rows], kept, rows, (len(kept), size))
-        self.states = _entries(right[states], states, kept, (size, len(kept)))
+        self.rows = from_entries(left[rows], kept, rows, (len(kept), size))
+        self.states = from_entries(right[states], states, kept, (size, len(kept)))
         reduced, is_differential = self.rows @ self.H @ self.states, ~is_algebraic[rows]
         E_d = self.rows @ self._E_d @ self.states
         if len(kept) > SMALL and not E_d.diagonal()[is_differential].all():
@@ -224,7 +242,8 @@ class Constraints:
             return
         (rows, states), units = self._kept, self.states @ right_scales
         self._free_levels = self.states @ (right_scales[:, None] * right), units
-        is_free = all(_annihilates(M, *self._free_levels) for M in (self._E_d, stored(A)))
+        A_d = self._differential @ stored(A)
+        is_free = all(_annihilates(M, *self._free_levels) for M in (self._E_d, A_d))
         is_redundant = np.abs(left[~self.is_algebraic[rows]]).max(initial=0.0) <= NEGLIGIBLE**0.5
         if not (is_free and is_redundant and left.shape == right.shape):
             raise _higher_index()
@@ -233,7 +252,7 @@ class Constraints:
         on_diagonal = np.linalg.svd(left[held], compute_uv=False).min() > 0.1 / len(left) ** 0.5
         redundant = held if on_diagonal else pivot_rows(left)
         sizes = 1 / ((row_sizes(self.rows) * left_scales)[redundant] * units[states[held]])
-        self.pins = _entries(-sizes, rows[redundant], states[held], self.H.shape)
+        self.pins = from_entries(-sizes, rows[redundant], states[held], self.H.shape)
         self.is_redundant[rows[redundant]] = True
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -241,28 +260,20 @@ class Constraints:
         return _rebuilt, (self.E, self._A)
 
 
-def stored(M: Matrix) -> Matrix:
-    """As an array for a small plant, where that is far quicker, and else as a sparse array."""
-    if M.shape[0] <= SMALL:
-        return to_dense(M)
-    if min(M.shape) > LARGEST_OPERATOR and not has_entries(M):
-        raise InputError("with a singular E, a large A or B must be a sparse matrix or an array")
-    return M if isinstance(M, sp.csr_array) else sp.csr_array(to_entries(M))
+def _penalised_walls(mass: Mass, A: Matrix) -> np.ndarray:
+    """The states of a flow that a huge diagonal entry holds. They count as Dirichlet rows.
 
-
-def _entries(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> Matrix:
-    if max(shape) > SMALL:
-        return sp.csr_array((values, (rows, columns)), shape)
-    M = np.zeros(shape)
-    M[rows, columns] = values
-    return M
-
-
-def _diagonal(is_chosen: np.ndarray) -> Matrix:
-    chosen = np.flatnonzero(is_chosen)
-    return _entries(np.ones(len(chosen)), chosen, chosen, (len(is_chosen), len(is_chosen)))
+    A plant with no multipliers keeps its penalties, which are eliminated as for an invertible E.
+    """
+    sizes, is_differential = np.abs(A.diagonal()), mass.left_null.diagonal() == 0
+    couplings = A - scaled(selection(sizes > 0), A.diagonal())
+    others = np.maximum(row_sizes(couplings), row_sizes(couplings.T))
+    is_wall = is_differential & (A.diagonal() * mass.pivots < 0) & (sizes > PENALTY * others)
+    if not is_wall.any():
+        return is_wall
+    is_flow = not (row_sizes(stored(mass.E).T) + row_sizes((mass.left_null @ A).T)).all()
+    rates = is_differential * sizes / ones_for_zeros(np.abs(mass.pivots))
+    return is_wall & is_flow & penalty_rows(rates, 0.1)
 
 
 def _annihilates(M: Matrix, vectors: np.ndarray, units: np.ndarray) -> bool:

@@ -14,10 +14,12 @@ import scipy.sparse as sp
 from solvers.equation.actuation import SMALL
 from solvers.equation.arithmetic import congruence
 from solvers.equation.coefficients import Coefficients
-from solvers.equation.constraints import Constraints, stored
+from solvers.equation.constraints import Constraints
 from solvers.equation.equation import Equation
+from solvers.equation.mass import LARGEST_OPERATOR
 from solvers.equation.solution import Solution
 from solvers.equation.state import Regularisation
+from solvers.equation.storage import stored
 from solvers.matrices.convert import as_matrix, to_dense, to_entries
 from solvers.matrices.operator import Matrix, Operator, product, symmetric_part
 from solvers.matrices.scaling import row_sizes
@@ -164,7 +166,7 @@ def _with_multipliers(
     constraints: Constraints, given: Matrix, B: Matrix, lift: Matrix | None
 ) -> np.ndarray:
     """W, with the multipliers that each input brings about."""
-    if B.shape[1] > SMALL and B.shape[0] > 16 * SMALL:
+    if B.shape[1] > SMALL and B.shape[0] > LARGEST_OPERATOR:
         raise InputError(
             f"a cost on the pressure (the multipliers) of a large plant takes at most {SMALL} "
             "inputs, since each moves all of it at once; weigh the velocity alone"

@@ -17,6 +17,7 @@ from sdre.simulation.integrators.stretch import StepCallback, Stretch
 from sdre.simulation.loop.closed_loop import ClosedLoop
 from solvers.equation.constraints import Constraints
 from solvers.matrices.operator import Matrix
+from solvers.matrices.scaling import row_sizes
 
 # SciPy bounds the root mean square of the errors, in which one cost among a million states would
 # count for nothing. So the cost is carried once for every so many states.
@@ -116,9 +117,10 @@ class GeneralIntegrator:
 def _with_completion(J: np.ndarray, constraints: Constraints) -> np.ndarray:
     """The derivative by x, from that by the state that is completed from x."""
     size = constraints.E.shape[0]
-    residual = constraints.null @ J[:size]
-    moves = constraints.correction(np.eye(size)[:, constraints.is_algebraic])
-    residual = residual[constraints.is_algebraic]
+    rows = constraints.is_algebraic & ~constraints.is_redundant
+    units = row_sizes(constraints.A_a)[rows]
+    residual = (constraints.null @ J[:size])[rows] / units[:, None]
+    moves = constraints.correction(np.eye(size)[:, rows] * units)
     return J - J[:, :size] @ moves @ np.linalg.lstsq(residual[:, :size] @ moves, residual)[0]
 
 

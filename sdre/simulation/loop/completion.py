@@ -12,7 +12,8 @@ import numpy as np
 
 from models.evaluation.derivatives.fixed_steps import ROUGH_STEP, one_sided_jacobian
 from models.evaluation.plant import Plant
-from solvers.equation.constraints import Constraints, stored
+from solvers.equation.constraints import Constraints
+from solvers.equation.storage import stored
 from solvers.support.errors import InputError, PlantError
 from solvers.support.warning import warn
 
@@ -49,7 +50,7 @@ class Completion:
     def first_state(self) -> np.ndarray:
         """The plant's first state, with its algebraic entries completed for u = 0."""
         constraints, first, no_input = self.constraints, self.plant.first, np.empty(0)
-        is_driven = abs(constraints.algebraic_part(first.B)).sum(axis=1) > 0
+        is_driven = abs(constraints.inputs_in_constraints(first.B)).sum(axis=1) > 0
         # Keeping Ey would pass a wrong value at a Dirichlet node on to its neighbours.
         (rows, states), y = constraints.fixed, first.y.copy()
         nodes = states[(rows == states) & ~(is_driven | constraints.is_redundant)[rows]]

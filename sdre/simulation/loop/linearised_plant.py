@@ -39,10 +39,9 @@ def linearised_plant(
     # A gain ignores what its own model takes for algebraic, but it feeds back the other states.
     is_fed_back = np.pad(np.ones(design.size), (0, true_plant.size - design.size))
     if design.mass is not None and design.mass.is_singular:
-        is_alike = completion.constraints.is_algebraic[: design.size] == (
-            design.mass.left_null.diagonal() != 0
-        )
-        is_fed_back *= not is_alike.all()
+        rows = (each.left_null.diagonal() for each in (completion.constraints.mass, design.mass))
+        is_alike = np.array_equal(*(each[: design.size] for each in rows))
+        is_fed_back *= not is_alike
     if dynamics.passes_through(is_fed_back):
         raise PlantError(
             "the gain feeds back states that an input moves at once in the true plant, and such a "

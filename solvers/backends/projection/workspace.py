@@ -99,8 +99,11 @@ def _methods(system: OptimalitySystem, tol: float) -> list[tuple[str, Callable[[
     inputs = F.U if B is None and isinstance(F, LowRankMatrix) else B
     is_thin = inputs is not None and inputs.shape[1] <= MOST_COLUMNS
     second = NewtonKleinman if is_thin else SignIteration
+    # A saddle-point E, as of a flow, is no inner product, so a projection has spurious modes.
+    is_promising = np.all(system.equation.coefficients.masses) or not is_thin
+    first = Iteration.name, partial(Iteration, system, is_patient=not is_thin)
     return [
-        (Iteration.name, partial(Iteration, system, is_patient=not is_thin)),
+        *([first] if is_promising else []),
         (second.name, partial(second, system, tol)),
         (Iteration.name, partial(Iteration, system, is_patient=True, is_last_resort=True)),
     ]

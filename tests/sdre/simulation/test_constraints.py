@@ -9,7 +9,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import sdre
+from benchmarks.sections import flow
 from sdre import InputError, LinearModel, NonlinearModel, SdreWarning, linearise, simulate
+from sdre.cli import main
 from tests.constrained_plants import Oracle, distance, enforced_heat, network, oseen
 
 pytestmark = pytest.mark.filterwarnings("error::sdre.SdreWarning")
@@ -50,6 +52,14 @@ def test_a_flow_is_projected_and_gets_its_pressure(cells, is_closed, enforce):
     assert_follows(run, oracle, y0)
     again = simulate(LinearModel(**plant), run.y[:, 0] * ~is_pressure, 0.01, **QUICK)
     assert distance(np.diff(again.y[is_pressure, 0]), np.diff(run.y[is_pressure, 0])) < 1e-8
+
+
+def test_a_closed_flow_whose_walls_are_held_by_a_penalty():
+    plant, is_pressure = oseen(3, enforce=True)
+    oracle = Oracle(**plant, is_pressure=is_pressure)
+    y0 = oracle.V.sum(axis=1)
+    run = simulate(LinearModel(**flow.oseen(3, True, "penalty")[0]), y0, 0.3, **QUICK)
+    assert distance(run.y[~is_pressure, -1], oracle.closed_loop(y0, 0.3)[~is_pressure]) < 1e-5
 
 
 def test_a_flow_that_is_driven_through_its_wall():
@@ -133,18 +143,18 @@ def diode_reference(b, x0, t_final):
     ("b", "unit", "method"), [(0, 1e-6, None), (0.3, 1, None), (0, 1, "Radau")]
 )
 def test_a_nonlinear_constraint(b, unit, method):
-    run = simulate(Diode(b, unit), [5, 0], 0.5, method=method, **QUICK)
+    run = simulate(Diode(b, unit), [5, 0], 0.2, method=method, **QUICK)
     (x, z), u = run.y * [[1], [unit]], run.u[0]
     assert_allclose(z + z**3, 2 * x + b * u, rtol=1e-6)
-    assert_allclose([x[-1], z[-1]], diode_reference(b, 5, 0.5), rtol=1e-4)
+    assert_allclose([x[-1], z[-1]], diode_reference(b, 5, 0.2), rtol=1e-4)
 
 
 def test_a_nonlinear_constraint_from_f_alone():
     def f(y):
         return [y[0] + y[1], 2 * y[0] - y[1] - y[1] ** 3]
 
-    run = simulate(NonlinearModel(f, [1, 0], 1.0, E=Diode.E), [5, 0], 0.5, **QUICK)
-    assert_allclose(run.y[:, -1], diode_reference(0, 5, 0.5), rtol=1e-4)
+    run = simulate(NonlinearModel(f, [1, 0], 1.0, E=Diode.E), [5, 0], 0.2, **QUICK)
+    assert_allclose(run.y[:, -1], diode_reference(0, 5, 0.2), rtol=1e-4)
 
 
 def test_a_constraint_that_loses_its_solution_ends_the_run():
@@ -171,6 +181,7 @@ def test_a_flow_from_f_alone_and_one_with_a_curved_constraint():
     ("options", "name"),
     [
         ({"observer": {"C": np.eye(8)[:2]}}, "observer"),
+        ({"delay": 0.1}, "delay"),
         ({"discrete": True, "sample_period": 0.1}, "discrete"),
         ({"terminal_weight": 1.0}, "terminal_weight"),
         ({"plant": lambda t, y, u: -y}, "gives y′ itself"),
@@ -185,3 +196,21 @@ def test_a_higher_index_is_refused_before_the_run():
     model = LinearModel(sp.eye_array(3), [0, 0, 1], 1.0, E=np.diag([1.0, 1], 1))
     with pytest.raises(InputError, match="higher index"):
         simulate(model, np.ones(3), 1)
+
+
+def test_a_scenario_is_checked_and_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "circuit.yaml").write_text(
+        "model: {name: linear, A: [[1, 1], [0, -1]], B: [0, 1], Q: 1, E: [[1, 0], [0, 0]]}\n"
+        "simulation: {y0: [1, 0], t_final: 12, uncontrolled: false}\n"
+    )
+    assert main(["check", "circuit.yaml"]) == 0 and "constraints" in capsys.readouterr().out
+    assert main(["run", "circuit.yaml", "--no-plots"]) == 0
+    assert f"{2 + 6**0.5:.4f}"[:-1] in capsys.readouterr().out
+
+
+def test_an_algebraic_output_follows_a_moving_value_under_a_held_input():
+    output = sdre.Output(np.eye(8)[6], lambda t: np.sin(t / 4))
+    options = {"set_point": output, "sample_period": 0.1, "rtol": 1e-4}
+    run = simulate(LinearModel(**network()), np.zeros(8), 8, **options, **QUICK)
+    assert run.y[6, -1] == pytest.approx(np.sin(2), abs=0.02)

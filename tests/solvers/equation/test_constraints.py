@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.sections import flow
 from sdre import AutoSolver, Equation, InputError, solve_care, solve_dare
 from sdre.analysis import structure
 from tests.constrained_plants import Oracle, dense, distance, enforced_heat, network, oseen
@@ -98,8 +99,15 @@ def test_a_flow_in_other_units_with_equations_and_states_shuffled_apart(solver):
     )
 
 
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_a_flow_whose_walls_are_held_by_a_penalty(is_closed):
+    plant, is_pressure = oseen(4, is_closed, enforce=True)
+    K = solve_care(**flow.oseen(4, is_closed, "penalty")[0], solver="low_rank").K
+    assert distance(K, Oracle(**plant, is_pressure=is_pressure).K) < 1e-7
+
+
 def test_a_flow_with_the_whole_field_in_the_cost():
-    plant, is_pressure = oseen(5)
+    plant, is_pressure = oseen(7)
     plant |= {"C": None, "Q": plant["E"]}
     K = solve_care(**plant, solver="projection").K
     assert distance(K, Oracle(**plant, is_pressure=is_pressure).K) < 1e-7
@@ -177,7 +185,16 @@ def test_what_needs_an_invertible_E_says_so():
         structure(Equation(**network()))
 
 
-def test_a_large_flow_takes_no_square_array(peak_bytes):
-    plant, is_pressure = oseen(18, enforce=True)
+@pytest.mark.parametrize("is_whole", [False, True])
+def test_a_large_flow_takes_no_square_array(peak_bytes, is_whole):
+    plant, is_pressure = oseen(21 if is_whole else 16, enforce=True)
+    plant |= {"C": None, "Q": sp.diags_array(1e-3 * ~is_pressure)} if is_whole else {}
     peak = peak_bytes(lambda: solve_care(**plant, tol=1e-5).K)
     assert peak < 8 * len(is_pressure) ** 2 / 2
+
+
+def test_many_inputs_that_move_every_algebraic_state_are_refused():
+    E = sp.diags_array(1.0 * (np.arange(400) == 0))
+    A = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(400, 400))
+    with pytest.raises(InputError, match="would take a full matrix"):
+        solve_care(A, 1.0, 1.0, E=E)
