@@ -143,8 +143,9 @@ class Completion:
         missed = null @ plant.at(y).drift - A_a @ y - self._first_inflow
         if (np.abs(missed) > NOISE * (abs(A_a) @ self._sizes)).any():
             raise InputError(
-                "a plant with multipliers, such as a pressure, must have linear constraints; "
-                "nonlinear ones are taken if they are of index one"
+                "the constraints are nonlinear, and at y0 they are not of index one; a flow must "
+                "have linear constraints, and any other plant needs a y0 at which they fix every "
+                "algebraic state"
             )
 
     def _index_one(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -214,3 +214,16 @@ def test_an_algebraic_output_follows_a_moving_value_under_a_held_input():
     options = {"set_point": output, "sample_period": 0.1, "rtol": 1e-4}
     run = simulate(LinearModel(**network()), np.zeros(8), 8, **options, **QUICK)
     assert run.y[6, -1] == pytest.approx(np.sin(2), abs=0.02)
+
+
+def test_a_generator_behind_a_load_bus_is_brought_to_its_working_point():
+    def f(y):
+        angle, speed, bus = y
+        power = np.sin(angle - bus)
+        return [speed, 0.5 - power - 0.1 * speed, power - 2 * np.sin(bus)]
+
+    model = NonlinearModel(f, [0, 1, 0], 1.0, E=np.diag([1, 1, 0]))
+    run = simulate(model, [1.5, 0, 0], 15, set_point=[1, None, None], rtol=1e-4, **QUICK)
+    bus = brentq(lambda bus: f([1, 0, bus])[2], 0, 1)
+    assert_allclose(run.y[:, -1], [1, 0, bus], atol=1e-3)
+    assert_allclose(f(run.y)[2], 0, atol=1e-9)
