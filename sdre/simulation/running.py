@@ -14,7 +14,7 @@ from sdre.simulation.events.schedule import StepSchedule, plan
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.integration import Integration
 from sdre.simulation.optimum.finding import find_optimum
-from sdre.simulation.optimum.path import Trace
+from sdre.simulation.optimum.path import StepRecord
 from sdre.simulation.options import Options
 from sdre.simulation.recording.checkpoints import Checkpoints
 from sdre.simulation.recording.progress import progress
@@ -59,7 +59,7 @@ class ExperimentRunner:
         self._runs: dict[str, Integration] = {}
         self._causes: dict[str, str] = {}
         self._plan: StepSchedule | None = None
-        self._traces: dict[str, Trace] = {}
+        self._traces: dict[str, StepRecord] = {}
         self._optimum: Optimum | None = None
 
     def run_all(self) -> tuple[Result, BaseException | None]:
@@ -112,7 +112,9 @@ class ExperimentRunner:
         self._plan = self._plan or plan(loop, y0, options)
         if keys := [key for key in self._saved if key.startswith(f"{name}/")]:
             run.restore({key.partition("/")[2]: self._saved.pop(key) for key in keys})
-        trace = self._traces.setdefault(name, Trace()) if options.optimum and loop.inputs else None
+        trace = (
+            self._traces.setdefault(name, StepRecord()) if options.optimum and loop.inputs else None
+        )
         if run.t == options.t_final:
             return
         with progress(name, options.t_final, options.progress) as show:

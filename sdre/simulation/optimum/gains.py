@@ -25,7 +25,7 @@ from solvers.variants.strong import solve_strong
 POWER_STEPS = 8
 
 
-class Stage(NamedTuple):
+class StageCorrection(NamedTuple):
     """How one value of the input is corrected: by `inverse` times its gradient, and −K δy.
 
     Both act on the `free` inputs alone. The others are headed for a limit, `to_limit` away.
@@ -72,7 +72,9 @@ class RiccatiGains:
         self._hessian += 2 * step.h * charged.T @ point.coefficients.W @ charged
         return factor.solve(load, transpose=True)
 
-    def stage(self, span: float, point: Point, u: np.ndarray, gradient: np.ndarray) -> Stage:
+    def stage(
+        self, span: float, point: Point, u: np.ndarray, gradient: np.ndarray
+    ) -> StageCorrection:
         """Minimise over the input that has been held since the last call."""
         size, hessian = self._size, self._hessian
         H, mixed = hessian[size:, size:], hessian[size:, :size]
@@ -82,7 +84,7 @@ class RiccatiGains:
         K = inverse @ mixed
         to_go, self._hessian = hessian[:size, :size] - mixed.T @ K, np.zeros_like(hessian)
         self._hessian[:size, :size] = (to_go + to_go.T) / 2
-        return Stage(K, inverse.dot, free, to_limit)
+        return StageCorrection(K, inverse.dot, free, to_limit)
 
 
 class FixedGain:
@@ -121,7 +123,9 @@ class FixedGain:
         """(σE − J)⁻ᵀ load."""
         return self._midpoint.adjoint(step, J, load)
 
-    def stage(self, span: float, point: Point, u: np.ndarray, gradient: np.ndarray) -> Stage:
+    def stage(
+        self, span: float, point: Point, u: np.ndarray, gradient: np.ndarray
+    ) -> StageCorrection:
         (K, D), divide = self._held(float(f"{span:.6e}")), point.coefficients.divide
 
         def inverse(vector: np.ndarray) -> np.ndarray:
@@ -129,7 +133,7 @@ class FixedGain:
 
         # Without the other inputs, so that the sign of the move is that of its own gradient.
         move = -np.sign(gradient) * np.abs(inverse(gradient))
-        return Stage(K, inverse, *_at_limits(self._problem, u, move))
+        return StageCorrection(K, inverse, *_at_limits(self._problem, u, move))
 
     def _held_for(self, span: float) -> tuple[Matrix, np.ndarray | float]:
         """The gain on a step's first state that acts as K does on its middle, and the factor D.

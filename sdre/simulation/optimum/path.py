@@ -26,7 +26,7 @@ class Path(NamedTuple):
         return Path(times, y, u)
 
 
-class Trace:
+class StepRecord:
     """The integrator's steps along a run, which resolve it whatever its samples are."""
 
     def __init__(self) -> None:

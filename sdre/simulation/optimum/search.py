@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdre.simulation.optimum.gains import FixedGain, RiccatiGains, Stage
+from sdre.simulation.optimum.gains import FixedGain, RiccatiGains, StageCorrection
 from sdre.simulation.optimum.grid import Grid
 from sdre.simulation.optimum.midpoint import Midpoint, StepError
 from sdre.simulation.optimum.path import Path
@@ -27,7 +27,7 @@ NOISE = 30.0
 STEP_SHARE = 1e-2
 
 
-class Iterate(NamedTuple):
+class Candidate(NamedTuple):
     """A row for the start and the middle of each step, and one for the input of each stage."""
 
     nodes: np.ndarray
@@ -46,7 +46,7 @@ class Search:
         self.grid, self._problem, self._midpoint, self._gains = grid, grid.problem, midpoint, gains
         ends = grid.times[[[steps.start, steps.stop] for steps in grid.stages]]
         u = self._problem.limits.clip(path.at(ends.mean(axis=1)).u)
-        self.iterate = Iterate(path.at(grid.times).y, path.at(grid.middles).y, u, math.inf)
+        self.iterate = Candidate(path.at(grid.times).y, path.at(grid.middles).y, u, math.inf)
         self._sweep_back(is_feasible=False)
         self.iterate = self._trial(np.zeros_like(u), math.inf) or self.iterate
 
@@ -113,7 +113,7 @@ class Search:
             length *= min(max(-slope * length / (2 * (rise - slope * length)), 0.1), 0.5)
         return 0.0
 
-    def _trial(self, direction: np.ndarray, most_cost: float) -> Iterate | None:
+    def _trial(self, direction: np.ndarray, most_cost: float) -> Candidate | None:
         """The run under the feedback; None if it fails or its cost passes a bound."""
         problem, old, cost = self._problem, self.iterate, 0.0
         nodes, middles, inputs = (np.empty_like(rows) for rows in old[:3])
@@ -131,7 +131,7 @@ class Search:
                     return None
         except (StepError, PlantError, SingularError):
             return None
-        return Iterate(nodes, middles, inputs, cost + problem.terminal(y)[0])
+        return Candidate(nodes, middles, inputs, cost + problem.terminal(y)[0])
 
     def _sweep_back(self, is_feasible: bool = True) -> np.ndarray:
         """Find the stages, and return the gradient of a trial's cost by its direction.
@@ -140,7 +140,7 @@ class Search:
         """
         problem, grid, (nodes, middles, inputs, _) = self._problem, self.grid, self.iterate
         costate, gradient = problem.terminal(nodes[-1])[1], np.zeros_like(inputs)
-        stages: list[Stage] = []
+        stages: list[StageCorrection] = []
         self._gains.start()
         for steps, u, own in zip(grid.stages[::-1], inputs[::-1], gradient[::-1], strict=True):
             for j in reversed(steps):

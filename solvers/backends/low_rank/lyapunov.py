@@ -13,7 +13,7 @@ from solvers.matrices.factorisations.balanced import BalancedPencil
 from solvers.matrices.factorisations.factor import Action
 
 
-class ClosedLoop:
+class ClosedLoopPencil:
     """The plant under feedback, A − GKᵀ. A complex shift stands for itself and its conjugate."""
 
     def __init__(self, plant: BalancedPencil, G: np.ndarray, K: np.ndarray) -> None:

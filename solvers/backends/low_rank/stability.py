@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from solvers.backends.low_rank.lyapunov import ClosedLoop
+from solvers.backends.low_rank.lyapunov import ClosedLoopPencil
 from solvers.backends.low_rank.radi import Iterate
 from solvers.backends.low_rank.shifts import Shifts
 from solvers.checks.diagnosis import describe_mode
@@ -57,7 +57,7 @@ class Probes:
     """
 
     def __init__(self, shifts: Shifts, K: np.ndarray, limit: int, trial: int) -> None:
-        self.shifts, self.loop = shifts, ClosedLoop(shifts.plant, shifts.G, K)
+        self.shifts, self.loop = shifts, ClosedLoopPencil(shifts.plant, shifts.G, K)
         self._W = np.random.default_rng(2).standard_normal((len(K), PROBES)) / shifts.plant.scale
         self._limit, self._trial = limit, trial
         self.sizes: list[float] = []

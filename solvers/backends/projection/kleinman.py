@@ -37,7 +37,7 @@ TAIL = 10.0
 SWEEP_BYTES = 2**28
 
 
-class NewtonKleinman:
+class GainIteration:
     """The gain, the shifts and their factorisations, which serve nearby equations too."""
 
     name = "Newton–Kleinman"

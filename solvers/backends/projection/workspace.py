@@ -9,7 +9,7 @@ import numpy as np
 
 from solvers.backends.low_rank.thin import MOST_COLUMNS
 from solvers.backends.projection.iteration import Iteration
-from solvers.backends.projection.kleinman import NewtonKleinman
+from solvers.backends.projection.kleinman import GainIteration
 from solvers.backends.projection.sign import SignIteration
 from solvers.backends.projection.system import Coordinates, OptimalitySystem
 from solvers.base import iterating
@@ -98,7 +98,7 @@ def _methods(system: OptimalitySystem, tol: float) -> list[tuple[str, Callable[[
     B, F = system.equation.B, system.equation.F
     inputs = F.U if B is None and isinstance(F, LowRankMatrix) else B
     is_thin = inputs is not None and inputs.shape[1] <= MOST_COLUMNS
-    second = NewtonKleinman if is_thin else SignIteration
+    second = GainIteration if is_thin else SignIteration
     # A saddle-point E, as of a flow, is no inner product, so a projection has spurious modes.
     is_promising = np.all(system.equation.coefficients.masses) or not is_thin
     first = Iteration.name, partial(Iteration, system, is_patient=not is_thin)

@@ -12,7 +12,7 @@ from numpy.linalg import norm
 import sdre
 from benchmarks import sparse_plants as plants
 from benchmarks.problems import tridiagonal
-from solvers.backends.projection.kleinman import NewtonKleinman
+from solvers.backends.projection.kleinman import GainIteration
 from solvers.backends.projection.sign import SignIteration
 from solvers.matrices.convert import to_dense
 from solvers.matrices.factorisations.condensed import CondensedPencil
@@ -66,9 +66,9 @@ def only(monkeypatch):
 @pytest.mark.parametrize(
     ("method", "matrices"),
     [
-        (NewtonKleinman, plants.transport(N)),
-        (NewtonKleinman, plants.power_grid(98, inputs=3, damping=0.5)),
-        (NewtonKleinman, plants.elastic_rod(N, "M", viscous=0.2, kelvin=0.003)),
+        (GainIteration, plants.transport(N)),
+        (GainIteration, plants.power_grid(98, inputs=3, damping=0.5)),
+        (GainIteration, plants.elastic_rod(N, "M", viscous=0.2, kelvin=0.003)),
         (SignIteration, plants.platoon(N)),
         (SignIteration, plants.flame_front(N)),
     ],
@@ -82,7 +82,7 @@ def test_the_error_follows_the_tolerance(only, method, matrices):
     assert 10 * fine < rough <= 1e-3
 
 
-@pytest.mark.parametrize("method", [NewtonKleinman, SignIteration])
+@pytest.mark.parametrize("method", [GainIteration, SignIteration])
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_method_takes_every_kind_of_coefficient(only, method, kind):
     only(method)
@@ -91,7 +91,7 @@ def test_each_method_takes_every_kind_of_coefficient(only, method, kind):
     assert error(solution.X @ y, scipys_X(KINDS[kind]) @ y) <= 1e-8
 
 
-@pytest.mark.parametrize("method", [NewtonKleinman, SignIteration])
+@pytest.mark.parametrize("method", [GainIteration, SignIteration])
 def test_each_method_follows_a_trajectory_and_keeps_old_solutions_right(only, method):
     only(method)
     first, y, solutions = sdre.Equation(**HEATED), vectors(N), [None]
@@ -102,7 +102,7 @@ def test_each_method_follows_a_trajectory_and_keeps_old_solutions_right(only, me
         assert error(solution.X @ y, scipys_X(HEATED | {"A": A}) @ y) <= 1e-8
 
 
-@pytest.mark.parametrize("method", [NewtonKleinman, SignIteration])
+@pytest.mark.parametrize("method", [GainIteration, SignIteration])
 def test_no_method_answers_for_a_plant_that_cannot_be_stabilised(only, method):
     only(method)
     A = tridiagonal(101, 1, -2, 1) * 102**2 + 45 * sp.eye_array(101)
@@ -127,7 +127,7 @@ def test_a_long_delay_needs_no_square_array(peak_bytes):
     size, found = 4000, []
     peak = peak_bytes(lambda: found.append(project(plants.transport(size))))
     response = (size / (size - 1)) ** np.arange(1, size + 1)
-    assert found[0].stats["method"] == NewtonKleinman.name
+    assert found[0].stats["method"] == GainIteration.name
     assert (1 + found[0].K @ response) ** 2 == pytest.approx(1 + 10 * np.mean(response**2), 1e-7)
     assert peak < 8 * size**2
 
