@@ -48,7 +48,7 @@ class Grid:
         edges[0] = 0.0
         # Near rest nothing else shortens the steps, and the gain that suits a step far longer than
         # an unstable mode does not hold the real plant.
-        count = min(max(LEAST_STEPS, problem.growth * end), MOST_STEPS / 4)
+        count = min(max(LEAST_STEPS, 2 * problem.growth * end), MOST_STEPS / 4)
         longest = np.full(len(edges) - 1, end / count)
         for start, stop, step in schedule.bursts:
             inside = (start <= edges[:-1]) & (edges[:-1] < stop)
