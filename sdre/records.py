@@ -44,7 +44,8 @@ class Trajectory:
 
     The last four come from the integrator's steps, so they do not depend on `samples`. They are
     good to about four digits, or two under DOP853, whose steps are long. They are None for an
-    uncontrolled run, and for one that an earlier version saved.
+    uncontrolled run, and for one that an earlier version saved. Under the matrix exponential, a
+    lightly damped mode is resolved for some thousand cycles, or beyond 64 signals some fifty.
     """
 
     t: np.ndarray

@@ -133,6 +133,9 @@ def loops(model: sdre.Model) -> None:
     ):
         raise
     assert_type(run.cost, float)
+    assert_type(run.settling_time, float | None)
+    if run.optimum is not None:
+        assert_type(run.optimum.converged, bool)
     assert_type(sdre.load(run.save("runs/mine", plots=False)), sdre.Result)
     sdre.simulate(model, set_point={"times": [0, 1], "values": [0, 1]}, plant=Constants())
     assert_type(sdre.linearise(model, sample_period=0.1).is_stable, bool | None)

@@ -154,7 +154,9 @@ class ExactIntegrator:
     def _flows(self, span: float) -> deque[tuple[np.ndarray, np.ndarray]]:
         """The flows over the span and, before it, over its half, its quarter and so on."""
         if abs(span - self._doublings[0]) > min(1e-14 * self._end, 1e-6 * span):
-            points = span * max(POINTS_PER_RADIAN * self._speed, LEAST_POINTS / self._times[-1])
-            halvings = min(math.frexp(max(points, 1))[1], self._even_halvings(span) + CROWDING)
+            # An uncontrolled run has no figures, so its peaks alone count.
+            least = max(LEAST_POINTS * span / self._times[-1], 1) if self._loop.inputs else 0.5
+            points = max(POINTS_PER_RADIAN * self._speed * span, least)
+            halvings = min(math.frexp(points)[1], self._even_halvings(span) + CROWDING)
             self._doublings = span, deque(flows(self._Z, self._W, span, halvings), halvings + 1)
         return self._doublings[1]

@@ -234,7 +234,7 @@ def test_a_large_plant_with_a_mass_matrix_needs_no_square_array():
     assert best.cost == pytest.approx(coarse.cost, rel=3e-3)
 
 
-def test_a_search_that_has_not_converged_says_so(monkeypatch, cli):
+def test_a_search_that_has_not_converged_says_so(monkeypatch):
     monkeypatch.setattr(search, "MOST_ITERATIONS", 1)
     with pytest.warns(sdre.SdreWarning, match="optimum has not converged: its gradient"):
         run = sdre.simulate(sdre.VanDerPol(), [1, 3], 8, optimum=True)
@@ -284,3 +284,9 @@ def test_a_second_order_model_has_the_optimum_of_its_first_order_form():
     arm = sdre.SecondOrderModel(2.0, 0.0, 0.0, [[2.0]], np.eye(2), 0.1, f=f)
     expected = optimum_of(pendulum(), [2.5, 0], 5).cost
     assert optimum_of(arm, [2.5, 0], 5).cost == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_large_plant_without_a_sparse_jacobian_keeps_its_run_and_says_why():
+    with pytest.warns(sdre.SdreWarning, match="not converged.*no sparse Jacobian"):
+        run = sdre.simulate(sdre.CuckerSmale(310), t_final=0.1, optimum=True, samples=2)
+    assert run.optimum.cost == run.cost and not run.optimum.converged
