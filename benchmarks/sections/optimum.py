@@ -21,7 +21,7 @@ the run: the search, and the simulation of the input that it found.
 
 
 def report(bench: Bench) -> Report:
-    side = 16 if bench.quick else 100
+    side = 8 if bench.quick else 100
     run = bench.measure(search, side)
     ratio = run["search"] / run["seconds"]
     cells = [elapsed(run), elapsed({"seconds": run["search"]}), times(ratio), f"{run['gap']:.2f} %"]

@@ -111,6 +111,8 @@ class _Finder:
                 doubt = self._confirm(search, gains.K if isinstance(gains, FixedGain) else None)
                 if not has_converged:
                     doubt = "its gradient has not vanished"
+                elif grid.halvings_for(path, ACCURACY * cost).any():
+                    doubt = f"{len(grid.steps)} steps are too few to resolve the input"
                 if not (doubt and may_halve and failures < MOST_FAILURES):
                     break
                 halvings = np.ones(len(grid.steps))

@@ -241,6 +241,12 @@ def test_a_search_that_has_not_converged_says_so(monkeypatch):
     assert run.summary()["optimum_converged"] is False and 12.217 < run.optimum.cost < run.cost
 
 
+def test_a_grid_that_is_too_coarse_is_reported(monkeypatch):
+    monkeypatch.setattr("sdre.simulation.optimum.finding.MOST_STEPS", 0)
+    with pytest.warns(sdre.SdreWarning, match="not converged: 16 steps are too few to resolve"):
+        sdre.simulate(sdre.LinearModel(-1, 1, 1), [1], 10, optimum=True)
+
+
 def test_a_search_that_is_interrupted_keeps_the_runs_and_is_resumed(monkeypatch, tmp_path):
     def interrupt(*arguments):
         raise KeyboardInterrupt
