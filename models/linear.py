@@ -34,22 +34,38 @@ class LinearModel(Model):
 
     Parameters
     ----------
-    A
+    A : matrix, shape (n, n)
         The n×n state matrix.
-    B
+    B : matrix, shape (n, m)
         The n×m input matrix. A vector is one input, and a scalar a multiple of the identity.
-    Q
+    Q : matrix, shape (n, n), optional
         The weight of the state, or a scalar for a multiple of the identity. Give Q or C.
-    R
+    R : matrix, shape (m, m), optional
         The weight of the input, or a scalar for a multiple of the identity.
-    C
+    C : matrix, shape (p, n), optional
         An output matrix, for Q = CᵀC. A vector is one output.
-    E
+    E : matrix, shape (n, n), optional
         A mass matrix. It may be singular, as in `solve_care`.
-    S
+    S : matrix, shape (n, m), optional
         A cross term 2yᵀSu in the cost, of the shape of B.
-    D
+    D : matrix, shape (p, m), optional
         A feedthrough, which makes the cost ‖Cy + Du‖² + uᵀRu.
+
+    Raises
+    ------
+    InputError
+        If a matrix has the wrong shape or is not finite, or not exactly one of Q and C is
+        given.
+
+    Examples
+    --------
+    The least cost of bringing a unit mass back from 1 is √3:
+
+    >>> import sdre
+    >>> mass = sdre.LinearModel([[0, 1], [0, 0]], B=[0, 1], Q=1.0)
+    >>> run = sdre.simulate(mass, [1.0, 0.0], t_final=20)
+    >>> round(run.cost, 3)
+    1.732
     """
 
     # A subclass may use the names C and D for something else, so the matrices are kept apart.
@@ -104,6 +120,27 @@ class LinearModel(Model):
         """Take A and B from a continuous-time ``control.StateSpace``, and Q = CᵀC by default.
 
         With `feedthrough`, the cost is ‖Cy + Du‖² + uᵀRu. The controller measures the state.
+
+        Parameters
+        ----------
+        system : control.StateSpace
+            With n states and m inputs.
+        Q : matrix, shape (n, n), optional
+            The weight of the state.
+        R : matrix, shape (m, m), optional
+            The weight of the input.
+        feedthrough : bool, optional
+            Whether the system's D counts in the cost.
+
+        Returns
+        -------
+        LinearModel
+            The plant.
+
+        Raises
+        ------
+        InputError
+            If the system is not a continuous-time state-space system, or a weight is malformed.
         """
         if not is_statespace(system):
             raise InputError(f"system must be a control.StateSpace, not {type(system).__name__}")

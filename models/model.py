@@ -26,7 +26,17 @@ class Model(ModelBase):
 
     Attributes
     ----------
-    y0 : array_like, optional
+    A : matrix of shape (n, n), or method of y
+        The state matrix. Define A or f.
+    f : method of y
+        The drift, of shape (n,).
+    B : matrix of shape (n, m), or method of y
+        The input matrix. A vector is one input.
+    Q : matrix of shape (n, n), or method of y
+        The weight of the state.
+    R : matrix of shape (m, m), or method of y
+        The weight of the input.
+    y0 : array_like, shape (n,), optional
         The initial state, where `simulate` is given none.
     state_size : int, optional
         The number of states, where the plant fixes it.
@@ -43,12 +53,23 @@ class Model(ModelBase):
     sparsity : array_like or sparse matrix, optional
         Nonzero where the Jacobian of `f` can be. A derived `A` keeps this pattern.
 
+    Raises
+    ------
+    PlantError
+        When the plant is used, if a member is missing, raises, or gives a NaN or a wrong shape.
+
     Examples
     --------
-    >>> class Cubic(Model):
-    ...     B, Q, R = 1.0, 0.5, 0.5
+    The plant y′ = y − y³ + u, and its control at y = 1:
+
+    >>> import numpy as np
+    >>> import sdre
+    >>> class Cubic(sdre.Model):
+    ...     B, Q, R = 1.0, 1.0, 1.0
     ...     def A(self, y):
     ...         return np.diag(1 - y**2)
+    >>> sdre.Controller(Cubic())([1.0]).round(6)
+    array([-1.])
     """
 
     # A subclass may make these constants or methods, and use them as what it made them.
@@ -101,15 +122,34 @@ class DescriptorModel(Model):
 
     Attributes
     ----------
-    E : matrix
+    E : matrix, shape (n, n)
         The mass matrix, a constant. If it is singular, the plant has constraints: of index one,
         or the linear ones of an incompressible flow. A run completes the algebraic states of y0.
-    C : matrix or method of y
+    C : matrix of shape (p, n), or method of y
         Stands for Q = CᵀC, which is then never formed. A vector is one output.
-    S : matrix or method of y
+    S : matrix of shape (n, m), or method of y
         The cross term, of the shape of B.
     vectorized : bool
         Whether `f` also takes states as the columns of an array.
+
+    Raises
+    ------
+    PlantError
+        When the plant is used, if E is a method or both Q and C are defined, and as for
+        `Model`.
+
+    Examples
+    --------
+    The plant 2y′ = −4y³ + u with the output 3y, and its control at y = 1:
+
+    >>> import numpy as np
+    >>> import sdre
+    >>> class Tank(sdre.DescriptorModel):
+    ...     E, B, C, R = [[2.0]], 1.0, [3.0], 1.0
+    ...     def A(self, y):
+    ...         return np.diag(-4 * y**2)
+    >>> sdre.Controller(Tank())([1.0]).round(6)
+    array([-1.])
     """
 
     E: Any = None

@@ -15,27 +15,48 @@ class NonlinearModel(Model):
     """The plant E y′ = f(y) + B(y) u, with A(y) derived from f.
 
     A(y) is the mean of the Jacobian of f on the segment from the equilibrium to y. At every
-    state it is checked to reproduce f.
+    state it is checked to reproduce f. Any function that requires a parameter `t` gets the time.
 
     Parameters
     ----------
-    f
-        The drift, a function of y. It must vanish at 0, unless a set-point is used.
-    B, Q, R
-        The input matrix and the weights, each a constant or a function of y.
-        Any of these functions that requires a parameter `t` gets the time too.
-    E
+    f : callable
+        The drift, a function of y with n values. It must vanish at 0, unless a set-point is used.
+    B : matrix of shape (n, m), or callable
+        The input matrix, a constant or a function of y. A vector is one input.
+    Q : matrix of shape (n, n), or callable
+        The weight of the state, a constant or a function of y.
+    R : matrix of shape (m, m), or callable, optional
+        The weight of the input, a constant or a function of y.
+    E : matrix, shape (n, n), optional
         A constant mass matrix. It may be singular, as in `solve_care`.
-    S
+    S : matrix of shape (n, m), or callable, optional
         A cross term 2yᵀSu in the cost, constant or a function of y.
-    vectorized
+    vectorized : bool, optional
         Whether f also takes states as the columns of an n×k array, as in ``solve_ivp``. A(y) then
         takes one call of f.
-    jacobian
+    jacobian : callable, optional
         The exact Jacobian of f, as a function of y. By default, central differences.
-    sparsity
+    sparsity : matrix, shape (n, n), optional
         A matrix that is nonzero wherever the Jacobian can be. A(y) then keeps that pattern, and
         takes a few evaluations of f rather than a few for each state.
+
+    Raises
+    ------
+    InputError
+        If f is not a function.
+    PlantError
+        When the plant is used, if a function raises, or gives a NaN or a wrong shape.
+
+    Examples
+    --------
+    An inverted pendulum, whose A(y) holds sin θ / θ:
+
+    >>> import numpy as np
+    >>> import sdre
+    >>> pendulum = sdre.NonlinearModel(lambda y: [y[1], np.sin(y[0])], B=[0, 1], Q=1.0)
+    >>> pendulum.A(np.array([np.pi / 2, 0.0])).round(4)
+    array([[0.    , 1.    ],
+           [0.6366, 0.    ]])
     """
 
     def __init__(

@@ -30,24 +30,24 @@ class SecondOrderModel(DescriptorModel):
 
     Parameters
     ----------
-    M
+    M : matrix of shape (n, n), or callable
         The n×n mass matrix. A constant one is never inverted, so a sparse plant stays sparse.
-    D
+    D : matrix of shape (n, n), or callable, optional
         The n×n damping matrix, with any Coriolis or gyroscopic terms. By default there is none.
-    K
+    K : matrix of shape (n, n), or callable, optional
         The n×n stiffness matrix. By default there is none.
-    B
+    B : matrix of shape (n, m), or callable
         The n×m matrix of the inputs' forces, which is required. A vector is one input.
-    Q
+    Q : matrix of shape (2n, 2n), or callable, optional
         The 2n×2n weight of y. Give Q or C.
-    R
+    R : matrix of shape (m, m), or callable, optional
         The weight of the input.
-    C
+    C : matrix of shape (p, 2n), or callable, optional
         An output matrix with 2n columns, for Q = CᵀC. A vector is one output.
-    f
+    f : callable or array_like of shape (n,), optional
         The n further forces, such as gravity: a function of y, or a constant load. They must
         vanish at 0, unless a set-point is used.
-    sparsity
+    sparsity : matrix, shape (n, 2n) or (n, n), optional
         A matrix that is nonzero wherever the Jacobian of f can be: n×2n, or n×n for q and q′ alike.
         Above 100 positions it is by default the pattern of M, D and K, which is checked.
 
@@ -65,11 +65,12 @@ class SecondOrderModel(DescriptorModel):
 
     Examples
     --------
-    A pendulum under gravity, and the torque that holds it level:
+    An arm under gravity, and the torque that holds it level:
 
-    >>> from sdre import trim
-    >>> pendulum = SecondOrderModel(M=2, D=0.1, B=1, Q=np.eye(2), f=lambda y: -9 * np.sin(y[0]))
-    >>> trim(pendulum, [np.pi / 2, 0])[1]
+    >>> import numpy as np
+    >>> import sdre
+    >>> arm = sdre.SecondOrderModel(M=2, D=0.1, B=1, Q=np.eye(2), f=lambda y: -9 * np.sin(y[0]))
+    >>> sdre.trim(arm, [np.pi / 2, 0])[1]
     array([9.])
     """
 

@@ -97,6 +97,9 @@ class Record(Trajectory):
 
     Attributes
     ----------
+    t, y, u : ndarray, shapes (times,), (n, times) and (m, times)
+        The sample times, the state and the input. Every other attribute of a `Trajectory` is here
+        too, such as `cost`, `complete` and `settling_time`.
     uncontrolled, baseline : Trajectory or None
         The run with u = 0 and the run under the fixed LQR gain, where they were made. Either
         may have blown up, and then has a `cause` of its own.
@@ -132,6 +135,15 @@ class Record(Trajectory):
         Time taken by the whole simulation.
     scenario : dict or None
         The resolved scenario, if the run came from one.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.VanDerPol(), t_final=5, samples=51)
+    >>> run.t.shape, run.y.shape, run.u.shape
+    ((51,), (2, 51), (1, 51))
+    >>> run.summary()["cost"] < run.uncontrolled.cost
+    True
     """
 
     uncontrolled: Trajectory | None = None

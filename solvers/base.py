@@ -50,8 +50,29 @@ class Solver:
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest ‖AᵀX + XA − XFX + Q‖_F / ‖Q‖_F accepted, unless rounding alone exceeds it.
+
+    Raises
+    ------
+    InputError
+        If `tol` is out of range.
+
+    Examples
+    --------
+    A backend for an invertible F, whose answers pass the same checks as the built-in ones:
+
+    >>> import numpy as np
+    >>> import sdre
+    >>> import scipy.linalg
+    >>> class ViaSciPy(sdre.Solver):
+    ...     name = "scipy"
+    ...     def _solve(self, equation, guess):
+    ...         A, F, Q = equation.toarrays()
+    ...         return scipy.linalg.solve_continuous_are(A, np.eye(len(A)), Q, np.linalg.inv(F))
+    >>> solution = ViaSciPy().solve(sdre.Equation([[1.0]], F=1.0, Q=3.0))
+    >>> solution.solver, solution.X.round(6)
+    ('scipy', array([[3.]]))
     """
 
     name: ClassVar[str] = "custom"
@@ -72,7 +93,27 @@ class Solver:
         check_tolerance("tol", self.tol)
 
     def solve(self, equation: Equation, guess: Solution | MatrixLike | None = None) -> Solution:
-        """Return the stabilising solution. `guess` is a nearby solution, or its X."""
+        """Solve an equation, and check the answer.
+
+        Parameters
+        ----------
+        equation : Equation
+            The coefficients, for n states.
+        guess : Solution or matrix of shape (n, n), optional
+            The solution of a nearby equation, or its X, to start from.
+
+        Returns
+        -------
+        Solution
+            The stabilising solution.
+
+        Raises
+        ------
+        RiccatiError
+            If no X was found that meets the tolerance and stabilises.
+        InputError
+            If `equation` is not an `Equation`, or `guess` has another size.
+        """
         started = time.perf_counter()
         solution = self._with_transforms(self._checked_solution, equation, guess)
         solution.stats["seconds"] = time.perf_counter() - started

@@ -44,24 +44,38 @@ def solve_care(
 
     Parameters
     ----------
-    A, B, Q, R
-        Arrays, sparse matrices, HSS matrices or operators. A scalar B, Q or R stands for that
-        multiple of the identity, and a vector B for one input. R defaults to the identity.
-    F
+    A : matrix, shape (n, n)
+        The state matrix. Any matrix may be an array, a sparse matrix, an `HSSMatrix` or a
+        `LinearOperator`. A scalar B, F, Q or R stands for that multiple of the identity.
+    B : matrix, shape (n, m), optional
+        The input matrix. A vector is one input. Give B or F.
+    Q : matrix, shape (n, n), optional
+        The symmetric weight of the state. Give Q or C.
+    R : matrix, shape (m, m), optional
+        The symmetric weight of the input, by default the identity.
+    F : matrix, shape (n, n), optional
         The quadratic term itself, in place of B and R.
-    C
+    C : matrix, shape (p, n), optional
         The outputs, in place of Q = CᵀC, which is then never formed. A vector is one output.
-    E, S
-        The mass matrix of E y′ = Ay + Bu, and the cross term of the cost yᵀQy + 2yᵀSu + uᵀRu.
-        SciPy's spellings `e` and `s` work too. E may be singular, with constraints of index one
-        or those of an incompressible flow. K then acts on states that obey them and depends on Ey
+    E : matrix, shape (n, n), optional
+        The mass matrix of E y′ = Ay + Bu. It may be singular, with constraints of index one or
+        those of an incompressible flow. K then acts on states that obey them and depends on Ey
         alone, and the least cost from y is yᵀEᵀXEy.
-    solver
+    S : matrix, shape (n, m), optional
+        The cross term of the cost yᵀQy + 2yᵀSu + uᵀRu.
+    e, s : matrix, optional
+        SciPy's spellings of E and S.
+    solver : str or Solver, optional
         A backend's name, or a `Solver` object with its options.
-    tol
+    tol : float, optional
         The largest residual accepted, relative to ‖Q‖_F. By default the solver's own, 1e-8.
-    guess
+    guess : Solution or matrix of shape (n, n), optional
         The solution of a nearby equation, or its X, to start from.
+
+    Returns
+    -------
+    Solution
+        It has `X` of shape (n, n), the gain `K` of shape (m, n), and the `residual`.
 
     Raises
     ------
@@ -69,6 +83,15 @@ def solve_care(
         If no X was found that meets the tolerance and stabilises.
     InputError
         If an argument is malformed.
+
+    Examples
+    --------
+    The LQR gain of a double integrator is [1, √3]:
+
+    >>> import sdre
+    >>> solution = sdre.solve_care([[0, 1], [0, 0]], B=[0, 1], Q=1.0, R=1.0)
+    >>> solution.K.round(4)
+    array([[1.    , 1.7321]])
     """
     backend = get_solver(solver, tol)
     E, S = either_spelling("E", E, e), either_spelling("S", S, s)

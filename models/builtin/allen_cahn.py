@@ -61,14 +61,26 @@ class AllenCahn1D(AllenCahn):
 
     Parameters
     ----------
-    n
+    n : int, optional
         Grid points.
-    half_length
+    half_length : float, optional
         L. The equation is stiff where σ n² / L² is large.
-    sigma
+    sigma : float, optional
         The diffusion σ.
-    gamma
+    gamma : float, optional
         The weight γ of the control.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.AllenCahn1D(20, half_length=1.0), t_final=1)
+    >>> run.y.shape[0], run.cost < run.uncontrolled.cost
+    (20, True)
     """
 
     dimensions = 1
@@ -86,14 +98,26 @@ class AllenCahn2D(AllenCahn):
 
     Parameters
     ----------
-    n
+    n : int, optional
         Grid points a side, for n² states.
-    half_length
+    half_length : float, optional
         L.
-    sigma
+    sigma : float, optional
         The diffusion σ.
-    gamma
+    gamma : float, optional
         The weight γ of the control.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.AllenCahn2D(6), t_final=1)
+    >>> run.y.shape[0], run.cost < run.uncontrolled.cost
+    (36, True)
     """
 
     dimensions = 2

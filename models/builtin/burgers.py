@@ -16,12 +16,24 @@ class Burgers(Model):
 
     Parameters
     ----------
-    n
+    n : int, optional
         Interior grid points.
-    viscosity
+    viscosity : float, optional
         ν. The shock is resolved while the spacing 2 / (n + 1) is below 2ν.
-    gamma
+    gamma : float, optional
         The weight γ of the control.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.Burgers(20, viscosity=0.1), t_final=1)
+    >>> run.y.shape[0], run.cost < run.uncontrolled.cost
+    (20, True)
     """
 
     def __init__(self, n: int = 100, *, viscosity: float = 0.01, gamma: float = 0.1) -> None:

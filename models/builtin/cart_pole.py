@@ -16,16 +16,30 @@ class CartPole(Model):
 
     Parameters
     ----------
-    cart_mass
+    cart_mass : float, optional
         In kg.
-    pole_mass
+    pole_mass : float, optional
         In kg, at the tip.
-    length
+    length : float, optional
         Of the pole, in m.
-    gravity
+    gravity : float, optional
         In m/s².
-    gamma
+    gamma : float, optional
         The weight R of the force.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    The cart is pushed towards the side to which the pole leans:
+
+    >>> import sdre
+    >>> control = sdre.Controller(sdre.CartPole(length=1.0))
+    >>> bool(control([0.0, 0.1, 0.0, 0.0])[0] > 0)
+    True
     """
 
     state_size = 4

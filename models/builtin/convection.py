@@ -25,21 +25,35 @@ class Convection2D(Model):
 
     Parameters
     ----------
-    n
+    n : int, optional
         Inner grid points a side, for n² states.
-    actuation
+    actuation : {"patches", "everywhere", "subdomain", "boundary"}, optional
         Where u acts. `everywhere`; `subdomain`, each point of [0.3, 0.9] × [0.2, 0.8];
         `patches`, four discs with one input each; or `boundary`, y on the wall x₁ = 0.
-    sensors
+    sensors : bool, optional
         Whether the cost weighs the squared means of y over three discs, not the whole field.
-    diffusion
+    diffusion : float, optional
         ν. Central differences resolve the flow while the spacing 1 / (n + 1) is below 2ν / |w|.
-    wind
+    wind : array_like, shape (2,), optional
         The velocity w, as two numbers.
-    growth
+    growth : float, optional
         The rate a.
-    gamma
+    gamma : float, optional
         The weight γ of the control.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    One input for each grid point of a wall:
+
+    >>> import sdre
+    >>> plant = sdre.Convection2D(8, actuation="boundary")
+    >>> sdre.Controller(plant)(plant.y0).shape
+    (8,)
     """
 
     def __init__(

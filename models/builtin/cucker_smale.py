@@ -48,14 +48,26 @@ class CuckerSmale(Model):
 
     Parameters
     ----------
-    agents
+    agents : int, optional
         N.
-    seed
+    seed : int, optional
         Seeds the initial positions and velocities, which are uniform on [0, 1].
-    spread
+    spread : float, optional
         Multiplies the initial positions.
-    sort
+    sort : bool, optional
         Order the equation by position, which keeps the off-diagonal ranks of X low.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.CuckerSmale(10), t_final=2)
+    >>> run.y.shape[0], run.cost < run.uncontrolled.cost
+    (20, True)
     """
 
     def __init__(

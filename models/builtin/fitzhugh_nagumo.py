@@ -18,20 +18,32 @@ class FitzHughNagumo(Model):
 
     Parameters
     ----------
-    n
+    n : int, optional
         Inner grid points a side, for 2n or 2n² states.
-    dimensions
+    dimensions : {1, 2}, optional
         1 or 2.
-    sigma
+    sigma : float, optional
         The diffusion σ.
-    growth
+    growth : float, optional
         The rate a.
-    epsilon
+    epsilon : float, optional
         The rate ε of the recovery w.
-    decay
+    decay : float, optional
         The decay b of the recovery.
-    gamma
+    gamma : float, optional
         The weight γ of the control.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.FitzHughNagumo(10), t_final=1)
+    >>> run.y.shape[0], run.cost < run.uncontrolled.cost
+    (20, True)
     """
 
     def __init__(

@@ -13,10 +13,22 @@ class VanDerPol(Model):
 
     Parameters
     ----------
-    mu
+    mu : float, optional
         The nonlinear damping μ.
-    gamma
+    gamma : float, optional
         The weight R of the force.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or is out of range.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.VanDerPol(mu=1.0), t_final=15, uncontrolled=False)
+    >>> bool(abs(run.y[:, -1]).max() < 1e-3)
+    True
     """
 
     state_size = 2

@@ -36,11 +36,16 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
 
     Parameters
     ----------
-    equation
+    equation : Equation
         The equation. For a nonlinear plant, it is the equation at one state.
-    tol
+    tol : float, optional
         Entries below `tol` times the largest, and singular values below `tol` times ‖X‖₂, do not
         count toward the bandwidth and the rank.
+
+    Returns
+    -------
+    Structure
+        The bandwidth and the ranks of X, their bounds, and the backend to scale with.
 
     Raises
     ------
@@ -48,6 +53,15 @@ def structure(equation: Equation, *, tol: float = 1e-8) -> Structure:
         If the equation is too large, or `tol` is not between 1e-11 and 1.
     RiccatiError
         If the equation has no stabilising solution.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> import sdre
+    >>> A = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(100, 100))
+    >>> report = sdre.analysis.structure(sdre.Equation(A, F=1.0, Q=1.0), tol=1e-6)
+    >>> report.bandwidths["A"], report.bandwidths["X"] < 20, report.ranks["X"] < 8
+    (1, True, True)
     """
     _validate(equation, tol)
     if equation.coefficients.mass is not None:

@@ -19,29 +19,41 @@ class Structure:
 
     Attributes
     ----------
-    size, tol, residual
-        The number of states, the threshold asked for, and the residual of the X analysed.
-    solver, verdict
+    size : int
+        The number of states, n.
+    tol, residual : float
+        The threshold asked for, and the residual of the X analysed.
+    solver, verdict : str
         The backend to scale with, and the answer to "will it scale?" in words.
-    backends
+    backends : dict of str
         For each structured backend, whether it suits and why. Empty if n is too small to tell.
-    bandwidths, ranks
+    bandwidths, ranks : dict of int
         The bandwidths and quasiseparable ranks of "A", "F" and "Q", and those of "X" at `tol`.
-    every_cut
+    every_cut : bool
         False if a rank was so high that only some of the off-diagonal blocks were measured.
-    norm, norm_bound
+    norm, norm_bound : float
         ‖X‖₂, and a bound on it from A, F and Q alone, or None.
-    entries, entry_bound
+    entries, entry_bound : ndarray, shape (n,)
         The largest |X[i, j]| at each distance |i − j| = 0, 1, ..., over the largest of all, and
         its bound or None. The bound is infinite within the band of A.
-    singular_values, singular_value_bounds
+    singular_values, singular_value_bounds : ndarray, and dict of ndarray
         The largest ℓ-th singular value of an off-diagonal block over ‖X‖₂, for ℓ = 1, 2, ... down
         to tol / 1000, and each bound that applies, by name, for ℓ up to n // 2.
-    tensor_train_rank, tensor_train_bound
+    tensor_train_rank, tensor_train_bound : int
         A rank that suffices for a tensor train within tol ‖X‖₂ ‖y‖² of the value function yᵀXy:
         from the measured singular values, and from the best of their bounds, or None.
-    not_applicable
+    not_applicable : dict of str
         For each bound that is left out, the reason.
+
+    Examples
+    --------
+    A diagonal equation has a diagonal X:
+
+    >>> import numpy as np
+    >>> import sdre
+    >>> report = sdre.analysis.structure(sdre.Equation(np.diag([1.0, -1.0]), F=1.0, Q=3.0))
+    >>> report.bandwidths["X"], round(report.norm, 6)
+    (0, 3.0)
     """
 
     size: int

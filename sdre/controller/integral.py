@@ -32,10 +32,26 @@ class Integral:
 
     Parameters
     ----------
-    C
+    C : matrix, shape (p, n)
         The outputs to bring to their targets, one a row, and no more of them than inputs.
-    weight
+    weight : matrix, shape (p, p), optional
         The weight of z in the design, positive definite. A scalar is a multiple of the identity.
+
+    Raises
+    ------
+    InputError
+        From `simulate` or `Controller`, if a shape does not fit the plant, or `weight` is not
+        positive definite.
+
+    Examples
+    --------
+    The input learns to cancel a load that the model does not have:
+
+    >>> import sdre
+    >>> lag, action = sdre.LinearModel(-1.0, B=1.0, Q=1.0), sdre.Integral([1.0], weight=4.0)
+    >>> run = sdre.simulate(lag, [0.0], 20, plant=lambda t, y, u: -y + u + 0.5, integral=action)
+    >>> bool(abs(run.y[0, -1]) < 1e-4), run.u[:, -1].round(3)
+    (True, array([-0.5]))
     """
 
     C: MatrixLike

@@ -21,8 +21,13 @@ class Result(Record):
 
         Parameters
         ----------
-        solver
+        solver : bool, optional
             Add the time, the residual and the size of X for each Riccati solve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, to show or to save.
         """
         from sdre.plots import plot_result
 
@@ -35,13 +40,23 @@ class Result(Record):
 
         Parameters
         ----------
-        folder
+        folder : str or path
             Made if it is missing. Other files in it are left alone.
-        overwrite
+        overwrite : bool, optional
             Replace a run that was saved there before, instead of refusing. A finished run is
             not replaced by an unfinished one, which goes to FOLDER-partial.
-        plots
+        plots : bool, optional
             Write the plots too, as PNG files.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder that was written.
+
+        Raises
+        ------
+        InputError
+            If the folder holds a run and `overwrite` is false, or it cannot be used.
         """
         saved = save_result(self, run_destination(folder, overwrite))
         draw_run(self, saved, plots=plots, animate=False)
@@ -51,9 +66,27 @@ class Result(Record):
 def load(folder: str | PathLike[str]) -> Result:
     """Read back a run that `sdre run` or `Result.save` wrote.
 
+    Parameters
+    ----------
+    folder : str or path
+        The folder of the run.
+
+    Returns
+    -------
+    Result
+        The run as it was saved.
+
     Raises
     ------
     InputError
         If the folder holds no run, a damaged one, or one in a newer format.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> run = sdre.simulate(sdre.VanDerPol(), t_final=1)
+    >>> folder = run.save("oscillator", plots=False)
+    >>> sdre.load(folder).cost == run.cost
+    True
     """
     return read_run(folder, Result)

@@ -51,25 +51,30 @@ def run(
 
     Parameters
     ----------
-    scenario
+    scenario : str, path or mapping
         A YAML file, the name of a shipped scenario, or a mapping with the same sections.
-    overrides
+    overrides : mapping, optional
         Values for dotted keys, such as ``{"model.n": 2000, "solver.name": "hss"}``.
-    out
+    out : str or path, optional
         The folder to save the run in. It is checked first. Without it, nothing is written.
-    overwrite
+    overwrite : bool, optional
         Replace a run that was saved in `out` before, instead of refusing. A finished run is
         not replaced by one that stops early, which goes to OUT-partial.
-    plots
+    plots : bool, optional
         Write the plots to `out`.
-    animate
+    animate : bool, optional
         Write a GIF to `out`.
-    progress
+    progress : bool, optional
         Show progress on standard error.
-    checkpoint
+    checkpoint : float, optional
         The seconds between checkpoints in `out`: 60 by default, and 0 for none.
-    resume
+    resume : bool, optional
         Go on from the checkpoint in `out`, which must be of the same scenario and files.
+
+    Returns
+    -------
+    Result
+        The run, with the resolved scenario as its `scenario`.
 
     Raises
     ------
@@ -77,6 +82,13 @@ def run(
         If the scenario is wrong, or `out` cannot be used.
     SimulationError
         If the run stops early. Its `result` is the run so far, which is saved to `out` too.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> result = sdre.run("van_der_pol", {"model.mu": 1.0, "simulation.t_final": 2})
+    >>> result.complete, float(result.t[-1])
+    (True, 2.0)
     """
     for name, asked in {"animate": animate, "checkpoint": checkpoint, "resume": resume}.items():
         if asked and out is None:

@@ -9,8 +9,20 @@ class SimulationError(SdreError):
 
     Attributes
     ----------
-    result
+    result : Result
         The run so far, marked incomplete.
+
+    Examples
+    --------
+    The limited input cannot stop this plant from blowing up:
+
+    >>> import sdre
+    >>> plant = sdre.NonlinearModel(lambda y: y**3, B=1.0, Q=1.0)
+    >>> try:
+    ...     sdre.simulate(plant, [2.0], 1, limits=1, uncontrolled=False)
+    ... except sdre.SimulationError as error:
+    ...     print(error.result.complete, f"{error.result.t[-1]:.2f}")
+    False 0.13
     """
 
     result: Result
@@ -27,8 +39,21 @@ class Interrupted(KeyboardInterrupt):
 
     Attributes
     ----------
-    result
+    result : Result
         The run so far, marked incomplete.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> def rate(t, y, u):
+    ...     if t > 1:
+    ...         raise KeyboardInterrupt  # As Ctrl-C does.
+    ...     return y + u
+    >>> try:
+    ...     sdre.simulate(sdre.LinearModel(1.0, 1.0, 1.0), [1.0], 5, plant=rate)
+    ... except sdre.Interrupted as error:
+    ...     print(error.result.complete)
+    False
     """
 
     result: Result

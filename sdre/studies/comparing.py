@@ -31,23 +31,42 @@ def compare(
 
     Parameters
     ----------
-    scenario
+    scenario : str, path or mapping
         A YAML file, the name of a shipped scenario, or a mapping with the same sections.
-    solvers
+    solvers : iterable of str, optional
         The backends' names, by default all of them.
-    sizes
+    sizes : iterable of int, optional
         Values for the plant's key `n`, `agents` or `size`. By default, the scenario's own.
-    overrides
+    overrides : mapping, optional
         Values for dotted keys that are the same in every case. A solver option goes to the
         backends that have it.
-    out
+    out : str or path, optional
         The folder for the tables and for every case's run. Without it, nothing is written.
-    overwrite
+    overwrite : bool, optional
         Replace a study that was saved in `out` before, instead of refusing.
-    plots
+    plots : bool, optional
         Write the plot to `out`.
-    progress
+    progress : bool, optional
         Show progress bars on standard error.
+
+    Returns
+    -------
+    Study
+        It has the varied `keys`, one of `rows` for each case, and `plot()`. It prints as a
+        table.
+
+    Raises
+    ------
+    InputError
+        If the scenario, a backend's name or a size is wrong, or `out` cannot be used.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> short = {"simulation.t_final": 0.1}
+    >>> study = sdre.compare("allen_cahn", ["dense", "tink"], [30], overrides=short)
+    >>> [(row["solver.name"], row["complete"]) for row in study.rows]
+    [('dense', True), ('tink', True)]
     """
     source = read_scenario(scenario)
     grid: dict[str, object] = {}

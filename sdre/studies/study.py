@@ -64,9 +64,9 @@ class Study:
 
     Attributes
     ----------
-    keys
+    keys : sequence of str
         The scenario keys that vary.
-    rows
+    rows : sequence of dict
         One dict for each case: the value of each key, the summary of its run, a `note` on
         any fault or warning, and the `folder` of its run within the study's. A case that did
         not finish has `complete` false, and None in place of its results.

@@ -33,27 +33,47 @@ def sweep(
 
     Parameters
     ----------
-    scenario
+    scenario : str, path or mapping
         A YAML file, the name of a shipped scenario, or a mapping with the same sections.
-    grid
+    grid : mapping of str to iterable, optional
         The values of each dotted key, such as ``{"model.gamma": [0.01, 0.1, 1]}``.
-    seeds
+    seeds : int, optional
         Repeat each case with seeds from 0 to ``seeds - 1``: the model's, and that of the sensors'
         noise and dropouts, unless the grid or the overrides set the latter.
-    overrides
+    overrides : mapping, optional
         Values for dotted keys that are the same in every case.
-    workers
+    workers : int, optional
         The number of local processes, by default one for each core. Each has one BLAS thread.
-    scheduler
+    scheduler : str, optional
         The address of a Dask scheduler, to run the cases on its workers instead.
-    out
+    out : str or path, optional
         The folder for the tables and for every case's run. A case that is already finished
         there, from the same values, files and version of sdre, is not run again. Without it,
         nothing is written.
-    plots
+    plots : bool, optional
         Write the plot to `out`.
-    progress
+    progress : bool, optional
         Show a progress bar on standard error.
+
+    Returns
+    -------
+    Study
+        It has the varied `keys`, one of `rows` for each case, and `plot()`. It prints as a
+        table.
+
+    Raises
+    ------
+    InputError
+        If nothing varies, a key or a value is wrong, or `out` cannot be used.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> short = {"simulation.t_final": 2}
+    >>> study = sdre.sweep("van_der_pol", {"model.gamma": [0.1, 1]}, overrides=short, workers=1)
+    >>> cheap, dear = study.rows
+    >>> cheap["cost"] < dear["cost"]
+    True
     """
     if not isinstance(grid, Mapping | None):
         raise InputError("grid must map keys to lists, as in {'model.gamma': [0.1, 1]}")

@@ -75,8 +75,23 @@ class AutoSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest relative residual accepted.
+
+    Raises
+    ------
+    InputError
+        If an option has the wrong type or is out of range.
+    StructureError
+        From `solve`, if no backend suits the equation. The message has each one's reason.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> import sdre
+    >>> A = sp.diags([1.3, -1.5, 0.7], [-1, 0, 1], shape=(500, 500))
+    >>> sdre.solve_care(A, B=1.0, Q=1.0, R=0.1, solver=sdre.AutoSolver(tol=1e-6)).solver
+    'tink'
     """
 
     name: ClassVar[str] = "auto"

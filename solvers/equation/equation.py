@@ -26,21 +26,50 @@ class Equation:
 
     Parameters
     ----------
-    F, Q
+    A : matrix, shape (n, n)
+        The state matrix.
+    F, Q : matrix, shape (n, n), optional
         Symmetric. B and R may stand for F, and C for Q = CᵀC; F and Q are then formed on demand.
-    E, S
-        A mass matrix, which may be singular as in `solve_care`, and a cross term of the shape of B.
-    spectrum
+    B : matrix, shape (n, m), optional
+        The input matrix. A vector is one input.
+    R : matrix, shape (m, m), optional
+        The weight of the input, by default the identity.
+    C : matrix, shape (p, n), optional
+        The outputs. A vector is one output.
+    E : matrix, shape (n, n), optional
+        A mass matrix, which may be singular as in `solve_care`.
+    S : matrix, shape (n, m), optional
+        The cross term of the cost.
+    spectrum : tuple of two floats, optional
         An interval (low, high) that holds the eigenvalues of a self-adjoint E⁻¹A, if one is known.
-    positions
+    positions : int, optional
         Declares a mechanical plant with so many positions, followed by as many velocities:
         E = diag(I, M), the upper rows of A are [0, I], and those of B are zero.
 
     Attributes
     ----------
-    products
+    size : int
+        The number of states, n.
+    products : float
         About how many times X will be applied: once along a nonlinear loop, many times for a
         constant plant. It guides the choice of a backend.
+
+    Raises
+    ------
+    InputError
+        If a matrix is missing, has the wrong shape or is not finite, or a weight is not
+        symmetric.
+
+    Examples
+    --------
+    Two equations that differ only in A, so that the other matrices are checked once:
+
+    >>> import sdre
+    >>> equation, solver = sdre.Equation([[1.0]], B=1.0, Q=3.0), sdre.DenseSolver()
+    >>> first = solver.solve(equation)
+    >>> second = solver.solve(equation.with_A([[-1.0]]), guess=first)
+    >>> first.X.round(6), second.X.round(6)
+    (array([[3.]]), array([[1.]]))
     """
 
     B, R, C, E, S, F, Q = (property(attrgetter(f"coefficients.{name}")) for name in "BRCESFQ")

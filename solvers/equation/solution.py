@@ -70,15 +70,24 @@ class Solution:
 
     Attributes
     ----------
-    X
+    X : ndarray or LinearOperator, shape (n, n)
         An array from `dense`; otherwise a LinearOperator with a `toarray` method.
-    residual
+    K : ndarray or LinearOperator, shape (m, n)
+        The gain of u = −Ky, computed when it is first used. It needs B and R, not F.
+    residual : float
         The Frobenius norm of the equation's left side over ‖Q‖_F: exact for an array, otherwise
         estimated from probes or bounded. Where Q is zero, it is relative to the other terms.
-    solver
+    solver : str
         The name of the backend that ran.
-    stats
+    stats : dict
         `seconds`, and what the backend counts: `iterations`, `bandwidth`, `rank` or `degree`.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> solution = sdre.solve_care([[1.0]], B=2.0, Q=2.0)
+    >>> solution.X.round(6), solution.K.round(6), solution.solver
+    (array([[1.]]), array([[2.]]), 'dense')
     """
 
     X: Matrix

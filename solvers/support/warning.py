@@ -17,7 +17,20 @@ FAR_WORSE = 10.0
 
 
 class SdreWarning(UserWarning):
-    """There is an answer, but it may not be what was meant, or not as accurate as was asked."""
+    """There is an answer, but it may not be what was meant, or not as accurate as was asked.
+
+    Examples
+    --------
+    A filter makes every doubt an error. This angle is rounded, so it is not quite π:
+
+    >>> import sdre
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sdre.SdreWarning)
+    ...     sdre.trim(sdre.CartPole(), [0, 3.1416, 0, 0])  # doctest: +IGNORE_EXCEPTION_DETAIL
+    Traceback (most recent call last):
+    SdreWarning: ...
+    """
 
 
 class Entry(NamedTuple):

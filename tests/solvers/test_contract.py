@@ -156,7 +156,7 @@ def test_the_memory_of_a_wide_band_grows_linearly(peak_bytes):
 @pytest.mark.parametrize("backend", SOLVERS.values())
 def test_every_option_is_documented_and_checked(backend):
     for option in fields(backend):
-        assert f"\n{option.name}\n" in inspect.getdoc(backend)
+        assert f"\n{option.name} : " in inspect.getdoc(backend)
         with pytest.raises(InputError, match=option.name):
             backend(**{option.name: -1})
 

@@ -29,19 +29,20 @@ def trim(
 
     Parameters
     ----------
-    model
+    model : Model or control.StateSpace
         The plant.
-    y
+    y : array_like of shape (n,), or Output
         The state, with None for each entry that is free; or an `Output` with a constant value.
-    guess
+    guess : array_like, shape (n,), optional
         A state from which to seek the free entries, where there are several equilibria. By
         default they are sought from 0, and failing that from the model's `y0`.
-    limits
+    limits : float, array_like or dict, optional
         Those of the inputs, in any form that `Controller` takes.
 
     Returns
     -------
     y : ndarray, shape (n,)
+        The equilibrium.
     u : ndarray, shape (m,)
         Among the inputs that hold y within the limits, the one of least uᵀRu.
 
@@ -52,11 +53,11 @@ def trim(
 
     Examples
     --------
-    >>> from sdre import LinearModel, VanDerPol
-    >>> trim(VanDerPol(), [0.5, None])
+    >>> import sdre
+    >>> sdre.trim(sdre.VanDerPol(), [0.5, None])
     (array([0.5, 0. ]), array([0.5]))
-    >>> heater_and_cooler = LinearModel(-1.0, [[1, -1]], 1.0)
-    >>> trim(heater_and_cooler, 1.0, limits={"low": 0})
+    >>> heater_and_cooler = sdre.LinearModel(-1.0, [[1, -1]], 1.0)
+    >>> sdre.trim(heater_and_cooler, 1.0, limits={"low": 0})
     (array([1.]), array([1., 0.]))
     """
     model = as_model(model)

@@ -38,33 +38,42 @@ class Observer:
 
     Parameters
     ----------
-    C
+    C : matrix of shape (p, n), or callable
         What is measured: a matrix with one sensor a row, or a function from the state to the
         readings. The equation then has that function's Jacobian at the estimate.
-    W
+    W : matrix, shape (n, n), optional
         The intensity of the noise in the plant's equation. A larger one trusts the sensors more.
-    V
+    V : matrix of shape (p, p), or "noise", optional
         The intensity of the sensors' noise, positive definite. Under a `sample_period` h, each
         reading counts with the covariance V/h. The word "noise" stands for V = h·diag(noise²).
-    y0
+    y0 : array_like, shape (n,), optional
         The first estimate. By default the set-point.
-    noise
+    noise : float or array_like of shape (p,), optional
         In a simulation with `sample_period`, the standard deviation of the Gaussian noise that is
         added to each sample: one number, or one for each sensor.
-    seed
+    seed : int, optional
         Seeds the noise and the dropouts.
-    period
+    period : float or array_like of shape (p,), optional
         In a simulation, the time between readings, as a multiple of `sample_period`: one number,
         or one for each sensor. All read at t = 0.
-    dropout
+    dropout : float or array_like of shape (p,), optional
         In a simulation, the probability that a reading is lost: one number, or one for each sensor.
+
+    Raises
+    ------
+    InputError
+        From `simulate` or `Controller`, if a shape does not fit the plant, a value is out of
+        range, or an option needs a `sample_period` that is not given.
 
     Examples
     --------
     A slow sensor of the sine of the position, and a fast one of the speed that loses readings:
 
+    >>> import numpy as np
     >>> import sdre
-    >>> sensors = Observer(lambda y: [np.sin(y[0]), y[1]], period=[0.5, 0.05], dropout=[0, 0.2])
+    >>> def readings(y):
+    ...     return [np.sin(y[0]), y[1]]
+    >>> sensors = sdre.Observer(readings, period=[0.5, 0.05], dropout=[0, 0.2])
     >>> run = sdre.simulate(sdre.VanDerPol(), [0.5, 0], observer=sensors, sample_period=0.05)
     >>> bool(np.abs(run.estimate - run.y)[:, -1].max() < 1e-3)
     True

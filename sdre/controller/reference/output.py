@@ -31,11 +31,18 @@ class Output:
     value : array_like of shape (p,), callable or dict
         The value of C y: a constant, a function of time, or a table ``{"times": …, "values": …}``.
 
+    Raises
+    ------
+    InputError
+        From `simulate` or `Controller`, if a shape does not fit the plant, or no state and
+        input give these outputs.
+
     Examples
     --------
-    >>> from sdre import Controller, LinearModel
-    >>> mass = LinearModel([[0, 1], [0, 0]], [0, 1], 1.0)
-    >>> control = Controller(mass, set_point=Output([1, 0], np.sin))
+    >>> import numpy as np
+    >>> import sdre
+    >>> mass = sdre.LinearModel([[0, 1], [0, 0]], [0, 1], 1.0)
+    >>> control = sdre.Controller(mass, set_point=sdre.Output([1, 0], np.sin))
     >>> control([np.sin(1), np.cos(1)], t=1.0).round(4)
     array([-0.8415])
     """

@@ -47,8 +47,25 @@ class DenseSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest relative residual accepted. X is refined beyond it where that is cheap.
+
+    Raises
+    ------
+    InputError
+        If `tol` is out of range. From `solve`, if the arrays would not fit in memory.
+    RiccatiError
+        From `solve`, if the equation has no stabilising solution.
+
+    Examples
+    --------
+    A double integrator:
+
+    >>> import sdre
+    >>> solver = sdre.DenseSolver(tol=1e-12)
+    >>> sdre.solve_care([[0, 1], [0, 0]], [0, 1], Q=1.0, solver=solver).X.round(4)
+    array([[1.7321, 1.    ],
+           [1.    , 1.7321]])
     """
 
     name: ClassVar[str] = "dense"

@@ -34,13 +34,32 @@ class DissectionSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest relative residual accepted.
-    depth
+    depth : int, optional
         Levels of separators below the first; `hss` solves the parts that remain. By default, as
         many as make every part a leaf, which is the fastest.
-    leaf_size
+    leaf_size : int, optional
         Parts up to this size are solved densely.
+
+    Raises
+    ------
+    InputError
+        If an option has the wrong type or is out of range.
+    StructureError
+        From `solve`, if A is not such a mesh, or F or Q is not diagonal.
+
+    Examples
+    --------
+    Diffusion on a grid of 12 × 12 points:
+
+    >>> import scipy.sparse as sp
+    >>> import sdre
+    >>> line = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(12, 12))
+    >>> solver = sdre.DissectionSolver(leaf_size=80)
+    >>> solution = sdre.solve_care(sp.kronsum(line, line), B=1.0, Q=1.0, solver=solver)
+    >>> bool(solution.residual < 1e-8)
+    True
     """
 
     name: ClassVar[str] = "dissection"

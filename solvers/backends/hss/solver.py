@@ -44,13 +44,32 @@ class HSSSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest relative residual accepted.
-    leaf_size
+    leaf_size : int, optional
         Diagonal blocks up to this size are solved densely.
-    max_rank
+    max_rank : int, optional
         Give up when an off-diagonal block of A, F or Q has a higher rank, or a Krylov space has 8
         times as many columns. By default n/4, within 64 to 256.
+
+    Raises
+    ------
+    InputError
+        If an option has the wrong type or is out of range.
+    StructureError
+        From `solve`, if the ranks exceed `max_rank`.
+
+    Examples
+    --------
+    A full matrix from a smooth kernel:
+
+    >>> import numpy as np
+    >>> import sdre
+    >>> x = np.linspace(0, 1, 200)
+    >>> A = 1 / (1 + (x[:, None] - x) ** 2) / 200
+    >>> X = sdre.solve_care(A, B=1.0, Q=1.0, solver=sdre.HSSSolver(leaf_size=100)).X
+    >>> isinstance(X, sdre.HSSMatrix), X.rank < 20
+    (True, True)
     """
 
     name: ClassVar[str] = "hss"

@@ -25,10 +25,30 @@ class LowRankSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest relative residual accepted.
-    max_iterations
+    max_iterations : int, optional
         Give up after this many steps. A plant needs a few for each lightly damped mode.
+
+    Raises
+    ------
+    InputError
+        If an option has the wrong type or is out of range.
+    StructureError
+        From `solve`, if A is not sparse, the inputs or outputs are too many, or the iteration
+        does not converge.
+
+    Examples
+    --------
+    A rod with one heater and one sensor:
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import sdre
+    >>> A = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(300, 300))
+    >>> heater, sensor = np.eye(300)[[100, 200]]
+    >>> sdre.solve_care(A, heater, C=sensor, solver=sdre.LowRankSolver()).K.shape
+    (1, 300)
     """
 
     name: ClassVar[str] = "low_rank"

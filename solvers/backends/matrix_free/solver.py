@@ -35,8 +35,27 @@ class MatrixFreeSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest relative residual accepted, and the relative accuracy of each product X @ v.
+
+    Raises
+    ------
+    InputError
+        If an option has the wrong type or is out of range.
+    StructureError
+        From `solve`, if the equation has none of these forms.
+
+    Examples
+    --------
+    Far from the ends of a rod, a uniform state does not diffuse, so there Xy = √Q y:
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import sdre
+    >>> A = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(1000, 1000))
+    >>> X = sdre.solve_care(A, B=1.0, Q=4.0, solver=sdre.MatrixFreeSolver()).X
+    >>> print((X @ np.ones(1000))[500].round(6))
+    2.0
     """
 
     name: ClassVar[str] = "matrix_free"

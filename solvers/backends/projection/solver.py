@@ -53,8 +53,28 @@ class ProjectionSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest estimated relative error of each product X @ y, column by column.
+
+    Raises
+    ------
+    InputError
+        If `tol` is out of range.
+    RiccatiError
+        From `solve` or from a product with X, if the equation does not suit or `tol` is not
+        reached.
+
+    Examples
+    --------
+    Far from the ends, convection and diffusion leave a uniform state alone, so there Xy = √Q y:
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import sdre
+    >>> A = sp.diags([1.3, -2.0, 0.7], [-1, 0, 1], shape=(300, 300))
+    >>> X = sdre.solve_care(A, B=1.0, Q=4.0, solver=sdre.ProjectionSolver()).X
+    >>> print((X @ np.ones(300))[150].round(4))
+    2.0
     """
 
     name: ClassVar[str] = "projection"

@@ -39,17 +39,35 @@ class TinkSolver(Solver):
 
     Parameters
     ----------
-    tol
+    tol : float, optional
         The largest relative residual accepted.
-    line_search
+    line_search : {"first", "never", "every"}, optional
         When to minimise the residual along the step: "never", at the "first" step or at "every".
-    truncate
+    truncate : bool, optional
         Whether to cut the iterates to the band that the residual calls for. If not, only
         diagonals below rounding error are dropped.
-    max_bandwidth
+    max_bandwidth : int, optional
         Give up when the band outgrows this, or is forecast to.
-    max_iterations
+    max_iterations : int, optional
         Give up after this many Newton steps.
+
+    Raises
+    ------
+    InputError
+        If an option has the wrong type or is out of range.
+    StructureError
+        From `solve`, if the equation is not banded, or the band of X outgrows `max_bandwidth`.
+    RiccatiError
+        From `solve`, if `max_iterations` steps do not reach `tol`.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> import sdre
+    >>> A = sp.diags([1.3, -1.5, 0.7], [-1, 0, 1], shape=(500, 500))
+    >>> solution = sdre.solve_care(A, B=1.0, Q=1.0, R=0.1, solver=sdre.TinkSolver(tol=1e-6))
+    >>> solution.stats["bandwidth"] < 20
+    True
     """
 
     name: ClassVar[str] = "tink"

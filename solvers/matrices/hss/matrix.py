@@ -41,6 +41,25 @@ class HSSMatrix(Operator):
     Build one with a `from_` method. There, `tol` bounds the error relative to the matrix in the
     Frobenius norm, `leaf_size` is the largest dense diagonal block, and an off-diagonal block of
     rank above `max_rank` raises a `numpy.linalg.LinAlgError`.
+
+    Attributes
+    ----------
+    shape : tuple of two ints
+        (n, n).
+    rank : int
+        The HSS rank r.
+    nbytes : int
+        The memory that it takes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sdre
+    >>> x = np.linspace(0, 10, 400)
+    >>> K = 1 / (1 + (x[:, None] - x) ** 2)
+    >>> H = sdre.HSSMatrix.from_dense(K, tol=1e-10).add_diagonal(1.0)
+    >>> H.rank < 40, np.allclose(H @ H.solve(x), x)
+    (True, True)
     """
 
     def __init__(self, _root: Node) -> None:
@@ -58,7 +77,31 @@ class HSSMatrix(Operator):
         leaf_size: int = LEAF_SIZE,
         max_rank: int | None = None,
     ) -> "HSSMatrix":
-        """Compress an array in O(n²r), or a sparse or band matrix without making it dense."""
+        """Compress an array in O(n²r), or a sparse or band matrix without making it dense.
+
+        Parameters
+        ----------
+        matrix : array_like or sparse matrix, shape (n, n)
+            The entries.
+        tol : float, optional
+            The error allowed, relative to the matrix in the Frobenius norm.
+        leaf_size : int, optional
+            The size of the largest dense diagonal block.
+        max_rank : int, optional
+            The highest rank allowed in an off-diagonal block. By default there is no limit.
+
+        Returns
+        -------
+        HSSMatrix
+            Of shape (n, n).
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If a block needs a rank above `max_rank`.
+        InputError
+            If an argument is malformed.
+        """
         _check_options(tol, leaf_size, max_rank)
         matrix = as_matrix(matrix, "matrix")
         if isinstance(matrix, BandedMatrix):
@@ -73,7 +116,27 @@ class HSSMatrix(Operator):
     def from_banded(
         cls, bands: ArrayLike, lower: int, upper: int, *, leaf_size: int = LEAF_SIZE
     ) -> "HSSMatrix":
-        """From the layout of `scipy.linalg.solve_banded`: (i, j) is ``bands[upper + i - j, j]``."""
+        """From the layout of `scipy.linalg.solve_banded`: (i, j) is ``bands[upper + i - j, j]``.
+
+        Parameters
+        ----------
+        bands : array_like, shape (lower + upper + 1, n)
+            The diagonals, the highest first.
+        lower, upper : int
+            The numbers of diagonals below and above the main one.
+        leaf_size : int, optional
+            The size of the largest dense diagonal block.
+
+        Returns
+        -------
+        HSSMatrix
+            Of shape (n, n).
+
+        Raises
+        ------
+        InputError
+            If an argument is malformed.
+        """
         check_count("lower", lower, 0)
         check_count("upper", upper, 0)
         bands = as_array(bands, "bands")
@@ -87,7 +150,27 @@ class HSSMatrix(Operator):
     def from_low_rank(
         cls, U: ArrayLike, V: ArrayLike, *, diagonal: ArrayLike = 0.0, leaf_size: int = LEAF_SIZE
     ) -> "HSSMatrix":
-        """diag(`diagonal`) + U Vᵀ, exactly."""
+        """diag(`diagonal`) + U Vᵀ, exactly.
+
+        Parameters
+        ----------
+        U, V : array_like, shape (n, k)
+            The factors. A vector is one column.
+        diagonal : float or array_like of shape (n,), optional
+            The diagonal term.
+        leaf_size : int, optional
+            The size of the largest dense diagonal block.
+
+        Returns
+        -------
+        HSSMatrix
+            Of shape (n, n).
+
+        Raises
+        ------
+        InputError
+            If an argument is malformed.
+        """
         size = len(np.atleast_1d(as_array(U, "U")))
         zero = cls.from_sparse(sp.csr_array((size, size)), leaf_size=leaf_size)
         return zero.add_low_rank(U, V).add_diagonal(diagonal)
@@ -102,7 +185,33 @@ class HSSMatrix(Operator):
         max_rank: int | None = None,
         seed: int = 0,
     ) -> "HSSMatrix":
-        """Compress a `LinearOperator` from O(leaf_size + r) products with it and its transpose."""
+        """Compress a `LinearOperator` from O(leaf_size + r) products with it and its transpose.
+
+        Parameters
+        ----------
+        operator : LinearOperator, shape (n, n)
+            It must have products with its transpose too.
+        tol : float, optional
+            The error allowed, relative to the matrix in the Frobenius norm.
+        leaf_size : int, optional
+            The size of the largest dense diagonal block.
+        max_rank : int, optional
+            The highest rank allowed in an off-diagonal block. By default there is no limit.
+        seed : int, optional
+            Seeds the random vectors that it is applied to.
+
+        Returns
+        -------
+        HSSMatrix
+            Of shape (n, n).
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If a block needs a rank above `max_rank`.
+        InputError
+            If an argument is malformed.
+        """
         _check_options(tol, leaf_size, max_rank)
         check_count("seed", seed, 0)
         operator = as_matrix(operator, "operator")
@@ -191,7 +300,25 @@ class HSSMatrix(Operator):
         return ULV(self.root)
 
     def solve(self, b: ArrayLike, *, transpose: bool = False) -> np.ndarray:
-        """Solve Mx = b, or Mᵀx = b. For repeated solves, keep the result of `ulv`."""
+        """Solve Mx = b, or Mᵀx = b. For repeated solves, keep the result of `ulv`.
+
+        Parameters
+        ----------
+        b : array_like, shape (n,) or (n, k)
+            The right-hand sides.
+        transpose : bool, optional
+            Whether to solve with Mᵀ.
+
+        Returns
+        -------
+        ndarray
+            x, of the shape of b.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If M is singular to working precision.
+        """
         return (self.T if transpose else self).ulv().solve(b)
 
     def is_positive_definite(self) -> bool:

@@ -55,12 +55,31 @@ def solve_dare(
 
     Parameters
     ----------
-    A, B, Q, R, C, E, S
-        As for `solve_care`; `e` and `s` are SciPy's spellings of E and S.
-    tol
+    A : matrix, shape (n, n)
+        The state matrix. Matrices take the same forms as in `solve_care`.
+    B : matrix, shape (n, m)
+        The input matrix. A vector is one input.
+    Q : matrix, shape (n, n), optional
+        The symmetric weight of the state. Give Q or C.
+    R : matrix, shape (m, m), optional
+        The symmetric weight of the input, by default the identity.
+    C : matrix, shape (p, n), optional
+        The outputs, in place of Q = CᵀC. A vector is one output.
+    E : matrix, shape (n, n), optional
+        An invertible mass matrix.
+    S : matrix, shape (n, m), optional
+        The cross term of the cost yᵀQy + 2yᵀSu + uᵀRu of one step.
+    e, s : matrix, optional
+        SciPy's spellings of E and S.
+    tol : float, optional
         The largest residual accepted, relative to ‖Q‖_F, unless rounding alone exceeds it.
-    guess
+    guess : Solution or matrix of shape (n, n), optional
         The solution of a nearby equation, or its X, to start from.
+
+    Returns
+    -------
+    Solution
+        It has the arrays `X` of shape (n, n) and `K` of shape (m, n), and the `residual`.
 
     Raises
     ------
@@ -68,6 +87,14 @@ def solve_dare(
         If no X was found that meets the tolerance and stabilises.
     InputError
         If an argument is malformed.
+
+    Examples
+    --------
+    For y⁺ = y + u with unit weights, X is the golden ratio:
+
+    >>> import sdre
+    >>> sdre.solve_dare([[1.0]], B=1.0, Q=1.0, R=1.0).X.round(4)
+    array([[1.618]])
     """
     started = time.perf_counter()
     check_tolerance("tol", tol)

@@ -151,7 +151,7 @@ def test_linear_names_the_matrix_at_fault(name, arguments):
 def test_every_parameter_is_documented_and_checked(plant):
     signed = ("mu", "growth")
     for name in inspect.signature(plant).parameters:
-        assert f"\n{name}\n" in inspect.getdoc(plant)
+        assert f"\n{name} : " in inspect.getdoc(plant)
         for value in ("1", None, float("nan"), float("inf"), *([] if name in signed else [-1])):
             with pytest.raises(InputError, match=f"^{name} "):
                 plant(**{name: value})
