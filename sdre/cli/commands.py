@@ -1,5 +1,6 @@
 """What each command does with its flags."""
 
+import math
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
@@ -59,6 +60,12 @@ def _check(options: Namespace) -> Report:
         "residual": float(solution.residual),
         "estimated_error": solution.stats.get("error"),
         "stability": checked.stability.text,
+        # JSON has no infinity, so a margin without a bound is null.
+        "margins": [
+            {"input": name} | {k: None if math.isinf(v) else v for k, v in each._asdict().items()}
+            for name, each in checked.margins
+        ],
+        "margins_note": checked.margins_note,
         "warnings": log.texts,
     }
     report = Report(check_text(findings), findings)

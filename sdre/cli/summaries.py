@@ -74,8 +74,21 @@ def check_text(findings: dict[str, Any]) -> str:
             f"Backend:    {_backend(findings)}",
             f"At y0:      stabilisable, solved to {accuracy}",
             f"Loop:       {as_text(findings['stability'])}",
+            "Margins:    " + "\n            ".join(_margin_lines(findings)),
         ]
     )
+
+
+def _margin_lines(findings: dict[str, Any]) -> list[str]:
+    lines = []
+    for row in findings["margins"]:
+        low, high, phase, delay = (
+            "inf" if row[key] is None else f"{row[key]:.4g}"
+            for key in ("gain_low", "gain_high", "phase", "delay")
+        )
+        name = as_text(row["input"])
+        lines.append(f"{name}: gain factor {low} to {high}, phase {phase} degrees, delay {delay}")
+    return [*lines, *filter(None, [findings["margins_note"]])]
 
 
 def _plant(summary: dict[str, Any]) -> str:

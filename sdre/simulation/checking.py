@@ -6,12 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from models.model import Model
+from sdre.controller.linearisation.margins import Margins, find_crossings, obstacle
+from sdre.controller.linearisation.response import InputResponse, LoopResponse
 from sdre.controller.linearisation.stability import ALL_POLES, StabilityVerdict
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.loop.delayed_loop import DelayedLoop
 from sdre.simulation.options import Options
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution
+
+# A check finds the margins at no more than this many inputs, to stay quick and short.
+MOST_INPUTS = 6
 
 
 class SimulationCheck(NamedTuple):
@@ -22,6 +27,9 @@ class SimulationCheck(NamedTuple):
     equation: Equation
     solution: Solution
     stability: StabilityVerdict
+    # The name and the margins of each of the first inputs, and what they leave out.
+    margins: list[tuple[str, Margins]]
+    margins_note: str | None
 
 
 def check(model: Model, y0: ArrayLike | None = None, **options: object) -> SimulationCheck:
@@ -44,7 +52,29 @@ def check(model: Model, y0: ArrayLike | None = None, **options: object) -> Simul
         verdict = StabilityVerdict(False, text)
     else:
         verdict = experiment.check_stability()
-    return SimulationCheck(len(experiment.y0), loop.inputs, problem.equation, solution, verdict)
+    sizes, margins = (len(experiment.y0), loop.inputs), _margins(experiment, verdict)
+    return SimulationCheck(*sizes, problem.equation, solution, verdict, *margins)
+
+
+def _margins(
+    experiment: Experiment, verdict: StabilityVerdict
+) -> tuple[list[tuple[str, Margins]], str | None]:
+    loop, inputs = verdict.stable_loop, experiment.feedback.plant.inputs
+    if loop is None:
+        return [], "not computed, since they need poles that were checked and are stable"
+    if reason := obstacle(loop, ALL_POLES):
+        return [], f"not computed, since {reason}"
+    names = experiment.layout.get("input_names") or [f"u[{k}]" for k in range(inputs)]
+    with np.errstate(all="ignore"):
+        response = LoopResponse(loop, experiment.options.delay or 0.0)
+        margins = [
+            (name, find_crossings(InputResponse(response, k)).margins)
+            for k, name in enumerate(names[:MOST_INPUTS])
+        ]
+    notes = [f"frozen at t = {verdict.t:.6g}"] if verdict.t else []
+    if inputs > MOST_INPUTS:
+        notes.append(f"the first {MOST_INPUTS} of {inputs:,} inputs; sdre.linearise gives all")
+    return margins, "; ".join(notes) or None
 
 
 def initial_equation(model: Model, y0: ArrayLike | None = None, **options: object) -> Equation:

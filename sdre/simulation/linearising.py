@@ -1,8 +1,10 @@
 """`linearise`: the whole loop at its target, as a linear system."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +16,15 @@ from sdre.controller.feedback import Feedback
 from sdre.controller.gain import THIN
 from sdre.controller.iosystem import python_control, signal_names
 from sdre.controller.linearisation.loop import LinearisedLoop, model_loop
+from sdre.controller.linearisation.margins import (
+    NO_MARGINS,
+    Crossings,
+    Margins,
+    find_crossings,
+    obstacle,
+)
 from sdre.controller.linearisation.poles import Poles, all_poles, dominant_poles
+from sdre.controller.linearisation.response import InputResponse, LoopResponse
 from sdre.controller.linearisation.stability import INFINITE_SPECTRUM, describe_poles
 from sdre.controller.reference.output import Output
 from sdre.simulation.experiment import Experiment
@@ -32,6 +42,8 @@ if TYPE_CHECKING:
 DENSE_LOOP = 1500
 # Beyond it, so many of the least stable poles are sought, with their conjugates.
 SOUGHT = 4
+# Unless it is told which, a plot shows the response at so many inputs.
+PLOTTED = 4
 
 
 def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "LinearLoop":
@@ -90,7 +102,7 @@ def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "Linear
         elif poles.error:
             error = poles.error * (loop.period or 1.0)
             warn(f"the search for the loop's poles found one only, to within about {error:.0e}")
-    return LinearLoop(loop, poles, feedback)
+    return LinearLoop(loop, poles, feedback, experiment.layout.get("input_names"))
 
 
 class LinearLoop:
@@ -108,11 +120,26 @@ class LinearLoop:
         loop of more than 1,500 states has only the first few.
     is_stable : bool or None
         Whether every pole decays. None if the search for a large loop's poles did not converge.
+    margins : sequence
+        For each input, with the other inputs' loops closed: the factors `gain_low` and `gain_high`,
+        `phase` in degrees, and `delay`. Each is computed when it is first read. With more than
+        1,500 states or with slow sensors, they are NaN, and a warning says so.
     sample_period : float or None
+
+    Examples
+    --------
+    >>> from sdre import LinearModel
+    >>> margins = linearise(LinearModel([[1.0]], [1.0], 3.0, 1.0)).margins[0]
+    >>> print(f"{margins.gain_low:.3f} to {margins.gain_high}, {margins.phase:.1f} degrees")
+    0.333 to inf, 70.5 degrees
     """
 
-    def __init__(self, loop: LinearisedLoop, poles: Poles, feedback: Feedback) -> None:
-        self._loop, self._poles, self._feedback = loop, poles, feedback
+    def __init__(
+        self, loop: LinearisedLoop, poles: Poles, feedback: Feedback, names: list[str] | None
+    ) -> None:
+        self._loop, self._poles, self._feedback, self._names = loop, poles, feedback, names
+        self._margins = _InputMargins(loop, poles, feedback.design.delay or 0.0)
+        self.margins: Sequence[Margins] = self._margins
         self.sample_period = period = loop.period
         self.poles = poles.values if period is None else 1 + period * poles.values
         self.is_stable = poles.decays if len(poles.values) else None
@@ -164,11 +191,30 @@ class LinearLoop:
             outputs=y + signal_names(inputs, "u"),
         )
 
-    def plot(self) -> "Figure":
-        """Draw the poles and the stability boundary in a pyplot figure."""
-        from sdre.plots.poles import plot_poles
+    def plot(self, inputs: Sequence[int] | None = None) -> "Figure":
+        """Draw the poles, and the loop gain with its margins, in a pyplot figure.
 
-        return plot_poles(self.poles, self.sample_period, self._verdict())
+        `inputs` are the indices of the inputs at which the loop is opened, one at a time. By
+        default they are the first four.
+        """
+        from sdre.plots.poles import Curve, plot_loop
+
+        margins, count = self._margins, len(self._margins)
+        chosen = np.atleast_1d(range(min(count, PLOTTED)) if inputs is None else inputs)
+        are_indices = chosen.ndim == 1 and chosen.dtype.kind in "iu"
+        if not (are_indices and np.isin(chosen, range(count)).all()):
+            raise InputError(f"inputs must be a list of indices from 0 to {count - 1}")
+        note, curves = margins.obstacle, []
+        if not (note or self._poles.decays or self._poles.grows):
+            note = "a pole is on the stability boundary"
+        for k in [] if note else chosen.tolist():
+            name = self._names[k] if self._names else f"u[{k}]"
+            curves.append(Curve(k, name, *margins.analyse(k)))
+        if note:
+            note = f"No frequency response is drawn, since {note}."
+        elif inputs is None and count > PLOTTED:
+            note = f"The first {PLOTTED} of {count:,} inputs are drawn."
+        return plot_loop(self.poles, self.sample_period, self._verdict(), curves, note)
 
     def __repr__(self) -> str:
         return f"<LinearLoop of {self._loop.size} states, {self._verdict()}>"
@@ -177,6 +223,50 @@ class LinearLoop:
         if self.is_stable is None:
             return "with no pole found"
         return f"{self._poles.kind}: {describe_poles(self._poles, self.sample_period)}"
+
+
+class _InputMargins(Sequence[Margins]):
+    """The margins at each input. A plant may have hundreds, so they are found on demand."""
+
+    def __init__(self, loop: LinearisedLoop, poles: Poles, delay: float) -> None:
+        self._loop, self._poles, self._delay = loop, poles, delay
+        self.obstacle = obstacle(loop, DENSE_LOOP)
+        self._found: dict[int, Margins] = {}
+
+    def __len__(self) -> int:
+        return self._loop.plant.B.shape[1]
+
+    @overload
+    def __getitem__(self, index: int) -> Margins: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Margins]: ...
+    def __getitem__(self, index: int | slice) -> Margins | list[Margins]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"the loop has no input {index}; its last is {len(self) - 1}")
+        if len(self._poles.values) and not self._poles.decays:
+            return NO_MARGINS
+        if self.obstacle:
+            warn(f"the margins were not computed, since {self.obstacle}")
+            return Margins(math.nan, math.nan, math.nan, math.nan)
+        index = range(len(self))[index]
+        if index not in self._found:
+            self._found[index] = self.analyse(index)[1].margins
+        return self._found[index]
+
+    def __repr__(self) -> str:
+        return repr(self[:]) if len(self) <= PLOTTED else f"<margins at {len(self):,} inputs>"
+
+    def analyse(self, index: int) -> tuple[InputResponse, Crossings]:
+        with np.errstate(all="ignore"):
+            response = InputResponse(self._response, index)
+            is_stable = self._poles.decays
+            return response, find_crossings(response) if is_stable else Crossings(NO_MARGINS)
+
+    @cached_property
+    def _response(self) -> LoopResponse:
+        return LoopResponse(self._loop, self._delay)
 
 
 def _as_matrix(apply: Apply, shape: tuple[int, int]) -> Matrix:

@@ -139,6 +139,7 @@ def loops(model: sdre.Model) -> None:
     assert_type(sdre.load(run.save("runs/mine", plots=False)), sdre.Result)
     sdre.simulate(model, set_point={"times": [0, 1], "values": [0, 1]}, plant=Constants())
     assert_type(sdre.linearise(model, sample_period=0.1).is_stable, bool | None)
+    assert_type(sdre.linearise(model).margins[0].phase, float)
 
 
 def scenarios() -> None:

@@ -1,1 +1,1 @@
-"""The closed loop linearised at its target: its matrices, its poles, and the part at fault."""
+"""The closed loop linearised at its target: its poles, its margins, and the part at fault."""

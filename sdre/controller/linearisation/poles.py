@@ -66,23 +66,30 @@ def all_poles(system: LinearSystem) -> Poles:
 
 
 def _time_scales(Z: np.ndarray) -> list[np.ndarray]:
-    """Z itself; or its fast block and the Schur complement, if rounding would hide the latter.
+    if (split := split_time_scales(Z)) is None:
+        return [Z]
+    fast, slow = split
+    return [Z[fast][:, fast], *_time_scales(slow)]
+
+
+def split_time_scales(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Which states are fast, and their block's Schur complement, if rounding would hide that.
 
     A Dirichlet condition imposed by a diagonal entry such as −1e30 makes such a fast block.
     """
     sizes = np.sort(np.abs(Z.diagonal()))
     gaps = np.flatnonzero(sizes[1:] * SEPARATED > sizes[:-1])
     if not gaps.size:
-        return [Z]
+        return None
     fast = np.abs(Z.diagonal()) > sizes[gaps[-1]]
     block, into, out = Z[fast][:, fast], Z[fast][:, ~fast], Z[~fast][:, fast]
     try:
         inverse = np.linalg.inv(block)
     except np.linalg.LinAlgError:
-        return [Z]
+        return None
     slow = Z[~fast][:, ~fast] - out @ inverse @ into
     coupling = norm(slow) * norm(inverse) + norm(out @ inverse) * norm(inverse @ into)
-    return [block, *_time_scales(slow)] if 0 < coupling < SEPARATED else [Z]
+    return (fast, slow) if 0 < coupling < SEPARATED else None
 
 
 def _eigenvalues(Z: np.ndarray) -> np.ndarray:

@@ -31,6 +31,9 @@ class StabilityVerdict(NamedTuple):
 
     is_unstable: bool
     text: str
+    # The loop if it was found to be stable, and the time at which it was frozen.
+    stable_loop: LinearisedLoop | None = None
+    t: float = 0.0
 
 
 def check_stability(
@@ -53,11 +56,12 @@ def check_stability(
     try:
         with nullcontext() if is_at_hand else muted(), np.errstate(all="ignore"):
             frozen = feedback if is_at_hand else feedback.with_new_gains()
-            nominal = loop = model_loop(frozen, t, period)
+            nominal = whole = model_loop(frozen, t, period)
             if feedback.predicts_exactly:  # The inputs on their way then only add poles at 0.
                 nominal = replace(nominal, delay=None)
             plant = true_plant and true_plant(feedback.reference.at(t), t)
-            loop = replace(loop, plant=plant) if plant else nominal
+            whole = replace(whole, plant=plant) if plant else whole
+            loop = whole if plant else nominal
             poles = _poles(loop, feedback)
             fault = poles.grows and _fault(loop, nominal, feedback)
     except (SdreError, SingularError) as error:
@@ -71,7 +75,7 @@ def check_stability(
         where = f", frozen at t = {t:.6g}" if feedback.is_time_varying or t else ""
         warn(f"the loop is unstable at its target{where}: {measure}. {fault}", UNSTABLE)
     kind = "left unstable by the finite horizon" if poles.grows and not fault else poles.kind
-    return StabilityVerdict(bool(fault), f"{kind}: {measure}")
+    return StabilityVerdict(bool(fault), f"{kind}: {measure}", whole if poles.decays else None, t)
 
 
 def describe_poles(poles: Poles, period: float | None) -> str:
