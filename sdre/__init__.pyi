@@ -27,6 +27,8 @@ from sdre.simulation.errors import SimulationError as SimulationError
 from sdre.simulation.linearising import linearise as linearise
 from sdre.simulation.simulating import simulate as simulate
 from sdre.studies.comparing import compare as compare
+from sdre.studies.ensembles.running import ensemble as ensemble
+from sdre.studies.ensembles.saved import Ensemble as Ensemble
 from sdre.studies.sweeping import sweep as sweep
 from solvers.backends.auto import AutoSolver as AutoSolver
 from solvers.backends.dense.solver import DenseSolver as DenseSolver

@@ -20,6 +20,9 @@ from sdre.scenario.running import execute_and_save
 from sdre.scenario.source import Scenario, read_scenario
 from sdre.simulation.checking import check, initial_equation
 from sdre.studies.comparing import compare
+from sdre.studies.ensembles.batches import SKIPPED
+from sdre.studies.ensembles.ranges import run_scenario
+from sdre.studies.ensembles.saved import ENSEMBLE_FILE, Ensemble, write_picture
 from sdre.studies.study import Study, as_json
 from sdre.studies.sweeping import sweep
 from solvers.backends.sparsity import describe
@@ -82,7 +85,12 @@ def _plot(options: Namespace) -> Report:
     from sdre.plots import write_pictures
 
     folder = Path(options.folder).expanduser()
-    write_pictures(load(folder), folder, plots=True, animate=options.animate)
+    if not (folder / ENSEMBLE_FILE).is_file():
+        write_pictures(load(folder), folder, plots=True, animate=options.animate)
+    elif options.animate:
+        raise InputError("an ensemble keeps no trajectories to animate; leave --animate out")
+    else:
+        write_picture(Ensemble.load(folder), folder)
     return Report(f"Redrew the plots in {folder}")
 
 
@@ -134,6 +142,30 @@ def _sweep(options: Namespace) -> Report:
     out = options.out or DEFAULT_PARENT / safe_name(name)
     how = {"workers": options.workers, "scheduler": options.scheduler}
     return _study(sweep, options, out, grid=grid, seeds=options.seeds, **how)
+
+
+def _ensemble(options: Namespace) -> Report:
+    scenario = read_scenario(options.scenario)
+    given: dict[str, object] = {
+        kind: _assignments(getattr(options, kind), f"--{kind}", lambda text, _: text) or None
+        for kind in ("grid", "random")
+    }
+    # Ranges on the command line replace the scenario's, with the keys that then mean nothing.
+    given |= {"runs": None} if options.grid else {}
+    given |= {} if options.random else {"seed": None}
+    given = given if options.grid or options.random else {}
+    given |= {key: n for key in ("runs", "seed") if (n := getattr(options, key)) is not None}
+    for key, value in given.items():
+        scenario = scenario.with_value(f"ensemble.{key}", value, f"--{key}")
+    scenario = override(scenario, _assignments(options.set, "--set", _value), "--set")
+    out = options.out or default_folder(f"{scenario.name}-ensemble")
+    how = {name: getattr(options, name) for name in ("workers", "scheduler", "overwrite", "plots")}
+    runs, folder = run_scenario(scenario, out, **how)
+    report = Report(f"{runs}\n\nSaved in {folder}", runs.summary() | {"folder": str(folder)})
+    if runs.complete:
+        return report
+    causes = (c for each in runs.by_gain().values() for c in each.cause[each.outcome == SKIPPED])
+    return replace(report, status=FAILED, problem=f"some runs were {next(causes)}")
 
 
 def _study(function: Callable[..., Study], options: Namespace, out: Path, **more: object) -> Report:
@@ -191,4 +223,5 @@ COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     "structure": _structure,
     "compare": _compare,
     "sweep": _sweep,
+    "ensemble": _ensemble,
 }

@@ -4,7 +4,7 @@ import inspect
 import textwrap
 
 from sdre.files.hints import quote, suggest
-from sdre.scenario.nested import nested_options, simulation_options
+from sdre.scenario.nested import ENSEMBLE_OPTIONS, nested_options, simulation_options
 from sdre.scenario.options import REQUIRED, Option, options_of
 from sdre.scenario.resolving import BUILT_IN
 from sdre.scenario.source import NAMED_SECTIONS, shipped_scenarios
@@ -26,6 +26,7 @@ def listing(topic: str | None) -> str:
     groups["simulation"] = {"simulation": _options(simulation_options())} | {
         name: f"  {name}, as keys\n{_options(inner)}" for name, inner in nested_options().items()
     }
+    groups["ensemble"] = {"ensemble": _options(ENSEMBLE_OPTIONS)}
     groups["scenarios"] = {
         name: _wrapped(f"  {name}", text.partition("\n")[0].removeprefix("# "))
         for name, text in scenarios.items()

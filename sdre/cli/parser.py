@@ -15,7 +15,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "topic": {
         "metavar": "TOPIC",
         "nargs": "?",
-        "help": "models, solvers, simulation or scenarios; or the name of one of them",
+        "help": "models, solvers, simulation, ensemble or scenarios; or the name of one of them",
     },
     "--set": {
         "metavar": "KEY=VALUE",
@@ -31,6 +31,14 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "default": [],
         "help": "the values that a key takes; repeat it to run every combination",
     },
+    "--random": {
+        "metavar": "NAME=LOW:HIGH",
+        "action": "append",
+        "default": [],
+        "help": "draw a state or a parameter from this range; may be repeated",
+    },
+    "--runs": {"metavar": "N", "type": int, "help": "the number of random draws (default: 200)"},
+    "--seed": {"metavar": "N", "type": int, "help": "the seed of the draws (default: 0)"},
     "--seeds": {"metavar": "N", "type": int, "help": "repeat each case with the seeds 0 to N-1"},
     "--workers": {"metavar": "N", "type": int, "help": "local processes (default: one a core)"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},
@@ -45,6 +53,13 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--json": {"action": "store_true", "help": "print only JSON on standard output"},
     "--no-plots": {"action": "store_false", "dest": "plots", "help": "draw no plots"},
     "--animate": {"action": "store_true", "help": "write a GIF of the state too"},
+}
+# Where a flag takes another form in one command.
+_VARIANTS: dict[tuple[str, str], dict[str, Any]] = {
+    ("ensemble", "--grid"): {
+        "metavar": "NAME=LOW:HIGH:COUNT",
+        "help": "evenly spaced values of a state or a parameter; give two for a map",
+    },
 }
 COMMAND_LINES = {
     "run": (
@@ -64,8 +79,13 @@ COMMAND_LINES = {
         "scenario --solvers --sizes --set --out --overwrite --json --no-plots",
     ),
     "sweep": (
-        "run a grid of values or an ensemble of seeds; start it again to resume",
+        "run a grid of values or of seeds; start it again to resume",
         "scenario --grid --seeds --set --workers --scheduler --out --json --no-plots",
+    ),
+    "ensemble": (
+        "run many starts and plant parameters, and draw the region of attraction",
+        "scenario --grid --random --runs --seed --set --workers --scheduler --out --overwrite "
+        "--json --no-plots",
     ),
 }
 
@@ -92,7 +112,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     for name, (purpose, arguments) in COMMAND_LINES.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         for argument in arguments.split():
-            command.add_argument(argument, **_ARGUMENTS[argument])
+            variant = _VARIANTS.get((name, argument), {})
+            command.add_argument(argument, **_ARGUMENTS[argument] | variant)
 
     if words and not words[0].startswith("-") and words[0] not in COMMAND_LINES:
         parser.error(f"unknown command {words[0]!r}; {suggest(words[0], COMMAND_LINES)}")

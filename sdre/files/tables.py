@@ -121,6 +121,11 @@ class Table:
         return [any(is_number(row.get(c.key)) for row in self.rows) for c in self.columns]
 
 
+def csv_encoding(text: str) -> str:
+    """The encoding for a CSV file. Without a mark, Excel takes UTF-8 for the local code page."""
+    return "utf-8" if text.isascii() else "utf-8-sig"
+
+
 def as_text(value: object) -> str:
     """A value as one line of printable characters, so that it cannot steer a terminal."""
     text = "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)

@@ -37,6 +37,19 @@ _LIMITS = (
     Option("low", _WITH_GAPS, (), None, "The lowest value of each input, or of all."),
     Option("high", _WITH_GAPS, (), None, "The highest."),
 )
+_MAPPING, _INTEGER = frozenset(["mapping"]), frozenset(["integer"])
+ENSEMBLE_OPTIONS = {
+    name: Option(name, kinds, (), None, description)
+    for name, kinds, description in (
+        ("grid", _MAPPING, "[low, high, count] for each state or parameter that it names."),
+        ("random", _MAPPING, "[low, high] for each, to draw from uniformly."),
+        ("runs", _INTEGER, "How many draws, if there is no grid. By default 200."),
+        ("seed", _INTEGER, "Seeds the draws. By default 0."),
+        ("baseline", frozenset(["flag"]), "Also run the fixed gain. By default true."),
+        ("tolerance", _MATRIX, "An error of each state, or of all, that counts as converged."),
+        ("growth", frozenset(["number"]), "An error that grows so many times has diverged."),
+    )
+}
 
 
 def simulation_options() -> dict[str, Option]:

@@ -8,7 +8,12 @@ from typing import Any
 from models.model import Model
 from models.registry import MODELS
 from sdre.files.hints import did_you_mean, quote, suggest
-from sdre.scenario.nested import dynamics_arguments, nested_options, simulation_options
+from sdre.scenario.nested import (
+    ENSEMBLE_OPTIONS,
+    dynamics_arguments,
+    nested_options,
+    simulation_options,
+)
 from sdre.scenario.options import REQUIRED, Option, options_of
 from sdre.scenario.references import code_reference
 from sdre.scenario.source import NAMED_SECTIONS, PLANT, Scenario, plain_mapping
@@ -16,7 +21,7 @@ from solvers.base import Solver
 from solvers.registry import SOLVERS
 from solvers.support.errors import InputError
 
-SECTIONS = ("model", "solver", "simulation", "files")
+SECTIONS = ("model", "solver", "simulation", "ensemble", "files")
 BUILT_IN: dict[str, Mapping[str, type]] = {"model": MODELS, "solver": SOLVERS, PLANT: MODELS}
 BASES = {"model": Model, "solver": Solver, PLANT: Model}
 _FILE = Option("files", frozenset(["file"]))
@@ -59,6 +64,8 @@ def resolve(scenario: Scenario) -> Scenario:
     settings: dict[str, Any] = {name: _resolve_named(scenario, name) for name in NAMED_SECTIONS}
     given = scenario.section("simulation")
     settings["simulation"] = _resolve_section(scenario, "simulation", given, simulation_options())
+    if given := scenario.section("ensemble"):
+        settings["ensemble"] = _resolve_section(scenario, "ensemble", given, ENSEMBLE_OPTIONS)
     if (files := scenario.settings.get("files")) is not None:
         names = files if isinstance(files, list) else [files]
         with at_key(scenario, "files"):

@@ -72,7 +72,7 @@ class ExperimentRunner:
                     raise type(error)(f"at t = 0: {error}") from error.__cause__
                 if name not in self._runs:
                     raise
-                cause = self._causes[name] = _explain(error, self._runs[name])
+                cause = self._causes[name] = explain(error, self._runs[name])
                 # If a comparison run blows up, that is a result and not an error.
                 if name == "controlled" or isinstance(error, KeyboardInterrupt):
                     if self._checkpoints and self._runs["controlled"].t > 0:
@@ -185,7 +185,8 @@ class ExperimentRunner:
         )
 
 
-def _explain(error: BaseException, run: Integration) -> str:
+def explain(error: BaseException, run: Integration) -> str:
+    """When, where and why a run stopped."""
     if isinstance(error, KeyboardInterrupt):
         return f"stopped at t = {run.t:.6g}: {str(error) or 'interrupted by Ctrl-C'}"
     place = run if isinstance(error, IntegrationError) else run.loop

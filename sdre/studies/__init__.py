@@ -1,1 +1,1 @@
-"""Many runs of one scenario: comparisons of backends, and sweeps over keys."""
+"""Many runs: comparisons of backends, sweeps over keys, and ensembles of starts and plants."""

@@ -12,9 +12,10 @@ import subprocess
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
+from typing import TypeVar
 
 from sdre.files.installation import ROOT
 from sdre.files.streams import TolerantStream
@@ -22,6 +23,9 @@ from sdre.scenario.export import fingerprint
 from sdre.studies.cases import Case, CaseResult, attempt
 from sdre.studies.study import NOT_RUN
 from solvers.support.errors import InputError
+
+Item = TypeVar("Item")
+Reply = TypeVar("Reply")
 
 # One thread each, however many workers there are, so that the numbers never depend on that.
 _THREAD_VARIABLES = (
@@ -57,7 +61,7 @@ class Worker:
         self._lock = threading.Lock()
         self._closed = False
 
-    def call(self, function: Callable[..., CaseResult], *arguments: object) -> CaseResult:
+    def call(self, function: Callable[..., Reply], *arguments: object) -> Reply | str:
         """Return `function(*arguments)`, or how the process died."""
         with self._lock:
             if self._closed:
@@ -94,22 +98,30 @@ def run_in_processes(
     cases: list[Case], count: int
 ) -> Generator[tuple[Case, CaseResult], None, None]:
     """Yield each case as it ends."""
-    workers = [Worker() for _ in range(min(count, len(cases)))]
+    return call_in_processes(_attempt_unchanged, cases, count)
+
+
+def call_in_processes(
+    function: Callable[[Item], Reply], items: Sequence[Item], count: int
+) -> Generator[tuple[Item, Reply | str], None, None]:
+    """Yield each item as its call ends, with the reply or with how its worker died."""
+    workers = [Worker() for _ in range(min(count, len(items)))]
     idle = deque(workers)  # Never empty when asked, since there is one thread for each worker.
 
-    def run_one(case: Case) -> tuple[Case, CaseResult]:
+    def run_one(item: Item) -> tuple[Item, Reply | str]:
         worker = idle.pop()
         try:
-            return case, worker.call(_attempt_unchanged, case)
+            return item, worker.call(function, item)
         finally:
             idle.append(worker)
 
     with ThreadPoolExecutor(len(workers)) as pool:
         try:
             # No list of the futures is kept, so each trajectory is freed once it is saved.
-            for future in as_completed(pool.submit(run_one, case) for case in cases):
+            for future in as_completed(pool.submit(run_one, item) for item in items):
                 yield future.result()
         finally:
+            pool.shutdown(wait=False, cancel_futures=True)
             for worker in workers:
                 worker.close()
 
@@ -117,9 +129,7 @@ def run_in_processes(
 def serve(incoming: int, outgoing: int) -> None:
     """The worker's side: answer calls until the parent goes away."""
     sys.stdout = sys.stderr = TolerantStream(sys.stderr)
-    calls: queue.SimpleQueue[tuple[Callable[..., CaseResult], tuple[object, ...]]] = (
-        queue.SimpleQueue()
-    )
+    calls: queue.SimpleQueue[tuple[Callable[..., object], tuple[object, ...]]] = queue.SimpleQueue()
 
     def listen() -> None:
         # In a thread, so that a worker whose parent was killed stops at once, even in mid-case.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from sdre.files.output import Destination, PathLike, replacing, write_json
 from sdre.files.signals import uninterrupted
-from sdre.files.tables import Column, Table
+from sdre.files.tables import Column, Table, csv_encoding
 from sdre.records import FORMAT_VERSION
 from solvers.support.errors import InputError
 from solvers.support.warning import warn
@@ -120,8 +120,7 @@ def write_study(study: Study, kind: str, folder: Path, plots: bool) -> None:
     with uninterrupted():
         write_json(folder / place[STUDY_FILE], as_json(study, kind))
         for name, text in written.items():
-            # Without a mark, Excel takes UTF-8 for the local code page.
-            encoding = "utf-8-sig" if name.endswith(".csv") and not text.isascii() else "utf-8"
+            encoding = csv_encoding(text) if name.endswith(".csv") else "utf-8"
             with replacing(folder / place[name]) as temporary:
                 temporary.write_text(text, encoding=encoding)
         for name in stale - {place[name] for name in (STUDY_FILE, *written)}:

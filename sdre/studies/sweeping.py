@@ -87,19 +87,25 @@ def sweep(
         axes[first], tied = range(seeds), {key: first for key in others if key not in varied}
     if not axes:
         raise InputError("nothing varies; give a grid (--grid KEY=A,B) or seeds (--seeds N)")
-    if scheduler is None:
-        count = available_cores() if workers is None else workers
-        check_count("workers", count)
-        runner = partial(run_in_processes, count=count)
-    elif workers is not None:
-        raise InputError("workers counts local processes; leave it out when there is a scheduler")
-    elif not isinstance(scheduler, str) or not scheduler.strip():
-        raise InputError(f"scheduler must be an address, tcp://HOST:PORT, not {scheduler!r}")
-    else:
+    runner = partial(run_in_processes, count=worker_count(workers, scheduler))
+    if scheduler is not None:
         runner = partial(run_on_cluster, address=scheduler)
     cases = make_cases(source, axes, overrides, "grid", tied)
     folder = study_folder(out, "sweep", overwrite=False)
     return run_study(cases, runner, "sweep", folder, plots, progress)
+
+
+def worker_count(workers: int | None, scheduler: str | None) -> int:
+    """The number of local processes, which is 0 with a scheduler. Both arguments are checked."""
+    if scheduler is None:
+        count = available_cores() if workers is None else workers
+        check_count("workers", count)
+        return count
+    if workers is not None:
+        raise InputError("workers counts local processes; leave it out when there is a scheduler")
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(f"scheduler must be an address, tcp://HOST:PORT, not {scheduler!r}")
+    return 0
 
 
 def _seed_keys(scenario: Scenario, varied: list[str]) -> list[str]:

@@ -146,6 +146,9 @@ def scenarios() -> None:
     assert_type(sdre.run("allen_cahn", {"model.n": 50}, out="runs/small"), sdre.Result)
     print(sdre.compare({"model": {"name": "burgers"}}, ["dense"], [20, 40]).rows[0]["cost"] * 2)
     sdre.sweep("van_der_pol", {"model.mu": np.linspace(1, 2, 3)}, workers=2).plot()
+    runs = sdre.ensemble(sdre.VanDerPol(), [[1, 0], [2, 0]], 5, limits=1, baseline=True)
+    print(runs.cost[runs.converged], runs.share()[0], runs.baseline and runs.baseline.cause)
+    sdre.Ensemble.load(runs.save("runs")).plot(["position"])
 
 
 def mistakes(model: sdre.Model) -> None:

@@ -5,7 +5,6 @@ import signal
 import socket
 import statistics
 import subprocess
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -145,24 +144,6 @@ def test_a_folder_with_a_table_of_the_users_own_is_refused(decay, write):
     write("out/table.csv", "mine")
     with pytest.raises(sdre.InputError, match="would be lost"):
         sdre.sweep(decay, {"model.Q": [1]}, out="out")
-
-
-@pytest.fixture
-def cluster(start, wait_until, tmp_path_factory):
-    """A scheduler's address, its folder, and a way to give it a worker."""
-    pytest.importorskip("distributed")
-    away = tmp_path_factory.mktemp("cluster")
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-
-    def dask(*arguments, **variables):
-        env = os.environ | {"TMPDIR": str(away)} | variables
-        return start("-m", "dask", *arguments, *local, cwd=away, env=env)
-
-    card = away / "scheduler.json"
-    dask("scheduler", "--port", "0", "--scheduler-file", card)
-    wait_until(lambda: card.exists() and card.read_text().endswith("}"))
-    address = json.loads(card.read_text())["address"]
-    return address, away, partial(dask, "worker", address, "--no-nanny", "--nthreads", "1")
 
 
 def test_a_dask_worker_with_other_code_is_refused_by_name(decay, cluster):

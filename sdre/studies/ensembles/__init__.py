@@ -1,0 +1,1 @@
+"""One loop from many starts and with many plant parameters."""

@@ -1,0 +1,131 @@
+"""One run of an ensemble, integrated in Python as `simulate` would, and judged."""
+
+import contextvars
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sdre.simulation.events.breakdown import IntegrationError
+from sdre.simulation.events.schedule import plan
+from sdre.simulation.experiment import Experiment
+from sdre.simulation.integration import Integration
+from sdre.simulation.running import explain
+from sdre.studies.ensembles.batches import (
+    CONVERGED,
+    DIVERGED,
+    FAILED,
+    NUMBERS,
+    STUCK,
+    UNDECIDED,
+    Batch,
+    ChangedFilesError,
+    Finished,
+    Outcomes,
+    Setup,
+)
+from sdre.studies.ensembles.convergence import HORIZONS, ConvergenceTest
+from solvers.support.errors import QUOTED_STATES, PlantError, SdreError
+from solvers.support.warning import Entry, SdreWarning, WarningLog
+
+
+class DivergedError(Exception):
+    """The error has outgrown its bound."""
+
+
+class ConvergedSignal(Exception):
+    """Ends a run that has gone beyond t_final only to be judged."""
+
+
+def run_member(setup: Setup, run: Batch) -> Finished:
+    """Simulate a batch of one run. Its faults and warnings are returned, not raised."""
+    # In a context of its own, the run's warnings reach none of the caller's logs.
+    return contextvars.Context().run(_run_quietly, setup, run)
+
+
+def first_rate(setup: Setup, run: Batch) -> np.ndarray:
+    """The rate of the loop and of its cost at the start. It raises what `simulate` would there."""
+    experiment = Experiment(setup.options(run))
+    loop = experiment.loops["controlled"]
+    Integration(loop, experiment.y0, replace(experiment.options, samples=2)).begin()
+    return loop.rate(0.0, loop.first_state(experiment.y0))
+
+
+def _run_quietly(setup: Setup, run: Batch) -> Finished:
+    outcomes = Outcomes.blank(run.starts)
+    with (
+        warnings.catch_warnings(record=True, action="always") as caught,
+        WarningLog() as log,
+        np.errstate(all="ignore"),
+    ):
+        try:
+            outcomes.outcome[0], outcomes.cause[0] = _simulate(setup, run, outcomes)
+        except ChangedFilesError as error:
+            outcomes.cause[0] = f"not run: {error}"
+        except Exception as error:
+            kind = "" if isinstance(error, SdreError) else f"{type(error).__name__}: "
+            outcomes.outcome[0], outcomes.cause[0] = FAILED, f"stopped at t = 0: {kind}{error}"
+    others = [
+        Entry(f"{each.category.__name__}: {each.message}", f"{each.filename}:{each.lineno}", 0.0)
+        for each in caught
+        if not issubclass(each.category, SdreWarning)
+    ]
+    return Finished(run, outcomes, list({e.topic: e for e in [*log.entries, *others]}.values()))
+
+
+def _simulate(setup: Setup, batch: Batch, outcomes: Outcomes) -> tuple[str, str | None]:
+    """Fill in the run's numbers, and return its outcome and its cause."""
+    options = setup.options(batch)
+    experiment = Experiment(options)
+    loop, y0 = experiment.loops["controlled"], experiment.y0
+    run = Integration(loop, y0, replace(options, samples=2))
+    run.begin()
+    if not (experiment.is_stable_by_design or batch.is_baseline):
+        experiment.check_stability()
+    schedule = plan(loop, y0, options)
+    test = ConvergenceTest(
+        loop.feedback, options, schedule.excursion, setup.tolerance, setup.growth
+    )
+
+    def watch(t: float) -> None:
+        test.observe(t, run.y)
+        if test.has_diverged:
+            raise DivergedError
+        if t > options.t_final and test.has_converged:
+            raise ConvergedSignal
+
+    try:
+        watch(0.0)
+        run.run(schedule, watch)
+        whole = run.trajectory()
+        outcomes.final_state[0] = whole.y[:, -1]
+        for name in NUMBERS:
+            getattr(outcomes, name)[0] = getattr(whole, name)
+        # What a user gave as a function of time need mean nothing after t_final.
+        has_end = loop.feedback.is_time_varying or callable(options.disturbance)
+        if not (test.has_converged or has_end):
+            saved = run.save()
+            run = Integration(loop, y0, replace(options, samples=3, t_final=HORIZONS * run.t))
+            run.restore(saved)
+            with suppress(ConvergedSignal):
+                run.run(schedule, watch)
+    except DivergedError:
+        return DIVERGED, f"diverged: the error grew over {test.growth:g}-fold by {_where(run)}"
+    except Exception as error:
+        if isinstance(error, PlantError) and run.t >= options.t_final:
+            return UNDECIDED, f"undecided at t_final, and then {explain(error, run)}"
+        has_blown_up = isinstance(error, IntegrationError) and "blew up" in str(error)
+        return DIVERGED if has_blown_up else FAILED, explain(error, run)
+    if test.has_converged:
+        return CONVERGED, None
+    if test.is_stuck:
+        return STUCK, f"stuck: at rest away from the target at {_where(run)}"
+    left = f"{100 * test.remaining:.3g} % of its largest error"
+    return UNDECIDED, f"undecided: still moving, with {left}, at {_where(run)}"
+
+
+def _where(run: Integration) -> str:
+    if len(run.y) > QUOTED_STATES:
+        return f"t = {run.t:.6g}"
+    return f"t = {run.t:.6g}, y = [{', '.join(f'{value:.6g}' for value in run.y)}]"
