@@ -21,7 +21,8 @@ from benchmarks.tables import Record, duration
 ROOT = Path(__file__).resolve().parents[1]
 SCRATCH = ROOT / "runs" / "benchmarks"
 # The SLICOT and Oberwolfach plants, which are not ours to ship.
-PLANTS = Path(os.environ.get("SDRE_PLANTS", ROOT.parent / "shared" / "data" / "plants"))
+DATA = Path(os.environ.get("SDRE_DATA") or ROOT / "data")
+PLANTS = Path(os.environ.get("SDRE_PLANTS") or DATA / "plants").resolve()
 
 RELEASE = "a21ba12"
 # That commit skips LinearOperator's constructor, which SciPy 1.18 needs. Calling it each time would

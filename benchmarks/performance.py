@@ -36,8 +36,8 @@ python -m benchmarks.performance --quick       # small sizes, written to runs/be
   largest that the backend reported along a trajectory.
 - SLICOT is slycot's `sb02md`, and SciPy `solve_continuous_are`. `eigh` and `eigh_tridiagonal` give
   the closed form for a symmetric A and scalar weights, which is applied without forming X.
-- The rail and the CD player are public benchmarks that we do not ship. Set `SDRE_PLANTS` to the
-  folder of `rail5177.mat` and `cdplayer.mat`, or their rows are left out.
+- The rail and the CD player are public benchmarks that we do not ship. Set `SDRE_DATA` to a
+  folder with `plants/rail5177.mat` and `plants/cdplayer.mat`, or their rows are left out.
 """
 
 

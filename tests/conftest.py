@@ -1,3 +1,4 @@
+import os
 import tracemalloc
 from pathlib import Path
 
@@ -7,15 +8,16 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+# Made absolute now, since tests change the working directory.
+DATA = Path(os.environ["SDRE_DATA"]).resolve() if os.environ.get("SDRE_DATA") else None
 
 
 @pytest.fixture
 def outside_data():
     """The folder of benchmark collections, which are not ours to ship."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the CAREX and SLICOT collections are not present")
-    return folder
+    if DATA is None or not DATA.is_dir():
+        pytest.skip("SDRE_DATA names no folder with the CAREX and SLICOT collections")
+    return DATA
 
 
 @pytest.fixture
