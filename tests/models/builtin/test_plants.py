@@ -147,7 +147,7 @@ def test_linear_names_the_matrix_at_fault(name, arguments):
         LinearModel(**{"A": np.eye(2), "B": [0, 1], **arguments})
 
 
-@pytest.mark.parametrize("plant", [plant for plant in MODELS.values() if plant is not LinearModel])
+@pytest.mark.parametrize("plant", [p for p in MODELS.values() if ".builtin." in p.__module__])
 def test_every_parameter_is_documented_and_checked(plant):
     signed = ("mu", "growth")
     for name in inspect.signature(plant).parameters:
