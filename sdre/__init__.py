@@ -10,6 +10,8 @@ from pathlib import Path as _Path
 
 from sdre import _imports
 
+__version__ = "0.2.0"  # The build reads it from this line.
+
 _imports.claim_packages()
 
 # Each name is imported when it is first used, so that `import sdre` and `--help` are instant.

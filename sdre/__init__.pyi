@@ -50,3 +50,5 @@ from solvers.support.errors import SdreError as SdreError
 from solvers.support.errors import StructureError as StructureError
 from solvers.support.warning import SdreWarning as SdreWarning
 from solvers.variants.discrete.dare import solve_dare as solve_dare
+
+__version__: str

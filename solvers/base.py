@@ -1,6 +1,7 @@
 """The contract that every backend keeps: transform, solve, check, transform back."""
 
 import copy
+import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ from solvers.matrices.operator import Matrix, MatrixLike
 from solvers.support.aliases import moved_members
 from solvers.support.arguments import check_tolerance
 from solvers.support.errors import InputError, RiccatiError, StructureError
+from solvers.support.log import LOGGER
 from solvers.support.threads import single_threaded
 from solvers.transforms.chain import Transform
 from solvers.transforms.constraints import solve_constrained, without_constraints
@@ -246,8 +248,22 @@ def solve_with(solver: Solver, equation: Equation, guess: Solution | MatrixLike 
     One that overrides `solve` has left out the transforms, so they are applied around it here.
     """
     if type(solver).solve is Solver.solve or solver._declares("transforms_itself"):
-        return solver.solve(equation, guess)
-    return solver._with_transforms(solver.solve, equation, guess)
+        solution = solver.solve(equation, guess)
+    else:
+        solution = solver._with_transforms(solver.solve, equation, guess)
+    if LOGGER.isEnabledFor(level := logging.INFO if guess is None else logging.DEBUG):
+        LOGGER.log(level, "%s", _describe(solution, equation.size))
+    return solution
+
+
+def _describe(solution: Solution, size: int) -> str:
+    figures = {"residual": solution.residual} | solution.stats
+    listed = ", ".join(
+        f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in figures.items()
+        if isinstance(value, int | float)
+    )
+    return f"{solution.solver} solved an equation of size {size}: {listed}"
 
 
 def check_arguments(equation: Equation, guess: Solution | MatrixLike | None) -> Solution | None:

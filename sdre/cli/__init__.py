@@ -41,10 +41,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _call(options: Namespace) -> Report:
     from sdre.cli.commands import COMMANDS
+    from sdre.cli.verbose import showing_log
     from solvers.support.errors import InputError, SdreError
 
     try:
-        return COMMANDS[options.command](options)
+        with showing_log(getattr(options, "verbose", 0)):
+            return COMMANDS[options.command](options)
     except (SdreError, Warning) as error:  # Python's -W error raises a warning.
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
         return Report(status=status, problem=str(error))

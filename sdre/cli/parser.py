@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from sdre import __version__
 from sdre.cli.report import BAD_INPUT
 from sdre.files.hints import suggest
 from sdre.files.tables import as_text
@@ -53,6 +54,11 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--json": {"action": "store_true", "help": "print only JSON on standard output"},
     "--no-plots": {"action": "store_false", "dest": "plots", "help": "draw no plots"},
     "--animate": {"action": "store_true", "help": "write a GIF of the state too"},
+    "--verbose": {
+        "action": "count",
+        "default": 0,
+        "help": "show the choice of a backend; given twice, every solve and iteration",
+    },
 }
 # Where a flag takes another form in one command.
 _VARIANTS: dict[tuple[str, str], dict[str, Any]] = {
@@ -64,7 +70,8 @@ _VARIANTS: dict[tuple[str, str], dict[str, Any]] = {
 COMMAND_LINES = {
     "run": (
         "simulate a scenario, print its costs and save the run",
-        "scenario --set --out --overwrite --checkpoint --resume --json --no-plots --animate",
+        "scenario --set --out --overwrite --checkpoint --resume --json --no-plots --animate "
+        "--verbose",
     ),
     "check": ("validate a scenario without simulating it", "scenario --set --json"),
     "list": ("show the models, solvers and scenarios, with their options", "topic"),
@@ -106,8 +113,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         epilog="Exit status: 0 done, 1 numerical failure, 2 bad input, 128 + N signal N.",
         allow_abbrev=False,
     )
-    version = _version() if "--version" in words else ""  # Looking it up takes time.
-    parser.add_argument("--version", action="version", version=version)
+    parser.add_argument("--version", action="version", version=f"sdre {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (purpose, arguments) in COMMAND_LINES.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -133,12 +139,3 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     if getattr(options, "overwrite", False) and options.out is None:
         parser.error("--overwrite needs --out; without it, a new folder is made each time")
     return options
-
-
-def _version() -> str:
-    from importlib import metadata
-
-    try:
-        return f"sdre {metadata.version('sdre-control')}"
-    except metadata.PackageNotFoundError:
-        return "sdre, from a checkout that is not installed"

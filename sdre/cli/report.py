@@ -23,6 +23,11 @@ class Report:
     warnings: Sequence[str] = ()
 
 
+def line_start() -> str:
+    """What clears the line of a progress bar, if standard error is a terminal."""
+    return "\r\x1b[K" if sys.stderr.isatty() and sys.platform != "win32" else ""
+
+
 class Terminal:
     """Prints each warning once, as it comes, and then the report."""
 
@@ -33,9 +38,7 @@ class Terminal:
         """Stands in for `warnings.showwarning`."""
         if (text := as_text(message)) not in self._shown:
             self._shown.add(text)
-            # On a terminal, the line of a progress bar is cleared first.
-            clear = "\r\x1b[K" if sys.stderr.isatty() and sys.platform != "win32" else ""
-            print(f"{clear}sdre: warning: {text}", file=sys.stderr)
+            print(f"{line_start()}sdre: warning: {text}", file=sys.stderr)
 
     def show(self, report: Report, as_json: bool = False) -> int:
         """Print a report, and return the exit status. A problem comes last, where the eye falls."""

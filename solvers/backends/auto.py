@@ -25,6 +25,7 @@ from solvers.equation.solution import COLD_START, Solution
 from solvers.equation.state import Reordering
 from solvers.matrices.operator import MatrixLike
 from solvers.support.errors import RiccatiError, StructureError
+from solvers.support.log import LOGGER
 from solvers.transforms.chain import Transform
 from solvers.transforms.constraints import solve_constrained
 from solvers.transforms.reordering import find_reordering, reordering_step
@@ -162,6 +163,7 @@ class AutoSolver(Solver):
             try:
                 solution = self._solve_by(choice, equation, guess)
             except RiccatiError as error:
+                LOGGER.info("%s gave up: %s", choice.name, error.finding)
                 failures[choice.name] = _without_frames(error)
                 if BACKENDS[choice.name].is_general:
                     raise
@@ -177,6 +179,7 @@ class AutoSolver(Solver):
         self, equation: Equation, failures: Failures, name: str, error: RiccatiError
     ) -> Solution:
         """The solution that replaces that of the backend `name`, which has failed in a product."""
+        LOGGER.info("%s gave up in a product with X: %s", name, error.finding)
         failures[name] = _without_frames(error)
         return self._first_to_solve(equation, None, failures)
 
@@ -192,6 +195,7 @@ class AutoSolver(Solver):
         for name, choice in self.survey(equation, declined):
             is_explained = BACKENDS[name].is_general and choice.seconds > EXPLAINED_SECONDS
             causes = declined.values() if is_explained else ()
+            LOGGER.info("auto proposes %s: %s", name, choice.reason)
             yield choice._replace(reason="; ".join([choice.reason, *causes]))
 
     def _solve_by(self, choice: Choice, equation: Equation, guess: Solution | None) -> Solution:

@@ -17,6 +17,7 @@ from solvers.equation.solution import Solution
 from solvers.matrices.convert import diagonal_of
 from solvers.matrices.operator import Matrix, norm, probes
 from solvers.support.errors import RankError, RiccatiError
+from solvers.support.log import LOGGER
 from solvers.support.threads import available_threads, single_threaded
 
 # The goals to try, as fractions of tol. The errors of the nodes are estimates, not bounds.
@@ -73,6 +74,7 @@ def solve_checked(
             root = solve(context)
         with context.phase("check"), single_threaded():
             residual = probe_residual(equation, root.X)
+            LOGGER.debug("divide and conquer, %d levels: residual %.1e", levels, residual.relative)
             if not residual.meets(tol):
                 return residual
             resolvent = Resolvent(lambda _: root.solve, shift)

@@ -19,6 +19,7 @@ from solvers.matrices.operator import EPS, norm, probes
 from solvers.matrices.pattern import Pattern
 from solvers.matrices.scaling import row_norms
 from solvers.support.errors import StructureError
+from solvers.support.log import LOGGER
 
 # Aim this far under tol, since the final check only estimates the residual.
 MARGIN = 4.0
@@ -130,6 +131,7 @@ class RadiSolve:
         while len(first):
             parts = np.linalg.norm(d * iterate.W, axis=0) / first
             left = parts.max() ** 2
+            LOGGER.debug("low_rank step %d: residual %.1e", self.steps, left)
             small = SignedFactor(iterate.W, iterate.signs).norm() <= reduction * scale
             if left <= EPS**2 or (left <= reduction and small and not is_moving):
                 return

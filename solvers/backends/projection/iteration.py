@@ -13,6 +13,7 @@ from solvers.checks.accuracy import allowed_error, judge
 from solvers.matrices.factorisations.factor import dense_factor
 from solvers.matrices.operator import EPS, norm
 from solvers.support.errors import RiccatiError
+from solvers.support.log import LOGGER
 from solvers.support.warning import warn
 
 # Directions are added down to this share of the largest. Less means fewer steps on a larger basis.
@@ -140,6 +141,7 @@ class Iteration:
             found = correction(basis, preconditioner, loop.x, Expansion(loop.matrix, start, poles))
             error = history.calibrated(answer, costate_sizes(answer, loop.x), found.error)
             error *= RESONANCE if self._is_lightly_damped else 1.0
+            LOGGER.debug("projection on %d vectors: estimated error %.1e", len(basis), error)
             if loop.is_exact and (error <= tol or self._is_at_rounding(loop, error, history)):
                 break
             most = MAX_BASIS if self._is_patient else LARGE_BASIS * y.shape[1] ** 0.5

@@ -17,6 +17,7 @@ from solvers.matrices.operator import EPS, norm
 from solvers.matrices.scaling import row_norms
 from solvers.matrices.spectrum import gershgorin_bounds
 from solvers.support.errors import RiccatiError, StructureError
+from solvers.support.log import LOGGER
 
 # Each step leaves between these fractions of the residual to the next one. Asking for less than
 # the second would cost a wider closed loop in every inner product.
@@ -59,6 +60,7 @@ class NewtonKleinman:
                 terms = norm((a + fx) * x) + constant
             goal = max(tol * (constant or terms), 32 * EPS * terms)
             self.history.append((size / (constant or terms or 1.0), X.bandwidth))
+            LOGGER.debug("tink step %d: residual %.1e, bandwidth %d", step, *self.history[-1])
             if size <= goal:
                 self.residual = Residual(size, size, constant, terms, X.norm())
                 return X

@@ -38,7 +38,7 @@ def test_the_exports_are_those_that_type_checkers_see():
     source = Path(sdre.__file__).with_suffix(".pyi").read_text(encoding="utf-8")
     namespace = {}
     exec(source, namespace)
-    del namespace["__builtins__"]
+    namespace = {name: value for name, value in namespace.items() if not name.startswith("__")}
     assert namespace == {name: getattr(sdre, name) for name in sdre.__all__}
 
 
