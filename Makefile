@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 KERNELS := solvers/matrices/native/build.py
 
-.PHONY: run test lint kernels
+.PHONY: run test lint docs kernels
 
 # The kernels are rebuilt if their source has changed. Without a compiler, NumPy does their work.
 run: $(VENV)/run.stamp
@@ -15,6 +15,9 @@ run: $(VENV)/run.stamp
 test: $(VENV)/dev.stamp
 	@$(BIN)/python $(KERNELS) || true
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+docs: $(VENV)/docs.stamp
+	$(BIN)/python docs/site/make_site.py
 
 kernels:
 	$(PYTHON) $(KERNELS)
@@ -33,6 +36,10 @@ $(VENV)/run.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+$(VENV)/docs.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[docs]"
+	touch $@ $(VENV)/run.stamp
+
 $(VENV)/dev.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
-	touch $@ $(VENV)/run.stamp
+	touch $@ $(VENV)/run.stamp $(VENV)/docs.stamp
