@@ -125,7 +125,8 @@ class Solver:
         """The steps to an equivalent equation that this backend takes."""
         transform = Transform(equation)
         transform.elimination = find_penalties(equation, self.tol, state.elimination)
-        transform.add(elimination_step(equation, transform.elimination))
+        if transform.elimination:
+            transform.add(elimination_step(equation, transform.elimination))
         if self._declares("rescales"):
             transform.scaling = choose_scaling(transform.equation, state.scaling)
             transform.add(scaling_step(transform.equation, transform.scaling))
@@ -160,10 +161,12 @@ class Solver:
 
         A user's `_solve` that knows nothing of E must not inherit `takes_E` from a built-in parent.
         """
+        if not getattr(self, flag):
+            return False
         for owner in (self, *type(self).__mro__):
             members = vars(owner)
             if flag in members:
-                return bool(getattr(self, flag))
+                return True
             if "solve" in members or "_solve" in members:
                 break
         return False

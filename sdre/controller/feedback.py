@@ -163,8 +163,8 @@ class Feedback:
 
     def locate(self, t: float, y: np.ndarray) -> tuple[Target, Point]:
         """The target, and the plant at the state, with its angles near the target's."""
-        target = self.reference.at(t)
-        return target, self.plant.at(self.angles.nearest(y, target.y) if self.angles else y, t)
+        target = self.reference.rest or self.reference.at(t)
+        return target, Point(self.plant, self.angles.nearest(y, target.y) if self.angles else y, t)
 
     def act(
         self,

@@ -240,6 +240,8 @@ class Integration:
 
         def square_at(inside: float) -> float:
             target = self.loop.feedback.reference.state(inside)[0]
+            if self.loop.true_plant.completion is None:
+                return self._squared_error(interpolant(inside), target)
             # Algebraic states follow the input, which is interpolated to spare a Riccati solve.
             u = at.u + (self._reached[2] - at.u) * (t - inside) / (t - self.t)
             return self._squared_error(self.loop.completed(inside, interpolant(inside), u), target)

@@ -130,13 +130,13 @@ class ClosedLoop:
 
     def evaluate(self, t: float, state: np.ndarray) -> Evaluation:
         """The plant and its input at a state. Asking again for the same one is free."""
-        self.t = t = min(t, self.until)
+        self.t = t = t if t < self.until else self.until
         latest, x = self.latest, state[: self.size]
         if (
             latest is None
             or x.item(0) != latest.x.item(0)  # This settles most cases, and quickly.
             or (self._is_timed and t != latest.t)
-            or not np.array_equal(x, latest.x)
+            or x.tobytes() != latest.x.tobytes()
         ):
             evaluate = self._evaluate if self.true_plant.completion is None else self._constrained
             latest = self.latest = evaluate(t, x.copy())
@@ -174,24 +174,27 @@ class ClosedLoop:
         return self._sampler.carry(self.sample, t)[:estimates]
 
     def rhs(self, t: float, state: np.ndarray) -> np.ndarray:
-        at, true_plant = self.evaluate(t, state), self.true_plant
-        rhs = np.empty(self.size + 1)
-        rhs[: true_plant.size] = true_plant.rhs(self.t, at.y, at.u, at.point)
+        _, x, y, u, action, target, point = self.evaluate(t, state)
+        rhs, true_plant = np.empty(self.size + 1), self.true_plant
+        rhs[: true_plant.size] = true_plant.rhs(self.t, y, u, point)
         if self.disturbance is not None:
             push = self.disturbance(self.t)
             rhs[: true_plant.size] += push if true_plant.E is None else true_plant.E @ push
-        if at.action is not None and self.size > true_plant.size:
+        if action is not None and self.size > true_plant.size:
             started, own = time.perf_counter(), slice(true_plant.size, self.size)
-            rhs[own] = self.feedback.state_rhs(at.action, self._measure(at.y), at.x[own])
+            rhs[own] = self.feedback.state_rhs(action, self._measure(y), x[own])
             self.history.seconds += time.perf_counter() - started
         elif self.size > true_plant.size:  # The integrals wait for the first input.
             rhs[true_plant.size :] = 0.0
-        effort = at.u - at.target.u if self.inputs else None
-        rhs[-1] = at.point.cost(at.point.y - at.target.y, effort)
+        if target is self._origin:
+            rhs[-1] = point.cost(point.y, u if self.inputs else None)
+        else:
+            rhs[-1] = point.cost(point.y - target.y, u - target.u if self.inputs else None)
         return rhs
 
     def rate(self, t: float, state: np.ndarray) -> np.ndarray:
-        return self.over_mass(self.rhs(t, state))
+        rhs = self.rhs(t, state)
+        return self.over_mass(rhs) if self.masses else rhs
 
     def tracking_gain(self, at: Evaluation) -> np.ndarray | None:
         """−∂u/∂y, in a loop whose input follows the state by another law than the feedback's."""
@@ -225,6 +228,12 @@ class ClosedLoop:
             rhs[rows] = mass.solve(rhs[rows])
         return rhs
 
+    @cached_property
+    def _origin(self) -> Target | None:
+        """The target if it is always zero, so that the cost needs no subtractions."""
+        rest = self.feedback.reference.rest
+        return None if rest is None or rest.y.any() or (self.inputs and rest.u.any()) else rest
+
     def _constrained(self, t: float, x: np.ndarray) -> Evaluation:
         completion, size = self.true_plant.completion, self.true_plant.size
         assert completion is not None
@@ -242,14 +251,15 @@ class ClosedLoop:
         return 0.0 if self.disturbance is None else self.true_plant.E @ self.disturbance(t)
 
     def _evaluate(self, t: float, x: np.ndarray) -> Evaluation:
-        feedback, modelled = self.feedback, self.feedback.plant.size
-        self.y = y = x if self.size == self.true_plant.size else x[: self.true_plant.size]
-        state = y if modelled == len(y) else y[:modelled]
+        feedback, modelled, size = self.feedback, self.feedback.plant.size, self.true_plant.size
+        self.y = y = x if self.size == size else x[:size]
+        state = y if modelled == size else y[:modelled]
         if self._held is not None:
-            return Evaluation(t, x, y, self._held, None, *feedback.locate(t, state))
+            target, point = feedback.locate(t, state)
+            return Evaluation(t, x, y, self._held, None, target, point)
         started, rates = time.perf_counter(), feedback.rate_limits
         reach = rates and rates.around(self.anchor[1], t - self.anchor[0])
-        action = feedback.act(t, state, x[len(y) :], reach)
+        action = feedback.act(t, state, x[size:], reach)
         self.history.note(t, feedback.regulator.gain.solution, time.perf_counter() - started)
         located = feedback.locate(t, state) if feedback.estimator else (action.target, action.point)
         return Evaluation(t, x, y, action.u, action, *located)
