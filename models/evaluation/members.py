@@ -180,7 +180,8 @@ def copied(matrix: Matrix) -> Matrix:
     """A copy with entries of its own. SciPy's would check a sparse matrix all over again."""
     if type(matrix) is not sp.csr_array:
         return matrix.copy() if hasattr(matrix, "copy") else copy.copy(matrix)
-    other = copy.copy(matrix)
+    other = object.__new__(sp.csr_array)  # As copy.copy does, in a fifth of the time.
+    vars(other).update(vars(matrix))
     for part in STORED[sp.csr_array]:
         setattr(other, part, getattr(matrix, part).copy())
     return other

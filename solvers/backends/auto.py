@@ -158,7 +158,7 @@ class AutoSolver(Solver):
         started = time.perf_counter()
         declined: dict[str, str] = {}
         for choice in self._choices(equation, guess, declined):
-            if not _is_worth_trying(choice, failures):
+            if failures and not _is_worth_trying(choice, failures):
                 continue
             try:
                 solution = self._solve_by(choice, equation, guess)
@@ -168,8 +168,9 @@ class AutoSolver(Solver):
                 if BACKENDS[choice.name].is_general:
                     raise
                 continue
-            causes = (f"after: {error.finding}" for error in failures.values())
-            reason = "; ".join([choice.reason, *causes])
+            reason = choice.reason
+            for failure in failures.values():
+                reason += f"; after: {failure.finding}"
             solution.stats.update(reason=reason, seconds=time.perf_counter() - started)
             state = solution.state._replace(reason=reason, reordering=choice.reordering)
             return solution.with_state(state)

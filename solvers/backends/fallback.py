@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -65,11 +66,11 @@ class FallbackSolution(Solution):
         X = FallbackX(first, successor)
         return cls(X, first.residual, first.solver, first.stats, first.state, partial(X.gain))
 
-    def __getattribute__(self, name: str) -> object:
-        # Copies of a solution share its X, so X is the one place where a change is recorded.
-        if name in ("solver", "residual", "stats") and isinstance(self.X, FallbackX):
-            return getattr(self.X.solution, name)
-        return super().__getattribute__(name)
+    # Copies of a solution share its X, so X is the one place where a change is recorded.
+    if not TYPE_CHECKING:
+        solver = property(lambda self: vars(latest(self))["solver"])
+        residual = property(lambda self: vars(latest(self))["residual"])
+        stats = property(lambda self: vars(latest(self))["stats"])
 
 
 def latest(solution: Solution) -> Solution:

@@ -1,7 +1,7 @@
 """Integrate a loop over one stretch of time with `solve_ivp`, and see each step as it is taken."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import scipy.integrate
@@ -84,8 +84,14 @@ class GeneralIntegrator:
 
         def after_step(solver: OdeSolver) -> bool:
             self._longest_step = max(self._longest_step, solver.step_size)
-            interpolant, state = cache(solver.dense_output), state_of(solver.y)
-            return callback(solver.t, state, lambda t: state_of(interpolant()(t)), None) is None
+            dense: Callable[[float], np.ndarray] | None = None
+
+            def interpolant(t: float) -> np.ndarray:
+                nonlocal dense
+                dense = dense or solver.dense_output()
+                return state_of(dense(t))
+
+            return callback(solver.t, state_of(solver.y), interpolant, None) is None
 
         options: dict[str, object] = {"jac": jacobian} if self._takes_jacobian else {}
         longest = min(stretch.max_step, stretch.end - stretch.t)
@@ -168,9 +174,12 @@ def _with_callback(method: Method) -> Method:
             on_start(self)
 
         def step(self) -> str | None:
-            message = super().step()
-            if self.status != "failed" and not self.__after_step(self):
-                self.status = "finished"
+            """Take all the steps, since `solve_ivp` has nothing to do between them."""
+            step, message = super().step, None
+            while self.status == "running":
+                message = step()
+                if self.status != "failed" and not self.__after_step(self):
+                    self.status = "finished"
             return message
 
     WithCallback.__name__ = method.__name__

@@ -167,7 +167,9 @@ class ClosedLoop:
     def estimate(self, t: float, state: np.ndarray) -> np.ndarray:
         """The observer's estimate, or nothing."""
         estimates = self.feedback.estimates if self.inputs else 0
-        if self.is_continuous or not estimates:
+        if not estimates:
+            return NOTHING
+        if self.is_continuous:
             return state[self.true_plant.size :][:estimates]
         if self.sample is None:
             return self.feedback.initial_state(0.0)[:estimates]
