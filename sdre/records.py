@@ -42,6 +42,8 @@ class Trajectory:
         The time from which ‖y − r‖ stays within 2 % of its largest value. It is None if the run
         ends outside that band.
 
+    Notes
+    -----
     The last four come from the integrator's steps, so they do not depend on `samples`. They are
     good to about four digits, or two under DOP853, whose steps are long. They are None for an
     uncontrolled run, and for one that an earlier version saved. Under the matrix exponential, a

@@ -158,3 +158,6 @@ def mistakes(model: sdre.Model) -> None:
     sdre.simulate(model, t_final="10")  # type: ignore[arg-type]
     sdre.Controller(model, observer=sdre.Integral([1, 0]))  # type: ignore[arg-type]
     sdre.Controller(model, angles=[0.5])  # type: ignore[list-item]
+
+
+version: str = sdre.__version__
