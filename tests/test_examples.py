@@ -31,6 +31,14 @@ def test_the_manual_shows_every_example():
         assert f"../examples/{script.name}" in page and f"examples/{script.stem}.png" in page
 
 
+def test_factorisations():
+    names = runpy.run_path(str(ROOT / "examples" / "factorisations.py"))
+    axis = np.array([-2, 0.3, 2])
+    (wide, first), (narrow, second) = (names["assess"](m, axis) for m in names["MODELS"].values())
+    assert wide > 10 and 0 < narrow < 1 and second.converged.all()
+    assert first.converged.tolist() == (np.outer(axis, axis).ravel() < 1).tolist()
+
+
 def test_heat_on_a_mesh(example):
     pytest.importorskip("skfem")
     run = example("heat_on_a_mesh")

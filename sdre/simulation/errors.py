@@ -40,7 +40,7 @@ class Interrupted(KeyboardInterrupt):
     Attributes
     ----------
     result : Result
-        The run so far, marked incomplete.
+        The run so far, marked incomplete. From `ensemble`, it is the `Ensemble` so far.
 
     Examples
     --------

@@ -22,9 +22,9 @@ DWELL = 0.1
 # A run that t_final leaves undecided goes on until this multiple of it. More would decide slower
 # runs, and spend longer on each limit cycle.
 HORIZONS = 4
-# A run is at rest if it has moved less than this share of its whole way, in the last quarter of its
-# time. A smaller share leaves more lightly damped runs undecided; a larger one takes in slow ones.
-AT_REST = 1e-3
+# A run is at rest if, in the last quarter of its time, it has moved less than these shares of its
+# whole way and of its error. Less leaves lightly damped runs undecided; more takes in slow ones.
+REST_OF_WAY, REST_OF_ERROR = 1e-3, 0.1
 # An error below this share of the state itself is the rounding of a run that starts at its target.
 ROUNDING = 1e-9
 # The default for how many times its first size an error may grow. The steps of a diverging run
@@ -83,7 +83,8 @@ class ConvergenceTest:
         if t == 0:
             self._start = self._place = place
         self._way = max(self._way, np.abs(place - self._start).max())
-        if np.abs(place - self._place).max() > max(AT_REST * self._way, rounding):
+        still = max(min(REST_OF_WAY * self._way, REST_OF_ERROR * self._error), rounding)
+        if np.abs(place - self._place).max() > still:
             self._moved, self._place = t, place
 
     @property

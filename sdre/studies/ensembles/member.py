@@ -7,10 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdre.simulation.events.breakdown import IntegrationError
-from sdre.simulation.events.schedule import plan
+from sdre.controller.gain import Gain
+from sdre.simulation.events.breakdown import (
+    DOUBTFUL_SHARE,
+    SLIDING_STEPS,
+    STALL_STEPS,
+    IntegrationError,
+)
+from sdre.simulation.events.schedule import FEWEST_STEPS, plan
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.integration import Integration
+from sdre.simulation.integrators.exact import is_affine
 from sdre.simulation.running import explain
 from sdre.studies.ensembles.batches import (
     CONVERGED,
@@ -36,6 +43,24 @@ class DivergedError(Exception):
 
 class ConvergedSignal(Exception):
     """Ends a run that has gone beyond t_final only to be judged."""
+
+
+class RunawayGainMonitor:
+    """Ends a run that creeps up to a state that cannot be stabilised.
+
+    `simulate` names the same cause, but only after thousands of ever harder steps.
+    """
+
+    def __init__(self, gain: Gain, t_final: float) -> None:
+        self._gain, self._least = gain, DOUBTFUL_SHARE * t_final * SLIDING_STEPS / STALL_STEPS
+        self._steps, self._mark = 0, 0.0
+
+    def check(self, t: float) -> None:
+        self._steps += 1
+        if self._steps % SLIDING_STEPS == 0:
+            if t - self._mark < self._least:
+                self._gain.check_growth()
+            self._mark = t
 
 
 def run_member(setup: Setup, run: Batch) -> Finished:
@@ -79,7 +104,9 @@ def _simulate(setup: Setup, batch: Batch, outcomes: Outcomes) -> tuple[str, str 
     options = setup.options(batch)
     experiment = Experiment(options)
     loop, y0 = experiment.loops["controlled"], experiment.y0
-    run = Integration(loop, y0, replace(options, samples=2))
+    # Samples cost solves and are not kept, but the exact integrator steps from one to the next.
+    intervals = FEWEST_STEPS if loop.is_continuous and is_affine(loop, options) else 1
+    run = Integration(loop, y0, replace(options, samples=intervals + 1))
     run.begin()
     if not (experiment.is_stable_by_design or batch.is_baseline):
         experiment.check_stability()
@@ -87,11 +114,14 @@ def _simulate(setup: Setup, batch: Batch, outcomes: Outcomes) -> tuple[str, str 
     test = ConvergenceTest(
         loop.feedback, options, schedule.excursion, setup.tolerance, setup.growth
     )
+    runaway = RunawayGainMonitor(loop.feedback.regulator.gain, options.t_final)
 
     def watch(t: float) -> None:
         test.observe(t, run.y)
         if test.has_diverged:
             raise DivergedError
+        if not (options.hold_gain or loop.period):  # Either can carry a run past such a state.
+            runaway.check(t)
         if t > options.t_final and test.has_converged:
             raise ConvergedSignal
 
@@ -106,7 +136,8 @@ def _simulate(setup: Setup, batch: Batch, outcomes: Outcomes) -> tuple[str, str 
         has_end = loop.feedback.is_time_varying or callable(options.disturbance)
         if not (test.has_converged or has_end):
             saved = run.save()
-            run = Integration(loop, y0, replace(options, samples=3, t_final=HORIZONS * run.t))
+            longer = replace(options, samples=HORIZONS * intervals + 1, t_final=HORIZONS * run.t)
+            run = Integration(loop, y0, longer)
             run.restore(saved)
             with suppress(ConvergedSignal):
                 run.run(schedule, watch)

@@ -119,6 +119,8 @@ def _draw_costs(axes: Axes, runs: EnsembleRecord, x: np.ndarray, scale: Normaliz
     if isinstance(scale, LogNorm) and (runs.cost[runs.converged] > 0).any():
         # Linear near 0, which is the cost of a start at the target.
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(scale.vmin or 1.0)))
+    if scale is None:  # No run has a cost to show.
+        axes.set_yticks([])
     axes.margins(y=0.15)
     style: dict[str, Any] = {"linestyle": "", "marker": "s", "mec": "0.3", "mew": 0.3}
     for name, colour in _COLOURS.items():

@@ -68,8 +68,9 @@ def test_a_limit_cycle_and_a_slow_run_are_undecided():
     with pytest.warns(sdre.SdreWarning, match=f"1 of 1 runs .* {UNDECIDED}"):
         assert outcomes(sdre.VanDerPol(), [2, 0], 5, limits=0.1, rtol=1e-5) == ["undecided"]
     slow = sdre.LinearModel(0, 1e-6, 1, 1)
-    with pytest.warns(sdre.SdreWarning, match=UNDECIDED):
-        assert outcomes(slow, [1]) == ["undecided"]
+    for t_final in (10, 2.25e6):  # It has hardly begun, or has all but arrived.
+        with pytest.warns(sdre.SdreWarning, match=UNDECIDED):
+            assert outcomes(slow, [1], t_final) == ["undecided"]
     assert outcomes(slow, [1], 5e6) == ["converged"]
 
 
@@ -91,6 +92,21 @@ def test_a_diverging_run_ends_at_its_bound():
     # y = 1 + eᵗ reaches 20 at t = ln 19.
     assert math.log(19) < float(runs.cause[0].split("t = ")[1].split(",")[0]) < math.log(25)
     assert np.isnan([runs.cost[0], runs.final_state[0, 0]]).all()
+
+
+def test_a_gain_that_runs_away_ends_its_run_early():
+    calls = []
+
+    class Singular(sdre.Model):  # The input loses its effect on y₁ where y₁ y₂ = −1.
+        B, Q, R = (0, 1), 1, 1
+
+        def A(self, y):
+            calls.append(y)
+            return [[0, 1 + y[0] * y[1]], [0, 0]]
+
+    runs = sdre.ensemble(Singular(), [1, 1], rtol=1e-4)
+    assert runs.outcome[0] == "failed" and "ceasing to be stabilisable" in runs.cause[0]
+    assert np.prod(calls[-1]) == pytest.approx(-1, abs=1e-3) and len(calls) < 5000
 
 
 def test_parameters_reach_a_function_or_a_class_and_warn_once():
