@@ -70,35 +70,35 @@ def ensemble(
 
     Parameters
     ----------
-    model
+    model : Model or control.StateSpace
         The plant that the controller is designed on.
     starts : array_like, shape (k, n)
         A first state in each row. With `parameters`, one state may serve all the runs.
-    t_final
+    t_final : float
         The time up to which the cost and the figures are taken.
-    parameters
+    parameters : dict of array_like, optional
         Numbers or arrays by name, k of each. They are passed to `plant`: a function
         ``(t, y, u, **parameters)`` → y′, or a class or function that makes a plant.
-    baseline
+    baseline : bool
         Also make every run under the fixed LQR gain.
-    tolerance
+    tolerance : float or array_like, shape (n,)
         An error that counts as converged too, in the states' units: one number, or one for each
         state. Give it where noise, a disturbance or a wrong model leaves an error for ever.
-    growth
+    growth : float
         A run has diverged once its error is this many times the largest of its first error, the
         target and 1. With a disturbance, the square of this applies.
-    workers
+    workers : int, optional
         The number of processes: by default one for each core, or just this one for a few runs. A
         plant that other processes cannot import, such as a lambda, stays in this one.
-    scheduler
+    scheduler : str, optional
         The address of a Dask scheduler, to use its workers instead.
-    out
+    out : path, optional
         A folder to save the runs in, even if they are stopped. It is checked first.
-    overwrite
+    overwrite : bool
         Replace an ensemble that was saved in `out` before, instead of refusing.
-    progress
+    progress : bool
         Show a progress bar on standard error.
-    **options
+    **options : optional
         Those of `simulate`. Run i adds i to the observer's seed, so each has its own noise.
 
     Returns
@@ -118,7 +118,7 @@ def ensemble(
     With |u| ≤ 1, the plant y′ = y + u can be brought back only from |y| < 1:
 
     >>> import sdre
-    >>> runs = ensemble(sdre.LinearModel(1, 1, 1, 1), [[0.99], [1], [1.01]], 5, limits=1)
+    >>> runs = sdre.ensemble(sdre.LinearModel(1, 1, 1, 1), [[0.99], [1], [1.01]], 5, limits=1)
     >>> runs.outcome.tolist()
     ['converged', 'stuck', 'diverged']
     """

@@ -58,6 +58,13 @@ class Ensemble(EnsembleRecord):
         Each kind of warning once, with the number of runs that gave it.
     scenario : dict or None
         The resolved scenario, if `sdre ensemble` made the runs.
+
+    Examples
+    --------
+    >>> import sdre
+    >>> runs = sdre.ensemble(sdre.LinearModel(1, 1, 1, 1), [[0.5], [2]], limits=1)
+    >>> runs.converged.tolist(), runs.share()[0]
+    ([True, False], 0.5)
     """
 
     def plot(self, axes: Sequence[str | int] | None = None) -> Figure:
@@ -65,7 +72,7 @@ class Ensemble(EnsembleRecord):
 
         Parameters
         ----------
-        axes
+        axes : sequence of str or int, optional
             What to draw against: states by name or index, and parameters by name. By default
             all that vary, or the three that matter most. One gives a plot of the cost, and more
             give a map for each pair.
