@@ -65,6 +65,10 @@ def diagnose(
     def near(poles: np.ndarray) -> float:
         return NEAR * (np.abs(poles).max() or 1.0)
 
+    # One huge entry, such as a penalty in a stiffness matrix, drowns the other rows' eigenvalues.
+    sizes = np.abs(A).sum(axis=1)
+    if sizes.any() and EPS * sizes.max() > NEAR * np.median(sizes[sizes > 0]):
+        return last if last is not None and last.eigenvalue is None else _ill_conditioned()
     # No mode hides from a definite weight, however ill-conditioned that is.
     if not _is_definite(F):
         mode = hidden_mode(A.T, F, lambda poles: poles.real >= -near(poles))
@@ -84,7 +88,11 @@ def diagnose(
             "it to tell, so no solution safely stabilises; raise the weight of that mode in Q",
             mode,
         )
-    return last or RiccatiError(
+    return last or _ill_conditioned()
+
+
+def _ill_conditioned() -> RiccatiError:
+    return RiccatiError(
         "the equation is too ill-conditioned to solve in double precision; rescale the states"
     )
 

@@ -10,6 +10,7 @@ from solvers.checks.diagnosis import NEAR_AXIS, not_detectable, not_stabilisable
 from solvers.equation.equation import Equation
 from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.factorisations.balanced import BalancedPencil
+from solvers.matrices.factorisations.factor import Action
 from solvers.matrices.operator import EPS, Apply, Matrix, norm, probes
 from solvers.support.errors import RiccatiError, SingularError
 from solvers.transforms.standard_form import without_S
@@ -105,9 +106,7 @@ def hautus_test(
 
     for _ in range(RAYLEIGH_STEPS):
         pole = pole if abs(pole.imag) > 1e-7 * abs(pole) else pole.real
-        # The shift stays just off the pole, where solves are accurate.
-        shift = pole + 1e-6 * abs(pole) + 1e-13 * fastest
-        solve = plant.solver(shift, G, K)
+        shift, solve = _beside(plant, pole, 1e-6 * abs(pole) + 1e-13 * fastest, G, K)
         for _ in range(3):
             v = solve(u if pole.imag else u.real, False)
             v = v / v.flat[np.abs(v).argmax()]
@@ -131,32 +130,43 @@ def hautus_test(
     margin = float(max(OFF_AXIS * error, 1e-10 * abs(pole)))
     if pole.real < -margin:
         return None
-    space, gap = _eigenspace(plant, lambda block: solve(block, False), abs(shift - pole))
+    if margin > abs(shift - pole):
+        shift, solve = _beside(plant, pole if np.iscomplexobj(v) else pole.real, margin, G, K)
+    space, gap = _cluster(plant, lambda block: solve(block, False), 2 * abs(shift - pole))
     if pole.real <= margin and margin > max(RESOLVED * gap, EPS * fastest, 1e-9 * abs(pole)):
         return None
     is_controllable = _controllability(plant, B)
     if is_controllable(v) and space.shape[1] > 1:
-        inputs = B.T @ space
-        inputs = inputs / (np.linalg.norm(inputs, axis=1, keepdims=True) + np.finfo(float).tiny)
-        other = space @ np.linalg.eigh(inputs.conj().T @ inputs)[1][:, :1]
-        u = plant.Et(other)
-        residual = np.linalg.norm(d * (closed_loop(other) - pole * u)) / np.linalg.norm(d * u)
-        v = other if residual <= OFF_AXIS * rounding and not is_controllable(other) else v
+        other = space @ np.linalg.svd(np.linalg.qr(B.T @ space, mode="r"))[2][-1:].conj().T
+        u, image = d * plant.Et(other), d * closed_loop(other)
+        residual = np.linalg.norm(image - np.vdot(u, image) / np.vdot(u, u) * u)
+        if residual <= OFF_AXIS * rounding * np.linalg.norm(u) and not is_controllable(other):
+            v = other
     return Mode(pole if np.iscomplexobj(v) else pole.real, v, margin, is_controllable(v))
 
 
-def _eigenspace(plant: BalancedPencil, solve: Apply, distance: float) -> tuple[np.ndarray, float]:
-    """The left eigenvectors of the pole at this distance from the shift, by subspace iteration.
+def _beside(
+    plant: BalancedPencil, pole: complex, offset: float, G: np.ndarray, K: np.ndarray
+) -> tuple[complex, Action]:
+    """A shift just off the pole, and its solver. A defective pole needs a larger offset."""
+    try:
+        return pole + offset, plant.solver(pole + offset, G, K)
+    except SingularError:
+        return pole + 1e4 * offset, plant.solver(pole + 1e4 * offset, G, K)
 
-    Also gives the distance to the next pole, or zero if all those looked at coincide.
+
+def _cluster(plant: BalancedPencil, solve: Apply, radius: float) -> tuple[np.ndarray, float]:
+    """The left invariant subspace of the poles this near the shift, by subspace iteration.
+
+    Also gives the distance to the next pole, or zero if all those looked at are that near.
     """
     d, images = plant.scale, probes(len(plant.scale), NEIGHBOURS)
-    for _ in range(3):
+    for _ in range(RAYLEIGH_STEPS):
         U = np.linalg.qr(images)[0]
         V = solve(U / d)
         images = d * plant.Et(V)
     sizes = np.abs(np.linalg.eigvals(U.conj().T @ images))
-    is_near = sizes * distance > 0.5
+    is_near = sizes * radius > 1
     _, values, vectors = np.linalg.svd(images, full_matrices=False)
     count = np.count_nonzero(is_near)
     gap = 0.0 if is_near.all() else 1 / max(sizes[~is_near].max(), EPS * sizes.max())

@@ -9,6 +9,7 @@ from benchmarks.problems import tridiagonal
 from benchmarks.sparse_plants import elastic_rod
 from solvers.checks.diagnosis import diagnose
 from solvers.checks.hautus import require_solvable
+from solvers.transforms.standard_form import standard_form
 
 SIDE = 15
 LINE = tridiagonal(SIDE, 1, -2, 1) * (SIDE + 1) ** 2
@@ -86,3 +87,21 @@ def test_a_mode_that_turns_unstable_along_a_trajectory_is_found():
     with pytest.raises(sdre.RiccatiError, match="not stabilisable") as caught:
         solver.solve(equation.with_A(rod + 40 * identity), solution)
     assert caught.value.eigenvalue == pytest.approx(40 - 4 * np.pi**2, abs=0.02)
+
+
+def test_a_penalty_in_a_stiffness_matrix_is_not_taken_for_a_mode():
+    matrices = elastic_rod(100, "I")
+    A = matrices["A"].toarray()
+    A[50, [0, 50]] = -1e30, -1e28
+    A, F, Q = standard_form(sdre.Equation(**matrices | {"A": A})).toarrays()
+    assert diagnose(A, F, Q, None).eigenvalue is None
+
+
+def test_a_rigid_body_mode_is_named():
+    K, identity = sp.csgraph.laplacian(tridiagonal(100, 1e4, 0, 1e4)), sp.eye_array(100)
+    A = sp.block_array([[None, identity], [-K, -0.01 * K]], format="csr")
+    forces, energy = np.eye(200)[[110, 160]], sp.block_diag([K, identity], "csr")
+    with pytest.raises(sdre.RiccatiError, match=r"not stabilisable.* eigenvalue 0,"):
+        sdre.solve_care(A, forces[0] - forces[1], 1.0, solver="projection")
+    with pytest.raises(sdre.RiccatiError, match=r"eigenvalue 0 .* not detectable"):
+        sdre.solve_care(A, forces[0], energy, solver="projection")
