@@ -104,8 +104,6 @@ class Iteration:
         if is_probed:
             basis.truncate(PROBE_TOL)
             basis.paths.clear()
-        elif not system.is_damped_structure:
-            warn(UNPROBED, "unprobed")
 
     def apply(self, system: OptimalitySystem, block: np.ndarray, tol: float) -> np.ndarray:
         """X times the block: the first costates of the optimal paths."""
@@ -126,6 +124,8 @@ class Iteration:
             if basis.paths and not is_wide and self._has_outgrown(SMALL_BASIS):
                 self._truncated_size = basis.truncate(TRUNCATION * self._finest_tol)
             answers.append(self._converge(y[:, first : first + BLOCK], tol))
+        if self._is_last_resort and not (system.is_fully_actuated or system.is_damped_structure):
+            warn(UNPROBED)
         return system.coordinates.costate(np.hstack(answers)) * sizes
 
     def _converge(self, y: np.ndarray, tol: float, is_probe: bool = False) -> np.ndarray:

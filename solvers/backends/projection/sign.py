@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
 from solvers.backends.projection.correction import TINY, UNSCALED_DEMAND, VANISHING
 from solvers.backends.projection.system import OptimalitySystem
@@ -32,8 +33,9 @@ CLEARANCE = 0.7
 POWER_STEPS = 8
 # The rule is this much more accurate than the product has to be.
 RULE_MARGIN = 100.0
-# The iteration ends after so many steps that fail to halve the error.
-PATIENCE = 12
+# The iteration ends when so many steps leave this share of the residual, or at so many directions.
+# Each unstable mode that is hard to control takes a step or two, and may gain little.
+PATIENCE, STAGNANT, MAX_DIRECTIONS = 12, 0.95, 600
 # A Gaussian vector lies this near a given hyperplane with about this chance.
 DECAYED = 1e-3
 SAFETY = 2.0
@@ -95,7 +97,7 @@ class SignIteration:
             if not distances[-1] > EPS * fastest or len(distances) > MAX_SOUNDINGS:
                 pole = 1j * frequencies[int(np.argmin(distances))]
                 require_solvable(self._system.equation, [pole], [pole])
-                raise RiccatiError("closed-loop poles lie too near the imaginary axis")
+                raise RiccatiError("the poles came too near the imaginary axis for a quadrature")
             if frequencies[-1] > fastest:
                 break
             frequencies.append(frequencies[-1] + distances[-1])
@@ -106,7 +108,12 @@ class SignIteration:
         self._place_nodes(min(tol, DECAYED / size**0.5) / RULE_MARGIN)
         # No p removes an uncontrollable, unstable mode from a random y.
         y = self._converged(probes(size, 1), DECAYED / size**0.5)
-        self._size_of_X = norm(self._converged(y, 0.1)) / norm(y) if y.any() else 1.0
+        if y.any():
+            growth = norm(self._converged(y, 0.1)) / norm(y) / self._size_of_X
+            directions, images, R = self._space
+            images[:size] *= growth
+            self._space = directions, *np.linalg.qr(images @ R)
+            self._size_of_X *= growth
 
     def _place_nodes(self, level: float) -> None:
         most = min(MAX_NODES, int(total_memory() / 4 / self._node_bytes))
@@ -120,6 +127,9 @@ class SignIteration:
         self._solvers: list[Apply] = []  # The old factors go first, to halve the peak of memory.
         self._solvers = [self._resolvent(self._pencil.factor(1j * node)) for node in self._nodes]
         self._factorisations += len(self._nodes)
+        size = self._system.equation.size
+        # Orthonormal costates, and the QR factors of their images under Π.
+        self._space = np.empty((size, 0)), np.empty((2 * size, 0)), np.empty((0, 0))
 
     def _resolvent(self, factor: Factor) -> Apply:
         """The map (iω − E⁻¹H)⁻¹ on states and costates."""
@@ -142,7 +152,7 @@ class SignIteration:
             p, error = self._minimal_residual(y, tol)
             if error <= tol:
                 return p
-            if error < before / 2 and error < DECAYED and self._level > EPS:
+            if error < min(before / 2, 0.1) and self._level > EPS:
                 self._place_nodes(self._level * tol / error / RULE_MARGIN)
             elif error <= min(allowed_error(tol), DECAYED):
                 return p
@@ -151,28 +161,28 @@ class SignIteration:
             before = error
 
     def _minimal_residual(self, y: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
-        """Minimise Π[y; p] over a space that both parts of each residual enlarge (block GCR)."""
-        size, p = len(y), np.zeros(y.shape)
-        directions, images = np.empty((size, 0)), np.empty((2 * size, 0))
-        residual = self._unstable_part(y, p)
-        errors = [np.inf] * PATIENCE
-        while (error := self._error(y, p, residual)) > tol / 2:
-            if not error < errors[-PATIENCE] / 2:
+        """Minimise Π[y; p] over a space that both parts of each residual enlarge."""
+        (directions, images, R), p = self._space, np.zeros(y.shape)
+        residual = first = self._unstable_part(y, p)
+        history = [np.inf] * PATIENCE
+        while True:
+            if len(R):
+                parts = images.T @ first
+                p, residual = -directions @ solve_triangular(R, parts), first - images @ parts
+            if self._error(y, p, residual) <= tol / 2 or len(R) >= MAX_DIRECTIONS:
                 break
-            errors.append(error)
-            new = np.hstack([residual[:size], residual[size:]])
+            new = np.hstack(np.vsplit(residual, 2))
             new /= np.linalg.norm(new, axis=0) + TINY
-            image = self._unstable_part(0 * new, new)
-            sizes = np.linalg.norm(image, axis=0) + TINY
-            new, image = new / sizes, image / sizes
             for _ in range(2):
-                overlap = images.T @ image
-                image -= images @ overlap
-                T = orthonormaliser(image.T @ image, 1e-4, 1e-6)[0]
-                new, image = (new - directions @ overlap) @ T, image @ T
-            directions, images = np.hstack([directions, new]), np.hstack([images, image])
-            step = image.T @ residual
-            p, residual = p - new @ step, residual - image @ step
+                new -= directions @ (directions.T @ new)
+                new = new @ orthonormaliser(new.T @ new, 1e-6, 1e-12)[0]
+            if not (new.size and norm(residual) < STAGNANT * history[-PATIENCE]):
+                break
+            history.append(norm(residual))
+            directions = np.hstack([directions, new])
+            images, R = _extended_QR(images, R, self._unstable_part(0 * new, new))
+        # The first directions hold the modes that are hard to control, and serve every product.
+        self._space = self._space if len(self._space[2]) else (directions, images, R)
         # Rounding lets the updated residual drift from the true one.
         return p, self._error(y, p, self._unstable_part(y, p))
 
@@ -187,6 +197,16 @@ class SignIteration:
         return SAFETY * float(
             np.max(demand * error / np.maximum(p, VANISHING * self._size_of_X * y))
         )
+
+
+def _extended_QR(Q: np.ndarray, R: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The QR factors with more columns, by block Gram–Schmidt done twice."""
+    above, corner = np.zeros((len(R), new.shape[1])), np.eye(new.shape[1])
+    for _ in range(2):
+        overlap = Q.T @ new
+        new, triangle = np.linalg.qr(new - Q @ overlap)
+        above, corner = above + overlap @ corner, triangle @ corner
+    return np.hstack([Q, new]), np.block([[R, above], [0 * above.T, corner]])
 
 
 def _power_iteration(apply: Apply, block: np.ndarray) -> tuple[float, np.ndarray]:

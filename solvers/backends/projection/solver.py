@@ -14,7 +14,7 @@ from solvers.equation.coefficients import spans_widely
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, SolverState, backend_state
 from solvers.equation.state import Scaling
-from solvers.matrices.convert import to_sparse
+from solvers.matrices.convert import to_dense, to_sparse
 from solvers.matrices.operator import Operator, probes
 from solvers.matrices.scaling import row_norms, scaled
 from solvers.support.errors import InputError, StructureError
@@ -33,7 +33,7 @@ DOUBLING_INPUTS = 32
 FULL_FRONT = 2000
 # With few inputs, a plant that oscillates costs so many more solves for each input, times its
 # ratio of frequency to damping.
-OSCILLATION_SOLVES = 300
+OSCILLATION_SOLVES = 100
 # Beyond these ratios, for many inputs and for few, a product may stall. Any other backend comes
 # first then.
 LIGHT_DAMPING, STALL_COST = (30.0, 100.0), 1e3
@@ -145,7 +145,10 @@ def _require_entries(equation: Equation) -> None:
 
 
 def _frequency_to_damping(equation: Equation) -> float:
-    """About the ratio of the plant's frequencies to its damping and feedback, in any units."""
+    """About the ratio of the plant's frequencies to its damping and feedback, in any units.
+
+    If the gain of a few inputs will serve every use, only the frequencies that they excite count.
+    """
     coefficients = equation.coefficients
     f, q, mass = (
         coefficients.f,
@@ -155,9 +158,13 @@ def _frequency_to_damping(equation: Equation) -> float:
     if not (f.any() and q.any() and mass.all()):
         return 0.0
     A = sp.csr_array(scaled(to_sparse(equation.A), 1 / mass))
-    frequencies = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1))
+    frequency = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1)).mean()
+    if equation.products > 1 and equation.B is not None and equation.B.shape[1] <= SMALL:
+        B = to_dense(equation.B) / mass[:, None]
+        squares = np.abs(np.sum(B * (A @ (A @ B)), axis=0)) / (np.sum(B**2, axis=0) + 1e-300)
+        frequency = min(frequency, squares.max() ** 0.5)
     damping = np.abs(A.diagonal()) + np.sqrt(f * q) / mass
-    return float(frequencies.sum() / (damping.sum() + 1e-300))
+    return float(frequency / (damping.mean() + 1e-300))
 
 
 class ProjectionState(NamedTuple):

@@ -14,6 +14,7 @@ from solvers.backends.projection.sign import SignIteration
 from solvers.backends.projection.system import Coordinates, OptimalitySystem
 from solvers.base import iterating
 from solvers.checks.accuracy import PrecisionError
+from solvers.checks.hautus import require_solvable
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.support.errors import RiccatiError
 
@@ -81,6 +82,9 @@ class Workspace:
             except RiccatiError as error:
                 if error.eigenvalue is not None:
                     raise
+                if not failures:
+                    # A mode at zero is the commonest fault, and can break a method unseen.
+                    require_solvable(system.equation, [0.0], [0.0])
                 # The traceback would keep the failed method's factorisations alive.
                 failures[place] = name, error.with_traceback(None)
                 continue
@@ -113,7 +117,7 @@ def _refusal(failures: list[Failure]) -> RiccatiError:
     for _, error in failures:
         if isinstance(error, PrecisionError):
             return error
-    findings = {name: error.finding for name, error in failures}
+    findings = {name: error.finding.replace("projection", "it") for name, error in failures}
     causes = ". ".join(f"By {name}, {finding}" for name, finding in findings.items())
     return RiccatiError(
         f"projection failed, and found no mode of the plant at fault. {causes}; "

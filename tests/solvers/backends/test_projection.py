@@ -203,8 +203,7 @@ def test_a_stall_raises_with_its_cause_and_auto_avoids_it(monkeypatch):
     equation.products = 1
     assert sdre.DenseSolver().estimate(equation) < sdre.ProjectionSolver().estimate(equation)
     monkeypatch.setattr("solvers.backends.projection.iteration.MAX_BASIS", 60)
-    with pytest.warns(sdre.SdreWarning, match="not shown that the plant is stabilisable"):
-        X = project(string).X
+    X = project(string).X
     with pytest.raises(
         sdre.RiccatiError, match=r"no mode .* stalled at .* lightly damped"
     ) as caught:

@@ -12,12 +12,14 @@ from numpy.linalg import norm
 import sdre
 from benchmarks import sparse_plants as plants
 from benchmarks.problems import tridiagonal
+from solvers.backends.projection import workspace
 from solvers.backends.projection.kleinman import GainIteration
 from solvers.backends.projection.sign import SignIteration
 from solvers.matrices.convert import to_dense
 from solvers.matrices.factorisations.condensed import CondensedPencil
 from solvers.matrices.quadrature import sign_quadrature
 
+METHODS = workspace._methods
 N = 100
 PATCHES = np.stack([abs(np.arange(N) - centre) < 5 for centre in (20, 70)], axis=1) * 1.0
 MASS = tridiagonal(N, 1, 4, 1) / 6
@@ -58,7 +60,8 @@ def vectors(size):
 def only(monkeypatch):
     """Leave `projection` with this method alone."""
     return lambda method: monkeypatch.setattr(
-        "solvers.backends.projection.workspace._methods",
+        workspace,
+        "_methods",
         lambda system, tol: [(method.name, partial(method, system, tol))],
     )
 
@@ -199,3 +202,21 @@ def test_the_rule_gives_the_sign_within_its_polygon():
         2 * z / (z**2 + nodes**2) @ weights, np.sign(z[:, 0].real), atol=1e-8
     )
     assert sign_quadrature(edge, 1e-9, len(nodes) - 1) is None
+
+
+def test_the_estimate_counts_the_frequencies_that_the_inputs_excite():
+    smooth = plants.elastic_rod(2000, viscous=1.0, kelvin=0.0)
+    point = smooth | {"B": np.eye(2000, 1, -1300)}
+    seconds = [
+        sdre.ProjectionSolver().estimate(sdre.Equation(**m)).seconds for m in (smooth, point)
+    ]
+    assert 100 * seconds[0] < seconds[1]
+
+
+def test_the_last_resort_warns_that_stability_was_not_shown(monkeypatch):
+    matrices = plants.elastic_rod(N, "I")
+    matrices["A"] += sp.eye_array(N, k=-N // 2) * 0.4  # The first mode buckles.
+    monkeypatch.setattr(workspace, "_methods", lambda *given: METHODS(*given)[-1:])
+    with pytest.warns(sdre.SdreWarning, match="not shown that the plant is stabilisable"):
+        K = project(matrices).K
+    assert error(K.T, matrices["E"] @ scipys_X(matrices) @ matrices["B"] * 100) <= 1e-7
