@@ -50,6 +50,8 @@ class SignIteration:
     """
 
     name = "the sign function"
+    # Orthonormal costates, and the QR factors of their images under Π.
+    _space: tuple[np.ndarray, np.ndarray, np.ndarray]
 
     def __init__(self, system: OptimalitySystem, tol: float) -> None:
         self._factorisations, self._size_of_X = 0, 1.0
@@ -128,7 +130,6 @@ class SignIteration:
         self._solvers = [self._resolvent(self._pencil.factor(1j * node)) for node in self._nodes]
         self._factorisations += len(self._nodes)
         size = self._system.equation.size
-        # Orthonormal costates, and the QR factors of their images under Π.
         self._space = np.empty((size, 0)), np.empty((2 * size, 0)), np.empty((0, 0))
 
     def _resolvent(self, factor: Factor) -> Apply:
