@@ -14,6 +14,7 @@ from models.model import Model as Model
 from models.nonlinear import NonlinearModel as NonlinearModel
 from models.second_order import SecondOrderModel as SecondOrderModel
 from sdre import analysis as analysis
+from sdre.codegen.export.exporting import export_c as export_c
 from sdre.controller.actuation.trim import trim as trim
 from sdre.controller.controller import Controller as Controller
 from sdre.controller.estimation.observer import Observer as Observer

@@ -1,5 +1,8 @@
 """Small plants: one control, its latency, and whole runs."""
 
+import ctypes
+import os
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +13,7 @@ import sdre
 from benchmarks.harness import Bench
 from benchmarks.peers import PEERS
 from benchmarks.plain_loop import Rate, fastest, integrate
-from benchmarks.tables import Races, Report, duration, table
+from benchmarks.tables import Races, Record, Report, duration, table, verdict
 from benchmarks.timing import best_time
 from benchmarks.workloads import residual
 
@@ -20,6 +23,17 @@ RUNS = {"cart_pole": "Cart-pole", "van_der_pol": "Van der Pol"}
 T_FINAL = 10
 # The controller is called as a 1 kHz loop would call it.
 PERIOD = 1e-3
+# Tracing and compiling 12 states should take at most this many seconds.
+BUILD_SECONDS = 3.0
+# It is compiled with the controller, so that no call from Python is timed.
+LOOP = """
+int demo_along(demo_state *s, int count, const real *path, real *inputs)
+{
+    int status = 0;
+    EACH(k, count) status |= demo_step(s, path + k * NY, inputs + k * NU);
+    return status;
+}
+"""
 
 TEXT = """
 One call of `Controller`, with the model's evaluation and every check, as a mean over {calls:,}
@@ -29,6 +43,15 @@ quadrotor's f is vectorised.
 {controls}
 
 The [control page](control.md) has the latency of these calls.
+
+### Generated C
+
+The same states through [the generated C](export.md), again with the model and every check. The
+error is that of the inputs, beside the Python controller's. The peer shows its residual.
+
+{compiled}
+
+Tracing and compiling the quadrotor takes {build}, with an empty cache (at most {verdict}).
 
 ### Whole runs
 
@@ -49,6 +72,15 @@ def report(bench: Bench) -> Report:
         )
         times = (ours[key] for key in ("median", "percentile", "worst", "first"))
         latencies.append([case, *map(duration, times)])
+    compiled = Races("Error")
+    for (plant, case), target in zip(PLANTS.items(), (30, 15), strict=True):
+        ours, peer = bench.measure(in_c, plant, calls), bench.measure(peer_solve, plant, "SLICOT")
+        peers = {"SLICOT": Record(peer | {"error": peer["residual"]})}
+        compiled.add(f"{case}, a control in C", ours, peers, target, headline=target > 15)
+        if plant == "cart_pole":
+            called = Record(ours | {"seconds": ours["called"]})
+            compiled.add(f"{case}, `Controller(compiled=True)`", called, peers, 5)
+    build = ours["build"]
     runs = Races("Error")
     for plant, case in RUNS.items():
         ours = bench.measure(run, plant)
@@ -60,9 +92,19 @@ def report(bench: Bench) -> Report:
         }
         runs.add(f"{case}, T = {T_FINAL}", ours, peers, 5, against="SciPy loop")
     latency = table(["Plant", "Median", "99th percentile", "Worst", "First call"], latencies)
-    text = TEXT.format(calls=calls, controls=controls, runs=runs)
+    text = TEXT.format(
+        calls=calls,
+        controls=controls,
+        runs=runs,
+        compiled=compiled,
+        build=duration(build),
+        verdict=verdict(f"{BUILD_SECONDS:g} s", build <= BUILD_SECONDS),
+    )
     return Report(
-        "Small plants", text, controls.headlines, [("docs/control.md", "latency", latency)]
+        "Small plants",
+        text,
+        controls.headlines + compiled.headlines,
+        [("docs/control.md", "latency", latency)],
     )
 
 
@@ -107,6 +149,36 @@ def control(plant: str, calls: int) -> dict[str, Any]:
     median, percentile, longest = np.percentile(seconds, [50, 99, 100])
     record = {"seconds": np.mean(seconds), "residual": worst, "solver": controller.solution.solver}
     return record | {"median": median, "percentile": percentile, "worst": longest, "first": first}
+
+
+def in_c(plant: str, calls: int) -> dict[str, Any]:
+    from models.evaluation.plant import Plant
+    from sdre.codegen.controller.options import options_of
+    from sdre.codegen.host import Host, hosted_unit, library_of
+    from sdre.controller.design import Design
+    from sdre.controller.feedback import Feedback
+
+    model, y0 = _plant(plant)
+    path = sdre.simulate(model, y0, calls * PERIOD, samples=calls, uncontrolled=False).y.T.copy()
+    controller = sdre.Controller(model, compiled=True)
+    with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+        started = time.perf_counter()
+        controller(y0)
+        build = time.perf_counter() - started
+        feedback = Feedback(Design(model=model), Plant(model, y0))
+        unit = hosted_unit(feedback)
+        unit.source.add_text(LOOP)
+        along = Host(library_of(unit), options_of(feedback)).function("demo_along")
+    inputs, states = np.zeros((calls, feedback.plant.inputs)), list(path)
+    arrays = [ctypes.c_void_p(array.ctypes.data) for array in (path, inputs)]
+    seconds, status = best_time(lambda: along(calls, *arrays))
+    if status:
+        raise RuntimeError(f"a control had the status {status}")
+    called, returned = best_time(lambda: [controller(y) for y in states])
+    python = sdre.Controller(model)
+    exact = np.array([python(y) for y in states])
+    error = np.abs([inputs - exact, returned - exact]).max() / np.abs(exact).max()
+    return {"seconds": seconds / calls, "called": called / calls, "build": build, "error": error}
 
 
 def peer_solve(plant: str, peer: str) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """What each command does with its flags."""
 
 import math
+import re
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 from sdre.cli.listing import listing
 from sdre.cli.report import DONE, FAILED, INTERRUPTED, Report
 from sdre.cli.starter import write_starter
 from sdre.cli.summaries import check_text, run_text
+from sdre.codegen.export.exporting import export_design
+from sdre.controller.design import Design
 from sdre.files import yaml_text
 from sdre.files.output import DEFAULT_PARENT, Destination, default_folder, safe_name, write_json
 from sdre.records import FORMAT_VERSION
@@ -19,6 +22,8 @@ from sdre.scenario.resolving import override, resolve
 from sdre.scenario.running import execute_and_save
 from sdre.scenario.source import Scenario, read_scenario
 from sdre.simulation.checking import check, initial_equation
+from sdre.simulation.loop.true_plant import bind
+from sdre.simulation.options import Options
 from sdre.studies.comparing import compare
 from sdre.studies.ensembles.batches import SKIPPED
 from sdre.studies.ensembles.ranges import run_scenario
@@ -126,6 +131,24 @@ def _structure(options: Namespace) -> Report:
     return Report(f"{found.text()}{note}\n\nSaved in {folder}", summary | {"folder": str(folder)})
 
 
+def _export(options: Namespace) -> Report:
+    scenario = _resolved(options)
+    name = options.name
+    if name is None:
+        name = re.sub(r"[^A-Za-z0-9]+", "_", scenario.name).lstrip("_0123456789") or "controller"
+    out = options.out or default_folder(f"{scenario.name}-export")
+    with WarningLog() as log:
+        arguments = build(scenario)
+        with located(scenario, "simulation", "model"):
+            run = Options.of(**arguments)
+            design = Design(**{each.name: getattr(run, each.name) for each in fields(Design)})
+            y = bind(run.model, run.plant, run.y0)[0].first.y
+        folder = export_design(design, y, out, name, options.precision, options.overwrite)
+    text = f"Wrote {name}.h and {name}.c in {folder}\nFor their self-test, run `make test` there."
+    data = {"format_version": FORMAT_VERSION, "folder": str(folder), "name": name}
+    return Report(text, data | {"warnings": log.texts})
+
+
 def _compare(options: Namespace) -> Report:
     out = options.out or default_folder(f"{read_scenario(options.scenario).name}-compare")
     solvers = None if options.solvers is None else _values(options.solvers, "--solvers")
@@ -221,6 +244,7 @@ COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     "new": lambda options: Report(write_starter(options.name)),
     "plot": _plot,
     "structure": _structure,
+    "export": _export,
     "compare": _compare,
     "sweep": _sweep,
     "ensemble": _ensemble,

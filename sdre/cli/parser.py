@@ -51,6 +51,8 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "help": "the time between checkpoints (default: 60; 0 for none)",
     },
     "--resume": {"action": "store_true", "help": "go on from the checkpoint of a stopped run"},
+    "--name": {"metavar": "NAME", "help": "the start of every name in C (default: the scenario's)"},
+    "--precision": {"choices": ["double", "single"], "default": "double", "help": "of the C"},
     "--json": {"action": "store_true", "help": "print only JSON on standard output"},
     "--no-plots": {"action": "store_false", "dest": "plots", "help": "draw no plots"},
     "--animate": {"action": "store_true", "help": "write a GIF of the state too"},
@@ -80,6 +82,10 @@ COMMAND_LINES = {
     "structure": (
         "measure the structure of X, to see how a plant will scale",
         "scenario --set --out --overwrite --json --no-plots",
+    ),
+    "export": (
+        "write a scenario's controller as C, with an example and a self-test",
+        "scenario --set --out --overwrite --name --precision --json",
     ),
     "compare": (
         "tabulate time and cost over backends and sizes",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,9 +26,9 @@ from sdre.controller.sampling import Clock, Sample, Sampler
 from sdre.files.hints import suggest
 from solvers.base import Solver
 from solvers.equation.solution import Solution
-from solvers.matrices.native import compiled
+from solvers.matrices import native
 from solvers.matrices.operator import MatrixLike
-from solvers.support.arguments import as_vector
+from solvers.support.arguments import as_flag, as_vector
 from solvers.support.errors import InputError
 from solvers.support.warning import WarningLog, muted, warn
 
@@ -83,6 +84,11 @@ class Controller:
         The weight of the state at `t_final`, for a finite horizon.
     t_final
         The end of that horizon.
+    compiled
+        Run the C that `export_c` writes, with its restrictions. It needs CasADi and a C compiler,
+        and is built at the first call, unless it is in the cache. Assigning an attribute of the
+        model builds it again; any other change to what the model reads is not seen. `solution`
+        then has its `residual` relative to the equation's terms.
 
     Examples
     --------
@@ -96,6 +102,7 @@ class Controller:
     solver = LiveOption()
     fixed_gain = LiveOption()
     hold_gain = LiveOption()
+    __is_compiled = False  # The releases stored no such flag.
 
     def __init__(
         self,
@@ -115,11 +122,13 @@ class Controller:
         discrete: bool = False,
         terminal_weight: MatrixLike | None = None,
         t_final: float | None = None,
+        compiled: bool = False,
     ) -> None:
         if t_final is not None and terminal_weight is None:
             raise InputError("t_final ends a finite horizon, so give terminal_weight too")
         self._design = Design.from_arguments(locals())
         # These names are mangled, since a subclass is likely to use them too.
+        self.__is_compiled = as_flag(compiled, "compiled")
         self.__sampler: Sampler | None = None
         self.__last: Sample | None = None
         self.__log, self.__clock, self.__is_checked = WarningLog(), Clock(), False
@@ -140,6 +149,12 @@ class Controller:
             What was sent to the plant in place of the last input returned. Under `delay` it arrives
             late too. At the first call, it is the input that acts so far.
         """
+        if self.__is_compiled and self.__sampler and t is None and applied is None:
+            period = self._design.sample_period
+            is_routine = period is None or self.__is_checked
+            if is_routine and (u := self.__sampler.quick_input(y)) is not None:
+                self.__clock.tick(None, period, False)
+                return u
         with self.__log:
             sampler = self.__sampler or self._bind(self._first_state(y))
             feedback = sampler.feedback
@@ -150,7 +165,7 @@ class Controller:
             period, last = self._design.sample_period, self.__last
             t = self.__clock.tick(t, period, is_timed)
             if not is_timed:
-                u = feedback.act(0.0, y, NO_STATE).u
+                u = sampler.input(0.0, y, NO_STATE)
             elif last is None or not feedback.has_memory:
                 if feedback.estimator and feedback.estimator.imperfections.has_gaps:
                     warn(
@@ -177,12 +192,12 @@ class Controller:
     @property
     def solution(self) -> Solution | None:
         """The solution behind the last input, or None before the first."""
-        return self.__sampler.feedback.regulator.gain.solution if self.__sampler else None
+        return self.__sampler.solution if self.__sampler else None
 
     @property
     def held_gains(self) -> int:
         """How many inputs came from the last good gain, under `hold_gain`."""
-        return self.__sampler.feedback.held_gains if self.__sampler else 0
+        return self.__sampler.held_gains if self.__sampler else 0
 
     def state_estimate(self) -> np.ndarray | None:
         """Return the observer's estimate at the last call, or None if there is none."""
@@ -234,6 +249,10 @@ class Controller:
             custom = self if is_custom else None
             return as_iosystem(self._bound, self.__log, names, outputs, applied, name, custom)
 
+    def __blueprint__(self) -> tuple[Design, np.ndarray | None]:
+        """For `export_c`: the options, and the first state if there has been one."""
+        return self._design, self.__sampler.feedback.plant.first.y if self.__sampler else None
+
     def __setattr__(self, name: str, value: object) -> None:
         # A subclass may keep attributes of its own.
         if type(self) is Controller and not name.startswith("_") and name not in LIVE_OPTIONS:
@@ -246,9 +265,7 @@ class Controller:
         state = vars(self) | {"_Controller__sampler": None}
         if self.__sampler is not None:
             feedback = self.__sampler.feedback
-            solved = None if self.solution is None else feedback.last_solved
-            first, fixed_at = feedback.plant.first.y, feedback.regulator.fixed_at
-            state["_progress"] = first, fixed_at, solved, feedback.held_gains
+            state["_progress"] = self.__sampler.progress()
             # An undamped state of a completed path could not be found again.
             if isinstance(path := feedback.reference.path, CompletedPath):
                 state["_windows"] = path.windows
@@ -266,13 +283,13 @@ class Controller:
         if progress is not None:
             first, fixed_at, solved, held_gains = progress
             with muted():  # These warnings were given before the controller was pickled.
-                feedback = self._bind(first).feedback
-                if isinstance(path := feedback.reference.path, CompletedPath):
+                sampler = self._bind(first)
+                if isinstance(path := sampler.feedback.reference.path, CompletedPath):
                     path.windows = list(windows)
                 if fixed_at is not None:
-                    feedback.resume(fixed_at, first, 0)
+                    sampler.resume(fixed_at, first, 0)
                 if solved is not None:
-                    feedback.resume(solved[0], solved[1], held_gains)
+                    sampler.resume(solved[0], solved[1], held_gains)
 
     def _check_loop(self, feedback: Feedback, t: float, period: float) -> None:
         self.__is_checked = True
@@ -299,9 +316,16 @@ class Controller:
         if has_noise and observer and not isinstance(observer.V, str):
             warn("the observer's noise is added only by simulate; this controller adds none")
         if not feedback.plant.is_linear:
-            compiled()  # Loaded now, so that a loop in real time never pauses for them.
-        self.__sampler = Sampler(feedback)
+            native.compiled()  # Loaded now, so that a loop in real time never pauses for them.
+        self.__sampler = self._new_sampler(feedback)
         return self.__sampler
+
+    def _new_sampler(self, feedback: Feedback) -> Sampler:
+        if not self.__is_compiled:
+            return Sampler(feedback)
+        # It is a plug-in from the layer above, which needs CasADi.
+        kind = import_module("sdre.codegen.sampler").CompiledSampler
+        return kind(feedback, self.__log, self.__sampler)
 
     def _redesign(self, name: str, value: Any) -> None:  # noqa: ANN401
         """Change an option. The state and the gain carry over; on an error, nothing changes."""
@@ -313,8 +337,8 @@ class Controller:
             with self.__log:
                 old = self.__sampler.feedback
                 feedback = Feedback(design, old.plant)
-            feedback.take_over(old)
-            self.__sampler = Sampler(feedback)
+                feedback.take_over(old)
+                self.__sampler = self._new_sampler(feedback)
             # A linear loop has the same poles at every target.
             self.__is_checked &= feedback.plant.is_linear or not has_new_target
         self._design = design

@@ -79,14 +79,9 @@ def as_iosystem(
             carried = sampler.carry(sample, t + period) - start
             following = np.concatenate([carried, memory.packed(sample)])
             return following if following.any() else following + STARTED
-        action = feedback.act(t, y, controller_state)
         if not advance:
-            return action.u
-        action = action._replace(u=sent) if overrides else action
-        rate = feedback.state_rhs(action, y, controller_state)
-        if feedback.estimates and plant.mass is not None:
-            rate[: plant.size] = plant.mass.solve(rate[: plant.size])
-        return rate
+            return sampler.input(t, y, controller_state)
+        return sampler.rate(t, y, controller_state, sent if overrides else None)
 
     def update(t: float, x: np.ndarray, y: np.ndarray, _: object) -> np.ndarray:
         with log:

@@ -12,11 +12,15 @@ from sdre.controller.actuation.delay import pieces, queued, regular_queue, spans
 from sdre.controller.estimation.gaps import NOTHING, GapFilter, bridged
 from sdre.controller.estimation.prediction import Predictor
 from sdre.controller.feedback import Feedback
+from solvers.equation.solution import Solution
 from solvers.support.arguments import as_number
 from solvers.support.errors import InputError
 
 # Calls whose intervals differ by less than this share are taken for regular samples.
 JITTER = 0.2
+# What restores a sampler: the first state, the time at which the gain was fixed, the time and the
+# state of the last solve, and the number of held gains.
+Progress = tuple[np.ndarray, float | None, tuple[float, np.ndarray] | None, int]
 
 
 def instant(number: int, period: float, start: float = 0.0) -> float:
@@ -99,6 +103,46 @@ class Sampler:
     def __init__(self, feedback: Feedback, end: float = math.inf) -> None:
         self.feedback, self._predictor, self._end = feedback, Predictor(feedback.plant), end
         self._filter = feedback.estimator and GapFilter(feedback.estimator, feedback.plant.mass)
+
+    @property
+    def solution(self) -> Solution | None:
+        return self.feedback.regulator.gain.solution
+
+    @property
+    def held_gains(self) -> int:
+        return self.feedback.held_gains
+
+    def progress(self) -> Progress:
+        feedback = self.feedback
+        solved = None if self.solution is None else feedback.last_solved
+        return feedback.plant.first.y, feedback.regulator.fixed_at, solved, self.held_gains
+
+    def resume(self, t: float, y: np.ndarray, held_gains: int) -> None:
+        self.feedback.resume(t, y, held_gains)
+
+    def quick_input(self, y: object) -> np.ndarray | None:
+        """The input for a user's own argument, if there is a short cut to it."""
+        return None
+
+    def input(self, t: float, measurement: np.ndarray, controller_state: np.ndarray) -> np.ndarray:
+        """The input in continuous time."""
+        return self.feedback.act(t, measurement, controller_state).u
+
+    def rate(
+        self,
+        t: float,
+        measurement: np.ndarray,
+        controller_state: np.ndarray,
+        applied: np.ndarray | None,
+    ) -> np.ndarray:
+        """The controller state's rate in continuous time, under its own input or another."""
+        feedback, plant = self.feedback, self.feedback.plant
+        action = feedback.act(t, measurement, controller_state)
+        action = action if applied is None else action._replace(u=applied)
+        rate = feedback.state_rhs(action, measurement, controller_state)
+        if feedback.estimates and plant.mass is not None:
+            rate[: plant.size] = plant.mass.solve(rate[: plant.size])
+        return rate
 
     def before_first(self, t: float, applied: np.ndarray | None = None) -> Sample:
         """What stands for the last sample at the first one. `applied` is the input until then."""

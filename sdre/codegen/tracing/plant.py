@@ -75,8 +75,8 @@ class TracedPlant:
             return ca.Function("plant_jacobian", [y, t, u], [ca.cse(J)], ["y", "t", "u"], ["J"])
 
     @cached_property
-    def deviation(self) -> SegmentMatrix:
-        """The matrix of the deviation from a target, as `Target.A` defines it.
+    def drift_deviation(self) -> SegmentMatrix:
+        """The matrix of the deviation from a target, as `Target.A` defines it, without B(y) u*.
 
         Its inputs are (y, y_target, u_target, t).
         """
@@ -85,14 +85,13 @@ class TracedPlant:
             y_target, u_target = ca.SX.sym("y_target", n), ca.SX.sym("u_target", self.inputs)
             inputs = {"y": y, "y_target": y_target, "u_target": u_target, "t": t}
             offset, rest, names = self._factorised_drift()
-            used = [self._traces.get(name) for name in (*names, "B")]
+            used = [self._traces.get(name) for name in names]
             switches = ca.vertcat(ca.SX(0, 1), *(each.switches(y, t) for each in used if each))
-            matrix, target = ca.horzcat(offset, self.B(y, t)), ca.vertcat(y_target, u_target)
-            columns = np.flatnonzero(np.reshape(varies(ca.vec(matrix), y), (-1, n)).any(axis=1))
-            field = sum((matrix[:, k] * target[k] for k in columns.tolist()), ca.SX(n, 1))
+            columns = np.flatnonzero(np.reshape(varies(ca.vec(offset), y), (-1, n)).any(axis=1))
+            field = sum((offset[:, k] * y_target[k] for k in columns.tolist()), ca.SX(n, 1))
             if self.A is None:
                 return SegmentMatrix(inputs, offset, field + rest, switches, self.scale)
-            factors = ca.vertcat(ca.SX(0, 1), *(target[k] for k in columns.tolist()))
+            factors = ca.vertcat(ca.SX(0, 1), *(y_target[k] for k in columns.tolist()))
             return SegmentMatrix(inputs, offset, field, switches, self.scale, factors)
 
     def _paired(self, states: Sequence[np.ndarray], times: Sequence[float]) -> list[Values]:

@@ -69,7 +69,7 @@ def add_mean_jacobian(source: CSource, name: str, matrix: SegmentMatrix) -> str:
         add("offset", matrix.offset + fixed)
         fields = _signature(source, source.reserve(name), matrix)
         if is_affine:
-            source.add_text(_template("affine").substitute(fields))
+            source.add_text(template("affine").substitute(fields))
             return str(fields["name"])
         factors = ca.SX(1) if matrix.factors is None else matrix.factors
         add("factors", ca.densify(ca.sum1(ca.fabs(factors))))
@@ -79,7 +79,7 @@ def add_mean_jacobian(source: CSource, name: str, matrix: SegmentMatrix) -> str:
         add("slopes", ca.vertcat(*slopes or [ca.SX(0)]))
         add("switches", ca.vertcat(*switches or [ca.SX(0)]))
     rows, columns = zip(*entries or [(0, 0)], strict=True)
-    text = _template("quadrature").substitute(
+    text = template("quadrature").substitute(
         fields,
         **_tuning(source, matrix.scale, MAX_PIECES + 2 * len(switches)),
         entries=len(rows),
@@ -140,5 +140,5 @@ def _tuning(source: CSource, scale: np.ndarray, pieces: int) -> dict[str, object
     }
 
 
-def _template(name: str) -> Template:
+def template(name: str) -> Template:
     return Template(files("sdre.codegen.writing").joinpath(f"{name}.c.in").read_text("ascii"))

@@ -83,7 +83,7 @@ class CSource:
     def literal(self, value: float) -> str:
         """A constant of the type `real`, to its full precision."""
         if not math.isfinite(value):
-            return f"({'-' * (value < 0)}(real){'NAN' if math.isnan(value) else 'INFINITY'})"
+            return f"({'-' if value < 0 else ''}(real){'NAN' if math.isnan(value) else 'INFINITY'})"
         text = repr(float(value))
         if self.is_single:
             if abs(value) > float(np.finfo(np.float32).max):

@@ -121,14 +121,14 @@ class Estimator:
             self.imperfections = Imperfections(self.sensors, *faults, sample_period)
             self.noise = self.imperfections.noise
             self.V = as_symmetric(self._intensity(observer.V, sample_period), "V", self.sensors)
-            self._W = as_symmetric(observer.W, "W", plant.size)
+            self.W = as_symmetric(observer.W, "W", plant.size)
             if not exceeds(self.V, 0.0):
                 raise InputError("V must be positive definite")
-            if has_entries(self._W) and not is_semidefinite(self._W, 1e-12):
+            if has_entries(self.W) and not is_semidefinite(self.W, 1e-12):
                 raise InputError("W must be positive semidefinite")
         except InputError as error:
             raise InputError(f"observer's {error}") from error.__cause__
-        self._angle_rows, self._angle_gains = _angle_sensors(self.C, None if function else angles)
+        self.angle_rows, self.angle_gains = _angle_sensors(self.C, None if function else angles)
         self.gain = Gain(self._solve, hold)
         self._dual = CachedCall(self._dual_of)
         self._adopt(self.C)
@@ -164,7 +164,7 @@ class Estimator:
 
     def _adopt(self, C: Matrix) -> None:
         E = None if self._plant.E is None else self._plant.E.T
-        self._coefficients = Coefficients(self._plant.size, B=C.T, R=self.V, Q=self._W, E=E)
+        self._coefficients = Coefficients(self._plant.size, B=C.T, R=self.V, Q=self.W, E=E)
         self.C = C
         self._thin: tuple[Solution, np.ndarray] | None = None
 
@@ -175,7 +175,7 @@ class Estimator:
 
     def innovation(self, measurement: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         innovation = measurement - self.measure(estimate)
-        rows, gains = self._angle_rows, self._angle_gains
+        rows, gains = self.angle_rows, self.angle_gains
         if len(rows):
             innovation[rows] = gains * wrapped(innovation[rows] / gains)
         return innovation

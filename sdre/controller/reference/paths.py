@@ -128,18 +128,18 @@ class TabulatedPath:
             values = angles.unwrapped(times, values)
         self.times, self.values = times, values
         if kind == "cubic":
-            self._curve = CubicSpline(times, values)
+            self.curve = CubicSpline(times, values)
             self.corners = times[[0, -1]]
         else:
             kept = np.flatnonzero(spans)
             slopes = np.diff(values, axis=0)[kept] / spans[kept, None] * (kind == "linear")
             self.corners = np.unique(times)
             pieces = np.array([slopes, values[kept]])
-            self._curve = PPoly(pieces, self.corners) if len(kept) else None
+            self.curve = PPoly(pieces, self.corners) if len(kept) else None
 
     def __call__(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The value and its rate."""
         if self.times[0] <= t < self.times[-1]:
-            return self._curve(t), self._curve(t, 1)
+            return self.curve(t), self.curve(t, 1)
         value = self.values[0 if t < self.times[0] else -1]
         return value, np.zeros_like(value)

@@ -17,6 +17,7 @@ from sdre.codegen.tracing.elementary import ELEMENTARY
 from sdre.codegen.tracing.plant import TracedPlant
 from sdre.codegen.tracing.segments import SegmentMatrix
 from sdre.codegen.tracing.traces import TracedFunction
+from sdre.codegen.writing.deviation import add_deviation
 from sdre.codegen.writing.mean_jacobian import add_mean_jacobian, nested_rules
 from sdre.codegen.writing.source import CSource, constant_value
 from solvers.matrices.convert import to_dense
@@ -96,6 +97,12 @@ def mean_in_c(matrix, folder, precision="double", optimisation="-O0"):
     return compiled(source, call, matrix.offset.shape, folder, optimisation)
 
 
+def deviation_in_c(traced, folder, precision="double", optimisation="-O0"):
+    source = CSource("demo", precision)
+    call = f"{add_deviation(source, 'A', traced, traced.scale)}(x[0], x[1], x[2], x[3], out)"
+    return compiled(source, call, (traced.size, traced.size), folder, optimisation)
+
+
 def mean_of(function, size, folder, precision="double", scale=1.0):
     trace = TracedFunction(function, {"y": np.full(size, 0.7 * scale)})
     return mean_in_c(SegmentMatrix.of(trace, "y", scale), folder, precision)
@@ -125,7 +132,7 @@ def test_a_traced_plant_is_the_python_controllers(name, tmp_path):
     change = plant.at(y + step, t).rhs(target.u) - plant.at(y - step, t).rhs(target.u)
     close(traced.jacobian(y, t, target.u).full() @ step, change / 2, 1e-6)
 
-    deviation = mean_in_c(traced.deviation, tmp_path)
+    deviation = deviation_in_c(traced, tmp_path)
     status, A = deviation(y, target.y, target.u, t)
     assert status == 0
     close(A, target.A(point), 1e-7)
@@ -158,8 +165,8 @@ def test_a_weight_that_is_symmetric_only_at_the_first_state_is_refused():
 
 def test_single_precision_calls_no_double_routine_and_rests_at_the_target(tmp_path):
     traced = TracedPlant(bound("quadrotor"))
-    single = mean_in_c(traced.deviation, tmp_path, "single", "-O2")
-    double = mean_in_c(traced.deviation, tmp_path)
+    single = deviation_in_c(traced, tmp_path, "single", "-O2")
+    double = deviation_in_c(traced, tmp_path)
     random = np.random.default_rng(0)
     for size in [0, *np.logspace(-12, -0.5, 60)]:
         arguments = size * random.normal(size=12), np.zeros(12), random.normal(size=4), 0

@@ -1,0 +1,4 @@
+"""A controller as C. The files in c/ follow sdre/controller/ part by part, and a `Unit` joins them.
+
+Those files are written for a controller called "demo". A `Unit` puts its own name in that place.
+"""

@@ -1,0 +1,1 @@
+"""A controller as a folder of C that compiles alone."""
