@@ -58,6 +58,14 @@ class Model(ModelBase):
     PlantError
         When the plant is used, if a member is missing, raises, or gives a NaN or a wrong shape.
 
+    Notes
+    -----
+    A constant is read once. To change it, assign a new value rather than edit it in place. A method
+    may be written ``(y, t)`` or ``(t, y)``. One whose `t` has a default does not get the time.
+
+    If both `A` and `f` are defined, they are checked to agree at the first state, row by row. After
+    a fault, the method is called once more with the same y, to find the line at fault.
+
     Examples
     --------
     The plant y′ = y − y³ + u, and its control at y = 1:

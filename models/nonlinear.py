@@ -47,6 +47,18 @@ class NonlinearModel(Model):
     PlantError
         When the plant is used, if a function raises, or gives a NaN or a wrong shape.
 
+    Notes
+    -----
+    The mean comes from Gauss quadrature, refined until every row of A(y) y reproduces f(y) to about
+    1e-8 of that row's terms. Across kinks, as in an ``np.interp`` table, secants replace it.
+
+    The difference step of each state is measured. Steps from 1e-24 to 1e5 times the larger of 1 and
+    the state are tried, and the one just below where f starts to bend is taken. That takes about
+    90n calls of f, or n if it is vectorized. The steps are checked at every A(y), and measured
+    again if they no longer suit. A run measures them a few times, and ``model.A(y)`` at every call.
+
+    A vectorized f that mixes its columns, say by a norm without ``axis=0``, is refused.
+
     Examples
     --------
     An inverted pendulum, whose A(y) holds sin θ / θ:

@@ -175,6 +175,11 @@ class Record(Trajectory):
         `final_norm` is the Euclidean distance of the last state from the set-point. The cost of
         a comparison run that stopped early is None, and its cause is given. `optimum_gap` is how
         far the cost lies above the optimum's, in per cent.
+
+        Returns
+        -------
+        dict
+            The contents of a saved run's summary.json.
         """
         summary = {
             "format_version": FORMAT_VERSION,

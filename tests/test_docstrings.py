@@ -12,7 +12,7 @@ import sdre
 
 ROOT = Path(__file__).resolve().parents[1]
 # Their docstrings lack some of the parts.
-UNFINISHED = {"simulate", "Controller", "linearise", "export_c"}
+UNFINISHED = {"export_c"}
 # Users receive these and do not construct them.
 RETURNED = {"Result", "Solution", "Structure", "HSSMatrix", "Ensemble"}
 SECTION = re.compile(r"(?ms)^(\w[\w ]*)\n-{3,}\n(.*?)(?=^\w[\w ]*\n-{3,}$|\Z)")

@@ -49,51 +49,81 @@ class Controller:
 
     Parameters
     ----------
-    model
+    model : Model or control.StateSpace
         The plant: a `Model`, or a ``control.StateSpace``, for which Q = CᵀC and R = I.
-    solver
+    solver : str or Solver, optional
         A backend's name, or a `Solver` object with its options.
-    set_point
+    set_point : array_like of shape (n,), callable, dict or Output, optional
         The state to steer to, with None for free entries, or one number for all; or a function
         of time; or a table, ``{"times": …, "values": …}``; or an `Output`. The input that holds
         it is added.
-    limits
+    limits : float, array_like or dict, optional
         A number c for −c ≤ u ≤ c; ``{"low": …, "high": …}`` or a pair (low, high) of numbers,
         vectors or None; or a pair for each input.
-    rate_limits
+    rate_limits : float, array_like or dict, optional
         Limits on u′, in the forms of `limits`. The input starts from the one that holds the target.
-    delay
+    delay : float, optional
         The time that an input takes to reach the plant. The gain acts on the state predicted for
         then. Until the first input arrives, the one that holds the target acts.
-    fixed_gain
+    fixed_gain : bool, optional
         Use the LQR gain at the equilibrium for every state.
-    hold_gain
+    hold_gain : bool, optional
         Where an equation cannot be solved, use the last good gain rather than raise.
-    integral
+    integral : Integral or dict, optional
         An `Integral`, for integral action.
-    observer
+    observer : Observer or dict, optional
         An `Observer`. The controller is then called with its measurement, not with the state.
-    angles
+    angles : sequence of int or str, optional
         The states, by index or name, whose error is taken modulo 2π.
-    sample_period
+    sample_period : float, optional
         The time between calls. The controller then keeps the time itself, from 0, and warns at its
         first call if the sampled loop is unstable at its target.
-    discrete
+    discrete : bool, optional
         Design the gain for an input that is held over `sample_period`.
-    terminal_weight
+    terminal_weight : matrix, shape (n, n), optional
         The weight of the state at `t_final`, for a finite horizon.
-    t_final
+    t_final : float, optional
         The end of that horizon.
-    compiled
+    compiled : bool, optional
         Run the C that `export_c` writes, with its restrictions. It needs CasADi and a C compiler,
         and is built at the first call, unless it is in the cache. Assigning an attribute of the
         model builds it again; any other change to what the model reads is not seen. `solution`
         then has its `residual` relative to the equation's terms.
 
+    Raises
+    ------
+    InputError
+        If an option is malformed. One that does not fit the plant is refused at the first call.
+
+    Notes
+    -----
+    **Set-point.** The equation is that of the deviation y − y*. Its matrix is A(y), plus the mean
+    slope of A(y) y* + B(y) u* between y* and y. Unless that term is zero, each control takes about
+    ten more evaluations of A and two of B for each state, and a model's `reduce` is not used.
+
+    **Moving set-point.** A function's rate comes from one-sided differences, so steps and corners
+    do no harm. The function must compute in double precision. With `discrete`, the feed-forward is
+    designed for the hold: it is optimal on a ramp, and nearly so on any reference that the samples
+    resolve.
+
+    **Limits.** With two inputs, a pair (low, high) and a pair for each input can look alike. The
+    first reading is taken if it can hold the set-point, and a warning says which was taken.
+
+    **Angles.** A sensor that reads only angles may drop whole turns, whatever its gain: C = [180/π,
+    0] reads degrees. So may a set-point table, where a heading crosses ±π. A change of over half a
+    turn between two rows is taken the short way if that fits the pace of the other rows. Otherwise
+    it is taken as written, with a warning if the column stays within one turn.
+
+    **Holding the gain.** Where an unstable mode becomes uncontrollable by degrees, no solve fails,
+    but X grows without bound. So `hold_gain` also rejects an X that is a million times the size of
+    the first.
+
+    **Warnings.** Each is given once, and again if the fault grows tenfold or the set-point changes.
+
     Examples
     --------
-    >>> from sdre import VanDerPol
-    >>> Controller(VanDerPol(), limits=1.0)([0.0, 2.0])
+    >>> import sdre
+    >>> sdre.Controller(sdre.VanDerPol(), limits=1.0)([0.0, 2.0])
     array([-1.])
     """
 
@@ -140,14 +170,27 @@ class Controller:
 
         Parameters
         ----------
-        y
-            With an observer, NaN, None or a mask means no reading: of one sensor, or of all.
-        t
+        y : array_like, shape (n,) or (p,)
+            The state, or with an observer the p readings. NaN, None or a mask then means no
+            reading: of one sensor, or of all.
+        t : float, optional
             Needed by a controller that depends on time or has a memory, unless it has a
             `sample_period`. The last input is taken to have been held until t.
-        applied
+        applied : array_like, shape (m,), optional
             What was sent to the plant in place of the last input returned. Under `delay` it arrives
             late too. At the first call, it is the input that acts so far.
+
+        Returns
+        -------
+        ndarray, shape (m,)
+            The input, within the limits.
+
+        Raises
+        ------
+        InputError
+            If an argument is malformed, the plant is faulty at y, or t is missing or goes back.
+        RiccatiError
+            If the equation at y cannot be solved, and there is no gain to hold.
         """
         if self.__is_compiled and self.__sampler and t is None and applied is None:
             period = self._design.sample_period
@@ -200,7 +243,13 @@ class Controller:
         return self.__sampler.held_gains if self.__sampler else 0
 
     def state_estimate(self) -> np.ndarray | None:
-        """Return the observer's estimate at the last call, or None if there is none."""
+        """Return the observer's estimate at the last call.
+
+        Returns
+        -------
+        ndarray of shape (n,), or None
+            A copy of the estimate. None without an observer, or before the first call.
+        """
         count = self.__sampler.feedback.estimates if self.__sampler else 0
         return self.__last.controller_state[:count].copy() if self.__last and count else None
 
@@ -221,15 +270,25 @@ class Controller:
 
         Parameters
         ----------
-        inputs
+        inputs : int or sequence of str, optional
             The names of the signals that carry the state or the measurement, or their number, for
             y[0], y[1], … It is needed only if the model has neither `state_size` nor `y0`.
-        outputs
+        outputs : sequence of str, optional
             The names of the plant's inputs. By default u[0], u[1], …
-        name
+        name : str, optional
             The system's name.
-        applied
+        applied : sequence of str, optional
             The names of further inputs, which carry what is sent to the plant in place of u.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            The feedback, with its sign included.
+
+        Raises
+        ------
+        InputError
+            If the names do not fit the plant, or an option needs a `sample_period`.
         """
         model = self._design.model
         size = model.state_size or (None if model.y0 is None else np.size(model.y0))

@@ -43,6 +43,15 @@ class Integral:
         From `simulate` or `Controller`, if a shape does not fit the plant, or `weight` is not
         positive definite.
 
+    Notes
+    -----
+    Under `limits`, the part of z′ that would push a saturated input further fades out. It is gone
+    once the input wanted exceeds its limit by 5 %. Under `sample_period`, z follows the trapezoidal
+    rule, and so does a discrete design.
+
+    With an observer, the outputs are taken from the sensors, since a disturbance biases the
+    estimate. A warning names any output that the sensors do not give.
+
     Examples
     --------
     The input learns to cancel a load that the model does not have:

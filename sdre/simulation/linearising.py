@@ -54,12 +54,17 @@ def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "Linear
 
     Parameters
     ----------
-    model
+    model : Model or control.StateSpace
         The plant that the controller is designed on.
-    t
+    t : float, optional
         The time at which a moving set-point, a time-varying plant or a finite horizon is frozen.
-    **options
+    **options : dict, optional
         Those of `simulate`. `y0` is needed only if nothing else gives the number of states.
+
+    Returns
+    -------
+    LinearLoop
+        Its poles, its margins at each input, and its gains.
 
     Raises
     ------
@@ -68,13 +73,18 @@ def linearise(model: ModelLike, *, t: float = 0.0, **options: object) -> "Linear
     RiccatiError
         If the equation at the target cannot be solved.
 
+    Notes
+    -----
+    The true plant's further states are taken to be at rest. Above 1,500 states, a Krylov search
+    finds only the least stable poles. It can miss a lightly damped mode far from the others.
+
     Examples
     --------
-    >>> from sdre import LinearModel
-    >>> mass = LinearModel([[0, 1], [0, 0]], [0, 1], np.diag([100, 1]), 1e-4)
-    >>> linearise(mass, sample_period=0.02).is_stable
+    >>> import sdre
+    >>> mass = sdre.LinearModel([[0, 1], [0, 0]], [0, 1], Q=[[100, 0], [0, 1]], R=1e-4)
+    >>> sdre.linearise(mass, sample_period=0.02).is_stable
     False
-    >>> linearise(mass, sample_period=0.02, discrete=True).is_stable
+    >>> sdre.linearise(mass, sample_period=0.02, discrete=True).is_stable
     True
     """
     for name in options:
@@ -115,21 +125,27 @@ class LinearLoop:
 
     Attributes
     ----------
-    poles : ndarray
+    poles : ndarray of complex
         The least stable first. Under `sample_period` they are the eigenvalues of one period. A
         loop of more than 1,500 states has only the first few.
     is_stable : bool or None
         Whether every pole decays. None if the search for a large loop's poles did not converge.
-    margins : sequence
+    margins : sequence of length m
         For each input, with the other inputs' loops closed: the factors `gain_low` and `gain_high`,
         `phase` in degrees, and `delay`. Each is computed when it is first read. With more than
         1,500 states or with slow sensors, they are NaN, and a warning says so.
     sample_period : float or None
+        The period of the discrete-time loop, or None for a continuous one.
+
+    Notes
+    -----
+    The margins take every crossing into account. Where there is none, they are 0 or ``inf``. A loop
+    that is not stable has the gain factors 1, and no phase or delay margin.
 
     Examples
     --------
-    >>> from sdre import LinearModel
-    >>> margins = linearise(LinearModel([[1.0]], [1.0], 3.0, 1.0)).margins[0]
+    >>> import sdre
+    >>> margins = sdre.linearise(sdre.LinearModel([[1.0]], [1.0], 3.0, 1.0)).margins[0]
     >>> print(f"{margins.gain_low:.3f} to {margins.gain_high}, {margins.phase:.1f} degrees")
     0.333 to inf, 70.5 degrees
     """
@@ -165,6 +181,16 @@ class LinearLoop:
 
         Its inputs d[i] are added to the plant's inputs. Its outputs are the true plant's states
         y[i], and then the controller's outputs u[i].
+
+        Returns
+        -------
+        control.StateSpace
+            The closed loop. Under `sample_period` it is a discrete-time system.
+
+        Raises
+        ------
+        InputError
+            If the loop has more than 1,500 states, or a delay without `sample_period`.
         """
         loop, feedback = self._loop, self._feedback
         if loop.size > DENSE_LOOP:
@@ -194,8 +220,20 @@ class LinearLoop:
     def plot(self, inputs: Sequence[int] | None = None) -> "Figure":
         """Draw the poles, and the loop gain with its margins, in a pyplot figure.
 
-        `inputs` are the indices of the inputs at which the loop is opened, one at a time. By
-        default they are the first four.
+        Parameters
+        ----------
+        inputs : sequence of int, optional
+            The inputs at which the loop is opened, one at a time. By default the first four.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, to show or to save.
+
+        Raises
+        ------
+        InputError
+            If the plant has no such input.
         """
         from sdre.plots.poles import Curve, plot_loop
 

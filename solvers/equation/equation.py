@@ -119,7 +119,25 @@ class Equation:
         return equation
 
     def with_A(self, A: MatrixLike, spectrum: tuple[float, float] | None = None) -> "Equation":
-        """The same equation with another A. The other matrices are not checked again."""
+        """The same equation with another A. The other matrices are not checked again.
+
+        Parameters
+        ----------
+        A : matrix, shape (n, n)
+            The new state matrix.
+        spectrum : tuple of float, optional
+            As for the constructor, for the new A.
+
+        Returns
+        -------
+        Equation
+            A new equation, which shares the other matrices.
+
+        Raises
+        ------
+        InputError
+            If A has another shape, or is not finite.
+        """
         A = as_matrix(A, "A", self.size)
         return self.of(A, self.coefficients, self.products, _as_interval(spectrum))
 
@@ -160,7 +178,18 @@ class Equation:
         return Pattern(self.A)
 
     def toarrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A, F and Q of an equation without E and S, as dense arrays."""
+        """A, F and Q of an equation without E and S, as dense arrays.
+
+        Returns
+        -------
+        A, F, Q : ndarray, shape (n, n)
+            The coefficients of AᵀX + XA − XFX + Q = 0.
+
+        Raises
+        ------
+        InputError
+            If the equation has E or S.
+        """
         if not self.is_standard:
             raise InputError("A, F and Q alone do not make this equation, which has E or S too")
         return to_dense(self.A), *self.coefficients.dense_F_and_Q

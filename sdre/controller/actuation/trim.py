@@ -51,6 +51,14 @@ def trim(
     InputError
         If there is no such equilibrium, or no such input.
 
+    Notes
+    -----
+    A rounded entry, such as 8.4853 for √72, may move by a unit of its last digit, kept between 0.1
+    % and 2 % of the entry. Round numbers such as 0.5 are the last to move, and zeros stay.
+
+    Above 200 states, a plant whose A(y) is dense or an operator needs `sparsity`. Without it, only
+    an exact equilibrium is accepted.
+
     Examples
     --------
     >>> import sdre

@@ -65,6 +65,16 @@ class Observer:
         From `simulate` or `Controller`, if a shape does not fit the plant, a value is out of
         range, or an option needs a `sample_period` that is not given.
 
+    Notes
+    -----
+    Under a `sample_period` h, the estimate follows the model between samples, and each sample adds
+    P Cᵀ(C P Cᵀ + V/h)⁻¹ (C y − C ŷ). With ``discrete=True``, P is that of the exact sampled Kalman
+    filter.
+
+    A missing reading adds to P by the Kalman recursion, so a slow or lossy sensor gets the larger
+    gain that it needs. The recursion is dense: above 500 states the gain is not adapted, and a
+    warning says so.
+
     Examples
     --------
     A slow sensor of the sine of the position, and a fast one of the speed that loses readings:

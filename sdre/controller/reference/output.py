@@ -37,6 +37,15 @@ class Output:
         From `simulate` or `Controller`, if a shape does not fit the plant, or no state and
         input give these outputs.
 
+    Notes
+    -----
+    Where a corner would take an impulse, the reference jumps and the feedback catches up. Spare
+    inputs minimise ∫ uᵀRu dt. Above 100 states and inputs, a succession of equilibria stands for
+    the path.
+
+    A `Controller` solves for the path 1,000 periods at a time, or one unit of time, and that call
+    is slow.
+
     Examples
     --------
     >>> import numpy as np

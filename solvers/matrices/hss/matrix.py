@@ -220,7 +220,23 @@ class HSSMatrix(Operator):
 
     @classmethod
     def block_diag(cls, first: "HSSMatrix", second: "HSSMatrix") -> "HSSMatrix":
-        """[[first, 0], [0, second]]."""
+        """[[first, 0], [0, second]].
+
+        Parameters
+        ----------
+        first, second : HSSMatrix
+            The diagonal blocks, of sizes n₁ and n₂.
+
+        Returns
+        -------
+        HSSMatrix
+            Of size n₁ + n₂.
+
+        Raises
+        ------
+        InputError
+            If a block is not an HSS matrix.
+        """
         if not (isinstance(first, HSSMatrix) and isinstance(second, HSSMatrix)):
             raise InputError("block_diag joins two HSS matrices; convert with from_dense first")
         return cls(arithmetic.join(first.root, second.root))
@@ -242,10 +258,30 @@ class HSSMatrix(Operator):
         return sum(array.nbytes for array in arrays.values())
 
     def toarray(self) -> np.ndarray:
+        """The matrix written out, in O(n²) memory.
+
+        Returns
+        -------
+        ndarray, shape (n, n)
+            A new array.
+        """
         return super().toarray() if self.root.children else self.root.D.copy()
 
     def split(self) -> tuple["HSSMatrix", "HSSMatrix", Factors, Factors]:
-        """The two diagonal blocks, then the upper and lower blocks as pairs (U, V) of U Vᵀ."""
+        """The two diagonal blocks, then the upper and lower blocks as pairs (U, V) of U Vᵀ.
+
+        Returns
+        -------
+        first, second : HSSMatrix
+            The diagonal blocks.
+        upper, lower : tuple of ndarray
+            The factors (U, V) of the off-diagonal blocks.
+
+        Raises
+        ------
+        InputError
+            If the matrix is 1 × 1.
+        """
         root = self.root
         if not root.children:
             if root.size == 1:
@@ -262,18 +298,57 @@ class HSSMatrix(Operator):
         return HSSMatrix(as_root(first)), HSSMatrix(as_root(second)), upper, lower
 
     def compress(self, tol: float = TOL) -> "HSSMatrix":
-        """The matrix with the ranks it needs for a relative error `tol` in the Frobenius norm."""
+        """The matrix with the ranks it needs for a relative error `tol` in the Frobenius norm.
+
+        Parameters
+        ----------
+        tol : float, optional
+            The error allowed.
+
+        Returns
+        -------
+        HSSMatrix
+            Of shape (n, n).
+
+        Raises
+        ------
+        InputError
+            If `tol` is out of range.
+        """
         check_tolerance("tol", tol)
         return HSSMatrix(compress(self.root, relative=tol))
 
     def add_diagonal(self, values: ArrayLike) -> "HSSMatrix":
-        """M + diag(values); a scalar is a shift."""
+        """M + diag(values); a scalar is a shift.
+
+        Parameters
+        ----------
+        values : float or array_like of shape (n,)
+            What is added to the diagonal.
+
+        Returns
+        -------
+        HSSMatrix
+            Of shape (n, n).
+
+        Raises
+        ------
+        InputError
+            If `values` has another shape.
+        """
         values = as_array(values, "the diagonal")
         if values.shape not in ((), self.shape[:1]):
             raise InputError(f"the diagonal must have {self.shape[0]} entries, not {values.shape}")
         return HSSMatrix(arithmetic.add_diagonal(self.root, np.broadcast_to(values, self.shape[0])))
 
     def diagonal(self) -> np.ndarray:
+        """The entries on the diagonal.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            A new array.
+        """
         return np.concatenate([node.D.diagonal() for node in self.root.walk() if not node.children])
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> "HSSMatrix":
@@ -285,7 +360,23 @@ class HSSMatrix(Operator):
         super().__setstate__({"root" if key == "_root" else key: v for key, v in state.items()})
 
     def add_low_rank(self, U: ArrayLike, V: ArrayLike) -> "HSSMatrix":
-        """M + U Vᵀ."""
+        """M + U Vᵀ.
+
+        Parameters
+        ----------
+        U, V : array_like, shape (n, k)
+            The factors. A vector is one column.
+
+        Returns
+        -------
+        HSSMatrix
+            Of shape (n, n).
+
+        Raises
+        ------
+        InputError
+            If a factor has another shape.
+        """
         U, V = as_array(U, "U"), as_array(V, "V")
         U, V = (a[:, None] if a.ndim == 1 else a for a in (U, V))
         if U.ndim != 2 or U.shape != V.shape or len(U) != self.shape[0]:
@@ -296,7 +387,13 @@ class HSSMatrix(Operator):
         return HSSMatrix(arithmetic.add_low_rank(self.root, U, np.ones(U.shape[1]), V))
 
     def ulv(self) -> ULV:
-        """Factorise once for each of M and Mᵀ; the result has ``solve(b, transpose=False)``."""
+        """Factorise once for each of M and Mᵀ; the result has ``solve(b, transpose=False)``.
+
+        Returns
+        -------
+        ULV
+            The factorisation, to keep for repeated solves.
+        """
         return ULV(self.root)
 
     def solve(self, b: ArrayLike, *, transpose: bool = False) -> np.ndarray:
@@ -322,7 +419,13 @@ class HSSMatrix(Operator):
         return (self.T if transpose else self).ulv().solve(b)
 
     def is_positive_definite(self) -> bool:
-        """Whether xᵀMx > 0 for every x ≠ 0."""
+        """Whether xᵀMx > 0 for every x ≠ 0.
+
+        Returns
+        -------
+        bool
+            True if the symmetric part of M is positive definite.
+        """
         root = self.root
         return is_positive_definite(root if root.symmetric else arithmetic.symmetrise(root))
 

@@ -277,7 +277,7 @@ def test_a_bad_argument_is_named(function, name, value):
 @pytest.mark.parametrize("function", [simulate, Controller])
 def test_every_option_is_documented(function):
     for name in inspect.signature(function).parameters:
-        assert f"\n{name}\n" in inspect.getdoc(function)
+        assert f"\n{name} : " in inspect.getdoc(function)
 
 
 def test_check_solves_the_first_equation():
