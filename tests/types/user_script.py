@@ -151,6 +151,11 @@ def scenarios() -> None:
     sdre.Ensemble.load(runs.save("runs")).plot(["position"])
 
 
+def generated(model: sdre.Model) -> str:
+    control = sdre.Controller(model, compiled=True)
+    return sdre.export_c(control, "folder", name="loop", precision="single").name
+
+
 def mistakes(model: sdre.Model) -> None:
     """mypy reports an ignore that is not needed, so each of these must be an error."""
     sdre.simulat(model)  # type: ignore[attr-defined]

@@ -16,12 +16,15 @@ from solvers.equation.equation import Equation
 from solvers.matrices.operator import norm
 from solvers.support.errors import InputError, RiccatiError
 from solvers.support.warning import muted
+from solvers.transforms.penalties import elimination_step, find_penalties
 from solvers.variants.strong import solve_strong
 
 # The C is dense and written out entry by entry. Beyond this, the structured backends are quicker.
 MOST_STATES = 100
 # A reduced equation that changes the input by more than this share is another control law.
 SAME_LAW = 1e-6
+# A state that decays one over this times faster than all others is too stiff for the C's solver.
+PENALTY_TOL = 1e-12
 
 
 def refuse_design(design: Design) -> None:
@@ -63,9 +66,23 @@ def refuse_feedback(feedback: Feedback) -> None:
             "found from its future",
             "give the whole state, or a table with the interpolation 'step'",
         )
+    if not design.discrete:
+        _refuse_penalties(feedback)
     if feedback.plant.reduce is not None and not (design.discrete or feedback.order):
         with muted(), suppress(RiccatiError):  # The first control will report a failure.
             _refuse_other_law(feedback.with_new_gains())
+
+
+def _refuse_penalties(feedback: Feedback) -> None:
+    """Python eliminates such states first. In a discrete design they just decay within a period."""
+    plant, first = feedback.plant, feedback.plant.first
+    A = first.A if plant.has_A else plant.jacobian_at(first, None)
+    equation = Equation.of(A, first.coefficients)
+    if elimination_step(equation, find_penalties(equation, PENALTY_TOL, None)) is not None:
+        raise _refused(
+            "a state that is held by a penalty, a huge entry on the diagonal of A",
+            "remove that state from the model, or use discrete=True",
+        )
 
 
 def _refuse_other_law(feedback: Feedback) -> None:

@@ -28,8 +28,9 @@ def export_c(
     Parameters
     ----------
     control : Controller
-        Any but one with `terminal_weight`, a named structured solver, a singular E, over 100
-        states, a delay without `sample_period`, or a moving set-point that leaves states free.
+        Any but one with `terminal_weight`, a named structured solver, a singular E, a penalty
+        row, over 100 states, a delay without `sample_period`, or a moving set-point that leaves
+        states free.
     folder : str or path
         It gets NAME.h and NAME.c, an example, a self-test and a Makefile. Other files stay.
     name : str

@@ -22,7 +22,11 @@ GAP = 5
 
 
 class Recording(NamedTuple):
-    """A row for each call. `sizes` has the size of each input, which its error is a share of."""
+    """A row for each call.
+
+    `inputs` has u, and then u before its limits, which would hide a wrong gain. `sizes` has the
+    size of each column, which its error is a share of.
+    """
 
     times: np.ndarray
     readings: np.ndarray
@@ -57,18 +61,19 @@ def record(feedback: Feedback, y: np.ndarray) -> Recording:
                 reading = np.append(np.nan, reading[1:])
             samples.append(sampler.take(t, reading, last, t - last.t, sampler.carry(last, t)))
             readings.append(reading)
-    inputs = np.array([sample.u for sample in samples])
+    inputs = np.array([[sample.u, sample.wanted] for sample in samples])
     # An input that symmetry keeps at zero is judged beside the others, in the units of R.
     weights = np.sqrt(to_dense(plant.first.coefficients.R).diagonal())
-    sizes = (np.abs(inputs * weights).max() or 1.0) / weights
-    return Recording(np.array([each.t for each in samples]), np.array(readings), inputs, sizes)
+    sizes = np.outer([np.abs(inputs[:, k] * weights).max() or 1.0 for k in (0, 1)], 1 / weights)
+    times = np.array([each.t for each in samples])
+    return Recording(times, np.array(readings), inputs.reshape(len(times), -1), sizes.ravel())
 
 
 def _short_period(feedback: Feedback) -> float:
     gain = feedback.regulator.gain
     assert gain.problem is not None and gain.solution is not None
     equation = gain.problem.equation
-    closed = to_dense(equation.A) - to_dense(equation.coefficients.B) @ to_dense(gain.solution.K)
-    if equation.E is not None:
-        closed = np.linalg.solve(to_dense(equation.E), closed)
+    (A, F, _), X = equation.toarrays(), to_dense(gain.solution.X)
+    E = np.eye(len(A)) if equation.E is None else to_dense(equation.E)
+    closed = np.linalg.solve(E, A - F @ X @ E)
     return PACE / (float(np.abs(np.linalg.eigvals(closed)).max()) or 1.0)

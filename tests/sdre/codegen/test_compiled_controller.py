@@ -1,5 +1,7 @@
 """A compiled controller gives the Python controller's inputs, errors and warnings."""
 
+import copy
+import ctypes
 import pickle
 import warnings
 
@@ -10,7 +12,12 @@ from hypothesis import strategies as st
 
 pytest.importorskip("casadi")
 import sdre
+from models.evaluation.plant import Plant
 from sdre.codegen import building
+from sdre.codegen.controller.options import Status, options_of
+from sdre.codegen.host import Host, hosted_unit, library_of
+from sdre.controller.design import Design
+from sdre.controller.feedback import Feedback
 from tests.sdre.codegen.compiling import needs_compiler
 from tests.sdre.codegen.test_generated_c import Arm, bound, second_order
 
@@ -104,9 +111,9 @@ def test_the_inputs_are_pythons(name):
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
     if "observer" in options:
         np.testing.assert_allclose(compiled.state_estimate(), python.state_estimate(), atol=1e-6)
-    assert_same(
-        [python, pickle.loads(pickle.dumps(compiled))] if name == "arm" else controllers, readings
-    )
+    # A deep copy takes the way of a pickle, and takes lambdas too.
+    twin = pickle.loads(pickle.dumps(compiled)) if name == "arm" else copy.deepcopy(compiled)
+    assert_same([python, twin], readings[:4])
 
 
 @pytest.mark.parametrize("name", ["cucker_smale", "fitzhugh_nagumo", "spacecraft"])
@@ -182,6 +189,19 @@ def test_errors_are_pythons_and_a_gain_is_held():
         control.hold_gain = True
     assert_same(controllers, np.array([[0.2], [1.0], [0.3]]))
     assert [control.held_gains for control in controllers] == [1, 1]
+
+
+def test_the_c_recovers_from_wild_readings_within_its_rate_limits():
+    design = Design(model=sdre.VanDerPol(), **SENSED, rate_limits=2, sample_period=0.05, delay=0.05)
+    feedback = Feedback(design, Plant(design.model, np.zeros(2)))
+    host = Host(library_of(hosted_unit(feedback)), options_of(feedback))
+    step, u, inputs, statuses = host.function("demo_step"), ctypes.c_double(), [0.0], []
+    for y in [0.1, np.inf, np.inf, 0.1, 1e300, 0.1, 0.1, 0.1, 0.1]:
+        statuses.append(step(ctypes.byref(ctypes.c_double(y)), ctypes.byref(u)))
+        inputs.append(u.value)
+    assert statuses[:4] == [0, Status.BAD_READING, Status.BAD_READING, 0]
+    assert statuses[4] & Status.FAILED and statuses[-2:] == [0, 0]
+    assert np.abs(np.diff(inputs)).max() <= 0.1 + 1e-15
 
 
 def test_warnings_are_pythons():

@@ -120,3 +120,9 @@ def test_the_rest_is_refused_by_name(options, word, tmp_path):
     with pytest.raises(sdre.InputError, match=f"does not cover.*{word}"):
         sdre.export_c(sdre.Controller(sdre.VanDerPol(), **options), tmp_path / "c")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_penalty_is_refused_by_name(tmp_path):
+    model = sdre.LinearModel([[-1e30, 0], [1, 1]], [0, 1], 1.0)
+    with pytest.raises(sdre.InputError, match=r"does not cover.*penalty"):
+        sdre.export_c(sdre.Controller(model), tmp_path)

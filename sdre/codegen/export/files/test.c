@@ -11,10 +11,11 @@ enum { COUNT = $count };
 static const demo_real times[COUNT] = $times;
 static const demo_real readings[COUNT][DEMO_READINGS] = {
     $readings};
-static const demo_real inputs[COUNT][DEMO_INPUTS] = {
+/* Each input, and then each before its limits, which would hide a wrong gain. */
+static const demo_real inputs[COUNT][2 * DEMO_INPUTS] = {
     $inputs};
 /* An input's error is measured as a share of its size. */
-static const demo_real sizes[DEMO_INPUTS] = $sizes;
+static const demo_real sizes[2 * DEMO_INPUTS] = $sizes;
 static const demo_real tolerance = $tolerance;
 
 static demo_state state;
@@ -52,8 +53,9 @@ int main(void)
             return 1;
         }
         doubts |= status;
-        for (int k = 0; k < DEMO_INPUTS; k++) {
-            const demo_real error = (u[k] - inputs[sample][k]) / sizes[k];
+        for (int k = 0; k < 2 * DEMO_INPUTS; k++) {
+            const demo_real found = k < DEMO_INPUTS ? u[k] : state.last.wanted[k - DEMO_INPUTS];
+            const demo_real error = (found - inputs[sample][k]) / sizes[k];
             if (!(error <= worst && -error <= worst)) worst = error < 0 ? -error : error;
         }
     }
