@@ -161,7 +161,8 @@ def in_c(plant: str, calls: int) -> dict[str, Any]:
     model, y0 = _plant(plant)
     path = sdre.simulate(model, y0, calls * PERIOD, samples=calls, uncontrolled=False).y.T.copy()
     controller = sdre.Controller(model, compiled=True)
-    with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["XDG_CACHE_HOME"] = empty  # A workload has a process of its own.
         started = time.perf_counter()
         controller(y0)
         build = time.perf_counter() - started

@@ -308,10 +308,6 @@ class Controller:
             custom = self if is_custom else None
             return as_iosystem(self._bound, self.__log, names, outputs, applied, name, custom)
 
-    def __blueprint__(self) -> tuple[Design, np.ndarray | None]:
-        """For `export_c`: the options, and the first state if there has been one."""
-        return self._design, self.__sampler.feedback.plant.first.y if self.__sampler else None
-
     def __setattr__(self, name: str, value: object) -> None:
         # A subclass may keep attributes of its own.
         if type(self) is Controller and not name.startswith("_") and name not in LIVE_OPTIONS:
@@ -401,3 +397,9 @@ class Controller:
             # A linear loop has the same poles at every target.
             self.__is_checked &= feedback.plant.is_linear or not has_new_target
         self._design = design
+
+
+def design_of(control: Controller) -> tuple[Design, np.ndarray | None]:
+    """A controller's options, and its first state if there has been one."""
+    sampler = vars(control)["_Controller__sampler"]
+    return control._design, sampler and sampler.feedback.plant.first.y

@@ -34,7 +34,7 @@ def refuse_design(design: Design) -> None:
         )
     if type(design.solver) not in (AutoSolver, DenseSolver):
         raise _refused(
-            f"the solver {design.solver.name!r}, since it has a dense one of its own",
+            f"the solver {design.solver.name!r}, since the C has a dense solver of its own",
             "leave solver out",
         )
     if design.delay and design.sample_period is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from models.arguments import state_count
-from sdre.controller.controller import Controller
+from sdre.controller.controller import Controller, design_of
 from sdre.controller.design import Design
 from sdre.files.output import PathLike
 from solvers.support.arguments import as_flag
@@ -76,7 +76,7 @@ def export_c(
             f"generated C does not cover {type(control).__name__}.__call__; export a plain "
             "Controller, and add the rest in C"
         )
-    design, y = control.__blueprint__()
+    design, y = design_of(control)
     return export_design(design, y, folder, name, precision, as_flag(overwrite, "overwrite"))
 
 

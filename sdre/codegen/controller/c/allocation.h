@@ -79,7 +79,8 @@ static void demo_bounded_fit(
             if (ABS(share * step[j]) > ABS(room)) share = room / step[j], blocked = j;
         }
         EACH(j, n) x[j] += share * step[j];
-        if (blocked >= 0) is_free[blocked] = 0, x[blocked] = (step[blocked] > 0 ? high : low)[blocked];
+        if (blocked < 0) continue;
+        is_free[blocked] = 0, x[blocked] = step[blocked] > 0 ? high[blocked] : low[blocked];
     }
 }
 
@@ -126,7 +127,8 @@ demo_move_near(const demo_allocation *a, const demo_options *o, const real *unit
     EACH(k, NU) {
         nearest[k] = demo_clipped(u[k], o->low[k], o->high[k]);
         cut[k] = (u[k] - nearest[k]) / units[k];
-        low[k] = (o->low[k] - nearest[k]) / units[k], high[k] = (o->high[k] - nearest[k]) / units[k];
+        low[k] = (o->low[k] - nearest[k]) / units[k];
+        high[k] = (o->high[k] - nearest[k]) / units[k];
     }
     EACH(i, NY) {
         real *row = effect + i * NU, largest;

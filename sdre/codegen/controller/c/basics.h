@@ -88,7 +88,8 @@ static void
 demo_add_outer(int rows, int inner, int columns, real *out, const real *left, const real *right)
 {
     EACH(i, rows)
-        EACH(j, columns) out[i * columns + j] += demo_dot(inner, left + i * inner, right + j * inner);
+        EACH(j, columns)
+            out[i * columns + j] += demo_dot(inner, left + i * inner, right + j * inner);
 }
 
 static void demo_transpose(int rows, int columns, real *out, const real *given)

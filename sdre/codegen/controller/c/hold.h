@@ -30,7 +30,8 @@ static int demo_one_period(demo_state *s, real *units, real *change, real *cost,
     EACH(i, CHAIN)
         EACH(j, CHAIN)
             Z[i * CHAIN + j] *= units[j] / units[i], W[i * CHAIN + j] *= units[i] * units[j];
-    return demo_regulator_flow(CHAIN, Z, W, 1, change, cost, W + CHAIN * CHAIN) == DEMO_REGULATOR_OK;
+    return demo_regulator_flow(CHAIN, Z, W, 1, change, cost, W + CHAIN * CHAIN) ==
+           DEMO_REGULATOR_OK;
 }
 
 /* Move the chain along the null space of the conditions, to its least cost. */

@@ -69,7 +69,8 @@ static int demo_update_covariance(demo_state *s)
 }
 
 /* The Kalman gain L for a covariance P. It has zeros for the sensors whose innovation is NaN. */
-static void demo_kalman_gain(const real *C, const real *P, const real *innovation, real period, real *L)
+static void
+demo_kalman_gain(const real *C, const real *P, const real *innovation, real period, real *L)
 {
     real CP[NR * NY], sum[NR * NR];
     int pivots[NR];
@@ -98,7 +99,8 @@ static void demo_posterior(const real *C, const real *P, const real *L, real per
 }
 
 /* The gain L while readings are missing or an excess is left, and the new excess. */
-static int demo_gain_with_gaps(demo_state *s, const real *innovation, real elapsed, real period, real *L)
+static int
+demo_gain_with_gaps(demo_state *s, const real *innovation, real elapsed, real period, real *L)
 {
     const real all_read[NR] = {0};
     real *prior = s->work, *first = prior + NY * NY, *second = first + NY * NY;

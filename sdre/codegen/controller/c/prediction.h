@@ -57,7 +57,8 @@ static int demo_extrapolate(real t, real *y, const real *u, real span, real dist
         if (!demo_is_finite(NY, best)) return 0;
         for (int i = 0; is_accurate && i < NY; i++)
             is_accurate = ABS(best[i] - table[level - 1][i]) <=
-                          (PREDICTION_TOLERANCE * size + 4 * EPS) * demo_scale[i] + 4 * EPS * ABS(y[i]);
+                          (PREDICTION_TOLERANCE * size + 4 * EPS) * demo_scale[i] +
+                              4 * EPS * ABS(y[i]);
         if (is_accurate) {
             EACH(i, NY) y[i] += best[i];
             return demo_is_finite(NY, y);

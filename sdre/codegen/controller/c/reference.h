@@ -77,7 +77,8 @@ static void demo_needed(real t, const demo_target *target, real *needed, real *t
 }
 
 /* Whether the target's input keeps the plant on it, as a status. */
-static int demo_check_target(real t, const demo_target *target, const real *needed, const real *terms)
+static int
+demo_check_target(real t, const demo_target *target, const real *needed, const real *terms)
 {
     real B[NY * NU], miss[NY], moved[NY], here[NY], there[NY];
     int misses = 0;

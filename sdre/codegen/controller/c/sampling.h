@@ -117,7 +117,8 @@ static int demo_predict_arrival(const demo_state *s, real ahead, real *y, real *
 
 /* The state y to act on, and the error of the integral's outputs. Returns the status. */
 static int demo_observe(
-    demo_state *s, const demo_target *target, const real *reading, real elapsed, real *y, real *error)
+    demo_state *s, const demo_target *target, const real *reading, real elapsed, real *y,
+    real *error)
 {
     int status = 0;
 #if DEMO_ESTIMATES
