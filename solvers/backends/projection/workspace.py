@@ -11,7 +11,7 @@ from solvers.backends.low_rank.thin import MOST_COLUMNS
 from solvers.backends.projection.iteration import Iteration
 from solvers.backends.projection.kleinman import GainIteration
 from solvers.backends.projection.sign import SignIteration
-from solvers.backends.projection.system import Coordinates, OptimalitySystem
+from solvers.backends.projection.system import MANY_INPUTS, Coordinates, OptimalitySystem
 from solvers.base import iterating
 from solvers.checks.accuracy import PrecisionError
 from solvers.checks.hautus import require_solvable
@@ -95,20 +95,20 @@ class Workspace:
 
 
 def _methods(system: OptimalitySystem, tol: float) -> list[tuple[str, Callable[[], Method]]]:
-    """Projection is quickest while its basis is small. The second method needs no basis.
+    """Projection is quickest while its basis is small. The next methods need no basis.
 
-    If that fails too, no method can follow every state. Projection may still follow a smooth one.
+    If they fail too, no method can follow every state. Projection may still follow a smooth one.
     """
     B, F = system.equation.B, system.equation.F
     inputs = F.U if B is None and isinstance(F, LowRankMatrix) else B
-    is_thin = inputs is not None and inputs.shape[1] <= MOST_COLUMNS
-    second = GainIteration if is_thin else SignIteration
-    # A saddle-point E, as of a flow, is no inner product, so a projection has spurious modes.
-    is_promising = np.all(system.equation.coefficients.masses) or not is_thin
-    first = Iteration.name, partial(Iteration, system, is_patient=not is_thin)
+    count = np.inf if inputs is None else inputs.shape[1]
+    has_few = count <= min(MOST_COLUMNS, MANY_INPUTS * system.equation.size)
+    others: list[type[GainIteration | SignIteration]] = [SignIteration]
+    if count <= MOST_COLUMNS:
+        others.insert(0 if has_few else 1, GainIteration)
     return [
-        *([first] if is_promising else []),
-        (second.name, partial(second, system, tol)),
+        (Iteration.name, partial(Iteration, system, is_patient=not has_few)),
+        *((method.name, partial(method, system, tol)) for method in others),
         (Iteration.name, partial(Iteration, system, is_patient=True, is_last_resort=True)),
     ]
 

@@ -220,3 +220,13 @@ def test_the_last_resort_warns_that_stability_was_not_shown(monkeypatch):
     with pytest.warns(sdre.SdreWarning, match="not shown that the plant is stabilisable"):
         K = project(matrices).K
     assert error(K.T, matrices["E"] @ scipys_X(matrices) @ matrices["B"] * 100) <= 1e-7
+
+
+@pytest.mark.parametrize("bystanders", [0, 900])
+def test_a_short_platoon_is_solved_though_its_inputs_are_few(bystanders):
+    """No Q of rank four observes all its modes at zero, so Newton–Kleinman finds no first gain."""
+    given, rest = plants.platoon(2 * 80), sp.eye_array(bystanders)
+    A, Q = sp.block_diag([given["A"], -rest], "csr"), sp.block_diag([given["Q"], rest], "csr")
+    X = project({"A": A, "B": sp.eye_array(A.shape[0], 80, k=-80), "Q": Q}).X
+    y = vectors(A.shape[0])
+    assert error((X @ y)[:160], scipys_X(given) @ y[:160]) <= 1e-7
