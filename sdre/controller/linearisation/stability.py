@@ -74,7 +74,7 @@ def check_stability(
     if fault:
         where = f", frozen at t = {t:.6g}" if feedback.is_time_varying or t else ""
         warn(f"the loop is unstable at its target{where}: {measure}. {fault}", UNSTABLE)
-    kind = "left unstable by the finite horizon" if poles.grows and not fault else poles.kind
+    kind = "left unstable by its design" if poles.grows and not fault else poles.kind
     return StabilityVerdict(bool(fault), f"{kind}: {measure}", whole if poles.decays else None, t)
 
 
@@ -98,8 +98,9 @@ def _not_checked(reason: str) -> StabilityVerdict:
 
 
 def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) -> str | None:
-    """The part at fault and the remedy; None if a finite horizon does not aim at stability.
+    """The part at fault and the remedy; None if the design does not aim at stability.
 
+    A finite horizon does not, and a strong solution leaves a mode alone that the cost barely sees.
     By the separation principle, the model's loop has the poles of its observer and of its gain.
     """
     design, period, observer = feedback.design, loop.plant.period, nominal.observer
@@ -114,7 +115,7 @@ def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) ->
             "the model lacks, such as an actuator's lag, or lower the gain by a larger R"
         )
     is_sampling_at_fault = period is not None and not design.discrete
-    if is_sampling_at_fault and gain.grows and feedback.is_time_varying:
+    if is_sampling_at_fault and gain.grows:
         plant = nominal.plant
         continuous = Dynamics(plant.A, plant.B, plant.mass, None)
         unsampled = replace(state_feedback, plant=continuous, delay=None)
@@ -124,7 +125,7 @@ def _fault(loop: LinearisedLoop, nominal: LinearisedLoop, feedback: Feedback) ->
         if not _poles(whole, feedback).grows:
             return "The integral is too fast for a delay between two samples; lower its weight"
     if not is_sampling_at_fault:
-        if design.terminal_weight is not None:
+        if design.terminal_weight is not None or not design.fixed_gain:
             return None
         return "The gain is fixed at the first target, and does not suit this one; drop fixed_gain"
     parts = ["the observer's gain"] * error.grows + ["the feedback gain"] * gain.grows

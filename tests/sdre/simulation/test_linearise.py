@@ -234,3 +234,11 @@ def test_a_large_loop_that_cannot_be_checked_says_so():
 
     with pytest.warns(SdreWarning, match="stability of the loop at its target was not checked"):
         simulate(model, np.ones(700), 1e-6, plant=mixing, uncontrolled=False)
+
+
+@pytest.mark.parametrize("set_point", [None, lambda t: [0.1 * t, 0]])
+def test_a_slow_mode_that_the_design_leaves_alone_is_blamed_on_no_option(set_point):
+    model = sdre.NonlinearModel(lambda y: [-y[0], 1e-10 * y[1]], [1, 0], np.diag([1.0, 0]))
+    with pytest.warns(SdreWarning, match="strong solution"):
+        run = simulate(model, [1, 1], 0.2, set_point=set_point, sample_period=0.1)
+    assert not any("unstable" in text for text in run.warnings)
