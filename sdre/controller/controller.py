@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -378,9 +377,10 @@ class Controller:
     def _new_sampler(self, feedback: Feedback) -> Sampler:
         if not self.__is_compiled:
             return Sampler(feedback)
-        # It is a plug-in from the layer above, which needs CasADi.
-        kind = import_module("sdre.codegen.sampler").CompiledSampler
-        return kind(feedback, self.__log, self.__sampler)
+        # This is the one import from a higher layer. It is late, since it needs CasADi.
+        from sdre.codegen.sampler import CompiledSampler
+
+        return CompiledSampler(feedback, self.__log, self.__sampler)
 
     def _redesign(self, name: str, value: Any) -> None:  # noqa: ANN401
         """Change an option. The state and the gain carry over; on an error, nothing changes."""
