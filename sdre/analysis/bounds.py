@@ -68,7 +68,12 @@ def closed_loop_bound(c: DenseCoefficients) -> np.ndarray:
 
 
 def few_inputs_bound(c: DenseCoefficients) -> np.ndarray:
-    """For a singular F: X solves AᵀX + XA = XFX − Q, and XFX has the rank of F."""
+    """For a singular F: X solves AᵀX + XA = XFX − Q, and XFX has the rank of F.
+
+    The ranks of F and Q count at every degree. The paper's tensor-train bound counts them once,
+    which fails for a diagonal A: with F = 0 and Q all ones it gives rank 1, but X is a Cauchy
+    matrix.
+    """
     _require(not c.F.is_positive, "not needed, since F has full rank")
     _require_dissipative(c.A, "A")
     inputs = int(np.count_nonzero(np.abs(c.F.real_range) > c.F.rounding))
@@ -90,7 +95,8 @@ def norm_bound(c: DenseCoefficients) -> float:
     """Bound ‖X‖₂ from the coefficients alone.
 
     An eigenpair (λ, v) of X has (vᵀFv) λ² − 2 (vᵀAv) λ − vᵀQv = 0. The positive root is largest
-    where vᵀAv and vᵀQv are largest and vᵀFv is least.
+    where vᵀAv and vᵀQv are largest and vᵀFv is least. This is never above the paper's bound, and
+    is attained if A is symmetric and F and Q are multiples of I.
     """
     _require_semidefinite(c)
     a, f, q = c.A.high + c.A.rounding, max(c.F.low, 0.0), max(c.Q.high, 0.0)

@@ -83,6 +83,29 @@ def run(
     SimulationError
         If the run stops early. Its `result` is the run so far, which is saved to `out` too.
 
+    Notes
+    -----
+    **Files as arguments.** A constructor's argument that has no annotation, or also takes a
+    ``Path``, gets the name of a .txt, .dat, .tsv, .xlsx, .gz or HDF5 file. It gets the numbers
+    instead if it is named like a matrix (A, K2, y0), or if the scenario names a variable.
+
+    **Labelled tables.** A vector's entries follow the model's state or input names. So do the
+    columns of `table`, `values`, `C` and `D`, and both sides of any other matrix. If only one side
+    of a square matrix is labelled, the other has the same order. Another argument of your own plant
+    is reordered, with a warning, on a side that has every name. Case, spaces and a unit in brackets
+    count only where they tell two names apart.
+
+    **Numbered rows.** A counting column stays in the matrix if its heading is like the next one
+    (u1, u2) or is a time, or if it is written 0.0, 1.0. In a set-point table with just one more
+    column for each state, an unnamed index is the time.
+
+    **Resuming.** The integrator starts afresh at the checkpoint, so the result agrees with an
+    unbroken run to its tolerance. What a model of your own remembers between calls is not saved. A
+    change to an installed library other than sdre is not noticed.
+
+    **Saving.** The files are written aside and then moved into place. If a file of yours under
+    inputs/ is in the way of a copy, yours is renamed NAME-kept.
+
     Examples
     --------
     >>> import sdre
