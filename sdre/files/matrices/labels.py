@@ -33,6 +33,12 @@ def find_table(path: Path | str, rows: list[Row], role: Role) -> LabelledCells:
     while start < len(rows) and (_is_text(rows[start]) or (start and _is_units(rows[start]))):
         start += 1
     if start == len(rows):
+        for row in rows:
+            if any(is_numeral(word) for cell in row.cells for word in cell.split()):
+                raise InputError(
+                    f"{path}, line {row.line}: {quote(' '.join(row.cells))} is read as text, as is "
+                    "the whole file. Put a comma between a label and its number."
+                )
         raise InputError(f"{path}: holds no numbers. Write one row of the matrix on each line.")
     start += _is_default_header(rows[start:], role)
     above, rows = rows[:start], rows[start:]

@@ -105,8 +105,16 @@ def _find_separator(path: Path, lines: list[Line], role: str | None) -> str:
     headings = [line for _, line in lines if is_name(line.lstrip('"'))]
     if "," in body and not _has_decimal_commas(path, bare, headings, role):
         return ","
+    # One such line alone is more likely a title.
+    if len(bare) > 1 and all(_is_label_and_number(line) for _, line in bare):
+        return " "
     # One column: the separator matters only for the empty cells around it.
     return next((mark for mark in ";\t" if any(mark in line for _, line in numeric)), "\t")
+
+
+def _is_label_and_number(line: str) -> bool:
+    label, _, last = line.rpartition(" ")
+    return is_numeral(last) and (is_name(label) or label.strip() == '""')
 
 
 def _has_tab_between_cells(line: str) -> bool:

@@ -115,11 +115,26 @@ def test_doubt_is_settled_by_evidence(read, text, role, expected):
         ("```\n1.5,2\n```\n3,4", "line 3: '```' is a Markdown fence"),
         ("", "holds no numbers"),
         ("a,b\n", "holds no numbers"),
+        ("Table 1", "line 1: 'Table 1' is read as text"),
     ],
 )
 def test_doubt_is_refused_with_its_line(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text, "B")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "room 20\nwall -1.5",
+        "Temperatures\nroom   2e1\nwall  -1.5\n",
+        "place value\nroom: 20\nwall: -1.5",
+        '"living room" 20\n"north wall" -1.5',
+        "room 20 warm\nwall -1.5 cold",
+    ],
+)
+def test_one_column_with_labels_set_off_by_spaces(read, text):
+    assert read(text, "y0") == [[20], [-1.5]]
 
 
 @pytest.mark.parametrize(
