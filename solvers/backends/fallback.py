@@ -9,6 +9,7 @@ import numpy as np
 from solvers.equation.solution import Solution
 from solvers.matrices.operator import Map, Matrix, Operator, SymmetricOperator
 from solvers.support.errors import RiccatiError
+from solvers.transforms.constraints import ConstrainedX
 
 # From a backend's name and its failure to the next backend's solution. It raises if none is left.
 Successor = Callable[[str, RiccatiError], Solution]
@@ -68,11 +69,17 @@ class FallbackSolution(Solution):
 
     # Copies of a solution share its X, so X is the one place where a change is recorded.
     if not TYPE_CHECKING:
-        solver = property(lambda self: vars(latest(self))["solver"])
-        residual = property(lambda self: vars(latest(self))["residual"])
-        stats = property(lambda self: vars(latest(self))["stats"])
+        solver = property(lambda self: vars(_reporting(self))["solver"])
+        residual = property(lambda self: vars(_reporting(self))["residual"])
+        stats = property(lambda self: vars(_reporting(self))["stats"])
 
 
 def latest(solution: Solution) -> Solution:
     """The backend's own solution, which holds the state for a warm start."""
     return solution.X.solution if isinstance(solution.X, FallbackX) else solution
+
+
+def _reporting(solution: Solution) -> Solution:
+    """The backend's own solution, which for a singular E is that of the ordinary plant."""
+    X = solution.X.ordinary if isinstance(solution.X, ConstrainedX) else solution.X
+    return X.solution if isinstance(X, FallbackX) else solution

@@ -106,11 +106,11 @@ class ConstrainedX(Operator):
 
     def __init__(self, X: Matrix, constraints: Constraints) -> None:
         super().__init__(constraints.E.shape[0])
-        self._X, self._constraints = X, constraints
+        self.ordinary, self._constraints = X, constraints
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
         forces = _forces(self._constraints)
-        return forces.T @ (self._X @ (forces @ block))
+        return forces.T @ (self.ordinary @ (forces @ block))
 
 
 def _forces(constraints: Constraints) -> Matrix:

@@ -65,6 +65,17 @@ def test_the_next_backend_takes_over_in_a_product(stalls, use, inputs):
         assert each.stats["reason"].endswith("after: projection stalled")
 
 
+@pytest.mark.parametrize("is_pickled", [False, True])
+def test_the_next_backend_is_named_with_a_singular_E_too(stalls, is_pickled):
+    """The last state is algebraic, and zero."""
+    A, E = sp.block_diag([FLOW, [[-1.0]]]), sp.diags_array(np.append(np.ones(N), 0))
+    solution = sdre.solve_care(A, np.eye(N + 1, 2), 1.0, E=E)
+    solution = pickle.loads(pickle.dumps(solution)) if is_pickled else solution
+    assert solution.solver == "projection"
+    assert solution.K @ np.append(Y, 0) == pytest.approx(gain(FLOW, np.eye(N, 2)) @ Y)
+    assert solution.solver == "dense" and "projection stalled" in solution.stats["reason"]
+
+
 def test_a_loop_goes_on_and_keeps_the_new_backend(stalls):
     class Plant(sdre.Model):
         B, Q, R = np.eye(N, 2), 1.0, 1.0
