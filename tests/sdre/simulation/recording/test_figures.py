@@ -47,6 +47,21 @@ def test_a_stiff_loop_that_settles_long_before_the_first_sample(size, samples):
     assert figures_of(run) == pytest.approx(expected, rel=3e-4)
 
 
+@pytest.mark.parametrize(("damping", "most"), [(1.0, 5_000), (1e-6, 150_000)])
+def test_few_samples_take_no_more_points_than_the_modes_need(damping, most, monkeypatch):
+    """A slow mode beside a fast pair, which dies out at once or rings to the end."""
+    counts, add = [], figures.Figures.path
+    monkeypatch.setattr(
+        figures.Figures, "path", lambda *given: counts.append(len(given[1])) or add(*given)
+    )
+    A = scipy.linalg.block_diag(-1, 1e5 * np.array([[-damping, 1], [-1, -damping]]))
+    model = sdre.LinearModel(A, [1, 0, 0], np.diag([3.0, 0, 0]))
+    run = sdre.simulate(model, [1, 1, 0], 10, samples=2, uncontrolled=False)
+    square = 0.25 - math.expm1(-2e6 * damping) / (2e5 * damping)
+    assert run.rms_error == pytest.approx(math.sqrt(square / 10), rel=1e-6)
+    assert 0 < sum(counts) < most
+
+
 @pytest.mark.parametrize("method", [None, "BDF"])
 def test_a_saturated_integrator_with_a_set_point(method, monkeypatch):
     """The error falls from 3 at the rate 1 for two units of time, and then as exp(−t)."""
