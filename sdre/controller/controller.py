@@ -380,7 +380,8 @@ class Controller:
         # This is the one import from a higher layer. It is late, since it needs CasADi.
         from sdre.codegen.sampler import CompiledSampler
 
-        return CompiledSampler(feedback, self.__log, self.__sampler)
+        earlier = self.__sampler if isinstance(self.__sampler, CompiledSampler) else None
+        return CompiledSampler(feedback, self.__log, earlier)
 
     def _redesign(self, name: str, value: Any) -> None:  # noqa: ANN401
         """Change an option. The state and the gain carry over; on an error, nothing changes."""
