@@ -36,6 +36,8 @@ class Integration:
         estimates = loop.feedback.estimates if loop.inputs else 0
         self.samples = Samples(times, len(y0), loop.inputs, estimates)
         self._figures = Figures(loop.feedback.limits)
+        # Whether the plant or a solve failed only after the state had grown far beyond its size.
+        self.has_diverged = False
         # The last accepted time, state and input. They are one tuple, so Ctrl-C cannot part them.
         self._reached = 0.0, loop.first_state(y0), np.full(loop.inputs, np.nan)
 
@@ -170,6 +172,7 @@ class Integration:
                 hopeless = max_step <= INSTANT * (self.t or end)
                 if hopeless or failures > RETRIES or isinstance(error, StructureError):
                     self._monitor.check_size(np.abs(self.loop.y).max(), 0.0)
+                    self.has_diverged = self._monitor.has_grown
                     if isinstance(error, RiccatiError):
                         self._check_gain_growth()
                     raise

@@ -195,4 +195,6 @@ def explain(error: BaseException, run: Integration) -> str:
     else:
         state = f"max |y| = {np.abs(place.y).max():.6g}"
     kind = "" if isinstance(error, SdreError | IntegrationError) else f"{type(error).__name__}: "
+    if run.has_diverged:
+        kind = "the state has grown a thousandfold, and that far from the target "
     return f"stopped at t = {place.t:.6g}, {state}: {kind}{error}"

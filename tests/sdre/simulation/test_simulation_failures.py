@@ -245,3 +245,15 @@ def test_a_crash_in_a_users_solver_keeps_the_run_so_far():
 
     error = failure(VanDerPol(), [3.0, 0.0], solver=Brittle())
     assert "KeyError: 'oops'" in str(error) and error.result.y[0, -1] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.5])
+def test_a_solve_that_fails_after_a_divergence_says_that_the_state_has_grown(share):
+    class Escaping(Model):
+        B, Q, R = (0.0, 1.0), 1.0, 1.0
+
+        def A(self, y):
+            return [[share * y[1], 1 + (1 - share) * y[0]], [0, 0]]
+
+    with pytest.raises(SimulationError, match="the state has grown a thousandfold"):
+        simulate(Escaping(), [-1.5, 1], rtol=1e-4)
