@@ -64,7 +64,7 @@ def circle_case(size: int) -> Case:
 
 
 def report(figure_path: Path) -> str:
-    """Save the figure, and return a Markdown section that links to it by its file name."""
+    """Save the figure, and return a Markdown section that links to it from the folder above."""
     cases = [real_case(SIZE), circle_case(SIZE)]
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     for axes, case in zip(figure.subplots(1, 2, sharey=True), cases, strict=True):
@@ -96,7 +96,7 @@ def report(figure_path: Path) -> str:
 F = I, Q is tridiagonal, A is diagonal and n = {SIZE}. The table gives the largest ℓ-th singular
 value of any block below the diagonal of X, over ‖X‖₂.
 
-![Measured singular values and their bounds]({figure_path.name})
+![Measured singular values and their bounds]({figure_path.parent.name}/{figure_path.name})
 
 | | {" | ".join(f"ℓ = {index}" for index in INDICES)} | Rank at {THRESHOLD:g} |
 |---|{"---:|" * (len(INDICES) + 1)}

@@ -79,7 +79,7 @@ PLANAR_NOTES = """
 """
 
 LINE_SEARCH_NOTES = """
-![Residual and bandwidth at each Newton step](line_search.png)
+![Residual and bandwidth at each Newton step](pictures/line_search.png)
 
 - The first columns and the plot start, as the paper does, from the multiple of I with the least
   residual. Our own start solves each state's scalar equation. From it the full step is already
@@ -170,7 +170,9 @@ def line_search(bench: Bench) -> str:
     residuals.set(xlabel="Newton step", ylabel="relative residual")
     bands.set(xlabel="Newton step", ylabel="bandwidth of X")
     residuals.legend(frameon=False)
-    figure.savefig(bench.page.with_name("line_search.png"), dpi=100)
+    pictures = bench.page.with_name("pictures")
+    pictures.mkdir(exist_ok=True)
+    figure.savefig(pictures / "line_search.png", dpi=100)
     headings = [
         "Variant",
         "Newton steps",
@@ -195,7 +197,7 @@ def main() -> None:
             flock(bench),
             planar(bench),
             line_search(bench),
-            decay_example.report(bench.page.with_name("decay_example.png")),
+            decay_example.report(bench.page.with_name("pictures") / "decay_example.png"),
         ]
     )
 

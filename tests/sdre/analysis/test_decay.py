@@ -89,6 +89,6 @@ def test_the_analysis_finds_the_papers_interval_by_itself():
 
 def test_the_example_writes_its_figure_and_table(tmp_path, monkeypatch):
     monkeypatch.setattr(decay_example, "SIZE", 60)
-    text = decay_example.report(tmp_path / "decay.png")
-    assert "(decay.png)" in text and "Every measured value lies under" in text
-    assert (tmp_path / "decay.png").read_bytes().startswith(b"\x89PNG")
+    text = decay_example.report(tmp_path / "pictures" / "decay.png")
+    assert "(pictures/decay.png)" in text and "Every measured value lies under" in text
+    assert (tmp_path / "pictures" / "decay.png").read_bytes().startswith(b"\x89PNG")
