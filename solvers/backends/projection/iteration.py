@@ -45,8 +45,8 @@ UNPROBED = (
 class Iteration:
     """The basis, the preconditioner and the calibration, which serve all nearby equations.
 
-    Unless it `is_patient`, it gives up at a basis that makes a method without one quicker. As the
-    last resort it does without the probe, and warns of that.
+    It gives up at a basis of `most` vectors, for one column, unless it is nearly done. As the last
+    resort it does without the probe, and warns of that.
     """
 
     name = "Galerkin projection"
@@ -56,11 +56,11 @@ class Iteration:
     _margin: float
 
     def __init__(
-        self, system: OptimalitySystem, is_patient: bool, is_last_resort: bool = False
+        self, system: OptimalitySystem, most: float = MAX_BASIS, is_last_resort: bool = False
     ) -> None:
         self._effectivity, self._attainable, self._truncated_size = 1.0, 0.0, 0
         self._finest_tol, self._is_lightly_damped = np.inf, False
-        self._random, self._is_patient = np.random.default_rng(0), is_patient
+        self._random, self._most = np.random.default_rng(0), most
         self._is_last_resort = is_last_resort
         y = self._random.standard_normal((system.equation.size, 1))
         feedback = (norm(system.F(y)) * norm(system.Q(y))) ** 0.5 / norm(y)
@@ -144,9 +144,10 @@ class Iteration:
             LOGGER.debug("projection on %d vectors: estimated error %.1e", len(basis), error)
             if loop.is_exact and (error <= tol or self._is_at_rounding(loop, error, history)):
                 break
-            most = MAX_BASIS if self._is_patient else LARGE_BASIS * y.shape[1] ** 0.5
-            if history.has_failed or len(basis) > most:
-                raise self._failure(f"the error stalled at {error:.0e}")
+            most = self._most * y.shape[1] ** 0.5 if error > NEARLY_DONE * tol else np.inf
+            if history.has_failed or len(basis) > min(most, MAX_BASIS):
+                finding = "stalled at" if history.has_failed else "was still"
+                raise self._failure(f"the error {finding} {error:.0e}")
             if error > NEARLY_DONE * tol or history.has_stalled(1):
                 path = Expansion(loop.matrix, start, preconditioner.poles, min(found.error, 0.03))
                 found = correction(basis, preconditioner, loop.x, path)

@@ -18,6 +18,10 @@ from solvers.checks.hautus import require_solvable
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.support.errors import RiccatiError
 
+# A basis of this size costs about as much as Newton–Kleinman does for up to so many inputs. The
+# cost of the one grows with the square of its size, and that of the other with the inputs.
+BREAK_EVEN_BASIS, BREAK_EVEN_INPUTS = 180, 10
+
 T = TypeVar("T")
 # The name of a method, and why it failed.
 Failure = tuple[str, RiccatiError]
@@ -103,13 +107,14 @@ def _methods(system: OptimalitySystem, tol: float) -> list[tuple[str, Callable[[
     inputs = F.U if B is None and isinstance(F, LowRankMatrix) else B
     count = np.inf if inputs is None else inputs.shape[1]
     has_few = count <= min(MOST_COLUMNS, MANY_INPUTS * system.equation.size)
+    most = BREAK_EVEN_BASIS * max(1.0, count / BREAK_EVEN_INPUTS) ** 0.5
     others: list[type[GainIteration | SignIteration]] = [SignIteration]
     if count <= MOST_COLUMNS:
         others.insert(0 if has_few else 1, GainIteration)
     return [
-        (Iteration.name, partial(Iteration, system, is_patient=not has_few)),
+        (Iteration.name, partial(Iteration, system, most if has_few else np.inf)),
         *((method.name, partial(method, system, tol)) for method in others),
-        (Iteration.name, partial(Iteration, system, is_patient=True, is_last_resort=True)),
+        (Iteration.name, partial(Iteration, system, is_last_resort=True)),
     ]
 
 

@@ -205,7 +205,7 @@ def test_a_stall_raises_with_its_cause_and_auto_avoids_it(monkeypatch):
     monkeypatch.setattr("solvers.backends.projection.iteration.MAX_BASIS", 60)
     X = project(string).X
     with pytest.raises(
-        sdre.RiccatiError, match=r"no mode .* stalled at .* lightly damped"
+        sdre.RiccatiError, match=r"no mode .* was still .* lightly damped"
     ) as caught:
         X @ vector("rough", 600)
     assert caught.value.eigenvalue is None
