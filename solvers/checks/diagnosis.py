@@ -67,12 +67,16 @@ def diagnose(
 
     # One huge entry, such as a penalty in a stiffness matrix, drowns the other rows' eigenvalues.
     sizes = np.abs(A).sum(axis=1)
-    if sizes.any() and EPS * sizes.max() > NEAR * np.median(sizes[sizes > 0]):
-        return last if last is not None and last.eigenvalue is None else _ill_conditioned()
+    sizes = sizes[sizes > 0]
+    is_drowned = NEAR * sizes < EPS * sizes.max(initial=0.0)
+    if 2 * np.count_nonzero(is_drowned) > len(sizes):
+        return last if last is not None and last.eigenvalue is None else _drowned(sizes)
     # No mode hides from a definite weight, however ill-conditioned that is.
     if not _is_definite(F):
         mode = hidden_mode(A.T, F, lambda poles: poles.real >= -near(poles))
         if mode is not None and mode.real >= -_pole_error(A, mode):
+            if mode.real < 0 and is_drowned.any():  # Only the huge rows' rounding makes it suspect.
+                return _drowned(sizes)
             return not_stabilisable(mode, remedy=", or choose another A(y)")
     if not _is_definite(Q):
         mode = hidden_mode(A, Q, lambda poles: abs(poles.real) <= near(poles))
@@ -88,12 +92,17 @@ def diagnose(
             "it to tell, so no solution safely stabilises; raise the weight of that mode in Q",
             mode,
         )
-    return last or _ill_conditioned()
-
-
-def _ill_conditioned() -> RiccatiError:
-    return RiccatiError(
+    return last or RiccatiError(
         "the equation is too ill-conditioned to solve in double precision; rescale the states"
+    )
+
+
+def _drowned(row_sizes: np.ndarray) -> RiccatiError:
+    return RiccatiError(
+        "the equation is too ill-conditioned to solve in double precision: the rows of A differ in "
+        f"size by a factor of {row_sizes.max() / row_sizes.min():.0e}, so rounding hides the slow "
+        "modes. If a penalty holds a state, delete that state; if an input sets it, write its row "
+        "as a constraint, with zeros in that row of E. Otherwise rescale the states"
     )
 
 

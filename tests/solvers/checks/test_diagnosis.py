@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 
 import sdre
@@ -95,6 +96,34 @@ def test_a_penalty_in_a_stiffness_matrix_is_not_taken_for_a_mode():
     A[50, [0, 50]] = -1e30, -1e28
     A, F, Q = standard_form(sdre.Equation(**matrices | {"A": A})).toarrays()
     assert diagnose(A, F, Q, None).eigenvalue is None
+
+
+@pytest.mark.parametrize("size", [3, 4, 13])
+def test_a_boundary_input_through_a_penalty_is_refused_with_a_remedy_that_works(size):
+    A, B = tridiagonal(size, 9.0, -18.0, 9.0).toarray(), 1e30 * np.eye(size, 1)
+    A[0, 0] = A[-1, -1] = -1e30
+    order, inner = np.random.default_rng(0).permutation(size), slice(1, -1)
+    shuffled = np.ix_(order, order)
+    with pytest.raises(sdre.RiccatiError, match=r"rows of A differ.* as a constraint") as refusal:
+        sdre.solve_care(A[shuffled], B[order], 1.0, solver="dense")
+    assert refusal.value.eigenvalue is None
+
+    E = np.diag(1.0 * (A.diagonal() > -1e30))
+    K = sdre.solve_care(A[shuffled], B[order], 1.0, E=E[shuffled], solver="dense").K
+    # The boundary value is the input, so its weight adds to R.
+    X = scipy.linalg.solve_continuous_are(A[inner, inner], A[inner, :1], np.eye(size - 2), 2.0)
+    assert K[0, order.argsort()][inner] == pytest.approx(A[inner, 0] @ X / 2)
+
+
+@pytest.mark.filterwarnings("ignore:K holds position 0 by a penalty")
+@pytest.mark.parametrize("damping", [0.1, 20.0])
+@pytest.mark.parametrize(("positions", "held"), [(2, 1), (3, 2), (8, 1)])
+def test_a_penalty_spring_makes_no_stable_mode_unstabilisable(positions, held, damping):
+    K = tridiagonal(positions, -100.0, 200.0, -100.0).toarray()
+    K[range(held), range(held)] = 1e30
+    model = sdre.SecondOrderModel(1.0, damping, K, np.eye(positions)[-1], 1.0)
+    with pytest.raises(sdre.RiccatiError, match="rows of A differ in size"):
+        sdre.Controller(model)(np.ones(2 * positions))
 
 
 def test_a_rigid_body_mode_is_named():
