@@ -266,7 +266,21 @@ def _checked(setup: Setup, batch: Batch) -> tuple[Setup, Ensemble]:
         model=plant.name,
         state_names=[*names, *(f"y[{index}]" for index in range(len(names), size))],
         fixed_gain=options.fixed_gain,
+        warnings=_repeated_starts(experiment, batch.starts),
     )
+
+
+def _repeated_starts(experiment: Experiment, starts: np.ndarray) -> list[str]:
+    """The warning for starts that differ only in what the constraints overwrite, if any do."""
+    true_plant = experiment.loops["controlled"].true_plant
+    if true_plant.completion is None:
+        return []
+    given, kept = (len(np.unique(each, axis=1).T) for each in (starts.T, true_plant.E @ starts.T))
+    text = (
+        f"the {given} different starts amount to only {kept}, since the constraints set the "
+        "algebraic states; vary the other states instead"
+    )
+    return [text] if kept < given else []
 
 
 def _as_batch(model: Model, starts: ArrayLike, parameters: Mapping[str, ArrayLike] | None) -> Batch:

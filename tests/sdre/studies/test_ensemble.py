@@ -152,6 +152,14 @@ def test_bad_input_is_refused(arguments, message):
         sdre.ensemble(sdre.VanDerPol(), **{"starts": np.eye(2)} | arguments)
 
 
+def test_starts_that_differ_in_an_algebraic_state_alone_are_warned_of():
+    model = sdre.LinearModel([[-1, 0], [2, -1]], [1, 0], 1, E=np.diag([1, 0]))
+    assert not sdre.ensemble(model, [[1, 2], [2, 4], [2, 4]], 5).warnings
+    with pytest.warns(sdre.SdreWarning, match="3 different starts amount to only 2"):
+        runs = sdre.ensemble(model, [[1, 0], [1, 5], [2, 0]], 5)
+    assert runs.cost / runs.cost[0] == pytest.approx([1, 1, 4])
+
+
 @pytest.mark.parametrize("good", [0, 2, 3])
 def test_the_interval_is_scipys(good):
     runs = sdre.ensemble(GROWTH, [0] * good + [1] * (3 - good), limits=1)
