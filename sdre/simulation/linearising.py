@@ -180,7 +180,8 @@ class LinearLoop:
         """Return the loop as a python-control system.
 
         Its inputs d[i] are added to the plant's inputs. Its outputs are the true plant's states
-        y[i], and then the controller's outputs u[i].
+        y[i], and then the controller's outputs u[i]. With a singular E, each algebraic state adds a
+        stable pole that does not show in the response from the inputs to the outputs.
 
         Returns
         -------
