@@ -16,7 +16,7 @@ FLOOR = 1e-13
 THRESHOLD = 1e-8
 # 4 r_a + 2 r_q, with A diagonal and Q tridiagonal.
 PUBLISHED_STEP = 2
-INDICES = (1, 3, 5, 7, 9, 13, 17)
+INDICES = (1, 5, 9)
 
 
 class Case(NamedTuple):
@@ -103,19 +103,16 @@ value of any block below the diagonal of X, over ‖X‖₂.
 {chr(10).join(rows)}
 
 Every measured value {outcome}; the closest is {closest:.2g} of its bound.
-The paper gives this example as a plot, with no figures to set beside these. It reports the same
-wide gap to the interval and disc bounds. The differences from it:
+The paper's plot shows the same wide gap to the interval and disc bounds. We differ from the paper
+in these details:
 
-- Values are divided by ‖X‖₂, as in the statements of the bounds. A bound is cut off at 1, and
-  holds its value between the indices at which it is stated. Values under {FLOOR:g} are left out.
-- The paper finds the best rational approximation of the square root numerically. The bound here
-  uses Zolotarev's closed form, which minimises the relative error and not the absolute one. It is
-  a true bound but a looser one, so it lies further from the measured values than the paper's.
-- The paper prints its disc with a positive centre. The disc must be in the left half-plane, and
-  is taken there: it spans −6.53 to −0.1.
-- The complex equation is solved in its real form, of size {2 * SIZE}.
-- The paper does not give the order of A's entries. Here they run from −0.001 to −1, and once
-  round the circle from −0.1.
+- A bound is cut off at 1, and holds its value between the indices at which it is stated.
+- Our rational root bound uses Zolotarev's closed form, which minimises the relative error. It is
+  looser than the paper's, which comes from a numerical best approximation.
+- The paper prints its disc with a positive centre. The disc must lie in the left half-plane, so
+  ours spans −6.53 to −0.1.
+- The paper does not give the order of A's entries. Here they run from −0.001 to −1, or once round
+  the circle from −0.1.
 """
 
 

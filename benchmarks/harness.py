@@ -9,14 +9,15 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from benchmarks import workloads
-from benchmarks.tables import Record, duration
+from benchmarks.tables import Record, elapsed
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRATCH = ROOT / "runs" / "benchmarks"
@@ -24,16 +25,9 @@ SCRATCH = ROOT / "runs" / "benchmarks"
 DATA = Path(os.environ.get("SDRE_DATA") or ROOT / "data")
 PLANTS = Path(os.environ.get("SDRE_PLANTS") or DATA / "plants").resolve()
 
-RELEASE = "a21ba12"
-# That commit skips LinearOperator's constructor, which SciPy 1.18 needs. Calling it each time would
-# slow the baseline, so its effects are copied from an operator that is built once.
-BROKEN = "        self.dtype, self.shape = FLOAT, (int(size), int(size))\n"
-MENDED = "        vars(self).update(_BUILT)\n" + BROKEN
-BUILT = """
-_first = object.__new__(Operator)
-LinearOperator.__init__(_first, FLOAT, (1, 1))
-_BUILT = vars(_first)
-"""
+RELEASE = "4d86eaf"
+# With one of these set, a dense peer may not get every core.
+THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class Unavailable(Exception):
@@ -43,14 +37,30 @@ class Unavailable(Exception):
 class Bench:
     """One page's records. While `measuring`, workloads run; otherwise they are looked up."""
 
-    def __init__(self, page: str, quick: bool, resume: bool) -> None:
+    def __init__(self, page: str, quick: bool, resume: bool, is_published: bool = True) -> None:
         self.quick, self.measuring, self._resume = quick, True, resume
-        self.page = (SCRATCH if quick else ROOT / "docs") / f"{page}.md"
-        self._path = (SCRATCH if quick else ROOT / "benchmarks" / "records") / f"{page}.jsonl"
+        # Each record names the section that measured it.
+        self.section = page
+        is_kept = is_published and not quick
+        self.page = (ROOT / "docs" if is_kept else SCRATCH) / f"{page}.md"
+        name = f"{page}{'-quick' * quick}.jsonl"
+        self._path = (ROOT / "benchmarks" / "records" if is_kept else SCRATCH) / name
         self._path.parent.mkdir(parents=True, exist_ok=True)
         lines = self._path.read_text("utf-8").splitlines() if self._path.exists() else []
         self._records: dict[str, dict[str, Any]] = dict(map(json.loads, lines))
         self.used: dict[str, Record] = {}
+
+    def start(self, sections: Collection[str]) -> None:
+        """Mark these sections' records, so that resuming this run does not take them for its own.
+
+        They are not deleted, since the page can still be written from them.
+        """
+        if self._resume or not sections:
+            return
+        for record in self._records.values():
+            if "section" not in record or record["section"] in sections:
+                record["outdated"] = True
+        self._save()
 
     def size(self, full: int, quick_divisor: int = 8) -> int:
         return full // quick_divisor if self.quick else full
@@ -71,14 +81,18 @@ class Bench:
         key = f"{RELEASE} " * release + json.dumps(call, ensure_ascii=False).replace('"', "'")
         if key not in self.used:
             known = self._records.get(key)
-            is_kept = self._resume and known is not None and known.get("failure") != "failed"
-            if self.measuring and not is_kept:
+            is_good = known and known.get("failure") != "failed" and "outdated" not in known
+            if self.measuring and not (self._resume and is_good):
                 print(key, end=" ", file=sys.stderr, flush=True)
+                started = time.perf_counter()
                 self._records[key] = known = self._run(call, release, limit)
-                print(known.get("failure") or duration(Record(known)["seconds"]), file=sys.stderr)
-                self._save(self._records)
+                known["section"] = self.section
+                spent = time.perf_counter() - started
+                print(f"{elapsed(Record(known))}, in {spent:.1f} s", file=sys.stderr)
+                self._save()
             if known is None:
                 raise Unavailable("it has not been measured")
+            known.setdefault("section", self.section)
             self.used[key] = Record(known)
         return self.used[key]
 
@@ -93,6 +107,10 @@ class Bench:
     ) -> Record:
         return self.measure(workloads.loop, model, parameters, t_final, method, options)
 
+    def allen_cahn(self, n: int, method: str) -> Record:
+        """A control of the shipped scenario, which has L = 27 and T = 5."""
+        return self.measure(workloads.command, "allen_cahn", {"model.n": n, "solver.name": method})
+
     def has_plant(self, name: str) -> bool:
         """Whether the rows for this file of `PLANTS` can be had, by measuring or from records."""
         if self.measuring and not self._resume:
@@ -100,20 +118,29 @@ class Bench:
         is_recorded = any(f"'{name}'" in key for key in self._records)
         return is_recorded or (self.measuring and (PLANTS / f"{name}.mat").exists())
 
+    def has_outdated(self, section: str) -> bool:
+        return any(each["section"] == section and "outdated" in each for each in self.used.values())
+
     def machines(self) -> str:
         """Where the records in use were measured."""
         return "; and on ".join(dict.fromkeys(record["machine"] for record in self.used.values()))
 
-    def write(self, sections: Iterable[str], *, is_whole: bool = True) -> None:
-        """Write the page. If it is whole, records that it did not use are dropped."""
+    def write(self, sections: Iterable[str]) -> None:
         text = "\n\n".join(section.strip() for section in sections if section.strip())
         self.page.write_text(text + "\n", encoding="utf-8")
-        if is_whole:
-            self._save(self.used)
-        print(f"Wrote {self.page}")
+        print(f"Wrote {self.page}, {len(text.split()):,} words")
 
-    def _save(self, records: dict[str, Any]) -> None:
-        lines = (json.dumps(item, ensure_ascii=False) + "\n" for item in records.items())
+    def drop_stale(self, unfinished: Collection[str] = ()) -> None:
+        """Drop the records that were not used, except those that an unfinished section may need."""
+        self._records = {
+            key: record
+            for key, record in self._records.items()
+            if key in self.used or record.get("section") in unfinished
+        }
+        self._save()
+
+    def _save(self) -> None:
+        lines = (json.dumps(item, ensure_ascii=False) + "\n" for item in self._records.items())
         draft = self._path.with_suffix(".draft")
         draft.write_text("".join(lines), encoding="utf-8")
         draft.replace(self._path)
@@ -127,7 +154,7 @@ class Bench:
                 command, cwd=folders[0], env=environment, stdout=subprocess.PIPE, timeout=limit
             )
         except subprocess.TimeoutExpired:
-            record = {"failure": f"over {limit:g} s"}
+            record = {"failure": f"over {limit:.3g} s"}
         else:
             failed = done.returncode != 0
             record = {"failure": "failed"} if failed else json.loads(done.stdout.splitlines()[-1])
@@ -137,6 +164,8 @@ class Bench:
     def _environment(self) -> dict[str, str]:
         """With the kernels compiled beforehand, unless the user has switched them off."""
         environment = {"SDRE_KERNELS": "now"} | os.environ
+        for limit in _thread_limits():
+            print(f"Warning: {limit} may slow the peers; unset it", file=sys.stderr)
         if environment["SDRE_KERNELS"] != "off":
             script = ROOT / "solvers" / "matrices" / "native" / "build.py"
             subprocess.run([sys.executable, script], check=True)
@@ -144,7 +173,7 @@ class Bench:
 
     @cached_property
     def _release(self) -> tempfile.TemporaryDirectory[str]:
-        """The packages of the first release, from git."""
+        """The packages of the last release, from git."""
         command = ["git", "archive", RELEASE, "sdre", "models", "solvers"]
         try:
             archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
@@ -153,14 +182,16 @@ class Bench:
         folder = tempfile.TemporaryDirectory()
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder.name, filter="data")
-        path = Path(folder.name, "solvers", "matrices", "operator.py")
-        path.write_text(path.read_text("utf-8").replace(BROKEN, MENDED) + BUILT, encoding="utf-8")
+        # Its numba kernels are compiled beforehand, so that no job pays for that.
+        if self._environment["SDRE_KERNELS"] != "off":
+            command = [sys.executable, "-c", "from solvers.compiled import preload; preload()"]
+            subprocess.run(command, cwd=folder.name, env=self._environment, check=True)
         return folder
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, written to runs/")
-    parser.add_argument("--resume", action="store_true", help="measure only what has no record")
+    parser.add_argument("--resume", action="store_true", help="go on with a run that was stopped")
 
 
 def machine() -> str:
@@ -170,4 +201,11 @@ def machine() -> str:
         names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         processor = names[0].partition(":")[2].strip() if names else processor
     libraries = f"NumPy {version('numpy')} and SciPy {version('scipy')}"
-    return f"{os.cpu_count()} cores ({processor}), Python {platform.python_version()}, {libraries}"
+    python = f"Python {platform.python_version()}"
+    return ", ".join(
+        [f"{os.cpu_count()} cores ({processor})", *_thread_limits(), python, libraries]
+    )
+
+
+def _thread_limits() -> list[str]:
+    return [f"{name}={os.environ[name]}" for name in THREAD_LIMITS if os.environ.get(name)]

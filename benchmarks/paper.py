@@ -9,9 +9,9 @@ from scipy.sparse.linalg import norm
 
 import sdre
 from benchmarks import decay_example
-from benchmarks.harness import Bench, add_options, machine
+from benchmarks.harness import Bench, Unavailable, add_options
 from benchmarks.problems import line_search_test
-from benchmarks.tables import duration, table
+from benchmarks.tables import Record, duration, table
 from benchmarks.timing import best_time
 
 # Published: seconds per control with tink, its mean bandwidth, seconds with sqrtm.
@@ -39,65 +39,67 @@ INTRODUCTION = """
 S. Massei and L. Saluzzi, *On the data-sparsity of the solution of Riccati equations with
 applications to feedback control*. Each cell gives our figure, then the published one in brackets.
 
-Ours are from {machine}.
-The published times are from MATLAB on 24 cores, so compare trends, not seconds.
-One command writes this page:
-
-```text
-python -m benchmarks.paper           # about five minutes; --quick and --resume work too
-```
+Ours are from {machine}. The published times are from MATLAB on 24 cores, so compare trends, not
+seconds. `python -m benchmarks.paper` writes this page in about three minutes.
 """
 
 ALLEN_CAHN_NOTES = """
-- The paper states neither the domain nor the horizon. We use L = 27 and T = 5, since L = 27 brings
-  the cost at n = 2000 within 2e-6 of the published one.
-- The paper prints one cost for all three sizes. Ours varies in the fifth digit, as a second-order
-  discretisation must, and tends to the published value.
+- The paper states neither the domain nor the horizon. We use L = 27 and T = 5, which bring the cost
+  at n = 2000 within 2e-6 of the published one.
+- The paper prints one cost for all three sizes. Ours converges to it as the mesh is refined.
 - Our bands are wider because every solve reaches a residual of 1e-8. The paper does not give its
-  tolerance in the loop.
-- The `sqrtm` time is for the first state; it does not depend on the state. Its cost is that of
-  `tink`, since both solve the same equation.
+  tolerance.
+- The `tink` time is the one that `sdre run allen_cahn --set model.n=2000` reports, and likewise for
+  the other sizes.
 """
 
 FLOCK_NOTES = """
-- The paper's n counts states, so it is twice the number of agents. Its random start and horizon are
-  not published; we use seed 0 and T = 10, and it prints no cost.
-- We agree that sorting lowers the rank and leaves the cost alone. The level of the mean rank
-  depends on three settings. It rises with the accuracy (ours is a residual of 1e-8), falls with the
-  horizon as the flock contracts, and is a little higher for our leaves of 64 than for the paper's
-  250. At n = 1000, `tol` 1e-6 and leaves of 250 put the sorted rank below the published one.
-- Above 500 agents the unsorted matrix is compressed from products, which is what slows it down.
+- n counts states, two for each agent. The paper gives neither its random start nor its horizon. We
+  use seed 0 and T = 10.
+- Sorting the agents lowers the rank and leaves the cost unchanged, as in the paper.
+- The mean rank rises with the accuracy and falls with the horizon. It is a little higher for our
+  leaves of 64 than for the paper's 250.
+- Above 500 agents the unsorted matrix is compressed from products, which is slower.
 """
 
 PLANAR_NOTES = """
-- **The published controlled cost does not follow from the paper's stated weights.** With them the
-  initial state has unit L² norm and X is at least about 0.3 on it, so the cost is above 0.3. We did
-  not tune towards 0.0961.
+- **The published controlled cost does not follow from the paper's stated weights.** With those
+  weights the initial state has unit L² norm, and X is at least about 0.3 on that state. The cost is
+  therefore above 0.3.
 - The horizon is not published. T = 2 brings both uncontrolled costs within 0.7 %.
-- We dissect to the default depth, not 2. At 100² the time is one `dissection` solve from cold, and
-  the costs come from `matrix_free`, which solves the same equations in a fraction of the time.
+- Our time is one solve from cold, at the default depth instead of 2. The costs come from
+  `matrix_free`, which solves the same equations faster.
 """
 
 LINE_SEARCH_NOTES = """
 ![Residual and bandwidth at each Newton step](pictures/line_search.png)
 
-- The first columns and the plot start, as the paper does, from the multiple of I with the least
-  residual. Our own start solves each state's scalar equation. From it the full step is already
-  the best, so the line search changes little.
-- The paper finds large differences in time (about 400 s for LS), caused by bands that swell in the
-  first steps. Ours swell little, because each step solves for the correction inside a band.
-- With truncation our steps are fewer, because each inner solve aims at a fraction of the current
-  residual, where the paper's stops at λ_min(Q). Our tolerance is relative, in the Frobenius norm.
-- Without truncation we still drop diagonals below rounding error, so the price is smaller than the
-  paper's factor of ten. It saves us no step, since the inner solves, not the truncation, limit
-  our progress.
+- LS searches at every step, and 1-LS at the first only. The iteration starts, as in the paper, from
+  the multiple of I with the least residual.
+- The last column counts the steps from sdre's default start, which solves each state's scalar
+  equation. From there the line search changes little.
+- In the paper, bands swell in the first steps, and LS takes about 400 s. Ours swell little, because
+  each step solves for the correction inside a band.
+- We need fewer steps with truncation, because each inner solve aims at a fraction of the current
+  residual. The paper's inner solves stop at λ_min(Q).
+- Without truncation we still drop diagonals below rounding error.
 """
+
+
+def _tink_control(bench: Bench, n: int) -> Record:
+    """The performance page's record if it has one, so that the two pages give one figure."""
+    performance = Bench("performance", bench.quick, resume=True)
+    performance.measuring = False
+    try:
+        return performance.allen_cahn(n, "tink")
+    except Unavailable:
+        return bench.allen_cahn(n, "tink")
 
 
 def allen_cahn(bench: Bench) -> str:
     rows = []
     for n, (seconds, bandwidth, peer_seconds) in list(ALLEN_CAHN.items())[: bench.size(3, 3)]:
-        run = bench.loop("allen_cahn_1d", {"n": n, "half_length": 27}, 5, "tink")
+        run = _tink_control(bench, n)
         peer = bench.solve("allen_cahn", [n, 27], "sqrtm")
         rows.append(
             [
@@ -135,10 +137,8 @@ def planar(bench: Bench) -> str:
     rows = []
     for full, (seconds, cost, uncontrolled) in PLANAR.items():
         side = bench.size(full, 3)
-        run = bench.loop("allen_cahn_2d", {"n": side}, 2, "dissection" if full == 50 else "auto")
-        ours = run["seconds_per_control"]
-        if run["solver"] != "dissection":
-            ours = bench.solve("allen_cahn", [side, 1, 2], "dissection")["seconds"]
+        run = bench.loop("allen_cahn_2d", {"n": side}, 2, "auto")
+        ours = bench.solve("allen_cahn", [side, 1, 2], "dissection")["seconds"]
         rows.append(
             [
                 side**2,
@@ -165,7 +165,7 @@ def line_search(bench: Bench) -> str:
         residuals.semilogy(history[:, 0], marker=marker, fillstyle="none", label=name)
         bands.plot(history[:, 1], marker=marker, fillstyle="none")
         stats, own = found.stats, solver.solve(equation).stats["iterations"]
-        cells = duration(seconds), stats["widest_band"], f"{found.residual:.0e}", own
+        cells = duration(seconds), stats["widest_band"], own
         rows.append([name, f"{stats['iterations']} ({steps})", *cells])
     residuals.set(xlabel="Newton step", ylabel="relative residual")
     bands.set(xlabel="Newton step", ylabel="bandwidth of X")
@@ -173,15 +173,8 @@ def line_search(bench: Bench) -> str:
     pictures = bench.page.with_name("pictures")
     pictures.mkdir(exist_ok=True)
     figure.savefig(pictures / "line_search.png", dpi=100)
-    headings = [
-        "Variant",
-        "Newton steps",
-        "Time",
-        "Widest band",
-        "Residual",
-        "Steps from our start",
-    ]
-    title = f"## The line search\n\nThe banded equation with n = {n}, at tol 1e-12."
+    headings = ["Variant", "Newton steps", "Time", "Widest band", "Default start"]
+    title = f"## The line search\n\nThe banded equation with n = {n}, to a residual of 1e-12."
     return f"{title}\n\n{table(headings, rows)}\n{LINE_SEARCH_NOTES}"
 
 
@@ -190,16 +183,11 @@ def main() -> None:
     add_options(parser)
     arguments = parser.parse_args()
     bench = Bench("paper", arguments.quick, arguments.resume)
-    bench.write(
-        [
-            INTRODUCTION.format(machine=machine()),
-            allen_cahn(bench),
-            flock(bench),
-            planar(bench),
-            line_search(bench),
-            decay_example.report(bench.page.with_name("pictures") / "decay_example.png"),
-        ]
-    )
+    bench.start(["paper"])
+    parts = [section(bench) for section in (allen_cahn, flock, planar, line_search)]
+    parts.append(decay_example.report(bench.page.with_name("pictures") / "decay_example.png"))
+    bench.write([INTRODUCTION.format(machine=bench.machines()), *parts])
+    bench.drop_stale()
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from benchmarks.timing import best_time
+from benchmarks.timing import LOADING_SECONDS, best_time
 
 # From the state to its rate and the running cost.
 Rate = Callable[[np.ndarray], tuple[np.ndarray, float]]
@@ -55,11 +55,13 @@ def fastest(
         with suppress(_TooSlow, np.linalg.LinAlgError):
             for rtol in TOLERANCES:
                 started = time.perf_counter()
-                if abs(integrate(rate, y0, t_final, rtol, limit, **options) / exact - 1) <= goal:
-                    best, limit = (rtol, options), time.perf_counter() - started
+                cost = integrate(rate, y0, t_final, rtol, limit, **options)
+                if abs(cost / exact - 1) <= goal:
+                    best, limit = (rtol, options, cost), time.perf_counter() - started
                     break
     if best is None:
         return {"failure": "too inaccurate"}
-    rtol, options = best
-    seconds, cost = best_time(lambda: integrate(rate, y0, t_final, rtol, **options))
+    (rtol, options, cost), seconds = best, limit
+    if seconds < LOADING_SECONDS:
+        seconds, cost = best_time(lambda: integrate(rate, y0, t_final, rtol, **options))
     return {"seconds": seconds, "error": abs(cost / exact - 1), "method": options["method"]}

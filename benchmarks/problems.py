@@ -6,7 +6,9 @@ import scipy.sparse as sp
 
 from models.allen_cahn import AllenCahn1D, AllenCahn2D
 from models.cart_pole import CartPole
+from models.convection import HEATER_RADIUS, HEATERS, SENSOR_RADIUS, SENSORS
 from models.cucker_smale import CuckerSmale
+from models.stencils import UnitGrid
 from sdre.simulation import initial_equation
 from solvers.matrices.operator import Matrix, symmetric_part
 
@@ -87,10 +89,6 @@ def convection_test(n: int, few: bool) -> dict[str, Matrix]:
 
 def heated_flow(n: int, dimensions: int = 2) -> tuple[sp.csr_array, np.ndarray, np.ndarray, float]:
     """A, B, C and R of `Convection2D` with sensors, at rest; or of the like on a cube."""
-    # This module is also imported beside the first release, which lacks these.
-    from models.convection import HEATER_RADIUS, HEATERS, SENSOR_RADIUS, SENSORS
-    from models.stencils import UnitGrid
-
     grid = UnitGrid(n, 2)
     A, points = grid.transport(0.04, [0.3, -0.3]) + 2.3 * sp.eye_array(n * n), grid.points.T
     if dimensions == 3:

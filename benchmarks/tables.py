@@ -12,26 +12,38 @@ class Record(dict[str, Any]):
         return math.nan
 
 
-class Report(NamedTuple):
-    """A section of the page, and its rows for the README: case, backend, time and speed-up.
+class Target(NamedTuple):
+    """A goal of the developers. It goes to the benchmark's output, and never to a page."""
 
-    Each of `inserts` is a file, the name of a pair of comments in it, and the text between them.
+    case: str
+    measured: str
+    goal: str
+    is_met: bool
+
+
+class Report(NamedTuple):
+    """What a section found. Sections with the same title share one heading of the page.
+
+    `text` goes to the page. `headlines` are rows for the README: the case, its time, and how it
+    compares with the peer. `targets` and `details` go to the benchmark's output only.
     """
 
     title: str
     text: str
     headlines: Sequence[Sequence[str]] = ()
-    inserts: Sequence[tuple[str, str, str]] = ()
+    targets: Sequence[Target] = ()
+    details: str = ""
 
 
 class Races:
     """A table of cases, each beside the fastest of its peers."""
 
     def __init__(self, accuracy: str = "Residual") -> None:
-        """Each record has `seconds`, and its accuracy under that name in lower case."""
-        self._accuracy = accuracy
+        """Each record has `seconds`, and may have its accuracy under that name in lower case."""
+        self._accuracy = accuracy.lower()
         self._rows: list[list[str]] = []
         self.headlines: list[list[str]] = []
+        self.targets: list[Target] = []
 
     def add(
         self,
@@ -46,27 +58,31 @@ class Races:
         """The `target` is a speed-up over the fastest peer, or over the one named `against`."""
         name = min(peers, key=lambda name: ("failure" in peers[name], peers[name]["seconds"]))
         ratios = {name: peer["seconds"] / ours["seconds"] for name, peer in peers.items()}
-        goal = ""
         if target is not None:
-            other = "" if against in (None, name) else f" {against} ({times(ratios[against])})"
-            goal = verdict(f"{target:g}×{other}", ratios[against or name] >= target)
-        backend = f"`{ours['solver']}`" if "solver" in ours else ""
-        cells = [backend, self._cell(ours), name, self._cell(peers[name])]
-        self._rows.append([case, *cells, times(ratios[name]), goal])
+            rival = against or name
+            measured = f"{speed(ratios[rival], 3)} than {rival}"
+            self.targets.append(Target(case, measured, speed(target), ratios[rival] >= target))
+        peer = f"{name}, {self._cell(peers[name])}"
+        self._rows.append([case, self._cell(ours), peer, speed(ratios[name])])
         if headline:
-            self.headlines.append([case, backend, elapsed(ours), f"{times(ratios[name])} {name}"])
+            self.headlines.append([case, elapsed(ours), f"{speed(ratios[name])} than {name}"])
 
     def __str__(self) -> str:
-        time = f"Time ({self._accuracy.lower()})"
-        headings = ["Case", "Backend", time, "Fastest peer", time, "Speed-up", "Target"]
-        return table(headings, self._rows)
+        return table(["Case", f"Time ({self._accuracy})", "Fastest peer", "sdre is"], self._rows)
 
     def _cell(self, record: Record) -> str:
-        return record.get("failure") or f"{elapsed(record)} ({record[self._accuracy.lower()]:.0e})"
+        if "failure" in record or self._accuracy not in record:
+            return elapsed(record)
+        return f"{elapsed(record)} ({record[self._accuracy]:.0e})"
 
 
 def verdict(target: str, is_met: bool) -> str:
     return f"{target}: {'met' if is_met else '**missed**'}"
+
+
+def verdicts(targets: Iterable[Target]) -> str:
+    rows = ([*cells, "met" if is_met else "**missed**"] for *cells, is_met in targets)
+    return table(["Case", "Measured", "Target", "Verdict"], rows)
 
 
 def elapsed(record: Record) -> str:
@@ -81,13 +97,21 @@ def duration(seconds: float) -> str:
     return f"{figure(seconds * scale)} {unit}"
 
 
-def times(ratio: float) -> str:
-    return "–" if math.isnan(ratio) else f"{figure(ratio)}×"
+def speed(ratio: float, digits: int = 2) -> str:
+    """The other's time over ours, as "3× faster" or "2.5× slower"."""
+    if math.isnan(ratio):
+        return "–"
+    return f"{times(ratio, digits)} faster" if ratio >= 1 else f"{times(1 / ratio, digits)} slower"
 
 
-def figure(value: float) -> str:
-    """Three digits, without an exponent."""
-    return f"{float(f'{value:.3g}'):,g}"
+def times(ratio: float, digits: int = 2) -> str:
+    """Two digits by default, since a ratio of times does not repeat to three."""
+    return "–" if math.isnan(ratio) else f"{figure(ratio, digits)}×"
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """So many digits, without an exponent."""
+    return "–" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):,.12g}"
 
 
 def memory(record: Record) -> str:
@@ -95,5 +119,5 @@ def memory(record: Record) -> str:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = [headings, ["---"] * len(headings), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    first, *rest = ("| " + " | ".join(map(str, line)) + " |" for line in [headings, *rows])
+    return "\n".join([first, "|" + "---|" * len(headings), *rest])

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 # A job is repeated until it has run this long, or this often; the best time counts.
-BUDGET_SECONDS, MAX_REPEATS = 2.0, 200
+BUDGET_SECONDS, MAX_REPEATS = 0.6, 200
 # One or two runs are at the mercy of noise, so the budget stretches to let a job have three.
 STRETCH, FEW_REPEATS = 3, 3
-LOADING_SECONDS = 3.0
+# A job that takes longer than this runs once.
+LOADING_SECONDS = 2.0
 
 
 def best_time(job: Callable[[], Any], patience: float = 1.0) -> tuple[float, Any]:

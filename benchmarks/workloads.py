@@ -1,9 +1,13 @@
-"""The jobs that several sections time. They run on the first release too, so they use its names.
+"""The jobs that several sections time. They run on the last release too, so they use its names.
 
 Each returns `seconds`, `residual` and whatever else it counted. `patience` scales its time budget.
 """
 
 import itertools
+import json
+import subprocess
+import sys
+import tempfile
 from functools import partial
 from typing import Any
 
@@ -80,9 +84,18 @@ def loop(
     return summary | {"seconds": seconds, "residual": summary["max_residual"]}
 
 
-def first_run(model: str, parameters: Options, t_final: float, method: str) -> dict[str, Any]:
-    """A control as `sdre run` reports it: the mean over the first run of a process."""
-    summary = sdre.simulate(MODELS[model](**parameters), t_final=t_final, solver=method).summary()
+def command(scenario: str, settings: Options) -> dict[str, Any]:
+    """A control as `sdre run` reports it. This is the median of three runs of that command."""
+    line = [sys.executable, "-m", "sdre", "run", scenario, "--json", "--no-plots"]
+    line += [f"--set={key}={value}" for key, value in settings.items()]
+    summaries = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            done = subprocess.run(
+                [*line, "--out", f"{folder}/run"], stdout=subprocess.PIPE, check=True
+            )
+        summaries.append(json.loads(done.stdout))
+    summary = sorted(summaries, key=lambda summary: summary["seconds_per_control"])[1]
     return summary | {
         "seconds": summary["seconds_per_control"],
         "residual": summary["max_residual"],

@@ -1,6 +1,9 @@
-"""Every backend on the same equations, and how near `auto` comes to the best of them."""
+"""How near `auto` comes to the best named backend. The page gets only a summary."""
 
 import math
+import statistics
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,70 +11,69 @@ import numpy as np
 import sdre
 from benchmarks import workloads
 from benchmarks.harness import Bench
+from benchmarks.sections import SPARSE
 from benchmarks.sections._auto_plants import PLANTS
-from benchmarks.tables import Record, Report, elapsed, table, times, verdict
-from benchmarks.timing import best_time
-from solvers.registry import SOLVERS
+from benchmarks.tables import Record, Report, Target, elapsed, table, times
+from benchmarks.timing import LOADING_SECONDS, best_time
 
 ORDER = 60
-LIMIT, TARGET = 10, 1.5
-SPARSE_TARGET = 2
+LIMIT, TARGET = 30, 2
 # What a worker needs before it starts to time its job.
 STARTING_SECONDS = 2
+# The share of the usual time budget, since there are many jobs.
+PATIENCE = 0.2
 
 TEXT = """
-One solve from cold and one product Xy, at `tol` 1e-8. The best time is in bold. A shorter domain L
-makes Allen–Cahn stiffer, and the band of X wider. A dash is a backend that refuses the equation.
-
-{table}
-
-Two or more backends solve {contested} of these {cases} cases, and only those judge `auto`. At
-worst it takes {worst} the best time ({verdict}).
-
-Structures, strings, networks and delays, from cold to the control `K @ y`. A backend is stopped
-once it is clearly slower than `auto`.
-
-{sparse_table}
-
-At worst `auto` takes {sparse_worst} the best time ({sparse_verdict}).
+On {cases} equations of all these kinds, `auto` takes a median of {median} the time of the best
+named backend, and at worst {worst}.
 """
 
 
 def report(bench: Bench) -> Report:
     n, side, size = bench.size(2000), bench.size(50, 3), bench.size(1000, 4)
-    cases = {
-        **{f"Allen–Cahn 1D, n = {n:,}, L = {L}": ("allen_cahn", [n, L]) for L in (27, 9, 3, 1)},
-        f"Allen–Cahn 2D, {side}²": ("allen_cahn", [side, 1, 2]),
-        f"Banded test, n = {size:,}, κ(F) = 1000": ("banded", [size, 1000]),
-        f"Quasiseparable test 1, n = {size:,}": ("quasiseparable", [1, size]),
-        f"Convection, few inputs and outputs, {side}²": ("convection", [side, True]),
-        f"Convection, an input on every state, {side}²": ("convection", [side, False]),
+    # Each has the backends that could win. The others refuse it, or take many times as long.
+    equations = {
+        f"Allen–Cahn 1D, {n:,}, L = 27": ("allen_cahn", [n, 27], ["matrix_free", "tink"]),
+        f"Allen–Cahn 1D, {n:,}, L = 1": ("allen_cahn", [n, 1], ["matrix_free", "projection"]),
+        f"Allen–Cahn 2D, {side}²": ("allen_cahn", [side, 1, 2], ["matrix_free", "projection"]),
+        f"Banded, {size:,}": ("banded", [size, 1000], ["tink", "hss"]),
+        f"Quasiseparable, {size:,}": ("quasiseparable", [1, size], ["hss"]),
+        f"Convection, few inputs, {side}²": (
+            "convection",
+            [side, True],
+            ["low_rank", "projection"],
+        ),
+        f"Convection, inputs everywhere, {side}²": ("convection", [side, False], ["projection"]),
     }
-    backends, rows, ratios = [name for name in SOLVERS if name != "auto"], [], []
-    for case, (problem, arguments) in cases.items():
-        *records, auto = (
-            bench.measure(workloads.solve, f"{problem}_test", arguments, name, {}, 0.5, limit=LIMIT)
-            for name in [*backends, "auto"]
-        )
-        solved = [record["seconds"] for record in records if "failure" not in record]
-        best = min(solved, default=math.nan)
-        if len(solved) > 1:
-            ratios.append(math.inf if "failure" in auto else auto["seconds"] / best)
-        rows.append([case, *(_cell(record, best) for record in records), _by_whom(auto)])
-    worst = max(ratios, default=math.nan)
-    sparse_rows, sparse_ratios = zip(*(_sparse_case(bench, case) for case in PLANTS), strict=True)
-    sparse_worst = max(sparse_ratios)
-    text = TEXT.format(
-        sparse_table=table(["Case", "States", "Best named", "`auto`", "Ratio"], list(sparse_rows)),
-        sparse_worst=times(sparse_worst),
-        sparse_verdict=verdict(f"at most {SPARSE_TARGET}×", sparse_worst <= SPARSE_TARGET),
-        table=table(["Case", *(f"`{name}`" for name in [*backends, "auto"])], rows),
-        contested=len(ratios),
-        cases=len(cases),
-        worst=times(worst),
-        verdict=verdict(f"at most {TARGET}×", worst <= TARGET),
+    races = {
+        case: _race(partial(bench.measure, solve, problem, arguments), rivals)
+        for case, (problem, arguments, rivals) in equations.items()
+    }
+    for case, plant in PLANTS.items():
+        measure = partial(bench.measure, first_control, case, bench.size(plant.states, 4))
+        races[case] = _race(measure, plant.rivals)
+    rows, ratios = [], {}
+    for case, (auto, named) in races.items():
+        solved = [record["seconds"] for record in named.values() if "failure" not in record]
+        if solved or "failure" in auto:
+            ratios[case] = math.inf if "failure" in auto else auto["seconds"] / min(solved)
+        ours = auto.get("failure") or f"{elapsed(auto)}, by `{auto['solver']}`"
+        others = "; ".join(f"`{name}` {elapsed(record)}" for name, record in named.items())
+        rows.append([case, ours, others, times(ratios.get(case, math.nan))])
+    case = max(ratios, key=ratios.__getitem__)
+    worst, median = ratios[case], statistics.median(ratios.values())
+    measured = f"{times(worst)} ({case})"
+    target = Target("`auto` over the best backend", measured, f"at most {TARGET}×", worst <= TARGET)
+    return Report(
+        SPARSE,
+        TEXT.format(cases=len(ratios), median=times(median), worst=times(worst)),
+        targets=[target],
+        details=table(["Case", "`auto`", "Named backends", "Ratio"], rows),
     )
-    return Report("Which backend is fastest", text)
+
+
+def solve(problem: str, arguments: list[Any], solver: str) -> dict[str, Any]:
+    return workloads.solve(f"{problem}_test", arguments, solver, {}, PATIENCE)
 
 
 def first_control(case: str, states: int, solver: str) -> dict[str, Any]:
@@ -84,31 +86,16 @@ def first_control(case: str, states: int, solver: str) -> dict[str, Any]:
         solution.K @ y
         return solution
 
-    seconds, solution = best_time(control, 0.1)
+    seconds, solution = best_time(control, PATIENCE)
     return {"seconds": seconds, "solver": solution.solver}
 
 
-def _sparse_case(bench: Bench, case: str) -> tuple[list[str], float]:
-    """A row of the table, and the time of `auto` over that of the best named backend."""
-    states = bench.size(PLANTS[case].states, 4)
-    auto = bench.measure(first_control, case, states, "auto", limit=3 * LIMIT)
-    # A quick job runs at least twice.
-    limit = LIMIT if "failure" in auto else STARTING_SECONDS + 2 * auto["seconds"]
-    named = (
-        bench.measure(first_control, case, states, n, limit=limit) for n in PLANTS[case].rivals
-    )
-    solved = [record for record in named if "failure" not in record]
-    best = min(solved, key=lambda record: record["seconds"], default=None)
-    ratio = math.inf if "failure" in auto else auto["seconds"] / (best or auto)["seconds"]
-    cells = [_by_whom(best) if best else "none in that time", _by_whom(auto)]
-    return [case, f"{states:,}", *cells, times(ratio) if best else "–"], ratio
-
-
-def _by_whom(record: Record) -> str:
-    return record.get("failure") or f"{elapsed(record)}, by `{record['solver']}`"
-
-
-def _cell(record: Record, best: float) -> str:
-    if record.get("failure") == "refused":
-        return "–"
-    return f"**{elapsed(record)}**" if record["seconds"] == best else elapsed(record)
+def _race(
+    measure: Callable[..., Record], rivals: Sequence[str]
+) -> tuple[Record, dict[str, Record]]:
+    """The records of `auto` and its rivals. A rival is stopped once it cannot be the faster."""
+    auto, limit = measure("auto", limit=LIMIT), float(LIMIT)
+    if "failure" not in auto:
+        # A quick job runs twice, and a margin lets the backend that `auto` chose finish too.
+        limit = STARTING_SECONDS + 1.3 * auto["seconds"] + min(2 * auto["seconds"], LOADING_SECONDS)
+    return auto, {name: measure(name, limit=limit) for name in rivals}

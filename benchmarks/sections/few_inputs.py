@@ -1,6 +1,7 @@
 """Large plants with few inputs and few outputs, against pyMOR's RADI."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ import sdre
 from benchmarks.harness import PLANTS, Bench
 from benchmarks.peers import pymor_factor
 from benchmarks.problems import heated_flow
-from benchmarks.tables import Races, Report, elapsed, memory, verdict
-from benchmarks.timing import best_time
+from benchmarks.sections import FEW_INPUTS
+from benchmarks.tables import Races, Report
+from benchmarks.timing import LOADING_SECONDS, best_time
 from sdre.simulation.checking import initial_equation
 
 ORDER = 30
@@ -20,37 +22,28 @@ ORDER = 30
 LEEWAY = 10
 
 TEXT = """
-Through `auto`. The flow is `Convection2D` with four heaters and three sensors, or the like on a
-cube. The error is that of the gain, beside our solve at `tol` = 1e-12. pyMOR runs at the loosest of
-its tolerances that comes within ten times our error. The loop has the cubic reaction, and its mean
-time for a control is set beside one solve by pyMOR.
+`auto` chooses `low_rank`. The convection plants have four heaters and three sensors. The error is
+that of the gain, and pyMOR's RADI gets its loosest tolerance that comes within ten times ours.
 
 {races}
-
-The flow at {side}² takes {seconds} and {memory} ({verdict}).
 """
 
 
 def report(bench: Bench) -> Report:
     races = Races("Error")
     rail = "rail371" if bench.quick else "rail5177"
-    square, cube, looped = bench.size(200), bench.size(22, 3), bench.size(100)
-    cases: list[tuple[str, Any]] = [(f"Steel rail, n = {int(rail[4:]):,}", rail)]
+    square, cube, looped = bench.size(150), bench.size(18, 3), bench.size(64, 5)
+    cases: list[tuple[str, Any]] = [(f"Steel rail, {int(rail[4:]):,} states", rail)]
     cases = cases if bench.has_plant(rail) else []
-    for case, plant in [*cases, (f"Flow, {square}²", [square, 2]), (f"Flow, {cube}³", [cube, 3])]:
+    cases += [(f"Convection, {square}²", [square, 2]), (f"Convection, {cube}³", [cube, 3])]
+    for case, plant in cases:
         ours = bench.measure(solve, plant)
         peer = bench.measure(peer_solve, plant, ours.get("error"))
         races.add(case, ours, {"pyMOR": peer}, 2, headline=plant == rail)
     ours = bench.measure(loop, looped)
     peer = bench.measure(peer_solve, [looped, 2], ours.get("error"))
-    races.add(f"Flow, {looped}², a control in a loop", ours, {"pyMOR": peer}, 2)
-    side = bench.size(500)
-    large = bench.measure(solve_once, [side, 2])
-    goal = verdict("under 4 GB", large["peak"] < 4e9)
-    text = TEXT.format(
-        races=races, side=side, seconds=elapsed(large), memory=memory(large), verdict=goal
-    )
-    return Report("Few inputs and few outputs", text, races.headlines)
+    races.add(f"Convection, {looped}², mean control of a run", ours, {"pyMOR": peer}, 2)
+    return Report(FEW_INPUTS, TEXT.format(races=races), races.headlines, races.targets)
 
 
 def solve(plant: Any) -> dict[str, Any]:
@@ -61,19 +54,25 @@ def solve(plant: Any) -> dict[str, Any]:
 
 
 def solve_once(plant: Any) -> dict[str, Any]:
-    stats = sdre.solve_care(**_matrices(plant)).stats
-    return {"seconds": stats["seconds"], "factorisations": stats["factorisations"]}
+    solution = sdre.solve_care(**_matrices(plant))
+    return {"seconds": solution.stats["seconds"], "solver": solution.solver}
 
 
 def peer_solve(plant: Any, goal: float | None) -> dict[str, Any]:
     matrices = _matrices(plant)
     exact = sdre.solve_care(**matrices, tol=1e-12).K
     A, B, C, E, R = (matrices[name] for name in "ABCER")
+    # pyMOR's imports are not to be timed.
+    pymor_factor(-sp.eye_array(9, format="csc"), np.eye(9, 1), np.eye(1, 9), None, 1e-6)
     for tol in (1e-6, 1e-8, 1e-10, 1e-12):
-        seconds, Z = best_time(lambda tol=tol: pymor_factor(A, B / R**0.5, C, E, tol))
+        job, started = partial(pymor_factor, A, B / R**0.5, C, E, tol), time.perf_counter()
+        Z = job()
+        seconds = time.perf_counter() - started
         error = _error((B.T @ Z) @ (Z if E is None else E.T @ Z).T / R, exact)
         if goal is None or error <= LEEWAY * goal:
             break
+    if seconds < LOADING_SECONDS:
+        seconds = min(seconds, best_time(job)[0])
     return {"seconds": seconds, "error": error}
 
 

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 import sdre
 from benchmarks.harness import Bench
+from benchmarks.sections import SPARSE
 from benchmarks.sections.sparse import one_lu
-from benchmarks.tables import Report, elapsed, figure, memory, table, verdict
+from benchmarks.tables import Report, Target, elapsed, figure, memory
 from benchmarks.timing import best_time
 
 ORDER = 55
@@ -17,20 +18,18 @@ TARGET = 1200
 GROWTH = 5.2
 
 TEXT = """
-An unstable Oseen flow in a closed square, on Taylor–Hood elements, with two inputs and two outputs.
-The pressure is fixed only up to a constant. The time is that of `solve_care` and K, from cold.
-
-{table}
+The gain of an unstable incompressible flow takes {seconds} and {memory}. It is an Oseen flow on
+Taylor–Hood elements, with {states:,.0f} states, two inputs and two outputs.
 """
 
 
 def report(bench: Bench) -> Report:
     record = bench.measure(gain, bench.size(59, 4))
     cost = record["seconds"] / bench.measure(one_lu)["seconds"]
-    row = [f"{record['states']:,.0f}", record.get("solver", "–"), elapsed(record), memory(record)]
-    row += [f"{record['residual']:.0e}", figure(cost), verdict(f"{TARGET:,} LU", cost <= TARGET)]
-    headings = ["States", "Backend", "Time", "Memory", "Residual", "LU", "Target"]
-    return Report("Incompressible flow", TEXT.format(table=table(headings, [row])))
+    measured = f"{figure(cost)} LU, at a residual of {record['residual']:.0e}"
+    target = Target("Oseen flow", measured, f"{TARGET:,} LU", cost <= TARGET)
+    text = TEXT.format(seconds=elapsed(record), memory=memory(record), states=record["states"])
+    return Report(SPARSE, text, targets=[target])
 
 
 def gain(cells: int) -> dict[str, Any]:

@@ -13,16 +13,15 @@ import sdre
 from benchmarks.harness import PLANTS, Bench
 from benchmarks.peers import pymor_factor
 from benchmarks.plain_loop import Rate, fastest, integrate
+from benchmarks.sections import FEW_INPUTS
 from benchmarks.tables import Races, Report
 from benchmarks.timing import best_time
 
 ORDER = 40
 
 TEXT = """
-From y₀ = 1, with Q = CᵀC and R = I, and without the uncontrolled run. The peer solves once and
-calls `solve_ivp`, with the method and tolerance that are quickest at the same error in the cost,
-or at 1e-6. For the rail it gets a sparse approximation of E⁻¹A as its Jacobian, since `solve_ivp`
-takes no E.
+For a whole run of a linear plant, the peer solves once and calls `solve_ivp`. The error is that of
+the cost.
 
 {races}
 """
@@ -32,15 +31,16 @@ def report(bench: Bench) -> Report:
     races = Races("Error")
     rail = "rail371" if bench.quick else "rail5177"
     for name, case, t_final, peer in (
-        (rail, f"Steel rail, n = {int(rail[4:]):,}", 4500, "pyMOR"),
-        ("cdplayer", "CD player, n = 120", 0.01 if bench.quick else 10, "SciPy"),
+        (rail, "Steel rail", 4500, "pyMOR"),
+        ("cdplayer", "CD player, 120 states", 0.01 if bench.quick else 10, "SciPy"),
     ):
         if bench.has_plant(name):
             ours = bench.measure(run, name, t_final)
             other = bench.measure(peer_run, name, t_final, ours.get("exact"), ours.get("error"))
-            peers = {f"{peer}, {other.get('method', 'solve_ivp')}": other}
+            peers = {peer: other}
             races.add(f"{case}, T = {t_final:g}", ours, peers, 2)
-    return Report("Whole runs of linear plants", TEXT.format(races=races))
+    text = TEXT.format(races=races) if races.targets else ""
+    return Report(FEW_INPUTS, text, targets=races.targets)
 
 
 def run(name: str, t_final: float) -> dict[str, Any]:
@@ -95,8 +95,9 @@ def _by_hand(
     if E is None:
         loop, weight = A - B @ K, C.T @ C + K.T @ K
         jacobian = scipy.linalg.block_diag(loop, 0.0)
+        # The likely winner comes first, since its time is the limit for the others.
         methods = [
-            {"method": name, "jac": lambda *_: jacobian} for name in ("LSODA", "Radau", "BDF")
+            {"method": name, "jac": lambda *_: jacobian} for name in ("Radau", "LSODA", "BDF")
         ]
         return lambda y: (loop @ y, y @ weight @ y), [*methods, {"method": "DOP853"}]
     mass = splu(E, permc_spec="MMD_AT_PLUS_A")
@@ -105,6 +106,7 @@ def _by_hand(
         u, output = -K @ y, C @ y
         return mass.solve(A @ y + B @ u), output @ output + u @ u
 
+    # `solve_ivp` takes no E, so its Jacobian is a sparse approximation of E⁻¹A.
     # Two Newton–Schulz steps bring a sparse matrix within 13 % of the inverse of a mass matrix.
     inverse = sp.diags_array(0.8 / E.diagonal())
     for _ in range(2):

@@ -8,18 +8,16 @@ import scipy.sparse as sp
 
 import sdre
 from benchmarks.harness import Bench
-from benchmarks.tables import Report, elapsed, table, times, verdict
+from benchmarks.sections import FULL_INPUT
+from benchmarks.tables import Report, Target, elapsed, times
 from benchmarks.timing import best_time
 
 ORDER = 25
 TARGET = 3
 
 TEXT = """
-One control of the Allen–Cahn plant with L = 27, by `auto`. The linear finite elements have
-B = E = Q = M and R = γM, with the cubic term lumped. The last column but one is the distance
-between the two inputs, which the discretisations alone account for.
-
-{table}
+At {n:,} states, an Allen–Cahn control takes {differences} with finite differences, and {elements}
+with finite elements and their mass matrix.
 """
 
 
@@ -40,15 +38,13 @@ class FiniteElements(sdre.DescriptorModel):
 
 
 def report(bench: Bench) -> Report:
-    rows = []
-    for n in (bench.size(10_000), bench.size(100_000)):
-        differences, elements = (bench.measure(control, n, kind) for kind in (False, True))
-        ratio = elements["seconds"] / differences["seconds"]
-        cells = [elapsed(differences), elapsed(elements), times(ratio)]
-        goal = verdict(f"within {TARGET}×", ratio <= TARGET)
-        rows.append([f"{n:,}", *cells, f"{elements['distance']:.0e}", goal])
-    headings = ["n", "Finite differences", "Finite elements", "Ratio", "Distance", "Target"]
-    return Report("A mass matrix", TEXT.format(table=table(headings, rows)))
+    n = bench.size(100_000)
+    differences, elements = (bench.measure(control, n, kind) for kind in (False, True))
+    ratio = elements["seconds"] / differences["seconds"]
+    measured = f"{times(ratio)}, with inputs {elements['distance']:.0e} apart"
+    target = Target("Elements over differences", measured, f"at most {TARGET}×", ratio <= TARGET)
+    text = TEXT.format(n=n, differences=elapsed(differences), elements=elapsed(elements))
+    return Report(FULL_INPUT, text, targets=[target])
 
 
 def control(n: int, has_mass: bool) -> dict[str, Any]:

@@ -6,29 +6,31 @@ from unittest import mock
 
 import sdre
 from benchmarks.harness import Bench
-from benchmarks.tables import Report, elapsed, table, times, verdict
+from benchmarks.sections import STUDIES
+from benchmarks.tables import Report, Target, duration, times
 from sdre.simulation import running
 
-ORDER = 27
+ORDER = 17
 TARGET = 3
 
 TEXT = """
-`Convection2D` with its four heaters, up to t = 3. The optimum's time is what `optimum=True` adds to
-the run: the search, and the simulation of the input that it found.
-
-{table}
+`Convection2D({side})` with four heaters takes {run} to T = 3. `optimum=True` adds {search}, and
+shows that SDRE costs {gap:.2f} % more than the optimum.
 """
 
 
 def report(bench: Bench) -> Report:
     side = 8 if bench.quick else 100
     run = bench.measure(search, side)
-    ratio = run["search"] / run["seconds"]
-    cells = [elapsed(run), elapsed({"seconds": run["search"]}), times(ratio), f"{run['gap']:.2f} %"]
-    goal = verdict(f"within {TARGET}×", ratio <= TARGET and run["converged"])
-    headings = ["n", "SDRE run", "Optimum", "Ratio", "Gap", "Target"]
-    rows = [[f"{side**2:,}", *cells, goal]]
-    return Report("The optimum", TEXT.format(table=table(headings, rows)))
+    ratio, is_converged = run["search"] / run["seconds"], run.get("converged", False)
+    measured = times(ratio) + ("" if is_converged else ", not converged")
+    case, goal = "The optimum's time over the SDRE run's", f"at most {TARGET}×"
+    target = Target(case, measured, goal, ratio <= TARGET and is_converged)
+    text = TEXT.format(
+        side=side, run=duration(run["seconds"]), search=duration(run["search"]), gap=run["gap"]
+    )
+    text += "" if is_converged else "The search did not converge."
+    return Report(STUDIES, text, targets=[target])
 
 
 def search(side: int) -> dict[str, Any]:

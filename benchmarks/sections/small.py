@@ -13,12 +13,12 @@ import sdre
 from benchmarks.harness import Bench
 from benchmarks.peers import PEERS
 from benchmarks.plain_loop import Rate, fastest, integrate
-from benchmarks.tables import Races, Record, Report, duration, table, verdict
+from benchmarks.tables import Races, Record, Report, Target, duration, table
 from benchmarks.timing import best_time
 from benchmarks.workloads import residual
 
 ORDER = 10
-PLANTS = {"cart_pole": "Cart-pole", "quadrotor": "Quadrotor, 12 states from f alone"}
+PLANTS = {"cart_pole": "Cart-pole", "quadrotor": "Quadrotor"}
 RUNS = {"cart_pole": "Cart-pole", "van_der_pol": "Van der Pol"}
 T_FINAL = 10
 # The controller is called as a 1 kHz loop would call it.
@@ -36,76 +36,72 @@ int demo_along(demo_state *s, int count, const real *path, real *inputs)
 """
 
 TEXT = """
-One call of `Controller`, with the model's evaluation and every check, as a mean over {calls:,}
-states 1 ms apart. The peer only solves the equation, which it is handed, and checks nothing. The
-quadrotor's f is vectorised.
+The cart-pole has 4 states, and the quadrotor has 12 and is given by f alone. One control is a mean
+over {calls:,} states, 1 ms apart, and includes the model and every check. The peer only solves the
+equation. The error is the residual or, for [generated C](export.md), the distance from Python's
+inputs.
 
 {controls}
 
-The [control page](control.md) has the latency of these calls.
+Tracing and compiling the quadrotor takes {build}. The slowest calls in Python include pauses of the
+interpreter and the operating system:
 
-### Generated C
+{latency}
 
-The same states through [the generated C](export.md), again with the model and every check. The
-error is that of the inputs, beside the Python controller's. The peer shows its residual.
-
-{compiled}
-
-Tracing and compiling the quadrotor takes {build}, with an empty cache (at most {verdict}).
-
-### Whole runs
-
-`simulate` at its defaults, without the uncontrolled run. The peer is `solve_ivp` around a Riccati
-solver, with the method and tolerance that are quickest at the same error in the cost, or at 1e-6.
+Whole runs go to T = {t_final}. The peer is `solve_ivp` around a Riccati solver, with its fastest
+settings for our error in the cost, or for 1e-6.
 
 {runs}
 """
 
 
 def report(bench: Bench) -> Report:
-    controls, latencies, calls = Races(), [], bench.size(5000, 25)
-    for (plant, case), target in zip(PLANTS.items(), (10, 3), strict=True):
-        ours = bench.measure(control, plant, calls)
-        peers = {peer: bench.measure(peer_solve, plant, peer) for peer in ("SciPy", "SLICOT")}
+    controls, latencies, calls = Races("Error"), [], bench.size(5000, 25)
+    for (plant, case), in_python, in_code in zip(PLANTS.items(), (10, 3), (30, 15), strict=True):
+        is_first = plant == "cart_pole"
+        ours, compiled = bench.measure(control, plant, calls), bench.measure(in_c, plant, calls)
+        peers = {
+            peer: _with_error(bench.measure(peer_solve, plant, peer))
+            for peer in ("SciPy", "SLICOT")
+        }
+        controls.add(f"{case}, a control in C", compiled, peers, in_code, headline=is_first)
+        if is_first:
+            called = Record(compiled | {"seconds": compiled["called"]})
+            controls.add(f"{case}, `Controller(compiled=True)`", called, peers, 5)
+        python = f"{case}, a control in Python"
         controls.add(
-            f"{case}, one control", ours, peers, target, against="SciPy", headline=target > 3
+            python, _with_error(ours), peers, in_python, against="SciPy", headline=is_first
         )
-        times = (ours[key] for key in ("median", "percentile", "worst", "first"))
-        latencies.append([case, *map(duration, times)])
-    compiled = Races("Error")
-    for (plant, case), target in zip(PLANTS.items(), (30, 15), strict=True):
-        ours, peer = bench.measure(in_c, plant, calls), bench.measure(peer_solve, plant, "SLICOT")
-        peers = {"SLICOT": Record(peer | {"error": peer["residual"]})}
-        compiled.add(f"{case}, a control in C", ours, peers, target, headline=target > 15)
-        if plant == "cart_pole":
-            called = Record(ours | {"seconds": ours["called"]})
-            compiled.add(f"{case}, `Controller(compiled=True)`", called, peers, 5)
-    build = ours["build"]
+        latencies.append([case, *(duration(ours[key]) for key in ("percentile", "worst", "first"))])
+    build = compiled["build"]
+    built = Target(
+        "Tracing and compiling 12 states",
+        duration(build),
+        f"at most {BUILD_SECONDS:g} s",
+        build <= BUILD_SECONDS,
+    )
     runs = Races("Error")
     for plant, case in RUNS.items():
         ours = bench.measure(run, plant)
         peers = {
-            f"{peer} loop": bench.measure(
-                peer_run, plant, peer, ours.get("exact"), ours.get("error")
-            )
+            peer: bench.measure(peer_run, plant, peer, ours.get("exact"), ours.get("error"))
             for peer in ("SciPy", "SLICOT")
         }
-        runs.add(f"{case}, T = {T_FINAL}", ours, peers, 5, against="SciPy loop")
-    latency = table(["Plant", "Median", "99th percentile", "Worst", "First call"], latencies)
+        runs.add(f"{case}, a run in Python", ours, peers, 5, against="SciPy")
     text = TEXT.format(
         calls=calls,
         controls=controls,
-        runs=runs,
-        compiled=compiled,
         build=duration(build),
-        verdict=verdict(f"{BUILD_SECONDS:g} s", build <= BUILD_SECONDS),
+        latency=table(["Plant", "99th percentile", "Worst", "First call"], latencies),
+        t_final=T_FINAL,
+        runs=runs,
     )
-    return Report(
-        "Small plants",
-        text,
-        controls.headlines + compiled.headlines,
-        [("docs/control.md", "latency", latency)],
-    )
+    targets = [*controls.targets, built, *runs.targets]
+    return Report("Small plants and C", text, controls.headlines + runs.headlines, targets)
+
+
+def _with_error(record: Record) -> Record:
+    return Record(record | {"error": record["residual"]})
 
 
 def quadrotor(y: np.ndarray) -> np.ndarray:
@@ -146,9 +142,9 @@ def control(plant: str, calls: int) -> dict[str, Any]:
         controller(y)
         seconds.append(time.perf_counter() - started)
         worst = max(worst, controller.solution.residual)
-    median, percentile, longest = np.percentile(seconds, [50, 99, 100])
+    percentile, longest = np.percentile(seconds, [99, 100])
     record = {"seconds": np.mean(seconds), "residual": worst, "solver": controller.solution.solver}
-    return record | {"median": median, "percentile": percentile, "worst": longest, "first": first}
+    return record | {"percentile": percentile, "worst": longest, "first": first}
 
 
 def in_c(plant: str, calls: int) -> dict[str, Any]:

@@ -1,21 +1,19 @@
-"""The first release's headline cases, then and now."""
+"""The headline cases on the last release and now, one after the other on the same libraries."""
+
+from importlib.util import find_spec
 
 from benchmarks import workloads
-from benchmarks.harness import RELEASE, Bench
-from benchmarks.tables import Report, duration, table, times, verdict
+from benchmarks.harness import RELEASE, Bench, Unavailable
+from benchmarks.tables import Report, Target, duration, speed
 
-ORDER = 80
 SLOWEST = 1.1
-
-TEXT = """
-Both run one after the other on the same libraries. Commit {release} comes from git, with the one
-line changed that SciPy 1.18 needs. No case may take 10 % longer.
-
-{table}
-"""
+# A longer budget than elsewhere, since the bound is within the noise of a short one.
+PATIENCE = 4.0
 
 
 def report(bench: Bench) -> Report:
+    if find_spec("numba") is None:
+        raise Unavailable(f"commit {RELEASE} needs numba to reach its full speed")
     n, size, agents, side = (bench.size(full, 4) for full in (2000, 1000, 4000, 50))
     line, solve = ("allen_cahn_1d", {"n": n, "half_length": 27}, 5), workloads.solve
     cases = [
@@ -34,14 +32,12 @@ def report(bench: Bench) -> Report:
         ),
         ("`dense`, unstructured", solve, "unstructured_test", [size], "dense", {}),
     ]
-    rows = []
+    targets = []
     for case, workload, *arguments in cases:
         key = "seconds_per_control" if workload is workloads.loop else "seconds"
-        # A longer budget than elsewhere, since the bound is within the noise of a short one.
         then, now = (
-            bench.measure(workload, *arguments, 2.0, release=old)[key] for old in (True, False)
+            bench.measure(workload, *arguments, PATIENCE, release=old)[key] for old in (True, False)
         )
-        goal = verdict(times(then / now), now <= SLOWEST * then)
-        rows.append([case, duration(then), goal])
-    text = TEXT.format(release=RELEASE, table=table(["Case", "Then", "Speed-up now"], rows))
-    return Report("Beside the first release", text)
+        measured = f"{speed(then / now, 3)}, from {duration(then)} to {duration(now)}"
+        targets.append(Target(case, measured, f"at most {SLOWEST}× slower", now <= SLOWEST * then))
+    return Report(f"Beside commit {RELEASE}", "", targets=targets)
