@@ -16,6 +16,7 @@ from sdre.simulation.loop.delayed_loop import DelayedLoop
 from sdre.simulation.loop.linearised_plant import linearised_plant
 from sdre.simulation.loop.true_plant import TruePlant, bind
 from sdre.simulation.options import DisturbanceLike, Options
+from solvers.matrices.scaling import row_sizes
 from solvers.support.arguments import as_vector
 from solvers.support.errors import InputError, PlantError
 from solvers.support.memory import require_memory
@@ -35,7 +36,7 @@ class Experiment:
             self.feedback = feedback = Feedback(options, plant)
         linearise = partial(linearised_plant, true_plant, self.y0, options.sample_period)
         self.linearise_plant = None if options.plant is None else linearise
-        disturbance = _as_disturbance(options.disturbance, true_plant.size)
+        disturbance = _as_disturbance(options.disturbance, true_plant)
         surprises = options.observer, options.disturbance, options.plant
         is_mispredicted = options.delay and any(each is not None for each in surprises)
 
@@ -109,13 +110,23 @@ def _refuse_optimum(options: Options, true_plant: TruePlant) -> None:
 
 
 def _as_disturbance(
-    disturbance: DisturbanceLike | None, size: int
+    disturbance: DisturbanceLike | None, plant: TruePlant
 ) -> Callable[[float], np.ndarray] | None:
-    def as_rate(value: object) -> np.ndarray:
-        return as_vector(value, "disturbance", size, fill=True)
-
     if disturbance is None:
         return None
+    algebraic = np.empty(0, int) if plant.E is None else np.flatnonzero(row_sizes(plant.E.T) == 0)
+
+    def as_rate(value: object) -> np.ndarray:
+        rate = as_vector(value, "disturbance", plant.size, fill=True)
+        # One number stands for all the states that have a rate.
+        if len(algebraic) and np.asarray(value).size > 1 and (lost := rate[algebraic]).any():
+            warn(
+                f"disturbance[{algebraic[lost.nonzero()[0][0]]}] has no effect, since it is added "
+                "to the rate of an algebraic state; to disturb a constraint, put the term in the "
+                "plant's f(y, t)"
+            )
+        return rate
+
     if callable(disturbance):
         return lambda t: call_checked("disturbance", disturbance, t, as_rate)
     constant = as_rate(disturbance)

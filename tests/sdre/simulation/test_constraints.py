@@ -227,3 +227,12 @@ def test_a_generator_behind_a_load_bus_is_brought_to_its_working_point():
     bus = brentq(lambda bus: f([1, 0, bus])[2], 0, 1)
     assert_allclose(run.y[:, -1], [1, 0, bus], atol=1e-3)
     assert_allclose(f(run.y)[2], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("disturbance", [[0, 1], lambda t: [0, t > 0.5]])
+def test_a_disturbance_of_an_algebraic_state_is_warned_of(disturbance):
+    model = sdre.LinearModel([[-1, 1], [0, -1]], [0, 1], 1, E=np.diag([1, 0]))
+    with pytest.warns(sdre.SdreWarning, match=r"disturbance\[1\] has no effect"):
+        run = sdre.simulate(model, [0, 0], 1, disturbance=disturbance, samples=2)
+    assert len(run.warnings) == 1 and not run.y.any()
+    assert not sdre.simulate(model, [0, 0], 1, disturbance=1, samples=2).warnings
