@@ -50,6 +50,11 @@ class Solver:
     handed an equivalent equation without that matrix. States held by a penalty are eliminated
     first. For `auto`, implement `_estimate` too.
 
+    A subclass of a built-in backend that overrides `_solve` or `solve` does not inherit `takes_E`
+    or `takes_S`. Overriding `solve` replaces the checks too. `solve_care`, `Controller` and
+    `simulate` still hand it the equivalent equation, but a direct call gets the equation as it is.
+    If a backend ignores `tol`, the estimate of X's error shows only the effect of rounding.
+
     Parameters
     ----------
     tol : float, optional

@@ -42,6 +42,14 @@ def solve_care(
     Without E and S, that is AᵀX + XA − XFX + Q = 0, with F = B R⁻¹ Bᵀ. The control is u = −Ky,
     with the solution's `K`.
 
+    Where Q is tiny beside the other terms, rounding alone keeps the residual above `tol`. The
+    relative error of X is then estimated, as ``stats["error"]``. It is warned of above 100·`tol`,
+    and refused above 0.1. An equation whose closed-loop poles span more than twelve decades may be
+    refused although it has a solution.
+
+    Pass the `Solution` itself as the guess, so that factorisations, shifts and bases are reused. A
+    bare X or a pickled solution gives only a start for the iteration.
+
     Parameters
     ----------
     A : matrix, shape (n, n)

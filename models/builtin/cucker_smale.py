@@ -46,6 +46,9 @@ class CuckerSmale(Model):
     The state is the N positions, then the N velocities. Agent j pulls the velocity of agent i
     towards its own with the weight 1 / (N (1 + (xᵢ − xⱼ)²)), and Q = R = I / N.
 
+    With these weights, the equation in 2N states reduces to 𝒜X + X𝒜 − NX² + 3I/N = 0 on the
+    velocities, and u = −x − NXv.
+
     Parameters
     ----------
     agents : int, optional

@@ -74,6 +74,10 @@ class AutoSolver(Solver):
     Along a trajectory, the choice is kept for as long as it works. The states are renumbered where
     that gives `tink` or `hss` a band.
 
+    The estimates count how often X will be applied: once for each equation of a nonlinear loop, a
+    thousand times for a constant plant, and five times from `solve_care`. To say otherwise, set
+    `products` on an `Equation` and pass that to `solve`.
+
     Parameters
     ----------
     tol : float, optional

@@ -1,4 +1,8 @@
-"""The error of a structured X row by row, where Q is so graded that a norm reflects only a few."""
+"""The error of a structured X row by row, where Q is so graded that a norm reflects only a few.
+
+States without a weight are not judged, and neither is a Q given by fewer outputs than states or by
+products alone. A graded R needs no such check, since a uniform Q keeps Q + XFX large in every row.
+"""
 
 from contextlib import suppress
 

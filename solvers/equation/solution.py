@@ -68,6 +68,8 @@ COLD_START = SolverState()
 class Solution:
     """A stabilising solution that met its tolerance.
 
+    The gain is an array if X is one or there are at most 64 inputs, and otherwise an operator.
+
     Attributes
     ----------
     X : ndarray or LinearOperator, shape (n, n)

@@ -2,6 +2,8 @@
 
 Their entries of A would hide all others from every norm. With P their rates, and i and b for the
 states kept and eliminated, the plant that remains is A_ii + A_ib P⁻¹ A_bi.
+
+This needs the entries of A. A penalty inside an operator or an HSS matrix is left to the checks.
 """
 
 import numpy as np

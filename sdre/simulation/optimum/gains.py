@@ -3,6 +3,9 @@
 Under that feedback an unstable plant is as easy as a stable one, and the Hessian is close to block
 diagonal. A small plant gets both from a Riccati recursion, which makes the search Gauss–Newton
 (iterative LQR). A large one gets the LQR gain of its target, under which the Hessian is near 2hR.
+
+With that fixed gain, a cheap input that stays at its limits for long may keep the search from
+converging.
 """
 
 from functools import cache, partial

@@ -45,6 +45,9 @@ class DenseSolver(Solver):
     F and Q need only be symmetric. The closed form (A symmetric, F a multiple of I) or doubling
     gives X, with a balanced Schur method behind them; Newton–Kleinman steps refine it.
 
+    A guess starts Newton–Kleinman. With an ill-conditioned E, X is uncertain by about ε·cond(E) and
+    is warned of, while K is computed without that loss. `stats` holds `method` and `iterations`.
+
     Parameters
     ----------
     tol : float, optional

@@ -32,6 +32,10 @@ class DissectionSolver(Solver):
     For a sparse A whose graph is a mesh in the plane, of any shape and numbering, with diagonal F
     and Q. A may be non-symmetric and unstable.
 
+    The graph must have a separator of at most 6√n vertices. A guess is returned if it still passes
+    the checks, and its ordering is reused. `stats` holds `rank`, `depth`, the size of the top
+    `separator`, and `phases`: the seconds of each phase.
+
     Parameters
     ----------
     tol : float, optional

@@ -42,6 +42,12 @@ class HSSSolver(Solver):
     kernels, diagonal plus low rank. A may be non-symmetric, unstable and stiff. X is an
     `HSSMatrix`.
 
+    Unlike in the paper, solves with the closed loop reuse those of the halves by Woodbury's
+    formula, so no closed loop is factorised in HSS form and sparse coefficients stay sparse.
+
+    A guess is returned if it still passes the checks. `stats` holds `rank`, and `phases`: the
+    seconds of each phase, summed over threads.
+
     Parameters
     ----------
     tol : float, optional

@@ -23,6 +23,11 @@ class LowRankSolver(Solver):
     For a sparse A and E with few inputs and few outputs, with or without S. A may be non-symmetric
     and unstable, also in unobservable modes.
 
+    It takes at most 128 inputs and 128 outputs. Each lightly damped mode needs a shift of its own,
+    even if it is only weakly observable. A guess gives its shifts and, for a nearly equal A, its
+    factorisations and X; the test of stability is then not repeated. `stats` holds `iterations`,
+    `rank`, `factorisations` and `stability_steps`.
+
     Parameters
     ----------
     tol : float, optional

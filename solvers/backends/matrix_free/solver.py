@@ -33,6 +33,11 @@ class MatrixFreeSolver(Solver):
     It also takes finite elements: a symmetric A, and a sparse mass matrix E = M ≻ 0 of which F is
     a multiple, as for B = M and R = γM. It is quickest where Q is a multiple of M too.
 
+    S may be a multiple of M. A reaction term must keep A symmetric: lump it or assemble it, since
+    M·diag(y²) is not symmetric. A diagonal E allows any diagonal F. The spectrum is enclosed by
+    Gershgorin discs, by the equation's `spectrum`, or by Lanczos for an A without entries. Such an
+    A is limited to a degree of 8000. `stats` holds `method` and `degree`.
+
     Parameters
     ----------
     tol : float, optional

@@ -3,6 +3,9 @@
 Functions of time are expanded in the orthonormal Takenaka–Malmquist exponentials φⱼ of some real
 poles σⱼ > 0. With bⱼ = √(2σⱼ) they obey φⱼ(0) = bⱼ and φⱼ′ = −σⱼφⱼ − bⱼ(b₁φ₁ + … + bⱼ₋₁φⱼ₋₁).
 A block that depends on time is stored as its coefficients, side by side.
+
+The poles are real, since complex ones save no solves, even on waves. For the error estimate they
+are moved at random, since the basis was fitted to them.
 """
 
 from collections.abc import Callable

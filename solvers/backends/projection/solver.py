@@ -51,6 +51,11 @@ class ProjectionSolver(Solver):
     its Hamiltonian. A product can raise `RiccatiError`. Pass the last solution as the guess to keep
     the method, its basis and its factorisations.
 
+    A second-order plant is projected in that form. Declare it by the equation's `positions`, or it
+    is guessed from rows that say T q′ = T v. `stats` holds the `method` that the solve ended on,
+    with its `rank`, `iterations` or `nodes`; `factorisations`; and `second_order`, if that form was
+    "declared" or "guessed".
+
     Parameters
     ----------
     tol : float, optional

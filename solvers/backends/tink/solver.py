@@ -37,6 +37,12 @@ class TinkSolver(Solver):
     For banded A, F and Q whose X is nearly banded too, which holds when the closed loop is not
     stiff. A may be non-symmetric and unstable.
 
+    Unlike in the paper, the inner iteration solves for the correction and cuts each product to a
+    band, which widens only when the residual requires it. A guess starts the iteration.
+
+    `stats` holds `bandwidth`, `widest_band`, `iterations`, `inner_iterations`, `inner_solver`, and
+    `history`: the residual and the bandwidth at each step.
+
     Parameters
     ----------
     tol : float, optional

@@ -1,6 +1,9 @@
 """Kernels in C, which are built with the package if there is a compiler.
 
 Every caller has a NumPy path. SDRE_KERNELS=off always takes that, and SDRE_KERNELS=now never does.
+
+The variable CC names the compiler. On x86-64 there are plain, AVX2 and AVX-512 builds, of which one
+is picked for the processor. A build from other C source is warned of, and not used.
 """
 
 import ctypes

@@ -4,6 +4,8 @@ Such a mode costs nothing only while the input follows it, which a held input ca
 but not for a ramp or a sinusoid. If the mode is uncontrollable too, it is a persistent disturbance
 whose ripple costs something in every period. The gain is then the limit of the finite horizons':
 feedback for the rest of the plant, and the feedforward that makes the ripple cheapest.
+
+X leaves out the ripple's endless cost.
 """
 
 import time

@@ -1,4 +1,7 @@
-"""The Riccati equation of a finite horizon, for a plant frozen as it is now."""
+"""The Riccati equation of a finite horizon, for a plant frozen as it is now.
+
+Over a very long horizon, a weight at rounding level counts as a weight, so its mode is stabilised.
+"""
 
 import time
 

@@ -2,6 +2,10 @@
 
 The motion of such modes costs nothing, so damping them in the equation changes neither X nor the
 gain. It does give the equation a stabilising solution, which any backend can find and check.
+
+Once the solver refuses, a weakly observable mode is taken for unobservable, such as a quaternion's
+scalar part as the rotation dies out. The input then jumps once, by about that mode's coupling. A
+quaternion factorised as q′ = ½Ω(ω)q alone is refused, since no input acts on q.
 """
 
 from collections.abc import Callable, Iterator
