@@ -70,7 +70,7 @@ class Bench:
         workload: Callable[..., Any],
         *arguments: Any,
         release: bool = False,
-        limit: float = 900,
+        limit: float = 300,
     ) -> Record:
         """The dict that a module's function returns for these JSON arguments, with its `peak`.
 
@@ -83,12 +83,12 @@ class Bench:
             known = self._records.get(key)
             is_good = known and known.get("failure") != "failed" and "outdated" not in known
             if self.measuring and not (self._resume and is_good):
-                print(key, end=" ", file=sys.stderr, flush=True)
+                print(key, file=sys.stderr, flush=True)
                 started = time.perf_counter()
                 self._records[key] = known = self._run(call, release, limit)
                 known["section"] = self.section
                 spent = time.perf_counter() - started
-                print(f"{elapsed(Record(known))}, in {spent:.1f} s", file=sys.stderr)
+                print(f"    {elapsed(Record(known))}; the job took {spent:.1f} s", file=sys.stderr)
                 self._save()
             if known is None:
                 raise Unavailable("it has not been measured")

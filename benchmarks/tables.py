@@ -76,10 +76,6 @@ class Races:
         return f"{elapsed(record)} ({record[self._accuracy]:.0e})"
 
 
-def verdict(target: str, is_met: bool) -> str:
-    return f"{target}: {'met' if is_met else '**missed**'}"
-
-
 def verdicts(targets: Iterable[Target]) -> str:
     rows = ([*cells, "met" if is_met else "**missed**"] for *cells, is_met in targets)
     return table(["Case", "Measured", "Target", "Verdict"], rows)

@@ -19,7 +19,7 @@ from benchmarks.timing import LOADING_SECONDS, best_time
 ORDER = 60
 LIMIT, TARGET = 30, 2
 # What a worker needs before it starts to time its job.
-STARTING_SECONDS = 2
+STARTING_SECONDS = 3
 # The share of the usual time budget, since there are many jobs.
 PATIENCE = 0.2
 
@@ -61,12 +61,18 @@ def report(bench: Bench) -> Report:
         others = "; ".join(f"`{name}` {elapsed(record)}" for name, record in named.items())
         rows.append([case, ours, others, times(ratios.get(case, math.nan))])
     case = max(ratios, key=ratios.__getitem__)
-    worst, median = ratios[case], statistics.median(ratios.values())
-    measured = f"{times(worst)} ({case})"
+    worst = ratios[case]
+    measured = f"{times(worst) if worst < math.inf else 'no answer'} ({case})"
+    finite = [ratio for ratio in ratios.values() if ratio < math.inf]
+    text = TEXT.format(
+        cases=len(finite), median=times(statistics.median(finite)), worst=times(max(finite))
+    )
+    if unsolved := len(ratios) - len(finite):
+        text += f"On {unsolved} more it gives no answer within {LIMIT} s."
     target = Target("`auto` over the best backend", measured, f"at most {TARGET}×", worst <= TARGET)
     return Report(
         SPARSE,
-        TEXT.format(cases=len(ratios), median=times(median), worst=times(worst)),
+        text,
         targets=[target],
         details=table(["Case", "`auto`", "Named backends", "Ratio"], rows),
     )

@@ -22,8 +22,8 @@ ORDER = 30
 LEEWAY = 10
 
 TEXT = """
-`auto` chooses `low_rank`. The convection plants have four heaters and three sensors. The error is
-that of the gain, and pyMOR's RADI gets its loosest tolerance that comes within ten times ours.
+These use `auto`. The convection plants have four heaters and three sensors. The error is that of
+the gain. pyMOR's RADI runs at its loosest tolerance that comes within ten times our error.
 
 {races}
 """

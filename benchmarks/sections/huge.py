@@ -8,8 +8,7 @@ ORDER = 70
 GIGABYTES = 4
 
 TEXT = """
-No library that we know runs the first three. Each is `simulate` at its defaults, with the
-uncontrolled run.
+A run is `simulate` at its defaults, and includes the uncontrolled run.
 
 {table}
 """
@@ -30,4 +29,4 @@ def report(bench: Bench) -> Report:
     rows = [[name, elapsed(run), memory(run)] for name, run in (runs | {case: flow}).items()]
     target = Target(case, memory(flow), f"under {GIGABYTES} GB", flow["peak"] < GIGABYTES * 1e9)
     text = TEXT.format(table=table(["Case", "Time", "Memory"], rows))
-    return Report("The largest runs", text, [[*rows[0][:2], "none runs it"]], [target])
+    return Report("The largest runs", text, [[*rows[0][:2], "no peer known"]], [target])

@@ -20,10 +20,8 @@ from benchmarks.timing import best_time
 ORDER = 40
 
 TEXT = """
-For a whole run of a linear plant, the peer solves once and calls `solve_ivp`. The error is that of
-the cost.
-
-{races}
+For whole runs of linear plants, the peer solves once and calls `solve_ivp` at our accuracy in the
+cost. {results}
 """
 
 
@@ -31,15 +29,16 @@ def report(bench: Bench) -> Report:
     races = Races("Error")
     rail = "rail371" if bench.quick else "rail5177"
     for name, case, t_final, peer in (
-        (rail, "Steel rail", 4500, "pyMOR"),
-        ("cdplayer", "CD player, 120 states", 0.01 if bench.quick else 10, "SciPy"),
+        (rail, "The rail", 4500, "pyMOR"),
+        ("cdplayer", "A CD player of 120 states", 0.01 if bench.quick else 10, "SciPy"),
     ):
         if bench.has_plant(name):
             ours = bench.measure(run, name, t_final)
             other = bench.measure(peer_run, name, t_final, ours.get("exact"), ours.get("error"))
             peers = {peer: other}
-            races.add(f"{case}, T = {t_final:g}", ours, peers, 2)
-    text = TEXT.format(races=races) if races.targets else ""
+            races.add(case, ours, peers, 2, headline=True)
+    results = " ".join(f"{case} takes {time}, {speed}." for case, time, speed in races.headlines)
+    text = TEXT.format(results=results) if results else ""
     return Report(FEW_INPUTS, text, targets=races.targets)
 
 

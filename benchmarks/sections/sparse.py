@@ -11,11 +11,14 @@ from scipy.sparse.linalg import splu
 import sdre
 from benchmarks.harness import Bench
 from benchmarks.problems import laplacian_test
+from benchmarks.sections import SPARSE
 from benchmarks.sparse_plants import DEMANDING_PLANTS, FLOW, SPARSE_PLANTS, side
-from benchmarks.tables import Report, duration, elapsed, figure, memory, table, times, verdict
+from benchmarks.tables import Record, Report, Target, duration, elapsed, figure, table
 from benchmarks.timing import best_time
 
 ORDER = 50
+# Seconds for a first control, which is several times its target.
+FIRST_LIMIT = 45
 HARDER = ("Convection in a cube", "A network of generators")
 # Each loop's plant for about so many states, and its horizon.
 LOOPS = {
@@ -23,57 +26,57 @@ LOOPS = {
     "Convection on a square": (lambda n: sdre.Convection2D(side(n, 2), **FLOW), 3.0),
     "Two fields on a line": (lambda n: sdre.FitzHughNagumo(n // 2), 10.0),
 }
-SCALED = "Convection on a square"
 
 TEXT = """
-Through `auto`, at about {states:,} states, or three fifths of that from the elastic rod to the
-power grid. One LU is SciPy's default `splu` of the 100² Laplacian: {unit} in this run. The first
-control is a solve and one product from cold, for a smooth y. A loop has the cubic reaction and runs
-to T = 3, or 10 for two fields; its time, with the integrator's, is divided by its solves.
+We know no peer for these plants, and `auto` chooses the backend. The first control is one solve from cold
+and one product Xy. On {count} discretised PDEs and chains of about {states:,} states, it takes
+{least} to {most}. In a nonlinear run a control then takes {least_later} to {most_later}, with the
+integrator's work. These plants are harder:
 
 {rows}
-
-On the first ten plants the first control takes a median of {median} LU ({typical}). At {large:,}
-states, a control in the convection loop takes {growth} as long ({scaling}), and the loop {memory}
-({fitting}).
 """
 
 
 def report(bench: Bench) -> Report:
-    states, large = bench.size(100) ** 2, bench.size(316) ** 2
-    unit, rows, firsts = bench.measure(one_lu)["seconds"], [], []
-    for name in SPARSE_PLANTS:
-        record, limit = bench.measure(first_control, name, states), 600 if name in HARDER else 100
+    states, unit, targets = bench.size(100) ** 2, bench.measure(one_lu)["seconds"], []
+
+    def judge(case: str, record: Record, most: int) -> None:
         cost = record["seconds"] / unit
-        firsts += [] if name in HARDER else [cost]
-        goal = verdict(f"{limit} LU", cost <= limit)
-        rows.append([name, "first", record.get("solver", "–"), elapsed(record), figure(cost), goal])
-    for name in DEMANDING_PLANTS:
-        record = bench.measure(first_control, name, states * 3 // 5)
-        cost, solver = record["seconds"] / unit, record.get("solver", "–")
-        goal = verdict("600 LU", cost <= 600)
-        rows.append([name, "first", solver, elapsed(record), figure(cost), goal])
-    loops = {name: bench.measure(loop, name, states) for name in LOOPS}
-    for name, record in loops.items():
-        cost, solves = record["seconds"] / unit, record.get("solves", np.inf)
-        goal = verdict("5 LU, 700 solves", cost <= 5 and solves <= 700)
-        solver = record.get("solver", "–")
-        rows.append([name, f"mean of {solves}", solver, elapsed(record), figure(cost), goal])
-    larger = bench.measure(loop, SCALED, large)
-    growth, median = larger["seconds"] / loops[SCALED]["seconds"], statistics.median(firsts)
-    text = TEXT.format(
-        states=states,
-        unit=duration(unit),
-        rows=table(["Plant", "Control", "Backend", "Time", "LU", "Target"], rows),
-        median=figure(median),
-        typical=verdict("50 LU", median <= 50),
-        large=large,
-        growth=times(growth),
-        scaling=verdict("15×", growth <= 15),
-        memory=memory(larger),
-        fitting=verdict("under 4 GB", larger.get("peak", np.inf) < 4e9),
+        measured = f"{figure(cost)} LU, {elapsed(record)}, by `{record.get('solver', 'none')}`"
+        targets.append(Target(case, measured, f"{most} LU", cost <= most))
+
+    sizes = dict.fromkeys(SPARSE_PLANTS, states) | dict.fromkeys(DEMANDING_PLANTS, states * 3 // 5)
+    usual, rows = [], []
+    for name, size in sizes.items():
+        record = bench.measure(first_control, name, size, limit=FIRST_LIMIT)
+        is_hard = name in HARDER or name in DEMANDING_PLANTS
+        judge(f"{name}, first control", record, 600 if is_hard else 100)
+        if is_hard or "failure" in record:
+            rows.append([name, f"{size:,}", elapsed(record)])
+        else:
+            usual.append(record["seconds"])
+    median = statistics.median(usual) / unit
+    targets.append(
+        Target("Median of the usual plants", f"{figure(median)} LU", "50 LU", median <= 50)
     )
-    return Report("Any sparse plant", text, [])
+    later = []
+    for name in LOOPS:
+        record = bench.measure(loop, name, states)
+        judge(f"{name}, a control in a run", record, 5)
+        solves = record["solves"]
+        targets.append(Target(f"{name}, solves in a run", figure(solves), "700", solves <= 700))
+        later.append(record["seconds"])
+    text = TEXT.format(
+        count=len(usual),
+        states=states,
+        least=duration(min(usual)),
+        most=duration(max(usual)),
+        least_later=duration(np.min(later)),
+        most_later=duration(np.max(later)),
+        rows=table(["Plant", "States, about", "First control"], rows),
+    )
+    details = f"One LU is SciPy's default `splu` of the 100² Laplacian: {duration(unit)}."
+    return Report(SPARSE, text, targets=targets, details=details)
 
 
 def one_lu() -> dict[str, Any]:
