@@ -28,8 +28,8 @@ LOOPS = {
 }
 
 TEXT = """
-We know no peer for these plants, and `auto` chooses the backend. The first control is one solve from cold
-and one product Xy. On {count} discretised PDEs and chains of about {states:,} states, it takes
+We know no peer for these plants. `auto` chooses the backend. The first control is one solve from
+cold and one product Xy. On {count} discretised PDEs and chains of about {states:,} states, it takes
 {least} to {most}. In a nonlinear run a control then takes {least_later} to {most_later}, with the
 integrator's work. These plants are harder:
 

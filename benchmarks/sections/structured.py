@@ -9,8 +9,8 @@ ORDER = 20
 TEXT = """
 A row is one control. The first two are the means that `sdre run` reports:
 
-```text
-sdre run allen_cahn --set model.n={n} --set solver.name=matrix_free
+```bash
+sdre run allen_cahn --set model.n={n} --set solver.name=matrix_free --no-plots
 ```
 
 The flock is timed through `Controller`. The other rows are one solve from cold and one product Xy,
