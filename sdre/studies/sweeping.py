@@ -66,6 +66,23 @@ def sweep(
     InputError
         If nothing varies, a key or a value is wrong, or `out` cannot be used.
 
+    Notes
+    -----
+    A saved case is reused only if its files are unchanged: the plant's file, the modules beside it
+    that it imports, matrix files, and those under `files`. Failed and damaged cases run again. A
+    case has no checkpoints, so one that was stopped starts from the beginning.
+
+    Old cases are never deleted. The tables and the plot are those of the latest sweep that ran to
+    its end, and leave out a column that is empty in every row. A folder that holds the table of
+    `compare` is refused. The command's default folder is named after the scenario and the keys,
+    such as ``runs/van_der_pol-sweep-plant.mu-y0``.
+
+    A case's warnings are in its row, and each is issued once for the whole sweep. SIGTERM and
+    SIGHUP stop a sweep as Ctrl-C does. Running cases stop with the sweep, even if it is killed.
+
+    On Dask, each worker thread runs one case at a time, in a process of its own. The case of a lost
+    worker goes to another. The runs come back to be saved on this machine.
+
     Examples
     --------
     >>> import sdre
