@@ -42,6 +42,7 @@ def shuffled_chain(n: int) -> Matrices:
 
 
 RIVALS = {
+    **{name: ("projection",) for name in DEMANDING_PLANTS if "elastic rod" in name},
     "A platoon of vehicles": ("projection",),
     "A flame front": (*USUAL, "dissection"),
     "A power grid, ten inputs": ("projection",),
