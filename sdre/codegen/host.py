@@ -10,42 +10,46 @@ from sdre.codegen.building import load_library
 from sdre.codegen.controller.definitions import add_array
 from sdre.codegen.controller.options import Options
 from sdre.codegen.controller.unit import Unit
+from sdre.codegen.structs import Struct, layout_of, layout_source, members_of
 from sdre.controller.feedback import Feedback
 from solvers.matrices.convert import to_dense
 
 # The members of ``demo_host`` that Python reads or writes, by their type and their struct.
-_MEMBERS: dict[type, dict[str, str]] = {
-    np.float64: {
-        "": "reading u applied span state rate",
-        "s.": "t frozen_at K X solved_t solved_y",
-        "s.gain.": "first_size residual error",
-        "s.covariance.": "first_size",
-        "s.last.": "u wanted state integrand elapsed queue excess residuals",
-        "s.options.": "target.y target.rate target.u low high first_estimate goal limit end",
-    },
-    np.intc: {
-        "": "has_applied",
-        "s.": "is_frozen gain.exists",
-        "s.last.": "has_acted queued has_excess",
-        "s.options.": "motion has_first_estimate fixed_gain hold_gain",
-    },
-    np.longlong: {"s.": "held_gains"},
-}
-MEMBERS = {
-    struct + name: kind
-    for kind, structs in _MEMBERS.items()
-    for struct, names in structs.items()
-    for name in names.split()
-}
+MEMBERS = members_of(
+    {
+        np.float64: {
+            "": "reading u applied span state rate",
+            "s.": "t frozen_at K X solved_t solved_y",
+            "s.gain.": "first_size residual error",
+            "s.covariance.": "first_size",
+            "s.last.": "u wanted state integrand elapsed queue excess residuals",
+            "s.options.": "target.y target.rate target.u low high first_estimate goal limit end",
+        },
+        np.intc: {
+            "": "has_applied",
+            "s.": "is_frozen gain.exists",
+            "s.last.": "has_acted queued has_excess",
+            "s.options.": "motion has_first_estimate fixed_gain hold_gain",
+        },
+        np.longlong: {"s.": "held_gains"},
+    }
+)
 
 
-def hosted_unit(feedback: Feedback) -> Unit:
-    """A unit called "demo", with the continuous law and the functions of c/host.c."""
+def continuous_unit(feedback: Feedback) -> Unit:
+    """A unit called "demo", with the continuous law."""
     unit = Unit(feedback)
     if feedback.estimator:
         add_array(unit.source, "inverse_V", np.linalg.inv(to_dense(feedback.estimator.V)))
     unit.add_part("continuous.h")
-    unit.add_part("host.c", members=",\n    ".join(f"MEMBER({name})" for name in MEMBERS))
+    return unit
+
+
+def hosted_unit(feedback: Feedback) -> Unit:
+    """The same with the functions of c/host.c."""
+    unit = continuous_unit(feedback)
+    unit.add_part("host.c")
+    unit.source.add_text(layout_source("demo_host", MEMBERS))
     return unit
 
 
@@ -66,16 +70,8 @@ class Host:
 
     def __init__(self, library: ctypes.CDLL, options: Options) -> None:
         self.library = library
-        size, *places = (ctypes.c_size_t * (1 + 2 * len(MEMBERS))).in_dll(
-            library, "demo_host_layout"
-        )
-        self.memory = np.zeros(size, np.uint8)
-        self.members: dict[str, np.ndarray] = {
-            name: self.memory[start : start + length].view(kind)
-            for (name, kind), start, length in zip(
-                MEMBERS.items(), places[::2], places[1::2], strict=True
-            )
-        }
+        struct = Struct(layout_of(library, "demo_host", MEMBERS))
+        self.memory, self.members = struct.memory, {name: struct[name] for name in MEMBERS}
         self.function("demo_init")()
         self.configure(options)
 

@@ -219,28 +219,7 @@ class CompiledSampler(Sampler):
             members["s.last.queue"][: queue.size : queue.shape[1]] -= t
 
     def _sample(self, t: float) -> Sample:
-        members, feedback = self._members, self.feedback
-        queue: np.ndarray = NOTHING
-        excess: np.ndarray = NOTHING
-        residuals: np.ndarray = NOTHING
-        if count := members["s.last.queued"][0]:
-            queue = members["s.last.queue"].reshape(-1, 1 + len(self._u))[:count].copy()
-            queue[:, 0] += t
-        if members["s.last.has_excess"][0]:
-            excess = members["s.last.excess"].reshape(feedback.estimates, -1).copy()
-        if feedback.estimates and feedback.integrals:
-            residuals = members["s.last.residuals"].reshape(2, -1).copy()
-        return Sample(
-            t,
-            members["s.last.u"].copy(),
-            members["s.last.wanted"].copy(),
-            members["s.last.state"][: feedback.order].copy(),
-            members["s.last.integrand"][: feedback.integrals].copy(),
-            members["s.last.elapsed"].item(),
-            queue,
-            excess,
-            residuals,
-        )
+        return read_sample(lambda name: self._members[f"s.last.{name}"], self.feedback, t)
 
     def _report(self, status: int, call: Callable[[Sampler], object]) -> None:
         if not status or status == Status.HELD:
@@ -250,6 +229,31 @@ class CompiledSampler(Sampler):
         count = self._doubts[status]
         if status >= Status.NO_GAIN or not count & (count - 1):
             explain(Status(status), partial(call, Sampler(self.feedback.with_new_gains())))
+
+
+def read_sample(member: Callable[[str], np.ndarray], feedback: Feedback, t: float) -> Sample:
+    """The sample that was taken at t, from the members of a ``demo_sample``."""
+    queue: np.ndarray = NOTHING
+    excess: np.ndarray = NOTHING
+    residuals: np.ndarray = NOTHING
+    if count := member("queued")[0]:
+        queue = member("queue").reshape(-1, 1 + feedback.plant.inputs)[:count].copy()
+        queue[:, 0] += t
+    if member("has_excess")[0]:
+        excess = member("excess").reshape(feedback.estimates, -1).copy()
+    if feedback.estimates and feedback.integrals:
+        residuals = member("residuals").reshape(2, -1).copy()
+    return Sample(
+        t,
+        member("u").copy(),
+        member("wanted").copy(),
+        member("state")[: feedback.order].copy(),
+        member("integrand")[: feedback.integrals].copy(),
+        member("elapsed").item(),
+        queue,
+        excess,
+        residuals,
+    )
 
 
 def explain(status: Status, in_python: Callable[[], object]) -> None:

@@ -54,6 +54,7 @@ class Options(Design):
     optimum: bool = False
     uncontrolled: bool = True
     progress: bool = False
+    compiled: bool = False
 
     @classmethod
     def of(cls, **arguments: object) -> "Options":
@@ -63,7 +64,7 @@ class Options(Design):
     def __post_init__(self) -> None:
         self.t_final = as_positive(self.t_final, "t_final")
         super().__post_init__()
-        for name in ("baseline", "optimum", "uncontrolled", "progress"):
+        for name in ("baseline", "optimum", "uncontrolled", "progress", "compiled"):
             setattr(self, name, as_flag(getattr(self, name), name))
         check_count("samples", self.samples, 2)
         require_memory(8 * int(self.samples), f"samples = {self.samples}", "keep fewer")

@@ -2,6 +2,8 @@
 
 import json
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from sdre.simulation.events.breakdown import IntegrationError
 from sdre.simulation.events.schedule import StepSchedule, plan
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.integration import Integration
+from sdre.simulation.loop.closed_loop import ClosedLoop
 from sdre.simulation.optimum.finding import find_optimum
 from sdre.simulation.optimum.path import StepRecord
 from sdre.simulation.options import Options
@@ -56,6 +59,7 @@ class ExperimentRunner:
         for entry in self._notes.get("warnings", []):
             warn(*entry)
         self._started = time.perf_counter() - self._notes.get("seconds", 0.0)
+        self._new_run = _integration_for(experiment)
         self._runs: dict[str, Integration] = {}
         self._causes: dict[str, str] = {}
         self._plan: StepSchedule | None = None
@@ -102,7 +106,7 @@ class ExperimentRunner:
 
     def _run(self, name: str) -> None:
         options, loop, y0 = self._options, self._experiment.loops[name], self._experiment.y0
-        run = self._runs[name] = Integration(loop, y0, options)
+        run = self._runs[name] = self._new_run(loop, y0, options)
         if self._plan is None:
             loop.feedback.check_reference(run.samples.times[:: 1 + options.samples // 200])
         run.begin()
@@ -160,7 +164,9 @@ class ExperimentRunner:
         runs = {name: run.trajectory(self._causes.get(name)) for name, run in self._runs.items()}
         main, feedback = self._runs["controlled"], self._experiment.feedback
         solution, reference = feedback.regulator.gain.solution, feedback.reference
-        history = main.loop.history
+        history, solver = main.loop.history, self._options.solver.name
+        if self._options.compiled:  # Python has solved only for its checks.
+            solution, solver = None, "compiled"
         fields: dict[str, Any] = vars(runs["controlled"]) | {"cause": cause}
         if reference.path is not None:
             fields["reference"] = np.array([reference.state(t)[0] for t in fields["t"].tolist()]).T
@@ -176,13 +182,25 @@ class ExperimentRunner:
             warnings=self._log.texts,
             model=feedback.plant.name,
             layout=self._experiment.layout,
-            solver=solution.solver if solution else self._options.solver.name,
+            solver=solution.solver if solution else solver,
             solver_reason=solution.stats.get("reason") if solution else None,
             history=history.columns(),
             seconds_per_control=history.seconds / max(history.controls, 1),
             held_gains=feedback.held_gains,
             seconds=time.perf_counter() - self._started,
         )
+
+
+def _integration_for(
+    experiment: Experiment,
+) -> Callable[[ClosedLoop, np.ndarray, Options], Integration]:
+    if not experiment.options.compiled:
+        return Integration
+    # These need CasADi, which is optional.
+    from sdre.simulation.compiled.integration import CompiledIntegration
+    from sdre.simulation.compiled.program import program_for
+
+    return partial(CompiledIntegration, program_for(experiment))
 
 
 def explain(error: BaseException, run: Integration) -> str:

@@ -48,6 +48,7 @@ def simulate(
     optimum: bool = False,
     uncontrolled: bool = True,
     progress: bool = False,
+    compiled: bool = False,
 ) -> Result:
     """Integrate the closed loop and its cost, solving the Riccati equation at every evaluation.
 
@@ -119,6 +120,8 @@ def simulate(
         Also run with u = 0, to compare with.
     progress : bool, optional
         Show a progress bar on standard error.
+    compiled : bool, optional
+        Run the whole loop in generated C, which needs the extra ``codegen`` and a C compiler.
 
     Returns
     -------
@@ -166,6 +169,11 @@ def simulate(
     on the model's sparsity pattern. Up to 64 inputs or sensors add an exact low-rank term, and more
     are lumped on the sparse pattern. Under BDF a wrong Jacobian costs steps, not accuracy, since
     the corrector also checks its residual.
+
+    **Compiled runs.** The model, `plant` and the functions of time are traced and compiled once,
+    and again only if something that they read has changed. What `export_c` refuses is refused.
+    `method` is RK45 or Radau, and by default changes from the first to the second where the loop
+    is stiff. The checks before the run, and the search for the `optimum`, stay in Python.
 
     **Recorded input.** At a sampling instant, `u` holds the new input, except at `t_final`. At the
     last point of a run that stopped early, it holds the input of the last step, or NaN if there was

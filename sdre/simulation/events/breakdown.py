@@ -25,7 +25,10 @@ class IntegrationError(Exception):
 class BreakdownMonitor:
     """Checks every step, and raises `IntegrationError` on a blow-up, a stall or chattering."""
 
-    def __init__(self, loop: ClosedLoop, t_final: float, scale: float) -> None:
+    def __init__(
+        self, loop: ClosedLoop, t_final: float, scale: float, stiff_method: str = "BDF"
+    ) -> None:
+        self._stiff_method = stiff_method
         self._loop, self._t_final, self._scale = loop, t_final, max(scale, 1.0)
         self._steps, self._peak, self._last_test, self._sliding = 0, 0.0, 0.0, 0
         # The time and the peak when progress was last checked.
@@ -61,7 +64,7 @@ class BreakdownMonitor:
             return IntegrationError(f"the state blew up, and {symptom}")
         return IntegrationError(
             f"{symptom}. The loop may be singular or chattering here; try limits or "
-            "sample_period, or for a stiff plant the method BDF"
+            f"sample_period, or for a stiff plant the method {self._stiff_method}"
         )
 
     def _slides(self, t: float, state: np.ndarray, sizes: np.ndarray, step: float) -> bool:

@@ -19,7 +19,7 @@ class Samples:
     def __init__(self, times: np.ndarray, states: int, inputs: int, estimates: int) -> None:
         self.times, self.kept = times, 0
         self._states, self._signals = slice(1, 1 + states), 1 + states + inputs
-        self._rows = np.empty((len(times), self._signals + estimates + 1))
+        self.storage = np.empty((len(times), self._signals + estimates + 1))
         self.is_small = states + inputs <= MOST_SIGNALS
         self._keep_candidates(np.empty(0))
         self.holds = array("d")
@@ -27,7 +27,7 @@ class Samples:
     def add(
         self, t: float, y: np.ndarray, u: np.ndarray, estimate: np.ndarray, cost: float
     ) -> None:
-        np.concatenate([[t], y, u, estimate, [cost]], out=self._rows[self.kept])
+        np.concatenate([[t], y, u, estimate, [cost]], out=self.storage[self.kept])
         self.kept += 1
 
     @property
@@ -72,14 +72,14 @@ class Samples:
 
     @property
     def rows(self) -> np.ndarray:
-        return self._rows[: self.kept]
+        return self.storage[: self.kept]
 
     @property
     def estimate(self) -> np.ndarray:
         return self.rows[:, self._signals : -1].T
 
     def restore(self, rows: np.ndarray, peaks: np.ndarray, holds: np.ndarray) -> None:
-        self._rows[: len(rows)], self.kept = rows, len(rows)
+        self.storage[: len(rows)], self.kept = rows, len(rows)
         self._keep_candidates(peaks)
         self.holds = array("d", holds.tobytes())
 

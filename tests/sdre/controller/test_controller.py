@@ -203,7 +203,7 @@ def test_a_controller_runs_inside_interconnect():
 
 def test_every_option_of_a_controller_is_one_of_a_simulation_and_is_stored():
     of_controller, of_run = (set(inspect.signature(f).parameters) for f in (Controller, simulate))
-    of_controller -= {"compiled"}  # It chooses how the design is run.
     assert of_controller <= of_run
+    of_controller -= {"compiled"}  # It chooses how the design is run.
     # A parameter without a field would be ignored in silence.
     assert [of_controller, of_run] == [{f.name for f in fields(kind)} for kind in (Design, Options)]

@@ -1,17 +1,11 @@
 /* What Python calls. The arguments lie beside the state, since each one passed costs time. */
 
-#include <stddef.h>
-
 typedef struct {
     demo_state s;
     real reading[NR], u[NU], applied[NU], span;
     real state[DEMO_SOME(NE + NZ)], rate[DEMO_SOME(NE + NZ)];
     int has_applied;
 } demo_host;
-
-/* The size of a host, and then the place and the size of each member that Python reads. */
-#define MEMBER(name) offsetof(demo_host, name), sizeof(((demo_host *)0)->name)
-const size_t demo_host_layout[] = {sizeof(demo_host), $members};
 
 static int demo_host_law(demo_host *h, real *rate)
 {

@@ -1,0 +1,1 @@
+"""``simulate(compiled=True)``: the whole loop in C, around the generated controller."""
