@@ -61,7 +61,7 @@ class _Reader:
         if kind is np.ndarray or isinstance(value, np.generic):
             array = np.asarray(value)
             entries = self.each(array.flat) if array.dtype.hasobject else array.tobytes()
-            return kind, array.dtype, array.shape, entries
+            return kind.__name__, array.dtype, array.shape, entries
         if id(value) in self._seen:
             return self._seen[id(value)][0]
         self._seen[id(value)] = len(self._seen), value
@@ -83,7 +83,7 @@ class _Reader:
             return self._class(value)
         if sp.issparse(value):
             entries = sp.coo_array(value)
-            return kind, self.each((entries.shape, entries.row, entries.col, entries.data))
+            return self.each((entries.shape, entries.row, entries.col, entries.data))
         if kind is types.SimpleNamespace or all(map(_is_plain, kind.__mro__[:-1])):
             return self._read(kind), self._read(getattr(value, "__dict__", None))
         raise _OpaqueError

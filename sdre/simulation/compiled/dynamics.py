@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -76,10 +77,10 @@ def _traced_function(
         experiment.feedback.initial_input(0.0),
     )
     true_plant.rhs(0.0, y0, u)  # It names a fault in the function as a run in Python would.
-    function = getattr(options.plant, "dynamics", options.plant)
+    function = cast(Callable[..., object], getattr(options.plant, "dynamics", options.plant))
+    first = {"t": np.array(0.0), "y": y0, "u": u}
     points = [
-        {"t": 0.0, "y": y0, "u": u} | {f"parameter_{k}": v for k, v in enumerate(each.values())}
-        for each in parameters
+        first | {f"parameter_{k}": v for k, v in enumerate(each.values())} for each in parameters
     ]
     return TracedFunction(
         partial(_with_keywords, function, list(parameters[0])),
