@@ -52,7 +52,14 @@ class Basis:
         """Project another equation on the same basis."""
         if system.terms is not self.system.terms:
             self.f, self.q = (symmetric_part(self.V.projected(M)) for M in (system.F, system.Q))
-        self.system, self.a, self._loop = system, self.V.projected(system.A), None
+        change = system.diagonal_change(self.system)
+        if change is None or system is self.system:
+            self.a = self.V.projected(system.A)
+        else:
+            # A reaction changes only the diagonal. VᵀV = I, so its least entry can be taken out.
+            least = change.min()
+            self.a = self.a + self.V.gram(change - least) + least * np.eye(len(self))
+        self.system, self._loop = system, None
 
     def include(self, block: np.ndarray) -> None:
         """Make the basis hold these columns, to rounding."""

@@ -99,17 +99,19 @@ def correction(
 
     z = np.hstack(expansion.terms)
     rate = expansion.L @ z
-    y, p, y_rate, p_rate = np.hsplit(basis.V.times(np.hstack([z, x @ z, rate, x @ rate])), 4)
+    answer = x @ expansion.start
+    # Reading the basis costs more than the arithmetic, so one product serves every part.
+    parts = basis.V.times(np.hstack([z, x @ z, rate, x @ rate, answer / (norms(answer) + TINY)]))
+    y, p, y_rate, p_rate, unit_answer = np.hsplit(parts, z.shape[1] * np.arange(1, 5))
     dy, _ = expansion.sweep(solve, times_M, system.A(y) - system.F(p) - times_M(y_rate), False)
     forcing = system.At(p) + system.Q(y + dy) + times_M(p_rate)
     dp, first = expansion.sweep(solve, times_M, forcing, True)
 
     dy /= np.tile(norms(z), len(expansion.terms))
     dp /= np.tile(norms(x @ z) + VANISHING * norm(x) * norms(z) + TINY, len(expansion.terms))
-    answer = x @ expansion.start
     first /= costate_sizes(answer, x)
     error = max(norms(first).max(), norms(dy).max() / 2)
-    unit_answer, unscale = basis.V.times(answer / (norms(answer) + TINY)), basis.coordinates.costate
+    unscale = basis.coordinates.costate
     unscaled = norms(unscale(first)) / (norms(unscale(unit_answer)) + TINY)
     error = np.clip(unscaled.max(), error, UNSCALED_DEMAND * error)
     return Correction(np.hstack([dy, dp, first]), float(error))

@@ -153,6 +153,19 @@ class OptimalitySystem:
             drift += (df * q + dq * f) / ((f * q * len(P)) ** 0.5 or 1.0)
         return bool(drift > margin)
 
+    def diagonal_change(self, earlier: "OptimalitySystem") -> np.ndarray | None:
+        """The change of A since then, if M = I and only the diagonal has changed, by little."""
+        is_sparse = self._A is self.entries and earlier._A is earlier.entries
+        if self.coordinates.E is not None or not is_sparse:
+            return None
+        change = self.entries - earlier.entries
+        diagonal = change.diagonal()
+        # The rounding of a large change would stay behind in the slow entries of a projection.
+        is_small = np.abs(diagonal).max() <= np.median(np.abs(self.entries.diagonal()))
+        return (
+            diagonal if is_small and change.count_nonzero() == np.count_nonzero(diagonal) else None
+        )
+
     @property
     def is_fully_actuated(self) -> bool:
         """Whether every state but the positions has its own input, which makes it controllable."""

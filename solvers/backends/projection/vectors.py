@@ -35,6 +35,14 @@ class FieldVectors:
             V[states if isinstance(states, slice) else states[:, None], columns] = stored.T
         return self.inner(apply(V))
 
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """Vᵀ diag(weights) V for weights ≥ 0, at a third of the cost of `projected`."""
+        gram = np.zeros((len(self.fields),) * 2)
+        for states, columns, stored in self._parts():
+            weighted = stored * np.sqrt(weights[states])
+            gram[np.ix_(columns, columns)] = weighted @ weighted.T
+        return gram
+
     def append(self, new: np.ndarray, field: int) -> None:
         store, old = self._stores[field], np.count_nonzero(self.fields == field)
         count = old + new.shape[1]
