@@ -44,6 +44,10 @@ BACKENDS: dict[str, type[Solver]] = {
 }
 # Their X does its work when it is applied, and may fail only then.
 ON_DEMAND = (MatrixFreeSolver.name, ProjectionSolver.name)
+# Along a loop, these start from their last answer. They then take about so many seconds of
+# overhead, and this share of the rest of their first solve. The others all but start again.
+WARM_STARTED = (TinkSolver.name, MatrixFreeSolver.name, LowRankSolver.name, ProjectionSolver.name)
+WARM_SECONDS, WARM_SHARE = 0.01, 0.08
 # They find a band or low ranks only if coupled states are numbered close together.
 NEED_A_NUMBERING = (TinkSolver.name, HSSSolver.name)
 # If a general backend will take longer than this, its reason says why each other one declined.
@@ -52,17 +56,29 @@ EXPLAINED_SECONDS = 0.1
 # fault. It may well overcome rounding. A mode that is named has been checked on the whole plant,
 # so there it can hardly do more than say the same.
 SECONDS_AFTER_ROUNDING, SECONDS_AFTER_A_MODE = 120.0, 0.5
+# `hss` learns its ranks only as it works. It yields to the next backend at ranks that would take so
+# many times its estimate. Less would throw away work on plants that are merely stiff.
+OVERRUN = 10.0
 
 Failures = dict[str, RiccatiError]
 
 
 class Choice(NamedTuple):
-    """A backend that suits: about how long it takes, why, and in which numbering of the states."""
+    """A backend that suits: about how long it takes, why, and in which numbering of the states.
+
+    `limited` is that backend with a limit on its work, for a first try.
+    """
 
     seconds: float
     name: str
     reason: str
     reordering: Reordering | None = None
+    limited: Solver | None = None
+
+    @property
+    def attempt(self) -> str:
+        """The name under which a failure is recorded."""
+        return f"{self.name}, with limited work" if self.limited else self.name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +88,8 @@ class AutoSolver(Solver):
     The solution's `solver` names the backend that ran, and ``stats["reason"]`` says why. Both
     change if that backend fails later, in a product with X or in `K`, and the next one takes over.
     Along a trajectory, the choice is kept for as long as it works. The states are renumbered where
-    that gives `tink` or `hss` a band.
+    that gives `tink` or `hss` a band. `hss` yields to the next backend if its ranks turn out far
+    higher than it expected.
 
     The estimates count how often X will be applied: once for each equation of a nonlinear loop, a
     thousand times for a constant plant, and five times from `solve_care`. To say otherwise, set
@@ -122,8 +139,10 @@ class AutoSolver(Solver):
 
         `declined` receives the reasons of those that were asked and do not suit.
         """
-        least = {name: backend.least_seconds for name, backend in BACKENDS.items()}
-        queue = [Choice(fixed + each * equation.size, n, "") for n, (fixed, each) in least.items()]
+        queue = []
+        for name, backend in BACKENDS.items():
+            fixed, each = backend.least_seconds
+            queue.append(Choice(_per_solve(fixed + each * equation.size, name, equation), name, ""))
         heapq.heapify(queue)
         # In each numbering, the backends share the search for penalties and for a diagonal scaling.
         states = {False: COLD_START, True: COLD_START}
@@ -136,7 +155,7 @@ class AutoSolver(Solver):
             states[is_renumbered] = transform.record(states[is_renumbered])
             seconds, reason = backend.estimate(asked, transform)
             reason = f"once auto has renumbered the states, {reason}" if numbering else reason
-            return Choice(seconds, name, reason, numbering)
+            return Choice(_per_solve(seconds, name, equation), name, reason, numbering)
 
         while queue:
             choice = heapq.heappop(queue)
@@ -167,8 +186,10 @@ class AutoSolver(Solver):
             try:
                 solution = self._solve_by(choice, equation, guess)
             except RiccatiError as error:
-                LOGGER.info("%s gave up: %s", choice.name, error.finding)
-                failures[choice.name] = _without_frames(error)
+                LOGGER.info("%s gave up: %s", choice.attempt, error.finding)
+                # If the limit was not the cause, a try without it would only fail again.
+                attempt = choice.attempt if isinstance(error, StructureError) else choice.name
+                failures[attempt] = _without_frames(error)
                 if BACKENDS[choice.name].is_general:
                     raise
                 continue
@@ -197,14 +218,30 @@ class AutoSolver(Solver):
             reordering = earlier and find_reordering(equation, earlier)
             if reordering or not earlier:
                 yield Choice(0.0, guess.solver, guess.state.reason, reordering)
-        for name, choice in self.survey(equation, declined):
-            is_explained = BACKENDS[name].is_general and choice.seconds > EXPLAINED_SECONDS
+        for choice in self._with_limits(equation, self.survey(equation, declined)):
+            is_explained = BACKENDS[choice.name].is_general and choice.seconds > EXPLAINED_SECONDS
             causes = declined.values() if is_explained else ()
-            LOGGER.info("auto proposes %s: %s", name, choice.reason)
+            LOGGER.info("auto proposes %s: %s", choice.name, choice.reason)
             yield choice._replace(reason="; ".join([choice.reason, *causes]))
 
+    def _with_limits(
+        self, equation: Equation, survey: Iterator[tuple[str, Choice]]
+    ) -> Iterator[Choice]:
+        """Limit the ranks of `hss` while another backend waits, and try it without that last."""
+        last: list[Choice] = []
+        for name, choice in survey:
+            if name == HSSSolver.name and (following := next(survey, None)):
+                seconds = max(OVERRUN * choice.seconds, following[1].seconds)
+                limited = HSSSolver(tol=self.tol).within(seconds, equation)
+                last = [choice] if limited else []
+                yield choice._replace(limited=limited)
+                yield following[1]
+            else:
+                yield choice
+        yield from last
+
     def _solve_by(self, choice: Choice, equation: Equation, guess: Solution | None) -> Solution:
-        backend = BACKENDS[choice.name](tol=self.tol)
+        backend = choice.limited or BACKENDS[choice.name](tol=self.tol)
         if guess and guess.solver != choice.name and guess.solver in ON_DEMAND:
             guess = None  # Writing that X out would take n products, and any of them may fail.
         if choice.reordering is None:
@@ -217,9 +254,16 @@ class AutoSolver(Solver):
         return transform.back(backend.solve(transform.equation, transform.forward(guess)))
 
 
+def _per_solve(seconds: float, name: str, equation: Equation) -> float:
+    """The mean time of a solve, from that of the first. An X that is used once is one of a loop."""
+    if equation.products > 1 or name not in WARM_STARTED:
+        return seconds
+    return min(seconds, WARM_SECONDS + WARM_SHARE * (seconds - WARM_SECONDS))
+
+
 def _is_worth_trying(choice: Choice, failures: Failures) -> bool:
     """The other structured backends would take long to meet the same mode or rounding."""
-    if choice.name in failures:
+    if choice.name in failures or choice.attempt in failures:
         return False
     if any(error.eigenvalue is not None for error in failures.values()):
         limit = SECONDS_AFTER_A_MODE

@@ -7,12 +7,12 @@ import scipy.sparse as sp
 
 from solvers.base import Solver
 from solvers.equation.equation import Equation
-from solvers.matrices.banded import entries
-from solvers.matrices.convert import bandwidth_of, diagonal_of, to_entries, to_sparse
+from solvers.matrices.convert import bandwidth_of, diagonal_of, to_dense, to_entries, to_sparse
 from solvers.matrices.factorisations.shifted import factorise
 from solvers.matrices.hss import HSSMatrix
 from solvers.matrices.low_rank import LowRankMatrix
 from solvers.matrices.operator import Matrix, norm, probes
+from solvers.matrices.scaling import off_diagonal, scaled
 from solvers.support.errors import SingularError
 from solvers.transforms.constraints import without_constraints
 from solvers.transforms.penalties import elimination_step, find_penalties
@@ -79,20 +79,58 @@ def measured_stiffness(equation: Equation) -> float:
 
 
 def peclet_number(equation: Equation) -> float:
-    """About how far A carries a pulse along the states, in units of its diffusion length.
+    """About how far A carries a pulse, in units of its diffusion length, in any numbering.
 
-    That is the length of the chain for a delay line, and zero for pure diffusion. An input on most
-    states shortens the way to what the pulse travels before the feedback has absorbed it.
+    That is the length of the chain for a delay line, and zero for pure diffusion. Losses, or an
+    input on most states, shorten the way to what the pulse travels before it is absorbed.
     """
-    sparse = to_sparse(equation.A)
-    if sparse is None:
+    A = _rates_of_change(equation)
+    if A is None:
         return 0.0
-    rows, columns, values = entries(sparse)
-    steps = np.where(abs(columns - rows) <= NARROW_BAND, columns - rows, 0)
-    speed, diffusion = abs(values @ steps) / equation.size, abs(values) @ steps**2 / equation.size
-    rate = np.median(equation.coefficients.f * equation.coefficients.q) ** 0.5
+    # A state with no loss of its own is a position or lies on a wave: see `frequency_to_damping`.
+    diagonal = A.diagonal()
+    is_lossy = (diagonal != 0).astype(float)
+    A = off_diagonal(scaled(A, is_lossy, is_lossy))
+    skew, diffusion = A - A.T, abs(A + A.T).sum(axis=1) / 2
+    # Only what enters a state and leaves it again travels, unlike an exchange between two fields.
+    speed = np.minimum(skew.maximum(0).sum(axis=1), (-skew).maximum(0).sum(axis=1)).mean()
+    if not speed:
+        return 0.0
+    rate = np.median(_feedback_rates(equation) + np.maximum(-diagonal - diffusion, 0))
     length = equation.size if speed >= rate * equation.size else speed / rate
-    return float(length * speed / diffusion) if speed else 0.0
+    # No pulse is narrower than one state.
+    return float(length * speed / max(diffusion.mean(), speed / length))
+
+
+def frequency_to_damping(equation: Equation, B: Matrix | None = None) -> float:
+    """About the ratio of the plant's frequencies to its damping and feedback, in any units.
+
+    With a thin `B`, only the frequencies that its columns excite count.
+    """
+    A, coefficients = _rates_of_change(equation), equation.coefficients
+    if A is None or not (coefficients.f.any() and coefficients.q.any()):
+        return 0.0
+    frequency = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1)).mean()
+    if B is not None:
+        B = to_dense(B) / _masses(equation)[:, None]
+        squares = np.abs(np.sum(B * (A @ (A @ B)), axis=0)) / (np.sum(B**2, axis=0) + 1e-300)
+        frequency = min(frequency, squares.max() ** 0.5)
+    damping = np.abs(A.diagonal()) + _feedback_rates(equation)
+    return float(frequency / (damping.mean() + 1e-300))
+
+
+def _masses(equation: Equation) -> np.ndarray:
+    return np.abs(equation.coefficients.masses) * np.ones(equation.size)
+
+
+def _rates_of_change(equation: Equation) -> sp.csr_array | None:
+    """A over the diagonal of E, if A is sparse and that diagonal has no zero."""
+    A, masses = to_sparse(equation.A), _masses(equation)
+    return sp.csr_array(scaled(A, 1 / masses)) if A is not None and masses.all() else None
+
+
+def _feedback_rates(equation: Equation) -> np.ndarray:
+    return np.sqrt(equation.coefficients.f * equation.coefficients.q) / _masses(equation)
 
 
 def _sizes(equation: Equation) -> list[float]:

@@ -1,7 +1,8 @@
 """Options and input conversion of the divide-and-conquer solver."""
 
+import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from threading import Event
 from typing import ClassVar, NamedTuple
@@ -12,18 +13,23 @@ from solvers.backends.divide_and_conquer.driver import solve_checked, still_solv
 from solvers.backends.divide_and_conquer.parts import PARALLEL_SIZE
 from solvers.backends.hss.recursion import divide_and_conquer
 from solvers.backends.hss.splitting import coupling_rank, of_low_rank, splittable
-from solvers.backends.sparsity import narrow_band, peclet_number
+from solvers.backends.sparsity import frequency_to_damping, narrow_band, peclet_number
 from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.coefficients import Coefficients
 from solvers.equation.equation import Equation
-from solvers.equation.solution import Solution, backend_state
+from solvers.equation.solution import COLD_START, Solution, backend_state
 from solvers.matrices.hss.matrix import LOSSLESS_TOL, HSSMatrix
 from solvers.matrices.operator import Matrix
 from solvers.support.arguments import check_count
 from solvers.support.threads import available_threads, run_both, single_threaded
+from solvers.transforms.chain import Transform
+from solvers.transforms.constraints import without_constraints
+from solvers.transforms.penalties import elimination_step
 
 # Coefficients are compressed to this fraction of tol, but no finer than rounding allows.
 COMPRESSION = 1e-3
+# The seconds a state for the leaves, and the rank that doubles the whole time.
+STATE_SECONDS, DOUBLING_RANK = 3e-4, 16
 
 
 class HSSState(NamedTuple):
@@ -79,7 +85,7 @@ class HSSSolver(Solver):
     """
 
     name: ClassVar[str] = "hss"
-    least_seconds: ClassVar[tuple[float, float]] = (0.0, 3e-4)
+    least_seconds: ClassVar[tuple[float, float]] = (0.0, STATE_SECONDS)
     rescales: ClassVar[bool] = True
     # Smaller leaves leave more of the work to Python, which two threads cannot share.
     leaf_size: int = 200
@@ -91,6 +97,24 @@ class HSSSolver(Solver):
         if self.max_rank is not None:
             check_count("max_rank", self.max_rank)
 
+    def estimate(self, equation: Equation, transform: Transform | None = None) -> CostEstimate:
+        """Add the ranks that X owes to the dynamics, which no longer show once E is folded in."""
+        plant = without_constraints(equation)
+        transform = transform or self.transform_for(plant, COLD_START)
+        seconds, reason = super().estimate(equation, transform)
+        if step := elimination_step(plant, transform.elimination):
+            plant = step.equation
+        # Each frequency that survives the way along a chain adds to the ranks: about √Pe in a
+        # flow, and in a wave as many as it makes swings before it has died.
+        survivors = max(peclet_number(plant) ** 0.5, frequency_to_damping(plant))
+        ranks = _rank_within(seconds, plant.size) + min(survivors, plant.size / 2)
+        return CostEstimate(max(seconds, _seconds_at(ranks, plant.size)), reason)
+
+    def within(self, seconds: float, equation: Equation) -> "HSSSolver | None":
+        """A solver that gives up at ranks which would take longer, if this one allows such."""
+        rank = math.ceil(_rank_within(seconds, equation.size))
+        return replace(self, max_rank=rank) if rank < self._limits(equation)[1] else None
+
     def _estimate(self, equation: Equation) -> CostEstimate:
         limits = self._limits(equation)
         with single_threaded():
@@ -98,9 +122,7 @@ class HSSSolver(Solver):
         reason = "the off-diagonal blocks have low rank"
         if narrow_band(equation) is not None:
             reason = "the equation is banded, so X has low ranks even where its band would be wide"
-        # About √Pe frequencies survive the way along a chain, and each adds to the ranks of X.
-        ranks = rank + peclet_number(equation) ** 0.5
-        return CostEstimate(3e-4 * equation.size * (1 + (ranks / 16) ** 2), reason)
+        return CostEstimate(_seconds_at(rank, equation.size), reason)
 
     def _limits(self, equation: Equation) -> tuple[float, int]:
         """The accuracy to which the coefficients are compressed, and the highest rank."""
@@ -140,3 +162,16 @@ class HSSSolver(Solver):
             is_large = equation.size >= PARALLEL_SIZE and isinstance(equation.Q, np.ndarray)
             F, Q = run_both(f, q, Event()) if is_large and has_threads else (f(), q())
             return Equation.of(A, Coefficients(equation.size, F=F, Q=Q))
+
+
+def _least_seconds(size: int) -> float:
+    """The first coupling of two leaves is cheap. The later ones cost as much again."""
+    return STATE_SECONDS * max(size, 2 * (size - HSSSolver.leaf_size))
+
+
+def _seconds_at(rank: float, size: int) -> float:
+    return _least_seconds(size) * (1 + (rank / DOUBLING_RANK) ** 2)
+
+
+def _rank_within(seconds: float, size: int) -> float:
+    return DOUBLING_RANK * math.sqrt(max(seconds / _least_seconds(size) - 1, 0.0))

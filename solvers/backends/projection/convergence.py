@@ -44,6 +44,13 @@ class Convergence:
     def has_levelled_off(self) -> bool:
         return self.has_stalled(SHORT_PATIENCE if self.estimates[-1] < ROUGH else PATIENCE)
 
+    def is_too_slow(self, reduction: float) -> bool:
+        """Whether the recent rate would not gain this factor within the steps that are left."""
+        before, left = self.estimates[:-PATIENCE], MAX_STEPS - len(self.estimates)
+        if len(before) < PATIENCE:
+            return False
+        return bool((min(self.estimates) / min(before)) ** (left / PATIENCE) > reduction)
+
     def has_stalled(self, steps: int) -> bool:
         """Whether the last `steps` failed to halve the best estimate before them."""
         before, since = self.estimates[:-steps], self.estimates[-steps:]

@@ -9,6 +9,7 @@ from solvers.backends.projection.correction import TINY, Expansion, correction, 
 from solvers.backends.projection.preconditioner import Preconditioner
 from solvers.backends.projection.projected import ProjectedLoop
 from solvers.backends.projection.system import OptimalitySystem
+from solvers.backends.sparsity import NARROW_BAND
 from solvers.checks.accuracy import allowed_error, judge
 from solvers.matrices.factorisations.factor import dense_factor
 from solvers.matrices.operator import EPS, norm
@@ -62,6 +63,8 @@ class Iteration:
         self._finest_tol, self._is_lightly_damped = np.inf, False
         self._random, self._most = np.random.default_rng(0), most
         self._is_last_resort = is_last_resort
+        # On a chain the next methods factorise cheaply, so slow convergence is not sat out.
+        self._may_yield = not is_last_resort and system.equation.structure.front <= NARROW_BAND
         y = self._random.standard_normal((system.equation.size, 1))
         feedback = (norm(system.F(y)) * norm(system.Q(y))) ** 0.5 / norm(y)
         self._slowest = min(max(feedback, 1e-8 * system.speed), system.speed**0.5 or 1.0) or 1.0
@@ -145,7 +148,9 @@ class Iteration:
             if loop.is_exact and (error <= tol or self._is_at_rounding(loop, error, history)):
                 break
             most = self._most * y.shape[1] ** 0.5 if error > NEARLY_DONE * tol else np.inf
-            if history.has_failed or len(basis) > min(most, MAX_BASIS):
+            is_slow = self._may_yield and error > NEARLY_DONE * tol
+            is_slow = is_slow and history.is_too_slow(tol / error)
+            if history.has_failed or is_slow or len(basis) > min(most, MAX_BASIS):
                 finding = "stalled at" if history.has_failed else "was still"
                 raise self._failure(f"the error {finding} {error:.0e}")
             if error > NEARLY_DONE * tol or history.has_stalled(1):

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from solvers.backends.projection.system import Coordinates, OptimalitySystem
 from solvers.backends.projection.workspace import Workspace
+from solvers.backends.sparsity import frequency_to_damping
 from solvers.base import BackendResult, CostEstimate, Solver
 from solvers.equation.actuation import SMALL
 from solvers.equation.coefficients import spans_widely
 from solvers.equation.equation import Equation
 from solvers.equation.solution import Solution, SolverState, backend_state
 from solvers.equation.state import Scaling
-from solvers.matrices.convert import to_dense, to_sparse
+from solvers.matrices.convert import to_sparse
 from solvers.matrices.operator import Operator, probes
-from solvers.matrices.scaling import row_norms, scaled
+from solvers.matrices.scaling import row_norms
 from solvers.support.errors import InputError, StructureError
 from solvers.transforms.chain import Transform
 from solvers.transforms.second_order import find_second_order, second_order_step
@@ -36,7 +36,7 @@ FULL_FRONT = 2000
 OSCILLATION_SOLVES = 100
 # Beyond these ratios, for many inputs and for few, a product may stall. Any other backend comes
 # first then.
-LIGHT_DAMPING, STALL_COST = (30.0, 100.0), 1e3
+LIGHT_DAMPING, STALL_COST = (30.0, 1000.0), 1e3
 # Equations whose fastest rates differ by more than this factor share no basis.
 NEARBY = 10.0
 
@@ -128,8 +128,10 @@ class ProjectionSolver(Solver):
             raise StructureError("projection needs sparse factors, but those of A would be full")
         inputs = size if equation.B is None else equation.B.shape[1]
         product = PRODUCT_SECONDS + SOLVES * pattern.solve_seconds
-        seconds, ratio = FACTORISATIONS * pattern.factor_seconds, _frequency_to_damping(equation)
-        if is_thin := inputs <= SMALL:
+        seconds, is_thin = FACTORISATIONS * pattern.factor_seconds, inputs <= SMALL
+        # If the gain of a few inputs will serve every use, only what they excite counts.
+        ratio = frequency_to_damping(equation, equation.B if is_thin and products > 1 else None)
+        if is_thin:
             # One product for each input gives the whole gain, which any later use takes.
             products = 1 + inputs / DOUBLING_INPUTS if products == 1 else max(inputs, 2)
             seconds += OSCILLATION_SOLVES * ratio * inputs * pattern.solve_seconds
@@ -147,29 +149,6 @@ def _require_entries(equation: Equation) -> None:
             "projection needs the entries of a sparse A and E; use 'hss' or 'dense' for operators "
             "and full arrays"
         )
-
-
-def _frequency_to_damping(equation: Equation) -> float:
-    """About the ratio of the plant's frequencies to its damping and feedback, in any units.
-
-    If the gain of a few inputs will serve every use, only the frequencies that they excite count.
-    """
-    coefficients = equation.coefficients
-    f, q, mass = (
-        coefficients.f,
-        coefficients.q,
-        np.abs(coefficients.masses) * np.ones(equation.size),
-    )
-    if not (f.any() and q.any() and mass.all()):
-        return 0.0
-    A = sp.csr_array(scaled(to_sparse(equation.A), 1 / mass))
-    frequency = np.sqrt((-A.multiply(A.T)).maximum(0).sum(axis=1)).mean()
-    if equation.products > 1 and equation.B is not None and equation.B.shape[1] <= SMALL:
-        B = to_dense(equation.B) / mass[:, None]
-        squares = np.abs(np.sum(B * (A @ (A @ B)), axis=0)) / (np.sum(B**2, axis=0) + 1e-300)
-        frequency = min(frequency, squares.max() ** 0.5)
-    damping = np.abs(A.diagonal()) + np.sqrt(f * q) / mass
-    return float(frequency / (damping.mean() + 1e-300))
 
 
 class ProjectionState(NamedTuple):

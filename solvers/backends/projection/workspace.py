@@ -12,6 +12,7 @@ from solvers.backends.projection.iteration import Iteration
 from solvers.backends.projection.kleinman import GainIteration
 from solvers.backends.projection.sign import SignIteration
 from solvers.backends.projection.system import MANY_INPUTS, Coordinates, OptimalitySystem
+from solvers.backends.sparsity import frequency_to_damping
 from solvers.base import iterating
 from solvers.checks.accuracy import PrecisionError
 from solvers.checks.hautus import require_solvable
@@ -21,6 +22,8 @@ from solvers.support.errors import RiccatiError
 # A basis of this size costs about as much as Newton–Kleinman does for up to so many inputs. The
 # cost of the one grows with the square of its size, and that of the other with the inputs.
 BREAK_EVEN_BASIS, BREAK_EVEN_INPUTS = 180, 10
+# Beyond this ratio of frequency to damping, the sweeps of Newton–Kleinman lengthen in step with it.
+BREAK_EVEN_SWINGS = 100
 
 T = TypeVar("T")
 # The name of a method, and why it failed.
@@ -108,11 +111,18 @@ def _methods(system: OptimalitySystem, tol: float) -> list[tuple[str, Callable[[
     count = np.inf if inputs is None else inputs.shape[1]
     has_few = count <= min(MOST_COLUMNS, MANY_INPUTS * system.equation.size)
     most = BREAK_EVEN_BASIS * max(1.0, count / BREAK_EVEN_INPUTS) ** 0.5
+
+    def projection() -> Method:
+        if not has_few:
+            return Iteration(system, np.inf)
+        swings = frequency_to_damping(system.equation) / BREAK_EVEN_SWINGS
+        return Iteration(system, most * max(1.0, swings) ** 0.5)
+
     others: list[type[GainIteration | SignIteration]] = [SignIteration]
     if count <= MOST_COLUMNS:
         others.insert(0 if has_few else 1, GainIteration)
     return [
-        (Iteration.name, partial(Iteration, system, most if has_few else np.inf)),
+        (Iteration.name, projection),
         *((method.name, partial(method, system, tol)) for method in others),
         (Iteration.name, partial(Iteration, system, is_last_resort=True)),
     ]
