@@ -158,7 +158,7 @@ class OptimalitySystem:
         is_sparse = self._A is self.entries and earlier._A is earlier.entries
         if self.coordinates.E is not None or not is_sparse:
             return None
-        change = self.entries - earlier.entries
+        change = sp.csr_array(self.entries - earlier.entries)
         diagonal = change.diagonal()
         # The rounding of a large change would stay behind in the slow entries of a projection.
         is_small = np.abs(diagonal).max() <= np.median(np.abs(self.entries.diagonal()))
