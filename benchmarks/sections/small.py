@@ -5,6 +5,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,8 @@ interpreter and the operating system:
 {latency}
 
 Whole runs go to T = {t_final}. The peer is `solve_ivp` around a Riccati solver, with its fastest
-settings for our error in the cost, or for 1e-6.
+settings for our error in the cost, or for 1e-6. A run in C is `simulate(compiled=True)` with its
+`Result`, once it has been compiled.
 
 {runs}
 """
@@ -87,6 +89,10 @@ def report(bench: Bench) -> Report:
             peer: bench.measure(peer_run, plant, peer, ours.get("exact"), ours.get("error"))
             for peer in ("SciPy", "SLICOT")
         }
+        ran = bench.measure(run, plant, True)
+        errors = ran.get("exact"), ran.get("error")
+        slicot = {"SLICOT": bench.measure(peer_run, plant, "SLICOT", *errors)}
+        runs.add(f"{case}, a run in C", ran, slicot, 15, headline=plant == "cart_pole")
         runs.add(f"{case}, a run in Python", ours, peers, 5, against="SciPy")
     text = TEXT.format(
         calls=calls,
@@ -184,10 +190,12 @@ def peer_solve(plant: str, peer: str) -> dict[str, Any]:
     return {"seconds": seconds, "residual": residual(equation, X)}
 
 
-def run(plant: str) -> dict[str, Any]:
+def run(plant: str, compiled: bool = False) -> dict[str, Any]:
     model, y0 = _plant(plant)
-    seconds, result = best_time(lambda: sdre.simulate(model, y0, T_FINAL, uncontrolled=False))
-    exact = integrate(_by_hand(model, "SLICOT"), y0, T_FINAL, 1e-11, method="DOP853")
+    simulate = partial(sdre.simulate, model, y0, T_FINAL, uncontrolled=False, compiled=compiled)
+    simulate()
+    seconds, result = best_time(simulate)
+    exact = integrate(by_hand(model, "SLICOT"), y0, T_FINAL, 1e-11, method="DOP853")
     record = {"seconds": seconds, "solver": result.summary()["solver"], "exact": exact}
     return record | {"error": float(f"{abs(result.cost / exact - 1):.1e}")}
 
@@ -195,10 +203,10 @@ def run(plant: str) -> dict[str, Any]:
 def peer_run(plant: str, peer: str, exact: float, error: float) -> dict[str, Any]:
     model, y0 = _plant(plant)
     methods = [{"method": method} for method in ("RK45", "DOP853", "LSODA", "BDF")]
-    return fastest(_by_hand(model, peer), y0, T_FINAL, methods, exact, error)
+    return fastest(by_hand(model, peer), y0, T_FINAL, methods, exact, error)
 
 
-def _by_hand(model: Any, peer: str) -> Rate:
+def by_hand(model: Any, peer: str) -> Rate:
     """The loop as a user would write it, for one input and Q = I."""
     from scipy.linalg import solve_continuous_are
     from slycot import sb02md

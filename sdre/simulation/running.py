@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,14 @@ from solvers.support.warning import WarningLog, warn
 
 # An input is at its limit if more than this share of its largest size is cut off.
 SATURATED = 1e-5
+
+
+class Reached(NamedTuple):
+    """How far a run has come that no `Integration` holds."""
+
+    t: float
+    y: np.ndarray
+    loop: ClosedLoop
 
 
 def run_experiment(options: Options, checkpoints: Checkpoints | None = None) -> Result:
@@ -203,7 +211,7 @@ def _integration_for(
     return partial(CompiledIntegration, program_for(experiment))
 
 
-def explain(error: BaseException, run: Integration) -> str:
+def explain(error: BaseException, run: Integration | Reached) -> str:
     """When, where and why a run stopped."""
     if isinstance(error, KeyboardInterrupt):
         return f"stopped at t = {run.t:.6g}: {str(error) or 'interrupted by Ctrl-C'}"

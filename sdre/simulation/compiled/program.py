@@ -75,7 +75,8 @@ MEMBERS |= _OF_STATE | {
 class Stop(IntEnum):
     """Why the C has returned, as in c/loop.h."""
 
-    RUNNING, FINISHED, DOUBTFUL, NEEDS_NOISE, FAILED, BLEW_UP, SHRANK, SLIDING, STALLED = range(9)
+    RUNNING, FINISHED, DOUBTFUL, NEEDS_NOISE = range(4)
+    FAILED, BLEW_UP, SHRANK, SLIDING, STALLED, RUNS_AWAY = range(4, 10)
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,12 @@ class Program:
     layout: np.dtype
     plant_uses_time: bool
 
+    def adapt(self, experiment: Experiment) -> None:
+        """A function of (t, y, u) that ignores t needs no scan for jumps, and no short steps."""
+        true_plant = experiment.loops["controlled"].true_plant
+        if isinstance(true_plant, FunctionPlant):
+            true_plant.is_time_varying = self.plant_uses_time
+
 
 _remembered: dict[Hashable, Program] = {}
 _LOCK = threading.Lock()
@@ -110,7 +117,8 @@ def program_for(experiment: Experiment) -> Program:
                 _remembered[key] = program
                 if len(_remembered) > MOST_REMEMBERED:
                     del _remembered[next(iter(_remembered))]
-    return _adopted(program, experiment)
+    program.adapt(experiment)
+    return program
 
 
 def build_program(
@@ -140,21 +148,11 @@ def build_program(
     source.add_text(layout_source("demo_run", MEMBERS) + more)
     # The first line asks for the clock that times each control.
     library = load_library(f"#define _POSIX_C_SOURCE 200809L\n{unit.header}\n{source.text}")
-    return _adopted(
-        Program(library, layout_of(library, "demo_run", MEMBERS), uses_time), experiment
-    )
+    return Program(library, layout_of(library, "demo_run", MEMBERS), uses_time)
 
 
 def macro_source(values: Mapping[str, float]) -> str:
     return "".join(f"#define DEMO_{name} {value!r}\n" for name, value in values.items())
-
-
-def _adopted(program: Program, experiment: Experiment) -> Program:
-    """A function of (t, y, u) that ignores t needs no scan for jumps, and no bound on the step."""
-    true_plant = experiment.loops["controlled"].true_plant
-    if isinstance(true_plant, FunctionPlant):
-        true_plant.is_time_varying = program.plant_uses_time
-    return program
 
 
 def _refuse(experiment: Experiment) -> None:

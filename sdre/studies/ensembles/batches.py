@@ -45,7 +45,9 @@ class Batch:
 
     def row(self, index: int) -> "Batch":
         """The batch of one of the runs."""
-        rows = slice(index, index + 1)
+        return self.rows(slice(index, index + 1))
+
+    def rows(self, rows: slice | np.ndarray) -> "Batch":
         parameters = {name: values[rows] for name, values in self.parameters.items()}
         return Batch(self.runs[rows], self.starts[rows], parameters, self.is_baseline)
 

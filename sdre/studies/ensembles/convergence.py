@@ -2,7 +2,8 @@
 
 The error is d = max |yᵢ − rᵢ| / wᵢ, with angles taken modulo 2π. The size wᵢ is the deviation of
 state i that has unit cost or, for a state without a weight, what the others drive it to. So d does
-not depend on the units of the states, and w does not depend on the start.
+not depend on the units of the states, and w does not depend on the start. batch.c does the same
+in C.
 """
 
 from contextlib import suppress
@@ -24,7 +25,7 @@ DWELL = 0.1
 HORIZONS = 4
 # A run is at rest if, in the last quarter of its time, it has moved less than these shares of its
 # whole way and of its error. Less leaves lightly damped runs undecided; more takes in slow ones.
-REST_OF_WAY, REST_OF_ERROR = 1e-3, 0.1
+REST_OF_WAY, REST_OF_ERROR, REST_SINCE = 1e-3, 0.1, 0.75
 # An error below this share of the state itself is the rounding of a run that starts at its target.
 ROUNDING = 1e-9
 # The default for how many times its first size an error may grow. The steps of a diverging run
@@ -38,6 +39,11 @@ def state_sizes(feedback: Feedback) -> np.ndarray:
     with suppress(PlantError):
         return plant.scale_for(np.zeros(plant.size), plant.at(feedback.reference.state(0.0)[0]))
     return plant.scale_for(np.zeros(plant.size))
+
+
+def has_end(feedback: Feedback, options: Options) -> bool:
+    """What a user gave as a function of time need mean nothing after t_final."""
+    return feedback.is_time_varying or callable(options.disturbance)
 
 
 class ConvergenceTest:
@@ -54,14 +60,14 @@ class ConvergenceTest:
         self._feedback, self._t_final = feedback, options.t_final
         self._sizes = sizes = state_sizes(feedback)
         # The band is never narrower than the integrator can resolve.
-        self._band = max(BAND, 10 * options.rtol)
-        self._tolerance = np.maximum(tolerance, 10 * (options.atol or 0.0)) / sizes
-        self._rounding = ROUNDING if feedback.reference.path is None else self._band / 10
+        self.band = max(BAND, 10 * options.rtol)
+        self.tolerance = np.maximum(tolerance, 10 * (options.atol or 0.0)) / sizes
+        self.rounding = ROUNDING if feedback.reference.path is None else self.band / 10
         target = feedback.reference.state(0.0)[0]
         first = (np.maximum(excursion[: len(sizes)], np.abs(target)) / sizes).max()
         # How far a disturbance pushes a stable loop is not known beforehand.
         self.growth = growth if options.disturbance is None else growth * growth
-        self._bound = self.growth * max(first, self._tolerance.max(), 1.0)
+        self._bound = self.growth * max(first, self.tolerance.max(), 1.0)
         self._t = self._error = self._peak = self._largest_state = 0.0
         self._outside = -np.inf  # The last time outside the band.
         # Where the run began, how far it has been from there, and when and where it last moved.
@@ -77,8 +83,8 @@ class ConvergenceTest:
         self._t, self._error = t, errors.max()
         self._peak = max(self._peak, self._error)
         self._largest_state = max(self._largest_state, (np.abs(y) / self._sizes).max())
-        rounding = max(self._rounding * self._largest_state, NEGLIGIBLE_MOVE)
-        if (errors > np.maximum(max(self._band * self._peak, rounding), self._tolerance)).any():
+        rounding = max(self.rounding * self._largest_state, NEGLIGIBLE_MOVE)
+        if (errors > np.maximum(max(self.band * self._peak, rounding), self.tolerance)).any():
             self._outside = t
         if t == 0:
             self._start = self._place = place
@@ -97,7 +103,7 @@ class ConvergenceTest:
 
     @property
     def is_stuck(self) -> bool:
-        return self._moved <= 0.75 * self._t
+        return self._moved <= REST_SINCE * self._t
 
     @property
     def remaining(self) -> float:

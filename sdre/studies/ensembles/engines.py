@@ -1,4 +1,4 @@
-"""The engines that integrate in Python: in this process, in the sweep's workers, or on Dask."""
+"""The choice of an engine, and those in Python: in this process, in workers, or on Dask."""
 
 import io
 import pickle
@@ -26,11 +26,11 @@ from sdre.studies.ensembles.batches import (
 from sdre.studies.ensembles.member import first_rate, run_member
 from sdre.studies.processes import call_in_processes
 from sdre.studies.sweeping import worker_count
-from solvers.support.errors import InputError
+from solvers.support.errors import InputError, SdreError
 from solvers.support.threads import single_threaded
 from solvers.support.warning import Entry, muted, warn
 
-# So few runs of a small plant end before a worker has started, which takes about a second.
+# So few runs of a small plant end before a worker has started, or the C has been compiled.
 HANDFUL = 16
 # A job on Dask starts a process. More runs a job spread that cost, and lose more when stopped.
 RUNS_PER_JOB = 32
@@ -41,9 +41,36 @@ _DIFFERS = (
 )
 
 
-def choose_engine(workers: int | None, scheduler: str | None, runs: int) -> Engine:
-    """The engine for the user's `workers` and `scheduler`."""
-    count = worker_count(workers, scheduler)
+def choose_engine(
+    setup: Setup,
+    batches: Sequence[Batch],
+    workers: int | None,
+    scheduler: str | None,
+    compiled: bool | None,
+) -> tuple[Engine, str | None]:
+    """The engine for the user's options and, unless it is the C, the reason why it is not."""
+    count, runs = worker_count(workers, scheduler), sum(map(len, batches))
+    if scheduler is not None:
+        if compiled:
+            raise InputError("compiled runs use this machine's cores; leave scheduler out")
+        reason = "the runs were sent to Dask"
+    elif compiled is False:
+        reason = "compiled is false"
+    elif compiled is None and runs <= HANDFUL:
+        reason = "so few runs end sooner than the C is compiled"
+    else:
+        try:
+            from sdre.studies.ensembles.c_engine import CompiledEngine  # It needs CasADi.
+
+            return CompiledEngine(setup, batches, count), None
+        except SdreError as error:
+            if compiled:
+                raise
+            reason = str(error)
+    return _in_python(workers, scheduler, count, runs), reason
+
+
+def _in_python(workers: int | None, scheduler: str | None, count: int, runs: int) -> Engine:
     if scheduler is not None:
         return partial(run_on_dask, address=scheduler)
     if count == 1 or (workers is None and runs <= HANDFUL):

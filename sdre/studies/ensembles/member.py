@@ -2,8 +2,10 @@
 
 import contextvars
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from sdre.simulation.events.schedule import FEWEST_STEPS, plan
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.integration import Integration
 from sdre.simulation.integrators.exact import is_affine
-from sdre.simulation.running import explain
+from sdre.simulation.running import Reached, explain
 from sdre.studies.ensembles.batches import (
     CONVERGED,
     DIVERGED,
@@ -32,9 +34,11 @@ from sdre.studies.ensembles.batches import (
     Outcomes,
     Setup,
 )
-from sdre.studies.ensembles.convergence import HORIZONS, ConvergenceTest
+from sdre.studies.ensembles.convergence import HORIZONS, ConvergenceTest, has_end
 from solvers.support.errors import QUOTED_STATES, PlantError, SdreError
 from solvers.support.warning import Entry, SdreWarning, WarningLog
+
+Value = TypeVar("Value")
 
 
 class DivergedError(Exception):
@@ -65,8 +69,23 @@ class RunawayGainMonitor:
 
 def run_member(setup: Setup, run: Batch) -> Finished:
     """Simulate a batch of one run. Its faults and warnings are returned, not raised."""
-    # In a context of its own, the run's warnings reach none of the caller's logs.
-    return contextvars.Context().run(_run_quietly, setup, run)
+    outcomes = Outcomes.blank(run.starts)
+
+    def attempt() -> None:
+        try:
+            outcomes.outcome[0], outcomes.cause[0] = _simulate(setup, run, outcomes)
+        except ChangedFilesError as error:
+            outcomes.cause[0] = f"not run: {error}"
+        except Exception as error:
+            kind = "" if isinstance(error, SdreError) else f"{type(error).__name__}: "
+            outcomes.outcome[0], outcomes.cause[0] = FAILED, f"stopped at t = 0: {kind}{error}"
+
+    return Finished(run, outcomes, quietly(attempt)[1])
+
+
+def quietly(function: Callable[[], Value]) -> tuple[Value, list[Entry]]:
+    """The function's value and its warnings, which reach none of the caller's logs."""
+    return contextvars.Context().run(_with_warnings, function)
 
 
 def first_rate(setup: Setup, run: Batch) -> np.ndarray:
@@ -77,26 +96,19 @@ def first_rate(setup: Setup, run: Batch) -> np.ndarray:
     return loop.rate(0.0, loop.first_state(experiment.y0))
 
 
-def _run_quietly(setup: Setup, run: Batch) -> Finished:
-    outcomes = Outcomes.blank(run.starts)
+def _with_warnings(function: Callable[[], Value]) -> tuple[Value, list[Entry]]:
     with (
         warnings.catch_warnings(record=True, action="always") as caught,
         WarningLog() as log,
         np.errstate(all="ignore"),
     ):
-        try:
-            outcomes.outcome[0], outcomes.cause[0] = _simulate(setup, run, outcomes)
-        except ChangedFilesError as error:
-            outcomes.cause[0] = f"not run: {error}"
-        except Exception as error:
-            kind = "" if isinstance(error, SdreError) else f"{type(error).__name__}: "
-            outcomes.outcome[0], outcomes.cause[0] = FAILED, f"stopped at t = 0: {kind}{error}"
+        value = function()
     others = [
         Entry(f"{each.category.__name__}: {each.message}", f"{each.filename}:{each.lineno}", 0.0)
         for each in caught
         if not issubclass(each.category, SdreWarning)
     ]
-    return Finished(run, outcomes, list({e.topic: e for e in [*log.entries, *others]}.values()))
+    return value, list({e.topic: e for e in [*log.entries, *others]}.values())
 
 
 def _simulate(setup: Setup, batch: Batch, outcomes: Outcomes) -> tuple[str, str | None]:
@@ -132,9 +144,7 @@ def _simulate(setup: Setup, batch: Batch, outcomes: Outcomes) -> tuple[str, str 
         outcomes.final_state[0] = whole.y[:, -1]
         for name in NUMBERS:
             getattr(outcomes, name)[0] = getattr(whole, name)
-        # What a user gave as a function of time need mean nothing after t_final.
-        has_end = loop.feedback.is_time_varying or callable(options.disturbance)
-        if not (test.has_converged or has_end):
+        if not (test.has_converged or has_end(loop.feedback, options)):
             saved = run.save()
             longer = replace(options, samples=HORIZONS * intervals + 1, t_final=HORIZONS * run.t)
             run = Integration(loop, y0, longer)
@@ -142,21 +152,33 @@ def _simulate(setup: Setup, batch: Batch, outcomes: Outcomes) -> tuple[str, str 
             with suppress(ConvergedSignal):
                 run.run(schedule, watch)
     except DivergedError:
-        return DIVERGED, f"diverged: the error grew over {test.growth:g}-fold by {_where(run)}"
+        return DIVERGED, cause_of(DIVERGED, run.t, run.y, test.growth, test.remaining)
     except Exception as error:
-        if isinstance(error, PlantError) and run.t >= options.t_final:
-            return UNDECIDED, f"undecided at t_final, and then {explain(error, run)}"
-        has_blown_up = isinstance(error, IntegrationError) and "blew up" in str(error)
-        return DIVERGED if has_blown_up else FAILED, explain(error, run)
+        return verdict_on_error(error, run, options.t_final)
     if test.has_converged:
         return CONVERGED, None
-    if test.is_stuck:
-        return STUCK, f"stuck: at rest away from the target at {_where(run)}"
-    left = f"{100 * test.remaining:.3g} % of its largest error"
-    return UNDECIDED, f"undecided: still moving, with {left}, at {_where(run)}"
+    outcome = STUCK if test.is_stuck else UNDECIDED
+    return outcome, cause_of(outcome, run.t, run.y, test.growth, test.remaining)
 
 
-def _where(run: Integration) -> str:
-    if len(run.y) > QUOTED_STATES:
-        return f"t = {run.t:.6g}"
-    return f"t = {run.t:.6g}, y = [{', '.join(f'{value:.6g}' for value in run.y)}]"
+def verdict_on_error(
+    error: Exception, run: Integration | Reached, t_final: float
+) -> tuple[str, str]:
+    if isinstance(error, PlantError) and run.t >= t_final:
+        return UNDECIDED, f"undecided at t_final, and then {explain(error, run)}"
+    has_blown_up = isinstance(error, IntegrationError) and "blew up" in str(error)
+    return DIVERGED if has_blown_up else FAILED, explain(error, run)
+
+
+def cause_of(outcome: str, t: float, y: np.ndarray, growth: float, remaining: float) -> str | None:
+    """The words for a verdict of the `ConvergenceTest`."""
+    if outcome == CONVERGED:
+        return None
+    where = f"t = {t:.6g}"
+    if len(y) <= QUOTED_STATES:
+        where += f", y = [{', '.join(f'{value:.6g}' for value in y)}]"
+    if outcome == DIVERGED:
+        return f"diverged: the error grew over {growth:g}-fold by {where}"
+    if outcome == STUCK:
+        return f"stuck: at rest away from the target at {where}"
+    return f"undecided: still moving, with {100 * remaining:.3g} % of its largest error, at {where}"

@@ -51,7 +51,9 @@ def run_scenario(
     setup = Setup(arguments, tolerance, keys.get("growth", GROWTH))
     baseline = keys.get("baseline", not nominal.get("fixed_gain"))
     data = as_data(arguments.resolved)
-    request = Request(baseline, workers, scheduler, out, overwrite, plots, True, data)
+    # Only a key that is written counts, since an ensemble's default is not that of one run.
+    compiled = nominal["compiled"] if "compiled" in scenario.section("simulation") else None
+    request = Request(baseline, workers, scheduler, out, overwrite, plots, True, compiled, data)
     return run_ensemble(setup, batch, request)
 
 

@@ -30,6 +30,8 @@ class EnsembleRecord(Outcomes):
     baseline: Self | None = None
     warnings: list[str] = field(default_factory=list)
     scenario: dict[str, Any] | None = None
+    engine: str = "Python"
+    engine_reason: str | None = None
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -66,6 +68,8 @@ class EnsembleRecord(Outcomes):
             "complete": self.complete,
             **self._statistics(self),
             "baseline": None if self.baseline is None else self._statistics(self.baseline),
+            "engine": self.engine,
+            "engine_reason": self.engine_reason,
             "warnings": list(self.warnings),
         }
 
@@ -100,7 +104,8 @@ class EnsembleRecord(Outcomes):
         columns += [Column("share", "Share"), Column("interval", "95 % interval")]
         where = "if converged" if self.baseline is None else "where both converged"
         columns.append(Column("median_cost", f"Median cost {where}", "#.5g"))
-        return Table(columns, rows).text()
+        reason = f": {self.engine_reason}" if self.engine_reason else ""
+        return f"{Table(columns, rows).text()}\nRun in {self.engine}{reason}"
 
     def _statistics(self, runs: Self) -> dict[str, Any]:
         share, *interval = runs.share()

@@ -32,6 +32,7 @@ from sdre.studies.ensembles.convergence import GROWTH
 from sdre.studies.ensembles.engines import choose_engine
 from sdre.studies.ensembles.member import first_rate
 from sdre.studies.ensembles.saved import Ensemble, ensemble_destination, write_picture
+from sdre.studies.sweeping import worker_count
 from solvers.support.arguments import as_array, as_flag, as_number, as_vector, check_choice
 from solvers.support.errors import InputError, PlantError, RiccatiError
 from solvers.support.warning import muted, warn
@@ -49,6 +50,7 @@ def ensemble(
     baseline: bool = False,
     tolerance: ArrayLike = 0.0,
     growth: float = GROWTH,
+    compiled: bool | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
@@ -87,9 +89,15 @@ def ensemble(
     growth : float
         A run has diverged once its error is this many times the largest of its first error, the
         target and 1. With a disturbance, the square of this applies.
+    compiled : bool, optional
+        Whether to run in generated C, as ``simulate(compiled=True)`` does. By default it is used
+        for more than 16 runs, if it covers the loop; `Ensemble.engine` says what ran. It takes
+        `parameters` only for a `plant` function that does not depend on t, and then leaves out
+        the check of each run's linearised loop.
     workers : int, optional
-        The number of processes: by default one for each core, or just this one for a few runs. A
-        plant that other processes cannot import, such as a lambda, stays in this one.
+        The number of threads in C, or of processes in Python: by default one for each core, or
+        just this process for a few runs. A plant that other processes cannot import, such as a
+        lambda, stays in this one.
     scheduler : str, optional
         The address of a Dask scheduler, to use its workers instead.
     out : path, optional
@@ -137,7 +145,7 @@ def ensemble(
         )
     arguments = GivenArguments({"model": model, "t_final": t_final} | options)
     setup = Setup(arguments, as_array(tolerance, "tolerance"), growth)
-    request = Request(baseline, workers, scheduler, out, overwrite, True, progress)
+    request = Request(baseline, workers, scheduler, out, overwrite, True, progress, compiled)
     return run_ensemble(setup, batch, request)[0]
 
 
@@ -151,6 +159,7 @@ class Request(NamedTuple):
     overwrite: bool
     plots: bool
     progress: bool
+    compiled: bool | None
     scenario: dict[str, object] | None = None
 
 
@@ -159,14 +168,17 @@ def run_ensemble(setup: Setup, batch: Batch, request: Request) -> tuple[Ensemble
     for name in ("baseline", "overwrite", "progress"):
         as_flag(getattr(request, name), name)
     batches = [batch, replace(batch, is_baseline=True)] if request.baseline else [batch]
-    engine = choose_engine(request.workers, request.scheduler, len(batch) * len(batches))
+    compiled = None if request.compiled is None else as_flag(request.compiled, "compiled")
+    worker_count(request.workers, request.scheduler)
     if request.out is not None:
         ensemble_destination(request.out, request.overwrite)
     setup, runs = _checked(setup, batch)
-    runs.scenario = request.scenario
+    if request.baseline and runs.fixed_gain:
+        raise InputError("baseline would repeat the runs of fixed_gain; leave one of them out")
+    engine, reason = choose_engine(setup, batches, request.workers, request.scheduler, compiled)
+    runs.scenario, runs.engine_reason = request.scenario, reason
+    runs.engine = "C" if reason is None else "Python"
     if request.baseline:
-        if runs.fixed_gain:
-            raise InputError("baseline would repeat the runs of fixed_gain; leave one of them out")
         runs.baseline = replace(runs, **vars(Outcomes.blank(batch.starts)), fixed_gain=True)
 
     def save() -> Path | None:

@@ -54,6 +54,10 @@ class Ensemble(EnsembleRecord):
         The state at `t_final`, or NaN.
     baseline : Ensemble or None
         The same runs under the fixed LQR gain.
+    engine : str
+        "C" or "Python": what the runs were integrated in.
+    engine_reason : str or None
+        Why that was not C.
     warnings : list of str
         Each kind of warning once, with the number of runs that gave it.
     scenario : dict or None
@@ -114,6 +118,7 @@ class Ensemble(EnsembleRecord):
                 raise InputError(f"{path} is in format {version!r}; upgrade sdre to read it")
             arrays = read_arrays(path / _ARRAYS, str(path / _ARRAYS), "run the ensemble again")
             shared: dict[str, Any] = {name: saved[name] for name in _DESCRIBED}
+            shared |= {name: saved[name] for name in ("engine", "engine_reason") if name in saved}
             shared["starts"] = arrays["starts"]
             names = enumerate(saved["parameters"])
             shared["parameters"] = {name: arrays[f"parameter_{index}"] for index, name in names}

@@ -8,7 +8,8 @@
 enum { NP = DEMO_PLANT_STATES, NL = NP + (DEMO_IS_SAMPLED ? 0 : NE + NZ), NV = NL + 1 };
 
 /* Why the C returns to Python, as `Stop` in program.py. */
-enum { RUNNING, FINISHED, DOUBTFUL, NEEDS_NOISE, FAILED, BLEW_UP, SHRANK, SLIDING, STALLED };
+enum { RUNNING, FINISHED, DOUBTFUL, NEEDS_NOISE };
+enum { FAILED = 4, BLEW_UP, SHRANK, SLIDING, STALLED, RUNS_AWAY };
 
 typedef struct {
     real t, x[NV], rate[NV], u[NU];
