@@ -11,8 +11,6 @@ import pytest
 import sdre
 
 ROOT = Path(__file__).resolve().parents[1]
-# Their docstrings lack some of the parts.
-UNFINISHED = {"export_c"}
 # Users receive these and do not construct them.
 RETURNED = {"Result", "Solution", "Structure", "HSSMatrix", "Ensemble"}
 SECTION = re.compile(r"(?ms)^(\w[\w ]*)\n-{3,}\n(.*?)(?=^\w[\w ]*\n-{3,}$|\Z)")
@@ -24,7 +22,7 @@ def public(module):
         yield from public(member) if inspect.ismodule(member) else [(name, member)]
 
 
-FINISHED = {name: member for name, member in public(sdre) if name not in UNFINISHED}
+PUBLIC = dict(public(sdre))
 
 
 def faults(member):
@@ -50,9 +48,9 @@ def faults(member):
     return found
 
 
-@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_has_every_part(name):
-    assert faults(FINISHED[name]) == []
+    assert faults(PUBLIC[name]) == []
 
 
 def test_that_rule_sees_what_is_missing():
@@ -80,7 +78,7 @@ def test_that_rule_sees_what_is_missing():
 
 def examples():
     """Those of a public name must import what they use. Others get their module's names."""
-    alone = {member.__doc__ for member in FINISHED.values()}
+    alone = {member.__doc__ for member in PUBLIC.values()}
     for package in ("sdre", "models", "solvers"):
         for path in sorted((ROOT / package).rglob("*.py")):
             if ">>> " in path.read_text("utf-8"):

@@ -34,6 +34,7 @@ class Reached(NamedTuple):
     t: float
     y: np.ndarray
     loop: ClosedLoop
+    has_diverged: bool
 
 
 def run_experiment(options: Options, checkpoints: Checkpoints | None = None) -> Result:

@@ -33,11 +33,11 @@ def export_c(
         states free.
     folder : str or path
         It gets NAME.h and NAME.c, an example, a self-test and a Makefile. Other files stay.
-    name : str
+    name : str, optional
         The start of every name in the C, so that several controllers can share a program.
-    precision : {"double", "single"}
+    precision : {"double", "single"}, optional
         In single precision the C calls no routine of double precision.
-    overwrite : bool
+    overwrite : bool, optional
         Replace an earlier export of this name.
 
     Returns
@@ -62,7 +62,7 @@ def export_c(
     --------
     >>> import sdre, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     written = export_c(sdre.Controller(sdre.VanDerPol(), limits=1), folder, "swing")
+    ...     written = sdre.export_c(sdre.Controller(sdre.VanDerPol()), folder, "swing")
     ...     sorted(path.name for path in written.glob("swing.*"))
     ['swing.c', 'swing.h']
     """

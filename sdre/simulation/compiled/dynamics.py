@@ -9,7 +9,7 @@ import numpy as np
 from sdre.codegen.controller.refusals import MOST_STATES, refuse_plant
 from sdre.codegen.controller.unit import Unit
 from sdre.codegen.tracing.plant import TracedPlant
-from sdre.codegen.tracing.traces import CASADI_LOCK, TracedFunction
+from sdre.codegen.tracing.traces import CASADI_LOCK, TracedFunction, Values
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.loop.true_plant import ModelPlant
 from solvers.support.errors import InputError
@@ -17,17 +17,18 @@ from solvers.support.errors import InputError
 # isort: split
 import casadi as ca  # The imports above say how to install it.
 
+# States at which the true plant is defined, each with values for some keywords of its function.
+Probes = Sequence[tuple[np.ndarray, Mapping[str, np.ndarray]]]
 
-def add_true_rate(
-    unit: Unit, experiment: Experiment, parameters: Sequence[Mapping[str, np.ndarray]]
-) -> bool:
+
+def add_true_rate(unit: Unit, experiment: Experiment, probes: Probes) -> bool:
     """Write y′ as ``demo_true_rate(t, y, u, parameters)``. Returns whether the plant reads t."""
     options, true_plant = experiment.options, experiment.loops["controlled"].true_plant
     size = true_plant.size
     with CASADI_LOCK:
         t, y = ca.SX.sym("t"), ca.SX.sym("y", size)
         u = ca.SX.sym("u", unit.traced.inputs)
-        values = [ca.SX.sym("p", np.size(value)) for value in parameters[0].values()]
+        values = [ca.SX.sym("p", np.size(value)) for value in probes[0][1].values()]
         if isinstance(true_plant, ModelPlant):
             refuse_plant(true_plant.plant)
             traced = unit.traced if options.plant is None else TracedPlant(true_plant.plant)
@@ -35,7 +36,7 @@ def add_true_rate(
             if traced.E is not None:
                 rate = ca.mtimes(ca.sparsify(ca.DM(np.linalg.inv(traced.E))), rate)
         else:
-            rate = _traced_function(experiment, parameters).function(t, y, u, *values)
+            rate = _traced_function(experiment, probes).function(t, y, u, *values)
         uses_time = bool(ca.depends_on(rate, t))
         if callable(options.disturbance):
             push = TracedFunction(
@@ -63,9 +64,7 @@ def add_cost_rate(unit: Unit) -> None:
         unit.source.add_function("cost_rate", ca.Function("cost", [t, y, error, effort], [cost]))
 
 
-def _traced_function(
-    experiment: Experiment, parameters: Sequence[Mapping[str, np.ndarray]]
-) -> TracedFunction:
+def _traced_function(experiment: Experiment, probes: Probes) -> TracedFunction:
     options, y0 = experiment.options, experiment.y0
     if len(y0) > MOST_STATES:
         raise InputError(
@@ -78,12 +77,12 @@ def _traced_function(
     )
     true_plant.rhs(0.0, y0, u)  # It names a fault in the function as a run in Python would.
     function = cast(Callable[..., object], getattr(options.plant, "dynamics", options.plant))
-    first = {"t": np.array(0.0), "y": y0, "u": u}
-    points = [
-        first | {f"parameter_{k}": v for k, v in enumerate(each.values())} for each in parameters
+    points: list[Values] = [
+        {"t": 0.0, "y": y, "u": u, **{f"parameter_{k}": v for k, v in enumerate(given.values())}}
+        for y, given in probes
     ]
     return TracedFunction(
-        partial(_with_keywords, function, list(parameters[0])),
+        partial(_with_keywords, function, list(probes[0][1])),
         *points,
         label="plant",
         scales={"t": options.t_final, "y": true_plant.scale_for(np.abs(y0))},

@@ -80,6 +80,7 @@ class CompiledIntegration(Integration):
             if stop == Stop.NEEDS_NOISE:
                 self._draw_noise()
             elif stop >= Stop.FAILED:
+                self.has_diverged = in_c.has_diverged(run, stop)
                 in_c.raise_cause(loop, run, stop)
         self._find_wanted_input()
 

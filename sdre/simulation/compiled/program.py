@@ -3,7 +3,7 @@
 import ctypes
 import os
 import threading
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from importlib.resources import files
@@ -18,7 +18,7 @@ from sdre.codegen.controller.refusals import refuse_design, refuse_plant
 from sdre.codegen.host import MEMBERS as HOST_MEMBERS
 from sdre.codegen.host import continuous_unit
 from sdre.codegen.structs import layout_of, layout_source, members_of
-from sdre.simulation.compiled.dynamics import add_cost_rate, add_true_rate
+from sdre.simulation.compiled.dynamics import Probes, add_cost_rate, add_true_rate
 from sdre.simulation.events import breakdown, slewing
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.integrators import scales
@@ -111,7 +111,7 @@ def program_for(experiment: Experiment) -> Program:
     _refuse(experiment)
     key = _key(experiment)
     if (program := _remembered.get(key)) is None:
-        program = build_program(experiment)
+        program = build_program(experiment, [(experiment.y0, {})])
         if key is not None:
             with _LOCK:
                 _remembered[key] = program
@@ -121,24 +121,21 @@ def program_for(experiment: Experiment) -> Program:
     return program
 
 
-def build_program(
-    experiment: Experiment, parameters: Sequence[Mapping[str, np.ndarray]] = ({},), more: str = ""
-) -> Program:
+def build_program(experiment: Experiment, probes: Probes, more: str = "") -> Program:
     """Trace and compile, with `more` C at the end.
 
-    The keywords of a `plant` function that are in `parameters` are read at run time. The trace is
-    compared at each of these sets of values.
+    The keywords of a `plant` function that are in `probes` are read at run time.
     """
     _refuse(experiment)
     compiler()  # Tracing takes time, which would be lost.
     unit, loop = continuous_unit(experiment.feedback), experiment.loops["controlled"]
     source = unit.source
-    uses_time = add_true_rate(unit, experiment, parameters)
+    uses_time = add_true_rate(unit, experiment, probes)
     add_cost_rate(unit)
     macros = CONSTANTS | {
         "PLANT_STATES": loop.true_plant.size,
         "IS_SAMPLED": int(not loop.is_continuous),
-        "PARAMETERS": sum(map(np.size, parameters[0].values())),
+        "PARAMETERS": sum(map(np.size, probes[0][1].values())),
     }
     source.add_text(macro_source(macros))
     if loop.is_slewing:

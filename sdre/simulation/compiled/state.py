@@ -13,7 +13,12 @@ from sdre.codegen.structs import Struct
 from sdre.controller.estimation.sensors import Imperfections
 from sdre.controller.feedback import Feedback
 from sdre.simulation.compiled.program import Program, Stop
-from sdre.simulation.events.breakdown import STALL_STEPS, BreakdownMonitor, IntegrationError
+from sdre.simulation.events.breakdown import (
+    STALL_STEPS,
+    SUSPECT_GROWTH,
+    BreakdownMonitor,
+    IntegrationError,
+)
 from sdre.simulation.events.schedule import StepSchedule
 from sdre.simulation.integrators.methods import METHODS, choose_method
 from sdre.simulation.loop.closed_loop import ClosedLoop
@@ -135,6 +140,12 @@ def raise_cause(loop: ClosedLoop, run: Struct, stop: Stop) -> NoReturn:
         if not monitor.has_grown:
             check_gain_growth(loop, run)
         raise
+
+
+def has_diverged(run: Struct, stop: Stop) -> bool:
+    """Whether the plant or a solve failed only after the state had grown far beyond its size."""
+    peak, scale = run["peak"].item(), run["scale"].item()
+    return stop == Stop.FAILED and peak > SUSPECT_GROWTH * scale
 
 
 def check_gain_growth(loop: ClosedLoop, run: Struct) -> None:

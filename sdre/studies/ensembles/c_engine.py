@@ -13,6 +13,7 @@ import numpy as np
 
 from sdre.codegen.sampler import IN_PYTHON
 from sdre.codegen.structs import Struct
+from sdre.scenario.source import PLANT
 from sdre.simulation.compiled import state as in_c
 from sdre.simulation.compiled.program import Stop, build_program
 from sdre.simulation.experiment import Experiment
@@ -38,7 +39,7 @@ class CompiledEngine:
         probes = _probes(setup, batch)
         first, experiment = probes[0]
         keywords = _keywords(experiment, batch)
-        values = [dict(zip(keywords, _values(run), strict=True)) for run, _ in probes]
+        values = [(each.y0, dict(zip(keywords, _values(run), strict=True))) for run, each in probes]
         program = quietly(partial(build_program, experiment, values, batch_source()))[0]
         if keywords and program.plant_uses_time:
             raise InputError("plant depends on time, and each run's parameters may move its jumps")
@@ -108,7 +109,7 @@ def _probes(setup: Setup, batch: Batch) -> list[tuple[Batch, Experiment]]:
     for index in np.unique(np.linspace(0, len(batch) - 1, PROBES).astype(int)):
         with suppress(InputError):
             run = batch.row(index)
-            probes.append((run, quietly(partial(Experiment, setup.options(run)))[0]))
+            probes.append((run, quietly(partial(_started, setup, run))[0]))
     if not probes:
         raise PlantError("the plant is faulty at every start that was tried for its trace")
     _keywords(probes[0][1], batch)
@@ -118,11 +119,18 @@ def _probes(setup: Setup, batch: Batch) -> list[tuple[Batch, Experiment]]:
     return probes
 
 
+def _started(setup: Setup, run: Batch) -> Experiment:
+    experiment = Experiment(setup.options(run))
+    u = experiment.feedback.initial_input(0.0)
+    experiment.loops["controlled"].true_plant.rhs(0.0, experiment.y0, u)
+    return experiment
+
+
 def _keywords(experiment: Experiment, batch: Batch) -> list[str]:
     """The parameters as keywords of the `plant` function. In a scenario they are dotted keys."""
     plant = experiment.options.plant
     given = plant.keywords if isinstance(plant, partial) else {}
-    names = [name.removeprefix("simulation.plant.") for name in batch.parameters]
+    names = [name.removeprefix(f"{PLANT}.") for name in batch.parameters]
     for name, keyword in zip(batch.parameters, names, strict=True):
         if keyword not in given:
             raise InputError(
@@ -157,5 +165,6 @@ def _stopped(setup: Setup, member: Batch, stop: Stop, run: Struct) -> tuple[str,
             in_c.raise_cause(loop, run, stop)
     except Exception as error:
         if IN_PYTHON not in str(error):
-            return verdict_on_error(error, Reached(t, y, loop), experiment.options.t_final)
+            reached = Reached(t, y, loop, in_c.has_diverged(run, stop))
+            return verdict_on_error(error, reached, experiment.options.t_final)
     return None

@@ -32,6 +32,8 @@ from solvers.support.warning import Entry, muted, warn
 
 # So few runs of a small plant end before a worker has started, or the C has been compiled.
 HANDFUL = 16
+# Beyond this, the C's dense solves and Jacobians can lose to Python's structured ones.
+FEW_STATES = 32
 # A job on Dask starts a process. More runs a job spread that cost, and lose more when stopped.
 RUNS_PER_JOB = 32
 # A worker's copy of the loop must give the same rates as the user's, to this share of the largest.
@@ -58,6 +60,8 @@ def choose_engine(
         reason = "compiled is false"
     elif compiled is None and runs <= HANDFUL:
         reason = "so few runs end sooner than the C is compiled"
+    elif compiled is None and batches[0].starts.shape[1] > FEW_STATES:
+        reason = f"the C is dense, and is chosen only for up to {FEW_STATES} states"
     else:
         try:
             from sdre.studies.ensembles.c_engine import CompiledEngine  # It needs CasADi.

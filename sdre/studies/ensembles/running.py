@@ -91,9 +91,9 @@ def ensemble(
         target and 1. With a disturbance, the square of this applies.
     compiled : bool, optional
         Whether to run in generated C, as ``simulate(compiled=True)`` does. By default it is used
-        for more than 16 runs, if it covers the loop; `Ensemble.engine` says what ran. It takes
-        `parameters` only for a `plant` function that does not depend on t, and then leaves out
-        the check of each run's linearised loop.
+        for more than 16 runs of up to 32 states, if it covers the loop; `Ensemble.engine` says
+        what ran. It takes `parameters` only for a `plant` function that does not depend on t, and
+        then leaves out the check of each run's linearised loop.
     workers : int, optional
         The number of threads in C, or of processes in Python: by default one for each core, or
         just this process for a few runs. A plant that other processes cannot import, such as a

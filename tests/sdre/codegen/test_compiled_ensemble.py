@@ -56,7 +56,8 @@ def test_the_engines_agree(model, starts, options, outcomes):
         for name in NUMBERS:
             np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=5e-3)
             np.testing.assert_array_equal(getattr(found, name), getattr(again, name))
-    assert ours.warnings == python.warnings
+    if "parameters" not in options:  # With them, the C engine checks no linearised loop.
+        assert ours.warnings == python.warnings
 
 
 def test_many_runs_take_the_c_and_exactly_those_within_reach_converge(tmp_path):

@@ -200,7 +200,7 @@ def test_what_is_not_covered_is_refused_by_name(option):
 
 def test_a_model_is_traced_again_only_when_what_it_reads_has_changed(monkeypatch):
     builds, build = [], program.build_program
-    monkeypatch.setattr(program, "build_program", lambda e: builds.append(e) or build(e))
+    monkeypatch.setattr(program, "build_program", lambda *e: builds.append(e) or build(*e))
     monkeypatch.setitem(globals(), "GAIN", GAIN.copy())
 
     def cost(y0):
