@@ -22,9 +22,9 @@ BOX = np.array([1.0, 0.8, 1.0, 1.0])
 
 TEXT = """
 `ensemble` runs the cart-pole from {count:,} random starts to T = {t_final}, on {cores} cores, with
-tracing and compiling counted. The peer is `solve_ivp` around SLICOT on one core, with its fastest
-settings for our error, or for 1e-6. It runs {sample} of the starts, and its time is scaled up. The
-error is the largest in the costs of those.
+`rtol=1e-6` and with tracing and compiling counted. The peer is `solve_ivp` around SLICOT
+on one core, with its fastest settings for our error, or for 1e-6. It runs {sample} of the starts,
+and its time is scaled up. The error is the largest in the costs of those.
 
 {races}
 """
@@ -49,7 +49,7 @@ def in_c(count: int, sample: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as empty:
         os.environ["XDG_CACHE_HOME"] = empty  # A workload has a process of its own.
         started = time.perf_counter()
-        runs = ensemble(model, starts, T_FINAL, compiled=True)
+        runs = ensemble(model, starts, T_FINAL, rtol=GOOD_ENOUGH, compiled=True)
         seconds = time.perf_counter() - started
     if not runs.converged.all():
         return {"failure": "not every run converged"}

@@ -52,7 +52,8 @@ _FAULTS = ("failure", "doubt")
 MEMBERS = members_of(
     {
         np.float64: {
-            "": "t_final rtol atol origin sizes scale push parameters end seconds peak",
+            "": "t_final rtol atol origin sizes scale push parameters end seconds peak "
+            "watched_t watched_y",
             "now.": "t x u",
         }
         | {f"{fault}.": "t x last_t" for fault in _FAULTS},

@@ -150,12 +150,12 @@ def has_diverged(run: Struct, stop: Stop) -> bool:
 
 def check_gain_growth(loop: ClosedLoop, run: Struct) -> None:
     """Raise a `RiccatiError` that names the mode, if the last gain was running away."""
-    if not run["s.gain.exists"][0]:
+    if not (run["s.gain.exists"][0] and run["now.t"][0]):
         return
     feedback = loop.feedback.with_new_gains()
     with muted(), suppress(RiccatiError):
         feedback.resume(0.0, feedback.plant.first.y, 0)
-        feedback.resume(run["s.solved_t"].item(), run["s.solved_y"].copy(), 0)
+        feedback.resume(run["watched_t"].item(), run["watched_y"].copy(), 0)
     try:
         feedback.regulator.gain.check_growth()
     except RiccatiError:

@@ -40,7 +40,8 @@ static void demo_set_member(demo_batch *b, demo_run *r, const demo_run *blank)
         excursion[i] = demo_larger(ABS(r->now.x[i] - r->origin[i]), b->excursion[i]);
         level = demo_larger(level, excursion[i] / b->driven[i]);
     }
-    EACH(i, NY) first = demo_larger(first, demo_larger(excursion[i], ABS(r->origin[i])) / b->sizes[i]);
+    EACH(i, NY)
+        first = demo_larger(first, demo_larger(excursion[i], ABS(r->origin[i])) / b->sizes[i]);
     EACH(i, NL) {
         const real size = b->driven[i] * (level > 0 ? level : AT_REST);
         r->sizes[i] = demo_larger(excursion[i], CAUTION * size);
@@ -80,9 +81,8 @@ static int demo_runs_away(demo_batch *b, const demo_run *r, real t_final)
     const real covered = r->now.t - b->test.marked;
     if (!b->watches_gain || r->step_count % DEMO_SLIDING_STEPS) return 0;
     b->test.marked = r->now.t;
-    /* Python measures X by another norm, and must find the growth too. */
     return covered * DEMO_STALL_STEPS < DEMO_DOUBTFUL_SHARE * t_final * DEMO_SLIDING_STEPS &&
-           demo_largest(NX * NX, r->s.X) > 10 * DIVERGENCE * r->s.gain.first_size;
+           r->gain_runs_away;
 }
 
 /* The verdict after a step, or -1 if there is none yet. At t_final it keeps the numbers. */

@@ -79,6 +79,7 @@ class CompiledEngine:
             if (gain, status) not in self._doubts:
                 self._doubts[gain, status] = quietly(partial(_doubt, setup, batch.row(row), run))[1]
         verdicts: list[tuple[str, str | None]] = []
+        verdict: tuple[str, str | None] | None
         for row, result in enumerate(returned.results):
             if row in returned.stops:
                 verdict = quietly(partial(_stopped, setup, batch.row(row), *returned.stops[row]))[0]

@@ -60,6 +60,12 @@ def test_the_engines_agree(model, starts, options, outcomes):
         assert ours.warnings == python.warnings
 
 
+def test_a_pole_that_falls_through_the_horizontal_has_that_cause():
+    starts = np.random.default_rng(0).uniform([-1, 1.7, -1, -1], [1, 2, 1, 1], (8, 4))
+    runs = sdre.ensemble(sdre.CartPole(), starts, compiled=True)
+    assert all("ceasing to be stabilisable" in cause for cause in runs.cause)
+
+
 def test_many_runs_take_the_c_and_exactly_those_within_reach_converge(tmp_path):
     starts = np.linspace(-2, 2, 1000)
     runs = sdre.ensemble(sdre.LinearModel(1, 1, 1, 1), starts, limits=1, out=tmp_path / "runs")

@@ -70,6 +70,9 @@ typedef struct {
     real peak, tested_t, marked_t, marked_peak;
     long long step_count;
     int slides;
+    /* Where the gain was last solved, or began to run away. Python can still solve there. */
+    real watched_t, watched_y[NY];
+    int gain_runs_away;
 } demo_run;
 
 static real demo_smaller(real a, real b) { return a < b ? a : b; }

@@ -1,4 +1,4 @@
-/* What every step is checked for, as in events/, and the tolerances, as in integrators/scales.py. */
+/* What every step is checked for, as in events/, and the tolerances, as in scales.py. */
 
 /* A state's size is at least this share of its first guess, grown as the others have grown. Less
    would spend steps on the rounding in a state that should not move. */
@@ -39,7 +39,8 @@ static int demo_breaks_rate_limits(demo_run *r, const demo_piece *piece, const d
             demo_evaluate_within(r, piece, piece->t + demo_slew_checks[check] * piece->span, &p))
             return 1;
         EACH(k, NU) {
-            const real span = p.t - before, size = demo_larger(r->largest_input[k], ABS(next->u[k]));
+            const real span = p.t - before;
+            const real size = demo_larger(r->largest_input[k], ABS(next->u[k]));
             const real rounding = DEMO_INSTANT * next->t * ABS(p.u[k] - r->now.u[k]) / piece->span;
             u[k] = demo_clipped(p.u[k], u[k] + span * demo_fall[k], u[k] + span * demo_rise[k]);
             if (ABS(p.u[k] - u[k]) > DEMO_SLEW_MARGIN * r->rtol * size + rounding) return 1;
@@ -80,6 +81,14 @@ static int demo_slides(demo_run *r, real step)
     return 1;
 }
 
+/* Python measures the growth of X by another norm. The margin lets it find that growth too. */
+static void demo_watch_gain(demo_run *r)
+{
+    if (!r->gain_runs_away)
+        r->watched_t = r->s.solved_t, demo_copy(NY, r->watched_y, r->s.solved_y);
+    r->gain_runs_away = demo_largest(NX * NX, r->s.X) > 10 * DIVERGENCE * r->s.gain.first_size;
+}
+
 /* A reason to stop after a step, if there is one. */
 static int demo_check_progress(demo_run *r)
 {
@@ -89,7 +98,8 @@ static int demo_check_progress(demo_run *r)
     r->tested_t = t, r->slides = is_slow && demo_slides(r, step) ? r->slides + 1 : 0;
     if (r->slides == 2) return SLIDING;
     if (r->step_count % DEMO_STALL_STEPS) return RUNNING;
-    const int diverges = r->peak > demo_larger(DEMO_SUSPECT_GROWTH * r->scale, 1.01 * r->marked_peak);
+    const int diverges =
+        r->peak > demo_larger(DEMO_SUSPECT_GROWTH * r->scale, 1.01 * r->marked_peak);
     const real covered = (t - r->marked_t) / r->t_final;
     r->marked_t = t, r->marked_peak = r->peak;
     return covered < (diverges ? DEMO_DOUBTFUL_SHARE : DEMO_STALL_SHARE) ? STALLED : RUNNING;

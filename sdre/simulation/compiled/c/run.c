@@ -52,7 +52,8 @@ static void demo_choose_first_step(demo_run *r)
         demo_cost_rate(&r->now.t, r->now.x, error, effort, &rate);
         r->least_cost_rate += isfinite(rate) ? LEAST_COST * ABS(rate) : 0;
     }
-    EACH(i, NL) speed = demo_larger(speed, ABS(r->now.rate[i]) / demo_larger(r->sizes[i], r->peaks[i]));
+    EACH(i, NL)
+        speed = demo_larger(speed, ABS(r->now.rate[i]) / demo_larger(r->sizes[i], r->peaks[i]));
     r->step = 0.01 / demo_larger(speed, 1 / r->t_final);
 }
 
@@ -62,7 +63,7 @@ static int demo_accept(demo_run *r, const demo_point *next, const demo_piece *pi
     if (r->is_controlled) demo_follow_error(r), demo_follow_input(r, next);
     demo_log_point(r, next);
     r->now = *next, r->is_smooth = 1, r->was_rejected = r->is_jacobian_new = 0;
-    demo_follow_sizes(r, piece->span);
+    demo_follow_sizes(r, piece->span), demo_watch_gain(r);
     if (r->may_switch && r->stiffness >= STIFF_STEPS)
         r->is_implicit |= r->t_final - next->t > FEW_STEPS * piece->span;
     return demo_check_progress(r);
