@@ -2,3 +2,5 @@
 
 Those files are written for a controller called "demo". A `Unit` puts its own name in that place.
 """
+
+import sdre.codegen.tracing  # noqa: F401  # If CasADi is missing, this says how to get it.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import cast
 
+import casadi as ca
 import numpy as np
 
 from sdre.codegen.controller.refusals import MOST_STATES, refuse_plant
@@ -13,9 +14,6 @@ from sdre.codegen.tracing.traces import CASADI_LOCK, TracedFunction, Values
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.loop.true_plant import ModelPlant
 from solvers.support.errors import InputError
-
-# isort: split
-import casadi as ca  # The imports above say how to install it.
 
 # States at which the true plant is defined, each with values for some keywords of its function.
 Probes = Sequence[tuple[np.ndarray, Mapping[str, np.ndarray]]]

@@ -1,6 +1,8 @@
 """An ensemble in C has the verdicts and the numbers of one in Python, on any number of threads."""
 
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -80,3 +82,10 @@ def test_a_loop_that_the_c_does_not_cover_runs_in_python_and_says_why():
     assert "Run in Python: a compiled run has no method LSODA" in repr(runs)
     with pytest.raises(sdre.InputError, match="LSODA"):
         sdre.ensemble(*arguments, method="LSODA", compiled=True)
+
+
+def test_without_casadi_the_runs_are_made_in_python():
+    code = "import sys; sys.modules['casadi'] = None; import sdre\n"
+    code += "print(sdre.ensemble(sdre.LinearModel(-1, 1, 1, 1), [0] * 17, workers=1))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "Run in Python: generating C needs CasADi" in done.stdout, done.stderr
