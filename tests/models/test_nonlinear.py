@@ -59,6 +59,12 @@ def test_a_factorisation_that_misses_f_is_refused(options):
         plant(lambda y: [y[1], np.sin(y[0])], **options).A([1.0, 2.0])
 
 
+def test_the_refusal_says_how_far_away_the_state_is():
+    # A run quotes the true state, which is still small when only the estimate has diverged.
+    with pytest.raises(PlantError, match=r"distance of 3e\+06 .* its estimate has diverged"):
+        plant(lambda y: [y[1], 0], jacobian=lambda y: np.eye(2)).A([1.0, -3e6])
+
+
 def test_a_plant_that_cannot_rest_at_zero_needs_a_set_point():
     with pytest.raises(PlantError, match="give a set_point"):
         Controller(plant(lambda y: 1 - y))([2.0])

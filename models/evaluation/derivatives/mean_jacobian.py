@@ -98,7 +98,7 @@ class MeanJacobian:
             nonlocal pieces
             pieces += 2
             if pieces > MAX_PIECES or share < SHORTEST_PIECE:
-                raise _not_reproduced(piece.miss, allowed)
+                raise _not_reproduced(piece.miss, allowed, span.max())
             middle, means, shrink = (left + right) / 2, [], self._shrink(span, share)
             for low, high in ((left, middle), (middle, right)):
                 M, _, miss, _ = self._quadrature(field, low, high, 0, shrink)
@@ -211,10 +211,11 @@ class MeanJacobian:
         return float((span / self._differences.finest).max())
 
 
-def _not_reproduced(miss: np.ndarray, allowed: np.ndarray) -> PlantError:
+def _not_reproduced(miss: np.ndarray, allowed: np.ndarray, distance: float) -> PlantError:
     row = int(np.argmax(miss > allowed))
     return PlantError(
-        f"the derived A(y) does not reproduce f: row {row} of A(y) y is off by {miss[row]:.2g}. "
-        "Check that f is continuous, that `sparsity` covers every entry of its Jacobian, "
+        f"the derived A(y) does not reproduce f: row {row} of A(y) y is off by {miss[row]:.2g}, "
+        f"at a distance of {distance:.2g} from the target. Unless the state or its estimate has "
+        "diverged, check that f is continuous, that `sparsity` covers every entry of its Jacobian, "
         "and that `jacobian`, if given, is exact"
     )
