@@ -43,6 +43,7 @@ class Observer:
         readings. The equation then has that function's Jacobian at the estimate.
     W : matrix, shape (n, n), optional
         The intensity of the noise in the plant's equation. A larger one trusts the sensors more.
+        Under a `sample_period`, a large one makes the loop unstable unless ``discrete=True``.
     V : matrix of shape (p, p), or "noise", optional
         The intensity of the sensors' noise, positive definite. Under a `sample_period` h, each
         reading counts with the covariance V/h. The word "noise" stands for V = h·diag(noise²).
@@ -54,8 +55,8 @@ class Observer:
     seed : int, optional
         Seeds the noise and the dropouts.
     period : float or array_like of shape (p,), optional
-        In a simulation, the time between readings, as a multiple of `sample_period`: one number,
-        or one for each sensor. All read at t = 0.
+        In a simulation, the time between readings: one number, or one for each sensor. It must be
+        divisible by `sample_period`. All read at t = 0.
     dropout : float or array_like of shape (p,), optional
         In a simulation, the probability that a reading is lost: one number, or one for each sensor.
 
