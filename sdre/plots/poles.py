@@ -18,6 +18,9 @@ WIDE_RANGE = 100.0
 BOUNDARY = {"color": "0.4", "linewidth": 1.0, "linestyle": "--", "label": "Stability boundary"}
 # The frequency axis reaches this factor beyond the crossings and the slowest pole.
 AROUND = 20.0
+# The magnitude axis ends this many decibels below every margin and peak. A lower end shows more
+# roll-off, but a zero, such as the hold's at the Nyquist frequency, then flattens the margins.
+DEPTH = 60.0
 
 
 class Curve(NamedTuple):
@@ -53,7 +56,7 @@ def _draw_bode(gain: Axes, angle: Axes, curves: list[Curve]) -> None:
     marked = [each.frequency for curve in curves for each in curve.crossings.marked]
     marked = [*filter(None, marked), np.abs(loop.resolvent.poles).min()]
     last = min(AROUND * max(marked), loop.grid[-1])
-    first = min(*marked, last) / AROUND
+    first, lowest = min(*marked, last) / AROUND, 0.0
     for k, (number, name, response, (margins, low, high, phase)) in enumerate(curves):
         (frequencies, T), colour = response.between(first, last), f"C{k}"
         with np.errstate(all="ignore"):
@@ -73,9 +76,11 @@ def _draw_bode(gain: Axes, angle: Axes, curves: list[Curve]) -> None:
             label += f"phase {margins.phase:.3g} degrees, delay {margins.delay:.3g}"
         gain.semilogx(frequencies, decibels, color=colour, label=label)
         angle.semilogx(frequencies, degrees, color=colour)
+        lowest = min(lowest, np.nanmax(decibels))
         for crossing in filter(None, (low, high)):
             # A crossing at zero frequency is drawn at the edge.
             where, height = max(crossing.frequency, first), -20 * np.log10(crossing.change)
+            lowest = min(lowest, height)
             gain.plot([where] * 2, [0, height], "o:", color=colour, ms=4, clip_on=False)
         if phase:
             angle.plot([phase.frequency] * 2, ends, "o:", color=colour, ms=4)
@@ -83,6 +88,7 @@ def _draw_bode(gain: Axes, angle: Axes, curves: list[Curve]) -> None:
     angle.axhline(-180.0, color="0.4", linewidth=0.8)
     gain.set_title("Loop gain, with any other input's loop closed", fontsize="medium")
     gain.set(ylabel="Magnitude (dB)")
+    gain.set_ylim(bottom=max(gain.get_ylim()[0], lowest - DEPTH))
     angle.set(xlabel="Frequency (rad per unit of time)", ylabel="Phase (degrees)")
     angle.set_ylim(max(angle.dataLim.ymin, -720) - 15, angle.dataLim.ymax + 15)
     angle.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.8, 3, 4.5, 9, 10]))

@@ -238,3 +238,11 @@ def test_check_prints_the_margins(capsys):
     main(["check", "allen_cahn", "--set", "model.n=20", "--json"])
     findings = json.loads(capsys.readouterr().out)
     assert len(findings["margins"]) == 6 and "6 of 20 inputs" in findings["margins_note"]
+
+
+def test_the_zero_at_the_nyquist_frequency_does_not_flatten_the_bode_plot():
+    mass = sdre.LinearModel([[0, 1], [0, 0]], [0, 1], Q=1.0)
+    loop = sdre.linearise(mass, observer=sdre.Observer([1, 0], V=1e-4), sample_period=0.05)
+    gain = loop.plot().axes[1]
+    bottom, margin = gain.get_ylim()[0], -20 * np.log10(loop.margins[0].gain_high)
+    assert gain.dataLim.ymin < -150 and -100 < bottom < margin
