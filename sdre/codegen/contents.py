@@ -39,12 +39,12 @@ class _OpaqueError(Exception):
 def contents(*values: object) -> Hashable | None:
     """A key that is equal only for values that behave alike, or None if that cannot be told."""
     try:
-        return _Reader().each(values)
+        return _Contents().each(values)
     except (_OpaqueError, RecursionError, ValueError):  # The last is a cell that is still empty.
         return None
 
 
-class _Reader:
+class _Contents:
     def __init__(self) -> None:
         # The objects are held, so that no id is used twice.
         self._seen: dict[int, tuple[int, object]] = {}

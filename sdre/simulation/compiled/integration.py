@@ -33,6 +33,7 @@ class CompiledIntegration(Integration):
         self, program: Program, loop: ClosedLoop, y0: np.ndarray, options: Options
     ) -> None:
         super().__init__(loop, y0, options)
+        self._given = options
         self._library, self._slice = program.library, in_c.slice_of(loop.feedback)
         self._run = run = in_c.new_run(program, loop, self._reached[1], options)
         rows = self._slice + OVERRUN + 2 * loop.size + options.samples
@@ -59,9 +60,11 @@ class CompiledIntegration(Integration):
         )  # `plan` reads its input.
 
     def run(self, schedule: StepSchedule, report: Callable[[float], None]) -> None:
-        loop, run, options = self.loop, self._run, self._options
+        loop, run, options = self.loop, self._run, self._given
         scales = Scales(loop, schedule.excursion, options.t_final, options.rtol)
-        in_c.set_sizes(run, scales.origin, scales.deviations, scales.sizes[: self._states].max())
+        in_c.set_sizes(
+            run, scales.origin, scales.deviations, scales.sizes[: loop.true_plant.size].max()
+        )
         in_c.set_schedule(run, schedule)
         if self.t == 0:  # The first stretch was begun without the schedule.
             run["end"][0] = 0.0
@@ -72,7 +75,7 @@ class CompiledIntegration(Integration):
             if options.optimum:  # Its search starts from every step.
                 reached = self._reached
                 for row in steps[:-1]:
-                    self._reached = row[0], row[1:], row[1 + self._states :]
+                    self._reached = row[0], row[1:], row[1 + loop.true_plant.size :]
                     report(row[0])
                 self._reached = reached
             report(self.t)

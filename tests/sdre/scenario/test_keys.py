@@ -42,6 +42,7 @@ SIMULATION = {
     "baseline": True,
     "optimum": True,
     "uncontrolled": False,
+    "compiled": True,
 }
 
 
@@ -150,6 +151,8 @@ def test_every_key_is_in_the_reference_and_has_a_description():
 @pytest.mark.filterwarnings("ignore:Fading does not repeat")
 @pytest.mark.parametrize("key", simulation_options())
 def test_no_simulation_key_is_ignored(write, key):
+    if key == "compiled":
+        pytest.importorskip("casadi")
     # The input vanishes below y = 1.2, where the equation then has no solution.
     plant = """
         import sdre
