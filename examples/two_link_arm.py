@@ -5,7 +5,7 @@ import numpy as np
 import sdre
 
 UPPER, FORE, ELBOW_MASS, GRAVITY = 0.5, 0.4, 2.0, 9.81
-CENTRE, RADIUS = 0.5 + 0.2j, 0.15  # Points of the vertical plane are complex numbers.
+CENTRE, RADIUS = np.array([0.5, 0.2]), 0.15
 
 
 class Arm(sdre.Model):
@@ -36,21 +36,27 @@ class Arm(sdre.Model):
         return np.concatenate([[v, w], self.inverse_mass(y) @ torques])
 
 
-def joints(tip: complex, velocity: complex) -> list[float]:
+def towards(angle: float | np.ndarray) -> np.ndarray:
+    """The unit vector at this angle in the vertical plane."""
+    return np.array([np.cos(angle), np.sin(angle)])
+
+
+def joints(tip: np.ndarray, velocity: np.ndarray) -> list[float]:
     """The state in which the tip has this place and velocity."""
-    elbow = np.arccos((abs(tip) ** 2 - UPPER**2 - FORE**2) / (2 * UPPER * FORE))
-    shoulder = np.angle(tip / (UPPER + FORE * np.exp(1j * elbow)))
-    columns = 1j * np.array([tip, FORE * np.exp(1j * (shoulder + elbow))])
-    rates = np.linalg.solve([columns.real, columns.imag], [velocity.real, velocity.imag])
+    elbow = np.arccos((tip @ tip - UPPER**2 - FORE**2) / (2 * UPPER * FORE))
+    bend = np.arctan2(FORE * np.sin(elbow), UPPER + FORE * np.cos(elbow))
+    shoulder = np.arctan2(tip[1], tip[0]) - bend
+    fore = FORE * towards(shoulder + elbow)
+    rates = np.linalg.solve([[-tip[1], -fore[1]], [tip[0], fore[0]]], velocity)
     return [shoulder, elbow, *rates]
 
 
 def circle(t: float) -> list[float]:
-    spoke = RADIUS * np.exp(1j * np.pi * t)
-    return joints(CENTRE + spoke, 1j * np.pi * spoke)
+    velocity = np.pi * RADIUS * towards(np.pi * (t + 0.5))
+    return joints(CENTRE + RADIUS * towards(np.pi * t), velocity)
 
 
-start, angles = joints(CENTRE, 0j), np.eye(2, 4)
+start, angles = joints(CENTRE, np.zeros(2)), np.eye(2, 4)
 run = sdre.simulate(
     Arm(payload=1.0),
     y0=start,
@@ -72,7 +78,8 @@ run = sdre.simulate(
 )
 
 if __name__ == "__main__":
-    tip = [UPPER, FORE] @ np.exp(1j * np.cumsum(run.y[:2], axis=0))
-    miss = np.abs(tip - CENTRE - RADIUS * np.exp(1j * np.pi * run.t))[run.t > 1.5].max()
+    tip = UPPER * towards(run.y[0]) + FORE * towards(run.y[0] + run.y[1])
+    misses = np.linalg.norm(tip.T - CENTRE - RADIUS * towards(np.pi * run.t).T, axis=1)
+    miss = misses[run.t > 1.5].max()
     print(f"After 1.5 s the tip is within {1000 * miss:.1f} mm of its place on the circle")
     run.plot().savefig("two_link_arm.png")
