@@ -24,7 +24,7 @@ from sdre.studies.ensembles.saved import Ensemble
 from solvers.support.arguments import as_array, check_count
 from solvers.support.errors import InputError
 from solvers.support.memory import require_memory
-from solvers.support.warning import muted
+from solvers.support.warning import muted, warn
 
 DEFAULT_RUNS = 200
 _FORMS = {"grid": ("LOW", "HIGH", "COUNT"), "random": ("LOW", "HIGH")}
@@ -44,6 +44,8 @@ def run_scenario(
     """Do what `sdre ensemble` does."""
     arguments = ScenarioArguments(scenario)
     keys = {k: v for k, v in arguments.resolved.section("ensemble").items() if v is not None}
+    if arguments.resolved.section("simulation").get("optimum"):
+        warn("an ensemble does not search for the optimum; use sdre run on the start in question")
     with muted():  # The runs give the same warnings.
         nominal = arguments({})
     batch = _batch(scenario, keys, nominal)

@@ -237,8 +237,9 @@ def _gather(
             if count := np.count_nonzero(each.outcome == UNDECIDED):
                 runs.warnings.append(
                     f"{count} of {len(runs)} runs ({label}) are undecided, and count as not "
-                    "converged. They may be on a limit cycle. If they are only slow, raise "
-                    "t_final; if noise or a disturbance leaves an error, give a tolerance"
+                    "converged: they still move at the end. If they converge slowly, raise "
+                    "t_final; if they drift away, lower growth; if noise, a disturbance or a small "
+                    "limit cycle leaves an error, give a tolerance"
                 )
 
 

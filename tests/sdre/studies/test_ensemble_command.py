@@ -30,6 +30,12 @@ def test_a_grid_gives_the_region_of_attraction(cli, growth):
     assert cli("plot runs/growth-ensemble").status == 0 and picture.exists()
 
 
+@pytest.mark.filterwarnings("always")
+def test_a_scenarios_optimum_is_not_dropped_in_silence(cli, growth):
+    ended = cli(f"{QUICK} --grid 0=0.4:0.8:2 --set simulation.optimum=true")
+    assert saved(ended).converged.all() and "does not search for the optimum" in ended.err
+
+
 def test_random_ranges_are_seeded_and_flags_replace_them(cli, growth, exact):
     with growth.open("a") as file:
         file.write("ensemble: {random: {0: [1, 2], model.rate: [0, 1]}, runs: 3, seed: 4}\n")
