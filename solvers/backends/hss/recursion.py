@@ -22,6 +22,9 @@ from solvers.matrices.low_rank import Factors
 from solvers.matrices.operator import Apply, Matrix, by_blocks
 from solvers.support.threads import single_threaded
 
+# Up to this rank, products with a part of X lose less time than compressing it would take.
+UNCOMPRESSED_RANK = 32
+
 
 def divide_and_conquer(
     A: Matrix, F: Matrix, Q: Matrix, leaf_size: int, context: SolveContext
@@ -46,7 +49,9 @@ def divide_and_conquer(
 
     def add(correction: Factors, error: float) -> HSSMatrix:
         W, d = correction
-        return HSSMatrix(compress(add_low_rank(X0.root, W, d, W), absolute=error))
+        X = HSSMatrix(add_low_rank(X0.root, W, d, W))
+        is_due = is_root or X.rank > UNCOMPRESSED_RANK
+        return HSSMatrix(compress(X.root, absolute=error)) if is_due else X
 
     return couple(A, F, halves, X0, solve, residual, add, context)
 
