@@ -50,6 +50,8 @@ WARM_STARTED = (TinkSolver.name, MatrixFreeSolver.name, LowRankSolver.name, Proj
 WARM_SECONDS, WARM_SHARE = 0.01, 0.08
 # They find a band or low ranks only if coupled states are numbered close together.
 NEED_A_NUMBERING = (TinkSolver.name, HSSSolver.name)
+# Seeking another numbering, and asking again, takes about this long. A quicker solve gains nothing.
+RENUMBERING_SECONDS = 0.01
 # If a general backend will take longer than this, its reason says why each other one declined.
 EXPLAINED_SECONDS = 0.1
 # How long a general backend may take for a last try, once another has found the equation itself at
@@ -167,7 +169,8 @@ class AutoSolver(Solver):
                 offers.append(ask(name, None))
             except StructureError as error:
                 declined[name] = error.finding
-            if name in NEED_A_NUMBERING and reordering():
+            is_quick = any(each.reason and each.seconds < RENUMBERING_SECONDS for each in queue)
+            if name in NEED_A_NUMBERING and not is_quick and reordering():
                 with suppress(StructureError):
                     offers.append(ask(name, reordering()))
             if offers:
