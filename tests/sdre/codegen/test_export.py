@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -126,3 +127,18 @@ def test_a_penalty_is_refused_by_name(tmp_path):
     model = sdre.LinearModel([[-1e30, 0], [1, 1]], [0, 1], 1.0)
     with pytest.raises(sdre.InputError, match=r"does not cover.*penalty"):
         sdre.export_c(sdre.Controller(model), tmp_path)
+
+
+def test_the_manuals_calls_give_pythons_input(tmp_path):
+    page = (Path(__file__).parents[3] / "docs" / "export.md").read_text("utf-8")
+    include, calls = page.split("```c\n")[1].split("```")[0].split("\n", 1)
+    control = sdre.Controller(sdre.CartPole(), limits=10, sample_period=0.01)
+    sdre.export_c(control, tmp_path / "cart", name="cart", precision="single")
+    (tmp_path / "cart" / "manual.c").write_text(
+        f"#include <stdio.h>\n{include}\nint main(void) {{\n"
+        "float r[4] = {0}, rate[4] = {0}, y[4] = {0, 0.02f}, u[1], sent[1] = {0};\n"
+        f'{calls}printf("%g", (double)u[0]);\nreturn status;\n}}\n'
+    )
+    run("cc", *FLAGS, "manual.c", "cart.c", "-lm", "-o", "manual", folder=tmp_path / "cart")
+    printed = float(run("./manual", folder=tmp_path / "cart"))
+    assert printed == pytest.approx(control([0, 0.02, 0, 0]).item(), rel=1e-3)
