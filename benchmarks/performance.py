@@ -32,7 +32,7 @@ METHOD = """
 
 ```text
 pip install -e ".[benchmarks]"
-python -m benchmarks.performance    # about 15 minutes; rewrites this page
+python -m benchmarks.performance    # about 12 minutes; rewrites this page
 ```
 
 - `--resume` continues a stopped run, and `--quick` uses small sizes.
