@@ -56,7 +56,7 @@ def add(a: Node, b: Node) -> Node:
     rows, columns = _interleaving(a, b)
     U = block_diagonal([a.U, b.U])[rows]
     V = U if symmetric else block_diagonal([a.V, b.V])[columns]
-    D = block_diagonal([a.D, b.D])[np.ix_(rows, columns)]
+    D = block_diagonal([a.D, b.D]).take(rows, 0).take(columns, 1)
     return Node(a.size, D, U, V, tuple(map(add, a.children, b.children)))
 
 
@@ -69,10 +69,10 @@ def _low_rank(node: Node, U: np.ndarray, weights: np.ndarray, V: np.ndarray) -> 
     """U diag(weights) Vᵀ with the bases U and V, partitioned as `node` is."""
     if not node.children:
         return Node(node.size, (U * weights) @ V.T, U, V)
-    rows = np.split(U, [node.children[0].size])
-    columns = rows if V is U else np.split(V, [node.children[0].size])
+    rows = U[: (middle := node.children[0].size)], U[middle:]
+    columns = rows if V is U else (V[:middle], V[middle:])
     children = tuple(map(_low_rank, node.children, rows, (weights, weights), columns))
-    D, transfer = couplings(*[np.diag(weights)] * 2), np.tile(np.eye(len(weights)), (2, 1))
+    D, transfer = couplings(*[np.diag(weights)] * 2), np.vstack([np.eye(len(weights))] * 2)
     return Node(node.size, D, transfer, transfer if V is U else transfer.copy(), children)
 
 
@@ -130,6 +130,6 @@ def _interleave(
     a_first: np.ndarray, a: np.ndarray, b_first: np.ndarray, b: np.ndarray
 ) -> np.ndarray:
     """Reorder coordinates from [a₁, a₂, b₁, b₂] to [a₁, b₁, a₂, b₂], child by child."""
-    cuts = [a_first.shape[1], len(a), len(a) + b_first.shape[1]]
-    a1, a2, b1, b2 = np.split(np.arange(len(a) + len(b)), cuts)
-    return np.concatenate([a1, b1, a2, b2])
+    i, j, k = a_first.shape[1], len(a), len(a) + b_first.shape[1]
+    order = np.arange(len(a) + len(b))
+    return np.concatenate([order[:i], order[j:k], order[i:j], order[k:]])

@@ -128,7 +128,7 @@ def _gather(node: Node, block: np.ndarray) -> ArrayTree:
         return block, ()
     first, second = node.children
     below = _gather(first, block[: first.size]), _gather(second, block[first.size :])
-    return np.concatenate([first.V.T @ below[0][0], second.V.T @ below[1][0]]), below
+    return np.concatenate([first.V.T.dot(below[0][0]), second.V.T.dot(below[1][0])]), below
 
 
 def _spread(node: Node, gathered: ArrayTree, outside: np.ndarray, product: np.ndarray) -> None:
@@ -136,7 +136,7 @@ def _spread(node: Node, gathered: ArrayTree, outside: np.ndarray, product: np.nd
     if not below:
         np.add(node.D @ own, node.U @ outside, out=product)
         return
-    local = node.D @ own + node.U @ outside
+    local = node.D.dot(own) + node.U.dot(outside)
     first, second = node.children
     _spread(first, below[0], local[: first.U.shape[1]], product[: first.size])
     _spread(second, below[1], local[first.U.shape[1] :], product[first.size :])
