@@ -11,6 +11,7 @@ from sdre.controller.estimation.gaps import MOST_STATES, NOTHING
 from sdre.controller.estimation.sensors import as_reading
 from sdre.controller.feedback import Feedback
 from sdre.controller.sampling import Sample, Sampler, instant
+from solvers.checks.accuracy import allowed_error
 from solvers.support.errors import InputError, PlantError, RiccatiError
 from solvers.support.warning import WarningLog
 
@@ -87,10 +88,23 @@ def as_iosystem(
         with log:
             return respond(t, x, y, True)
 
+    latest = np.empty(0), np.empty(0)
+
+    def repeatable(arguments: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The last output, if the same call has given it again to within the solver's accuracy.
+
+        An interconnection repeats a call until not one bit changes, which a warm start prevents.
+        """
+        nonlocal latest
+        accuracy = allowed_error(current().feedback.design.solver.tol) * np.max(np.abs(u))
+        if not (np.array_equal(arguments, latest[0]) and np.abs(u - latest[1]).max() <= accuracy):
+            latest = arguments, np.array(u)
+        return latest[1].copy()
+
     def output(t: float, x: np.ndarray, y: np.ndarray, _: object) -> np.ndarray:
         with log, np.errstate(all="ignore"):
             try:
-                return respond(t, x, y, False)
+                return repeatable(np.hstack([t, x, y]), respond(t, x, y, False))
             except (PlantError, RiccatiError):
                 # An interconnection finds its signals by iterating from zero, where the plant
                 # need not be defined. That first answer is never used.

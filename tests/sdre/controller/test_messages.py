@@ -133,3 +133,40 @@ def test_a_true_plant_needs_no_Q_from_a_model_that_gives_C(peak_bytes):
 def test_a_system_that_cannot_be_the_plant_is_refused(system, message):
     with pytest.raises(InputError, match=message):
         simulate(MASS, [1, 0], plant=system(pytest.importorskip("control")))
+
+
+def test_an_interconnection_finds_no_algebraic_loop_in_the_last_bits_of_a_warm_start():
+    control = pytest.importorskip("control")
+
+    class Pendulum(sdre.DescriptorModel):
+        B, Q, R, E = (0.0, 1.0), np.diag([10.0, 1.0]), 0.02, np.diag([1.0, 1.05])
+        state_size = 2
+
+        def A(self, y):
+            return [[0, 1], [2 * np.sinc(y[0] / np.pi), -0.1]]
+
+    model, y0 = Pendulum(), [0.3, 0.0]
+    options = {"set_point": [0.05, None], "observer": sdre.Observer([1, 0], 10, 0.01)}
+    plant = control.nlsys(
+        lambda t, y, u, _: np.linalg.solve(model.E, model.f(y) + np.array([0, u[0]])),
+        lambda t, y, u, _: y[:1],
+        states=2,
+        inputs=1,
+        outputs=1,
+    )
+    system = Controller(model, **options).to_iosystem()
+    loop = control.interconnect([plant, system], inplist=[], outlist=["y[0]"])
+    run, tolerances = simulate(model, y0, 1, samples=21, **options), {"rtol": 1e-6, "atol": 1e-8}
+    theirs = control.input_output_response(
+        loop, run.t, 0, [y0, [0, 0]], solve_ivp_kwargs=tolerances
+    )
+    np.testing.assert_allclose(theirs.outputs.ravel(), run.y[0], atol=2e-5)
+
+
+def test_an_iosystem_sees_a_change_of_its_model_at_the_same_state():
+    pytest.importorskip("control")
+    model = LinearModel(0.0, 1.0, 1.0)
+    system = Controller(model).to_iosystem()
+    assert system.output(0, [], [1.0]) == pytest.approx([-1])
+    model.Q = 4.0
+    assert system.output(0, [], [1.0]) == pytest.approx([-2])
