@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -13,7 +12,7 @@ from models.evaluation.least_squares import least_squares
 from models.evaluation.plant import Plant
 from sdre.codegen.tracing.plant import TracedPlant
 from sdre.codegen.tracing.segments import jacobian
-from sdre.codegen.tracing.traces import CASADI_LOCK, TracedFunction
+from sdre.codegen.tracing.traces import CASADI_LOCK, TracedFunction, trace_signal
 from sdre.codegen.writing.deviation import add_deviation
 from sdre.codegen.writing.source import CSource
 from sdre.controller.actuation.delay import spans
@@ -99,13 +98,7 @@ class Definitions:
             self._array("ends", path.values[[0, -1]])
             self._array("pieces", pieces.swapaxes(0, 1))
         elif callable(design.set_point):
-            trace = TracedFunction(
-                design.set_point,
-                {"t": 0.0},
-                label="set_point",
-                scales={"t": design.time_span},
-                arrange=partial(_as_state, n),
-            )
+            trace = trace_signal(design.set_point, "set_point", n, design.time_span)
             self._add_with_jacobian("path_value", "path_rate", trace)
             self.macros["SHORT_TIME"] = design.time_span / 1000
         if design.discrete:
@@ -179,10 +172,6 @@ def add_array(source: CSource, name: str, values: ArrayLike) -> None:
     text = f"static const real {source.reserve(name)}[{len(entries)}] = {source.literals(entries)};"
     lines = textwrap.wrap(text, 100, subsequent_indent="    ", break_on_hyphens=False)
     source.add_text("\n".join(lines) + "\n")
-
-
-def _as_state(size: int, value: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(np.ravel(value), size, subok=True)
 
 
 def _typical_scale(feedback: Feedback) -> np.ndarray:

@@ -209,3 +209,16 @@ def _definition(function: object) -> tuple[str, int] | None:
         return _definition(function.func)
     code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
     return code and (code.co_filename, code.co_firstlineno)
+
+
+def trace_signal(
+    function: Callable[..., object], label: str, size: int, time_span: float
+) -> TracedFunction:
+    """Trace a function of time that gives `size` entries, or one number for all of them."""
+    return TracedFunction(
+        function,
+        {"t": 0.0},
+        label=label,
+        scales={"t": time_span},
+        arrange=lambda value: np.broadcast_to(np.ravel(value), size, subok=True),
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from sdre.codegen.controller.refusals import MOST_STATES, refuse_plant
 from sdre.codegen.controller.unit import Unit
 from sdre.codegen.tracing.plant import TracedPlant
-from sdre.codegen.tracing.traces import CASADI_LOCK, TracedFunction, Values
+from sdre.codegen.tracing.traces import CASADI_LOCK, TracedFunction, Values, trace_signal
 from sdre.simulation.experiment import Experiment
 from sdre.simulation.loop.true_plant import ModelPlant
 from solvers.support.errors import InputError
@@ -37,14 +37,8 @@ def add_true_rate(unit: Unit, experiment: Experiment, probes: Probes) -> bool:
             rate = _traced_function(experiment, probes).function(t, y, u, *values)
         uses_time = bool(ca.depends_on(rate, t))
         if callable(options.disturbance):
-            push = TracedFunction(
-                options.disturbance,
-                {"t": 0.0},
-                label="disturbance",
-                scales={"t": options.t_final},
-                arrange=lambda value: np.broadcast_to(np.ravel(value), size, subok=True),
-            )
-            rate = rate + push.function(t)
+            disturbance = trace_signal(options.disturbance, "disturbance", size, options.t_final)
+            rate = rate + disturbance.function(t)
         inputs = [t, y, u, ca.vertcat(ca.SX(0, 1), *values)]
         unit.source.add_function("true_rate", ca.Function("rate", inputs, [ca.cse(rate)]))
     return uses_time
