@@ -88,7 +88,7 @@ class Solver:
     takes_S: ClassVar[bool] = False
     # Whether it needs a diagonally scaled equation, since its stopping tests use norms.
     rescales: ClassVar[bool] = False
-    # Whether its override of `solve` sees to the transforms, and so takes any equation.
+    # Whether its override of `solve` applies the transforms, and so takes any equation.
     transforms_itself: ClassVar[bool] = False
     # Whether it solves every equation that has a solution, so that its refusal is final.
     is_general: ClassVar[bool] = False

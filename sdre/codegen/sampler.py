@@ -35,7 +35,7 @@ FAILURES: dict[Status, tuple[type[Exception], str]] = {
 
 
 class CompiledSampler(Sampler):
-    """The C gives only a status. For the words, the same call is repeated in Python.
+    """The C gives only a status. To get the message, the same call is repeated in Python.
 
     Parameters
     ----------
@@ -224,7 +224,7 @@ class CompiledSampler(Sampler):
     def _report(self, status: int, call: Callable[[Sampler], object]) -> None:
         if not status or status == Status.HELD:
             return
-        # A doubt that lasts is looked into ever more rarely: when its count is a power of two.
+        # A warning status that recurs is explained only when its count is a power of two.
         self._doubts[status] += 1
         count = self._doubts[status]
         if status >= Status.NO_GAIN or not count & (count - 1):

@@ -193,8 +193,8 @@ class Controller:
         """
         if self.__is_compiled and self.__sampler and t is None and applied is None:
             period = self._design.sample_period
-            is_routine = period is None or self.__is_checked
-            if is_routine and (u := self.__sampler.quick_input(y)) is not None:
+            needs_no_check = period is None or self.__is_checked
+            if needs_no_check and (u := self.__sampler.quick_input(y)) is not None:
                 self.__clock.tick(None, period, False)
                 return u
         with self.__log:
@@ -294,7 +294,7 @@ class Controller:
         with self.__log:
             count = size if inputs is None else len(signal_names(inputs, "y"))
             feedback = (self.__sampler or self._bind(self._design.guessed_state(count))).feedback
-            count, is_custom = feedback.measurements, type(self).__call__ is not Controller.__call__
+            is_custom = type(self).__call__ is not Controller.__call__
             if is_custom and feedback.has_memory:
                 raise InputError(
                     f"to_iosystem cannot use {type(self).__name__}.__call__ with an observer or "
@@ -303,7 +303,7 @@ class Controller:
                 )
             if self._design.sample_period and not self.__is_checked:
                 self._check_loop(feedback, 0.0, self._design.sample_period)
-            names = signal_names(count if inputs is None else inputs, "y")
+            names = signal_names(feedback.measurements if inputs is None else inputs, "y")
             custom = self if is_custom else None
             return as_iosystem(self._bound, self.__log, names, outputs, applied, name, custom)
 
@@ -362,10 +362,8 @@ class Controller:
         return self._design.guessed_state(None if is_blank else len(reading))
 
     def _bind(self, y: np.ndarray) -> Sampler:
-        feedback, observer = (
-            Feedback(self._design, Plant(self._design.model, y)),
-            self._design.observer,
-        )
+        feedback = Feedback(self._design, Plant(self._design.model, y))
+        observer = self._design.observer
         has_noise = feedback.estimator is not None and feedback.estimator.noise.any()
         if has_noise and observer and not isinstance(observer.V, str):
             warn("the observer's noise is added only by simulate; this controller adds none")

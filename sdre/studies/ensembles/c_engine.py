@@ -1,4 +1,4 @@
-"""The engine that runs an ensemble in generated C, on threads. Python puts its faults in words."""
+"""The engine that runs an ensemble in generated C, on threads. Python gives the messages."""
 
 import math
 import threading
